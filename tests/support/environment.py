@@ -1,0 +1,60 @@
+"""What tests need from outside the repository. Without it they skip, which fails in CI."""
+
+import os
+import shutil
+import socket
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+SHARED = ROOT.parent / "shared"
+COMMAND = str(Path(sys.executable).parent / "x400milter")
+# Servers that `make test` unpacks, so as not to install them on the machine.
+UNPACKED = ROOT / ".cache" / "servers"
+
+_handed_out = set()
+
+
+def shared(relative):
+    path = SHARED / relative
+    if not path.exists():
+        pytest.skip(f"../shared/{relative} is absent", allow_module_level=True)
+    return path
+
+
+def program(name):
+    found = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin")
+    if not found:
+        pytest.skip(f"{name} is not installed", allow_module_level=True)
+    return found
+
+
+def need_root():
+    if os.geteuid() != 0:
+        pytest.skip("needs root", allow_module_level=True)
+
+
+def free_port():
+    """A port below the ephemeral range, so that no outgoing connection takes it meanwhile."""
+    while True:
+        port = 10_000 + int.from_bytes(os.urandom(2)) % 22_000
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                continue
+        if port not in _handed_out:
+            _handed_out.add(port)
+            return port
+
+
+def wait_for(condition, what, seconds=60):
+    """The first true result of `condition()`."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return result

@@ -1,0 +1,1 @@
+"""A gateway between Internet mail and X.400."""

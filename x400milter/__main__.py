@@ -1,0 +1,3 @@
+from x400milter.cli import main
+
+main()

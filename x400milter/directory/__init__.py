@@ -1,0 +1,1 @@
+"""Where mappings and routes come from."""

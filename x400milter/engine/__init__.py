@@ -1,0 +1,1 @@
+"""The process that faces the MTA, converts, and stores nothing."""

@@ -1,0 +1,25 @@
+"""Bounds on input. The `[limits]` section of the configuration is this value."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+MEGABYTE = 1024 * 1024
+
+
+class Limits(Struct, frozen=True, kw_only=True):
+    """Input past a limit is refused, with the limit's name."""
+
+    message_size: Annotated[
+        int, Meta(ge=1024, description="Bytes in one mail, one APDU, or one inflated P_Mul message.")
+    ] = 100 * MEGABYTE
+    recipients: Annotated[int, Meta(ge=1, le=32767, description="Recipients of one message.")] = 10_000
+    header_size: Annotated[int, Meta(ge=1024, description="Bytes in one header.")] = MEGABYTE
+    parts: Annotated[int, Meta(ge=1, description="MIME parts or body parts in one message.")] = 10_000
+    mime_depth: Annotated[
+        int, Meta(ge=1, le=64, description="Multiparts and forwarded messages inside one another.")
+    ] = 32
+    ber_depth: Annotated[int, Meta(ge=16, le=256, description="BER values inside one another.")] = 200
+
+
+DEFAULT_LIMITS = Limits()

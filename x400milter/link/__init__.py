@@ -1,0 +1,1 @@
+"""The ZeroMQ link between engines and the agent."""

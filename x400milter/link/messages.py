@@ -1,0 +1,111 @@
+"""What engines and the agent say to each other.
+
+On the wire a message is a frame with VERSION, a MessagePack frame with the exchange's number and one of
+these values, and then one frame for each content.
+"""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from x400milter.failure import Failure
+from x400milter.profile import DEFAULT_PROFILE, Profile
+
+VERSION = b"x400milter/1"
+
+Form = Literal["x400", "mule"]  # a BER MTS-APDU, or the payload of RFC 8494
+
+
+class Message(Struct, frozen=True, tag=True):
+    """Members that a receiver does not know are ignored, so adding one needs no new VERSION."""
+
+
+class Reachable(Struct, frozen=True, tag=True):
+    peer: str
+    form: Form = "x400"
+    profile: Profile = DEFAULT_PROFILE
+
+
+class Unreachable(Struct, frozen=True, tag=True):
+    failure: Failure
+
+
+class Resolve(Message, frozen=True):
+    """Engine to agent: can this mail address be reached? The agent maps it itself."""
+
+    address: str
+
+
+class Resolved(Message, frozen=True):
+    answer: Reachable | Unreachable
+
+
+class Item(Struct, frozen=True):
+    """Describes one content of a Submit."""
+
+    form: Form
+    # The same for every repeat of a mail. Conversion adds the time, so only the engine can tell.
+    fingerprint: bytes
+
+
+class Submit(Message, frozen=True):
+    """Engine to agent: take custody of these contents, in one commit."""
+
+    items: tuple[Item, ...]
+    sender: str = ""
+    message_id: str = ""
+    mta_queue_id: str = ""
+
+
+class Receipt(Struct, frozen=True):
+    queue_id: str
+    # By position among the content's recipients, from 0. These stay the engine's to answer for.
+    refused: dict[int, Failure] = {}
+
+
+class Submitted(Message, frozen=True):
+    receipts: tuple[Receipt, ...]  # one for each item
+
+
+class Deliver(Message, frozen=True):
+    """Agent to engine: turn the one content into mail, and hand it to the relay.
+
+    An X.400 content has the responsibility bit set for just the recipients to serve.
+    """
+
+    queue_id: str
+    form: Form
+    profile: Profile = DEFAULT_PROFILE  # of the peer that sent it
+
+
+class Outcome(Struct, frozen=True):
+    failure: Failure | None = None
+    # The relay took the DSN parameters, so it sends the report of success (RFC 2156 Appendix A 3.2).
+    relay_reports: bool = False
+    reply: str = ""  # what the relay answered; it holds the relay's queue ID
+
+
+class Delivered(Message, frozen=True):
+    # By position among all the content's recipients, from 0. A report has the one position 0.
+    outcomes: dict[int, Outcome]
+    message_id: str = ""
+
+
+class Ready(Message, frozen=True):
+    """Engine to agent, repeated as a sign of life: how many deliveries it takes at a time."""
+
+    slots: int
+    working: tuple[int, ...] = ()  # the exchanges that it has not answered yet
+
+
+class Done(Message, frozen=True):
+    """The agent's answer to Ready, and to Delivered once the outcomes are committed."""
+
+
+class Failed(Message, frozen=True):
+    """The answer to any request that could not be served."""
+
+    failure: Failure
+
+
+AnyMessage = Resolve | Resolved | Submit | Submitted | Deliver | Delivered | Ready | Done | Failed

@@ -1,0 +1,1 @@
+"""The OSI layers beneath P1, as state machines without sockets."""

@@ -1,0 +1,26 @@
+"""The form in which a next hop wants its messages."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+
+class Profile(Struct, frozen=True, kw_only=True):
+    """What the systems behind a peer can read."""
+
+    standard: Annotated[
+        Literal["1988", "1984", "rfc1327", "rfc1148"],
+        Meta(description="X.400 of 1988 or of 1984, or the mapping of an old gateway."),
+    ] = "1988"
+    attachments: Annotated[
+        Literal["ftbp", "bp14", "bp15", "harpoon"],
+        Meta(description="The body part that carries attachments."),
+    ] = "ftbp"
+    unmappable: Annotated[
+        Literal["encapsulate", "mark", "reject"],
+        Meta(description="What happens to a part that has no mapping."),
+    ] = "encapsulate"
+    text_only: Annotated[bool, Meta(description="Send only the plain text of an HTML alternative.")] = False
+
+
+DEFAULT_PROFILE = Profile()

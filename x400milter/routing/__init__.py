@@ -1,0 +1,1 @@
+"""The choice of a next hop (RFC 1801)."""
