@@ -1,0 +1,70 @@
+"""The `[mail]` section: how the engine meets Postfix or Sendmail."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from x400milter.config.values import NO_SECRET, Endpoint, HostPort, Secret
+
+_DOMAIN = re.compile(r"[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*")
+_LOCAL_MTA = HostPort("127.0.0.1", 25)
+
+
+class MailSection(Struct, frozen=True, kw_only=True):
+    """How the engine meets the mail system."""
+
+    lmtp: Annotated[
+        Endpoint | None,
+        Meta(description="Where the MTA and `pipe` hand mail over. Unset, it is `lmtp.sock` in `state_dir`."),
+    ] = None
+    milter: Annotated[
+        Endpoint | None, Meta(description="Where the milter listens. Unset, there is no milter.")
+    ] = None
+    milter_mode: Annotated[
+        Literal["check", "divert"],
+        Meta(description="`check` refuses bad X.400 recipients; `divert` also takes the good ones' mail."),
+    ] = "check"
+    socket_group: Annotated[
+        str, Meta(description="The group that may use the unix sockets. Unset, their directory decides.")
+    ] = ""
+    x400_domains: Annotated[
+        tuple[str, ...],
+        Meta(description="More domains that lie behind the gateway, with their subdomains."),
+    ] = ()
+    domains: Annotated[
+        tuple[str, ...],
+        Meta(description="Domains delivered through the relay. No peer may reach others unless allowed to."),
+    ] = ()
+    relay: Annotated[HostPort, Meta(description="The SMTP server that takes converted mail.")] = _LOCAL_MTA
+    relay_starttls: Annotated[
+        bool, Meta(description="Insist on STARTTLS, and on a valid certificate for the relay's name.")
+    ] = False
+    relay_ca: Annotated[
+        Path | None, Meta(description="PEM certificates to trust for the relay, in place of the system's.")
+    ] = None
+    relay_user: Annotated[str, Meta(description="The name for SMTP AUTH. Unset, there is no AUTH.")] = ""
+    relay_password: Annotated[Secret, Meta(description="The password for SMTP AUTH.")] = NO_SECRET
+    workers: Annotated[
+        int, Meta(ge=0, le=256, description="Processes that convert mail; 0 means one for each core.")
+    ] = 0
+
+    def problems(self) -> Iterator[str]:
+        for key, domains in (("domains", self.domains), ("x400_domains", self.x400_domains)):
+            for domain in domains:
+                if not _DOMAIN.fullmatch(domain):
+                    yield f"{key}: {domain!r} is not a domain name in ASCII, such as example.org"
+        for domain in sorted({d.lower() for d in self.domains} & {d.lower() for d in self.x400_domains}):
+            yield f"x400_domains: {domain} is in domains too, so its mail would go round in a loop"
+        if self.lmtp is not None and self.lmtp == self.milter:
+            yield "milter: lmtp listens there already"
+        if self.lmtp == self.relay:
+            yield "relay: this is the gateway's own lmtp address; name the MTA's SMTP port"
+        if bool(self.relay_user) != bool(self.relay_password):
+            yield "relay_user: SMTP AUTH needs both relay_user and relay_password"
+        if self.relay_user and not (self.relay_starttls or self.relay.is_loopback):
+            yield "relay_starttls: must be true, or the password would cross the network in the clear"
+        if self.relay_ca and not self.relay_starttls:
+            yield "relay_ca: has no effect unless relay_starttls is true"
