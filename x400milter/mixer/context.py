@@ -1,0 +1,41 @@
+"""What a conversion is given, and what it gives back."""
+
+from msgspec import Struct
+
+from x400milter.failure import Failure
+from x400milter.limits import DEFAULT_LIMITS, Limits
+from x400milter.mail.envelope import Mail
+from x400milter.mixer.address import AddressMapper
+from x400milter.x400.address import ORAddress
+from x400milter.x400.envelope import Message
+from x400milter.x400.report import Report
+
+
+class Site(Struct, frozen=True):
+    """The gateway that converts."""
+
+    domain: str
+    or_address: ORAddress
+    mta_name: str
+    postmaster: str  # an Internet address
+    mapper: AddressMapper
+    limits: Limits = DEFAULT_LIMITS
+    read_receipts: bool = True  # map MDNs and requests for them to IPNs and requests for those
+
+
+class Converted(Struct, frozen=True):
+    apdu: Message | Report
+    positions: tuple[int, ...]  # of the mail's recipients that it serves, in the APDU's order
+
+
+class ToX400(Struct, frozen=True):
+    apdus: tuple[Converted, ...]
+    refused: dict[int, Failure]  # by position among the mail's recipients
+    message_id: str
+
+
+class ToMail(Struct, frozen=True):
+    mail: Mail | None  # None for a probe, and when every recipient is refused
+    positions: tuple[int, ...]  # of the APDU's recipients that it serves, in the mail's order
+    refused: dict[int, Failure]  # by position among the APDU's recipients
+    message_id: str
