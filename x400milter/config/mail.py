@@ -27,13 +27,6 @@ class MailSection(Struct, frozen=True, kw_only=True):
         Literal["check", "divert"],
         Meta(description="`check` refuses bad X.400 recipients; `divert` also takes the good ones' mail."),
     ] = "check"
-    socket_group: Annotated[
-        str, Meta(description="The group that may use the unix sockets. Unset, their directory decides.")
-    ] = ""
-    x400_domains: Annotated[
-        tuple[str, ...],
-        Meta(description="More domains that lie behind the gateway, with their subdomains."),
-    ] = ()
     domains: Annotated[
         tuple[str, ...],
         Meta(description="Domains delivered through the relay. No peer may reach others unless allowed to."),
@@ -52,12 +45,9 @@ class MailSection(Struct, frozen=True, kw_only=True):
     ] = 0
 
     def problems(self) -> Iterator[str]:
-        for key, domains in (("domains", self.domains), ("x400_domains", self.x400_domains)):
-            for domain in domains:
-                if not _DOMAIN.fullmatch(domain):
-                    yield f"{key}: {domain!r} is not a domain name in ASCII, such as example.org"
-        for domain in sorted({d.lower() for d in self.domains} & {d.lower() for d in self.x400_domains}):
-            yield f"x400_domains: {domain} is in domains too, so its mail would go round in a loop"
+        for domain in self.domains:
+            if not _DOMAIN.fullmatch(domain):
+                yield f"domains: {domain!r} is not a domain name in ASCII, such as example.org"
         if self.lmtp is not None and self.lmtp == self.milter:
             yield "milter: lmtp listens there already"
         if self.lmtp == self.relay:
