@@ -39,7 +39,8 @@ def _plain(text: str | None) -> str | None:
 def _either(printable: str | None, teletex: bytes | None) -> str | None:
     """teletex-and-or-ps, RFC 2156 3.3.4 and 4.1.1."""
     if printable is not None and not is_printable(printable):
-        printable, teletex = None, teletex or _octets(printable)
+        teletex = teletex or _octets(printable)
+        printable = None
     if teletex is None:
         return printable
     spelt = encode_teletex(teletex)
