@@ -1,6 +1,7 @@
 """Enhanced status codes (RFC 3463) and the reason and diagnostic codes of X.400."""
 
 import re
+from enum import IntEnum
 
 from x400milter.failure import Diagnostic, Failure, Reason
 
@@ -68,7 +69,7 @@ def failure_from_smtp(code: int, text: str) -> Failure:
     return failure_from_status(status, " ".join(text.split()) or f"SMTP reply {code}")
 
 
-def code_label(codes: type[Reason] | type[Diagnostic], code: int) -> str:
+def code_label(codes: type[IntEnum], code: int) -> str:
     """The name of a code as RFC 2156 5.3.8.4 spells it, such as Unable-To-Transfer."""
     try:
         return codes(code).name.title().replace("_", "-").replace("Or-Name", "ORName")

@@ -177,8 +177,8 @@ def _take_units(units: list[str], values: dict[str, str], fields: dict[str, Any]
 def _take_ddas(pairs: list[tuple[str, str]], fields: dict[str, Any]) -> None:
     printable, teletex = [], []
     for name, value in pairs:
-        if name.upper() in _MAIL_DDA_TYPES and "@" in value:
-            value = complete_encoding(value)
+        if name.upper() in _MAIL_DDA_TYPES:
+            name, value = name.upper(), complete_encoding(value) if "@" in value else value
         names, values = _forms("DD", name), _forms(f"DD.{name}", value)
         if names[0] is not None and values[0] is not None:
             printable.append(DDA(names[0], values[0]))
