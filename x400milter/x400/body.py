@@ -1,9 +1,10 @@
 """Body parts (X.420 section 7.3, RFC 2157). The forwarded message is in ipm.py.
 
-A basic body part that arrives in its extended form is read as the basic one.
+A basic body part that has a class here is read as that class from its extended form too.
 """
 
 from datetime import datetime
+from enum import IntEnum
 
 from msgspec import Struct
 
@@ -11,6 +12,18 @@ from x400milter.x400.common import Extension
 from x400milter.x400.heading import IPMIdentifier
 
 UNSTRUCTURED_BINARY = "1.0.8571.5.3"
+ITA2 = 2  # the repertoire of telex
+
+
+class PartTag(IntEnum):
+    """The BER tags of the body parts that have a class."""
+
+    IA5_TEXT = 0xA0
+    G3_FACSIMILE = 0xA3
+    TELETEX = 0xA5
+    MESSAGE = 0xA9
+    BILATERALLY_DEFINED = 0x8E
+    EXTENDED = 0xAF
 
 
 class IA5Text(Struct, frozen=True):
