@@ -67,7 +67,10 @@ def test_both_ways(mail, x400):
         ("doe@MÜLLER.example", "/S=doe/O=Mueller/ADMD= /C=DE/"),
         ("a@bücher.example", f"/RFC-822=a(a)xn--bcher-kva.example{GATEWAY}"),
         ("/PN=Duval/DD.Title=Manager/@Inria.FR", "/DD.Title=Manager/S=Duval/PRMD=Inria/ADMD=atlas/C=fr/"),
-        ('"/RFC-822=jj(a)seismo.css.gov/PRMD=AC/ADMD=BT/C=GB/"@monet.berkeley.edu', "/RFC-822=jj(a)seismo.css.gov/PRMD=AC/ADMD=BT/C=GB/"),
+        (
+            '"/RFC-822=jj(a)seismo.css.gov/PRMD=AC/ADMD=BT/C=GB/"@monet.berkeley.edu',
+            "/RFC-822=jj(a)seismo.css.gov/PRMD=AC/ADMD=BT/C=GB/",
+        ),
         ("/S=Doe/O=Org/ADMD= /C=US/@gw.example", "/S=Doe/O=Org/ADMD= /C=US/"),
         ('"c=US;a=x;o=Org;ou=high;ou=low;s=Doe"@gw.example', "/S=Doe/OU=low/OU=high/O=Org/ADMD=x/C=US/"),
         ("/S=Doe/PRMD=p/@x.Widget.COM", "/S=Doe/PRMD=p/ADMD=BTT/C=TC/"),
@@ -78,10 +81,13 @@ def test_both_ways(mail, x400):
         ("Widget.COM!John.Smith@gw.example", f"/G=John/S=Smith/{WIDGET}"),
         ("inthop!gatehost.COM!/C=US/O=Xerox/PN=John.Smith/", "/G=John/S=Smith/O=Xerox/ADMD= /C=US/"),
         ("inthop!dest!user", f"/RFC-822=dest(b)user(a)inthop.uucp{GATEWAY}"),
-        ("IMCEAX400-c=US+3Ba=+20+3Bp=A_S+3Bo=Exchange+3Bs=Doe+3B@corp.example", "/S=Doe/O=Exchange/PRMD=A$/S/ADMD= /C=US/"),
+        (
+            "IMCEAX400-c=US+3Ba=+20+3Bp=A_S+3Bo=Exchange+3Bs=Doe+3B@corp.example",
+            "/S=Doe/O=Exchange/PRMD=A$/S/ADMD= /C=US/",
+        ),
         ("imceax400-_S=O+27Hara_ADMD=+20_C=US_@corp.example", "/S=O'Hara/ADMD= /C=US/"),
     ],
-)  # fmt: skip
+)
 def test_to_x400_only(mail, x400):
     assert MAPPER.to_x400(mail) == read(x400)
 
