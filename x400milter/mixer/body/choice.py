@@ -1,0 +1,146 @@
+"""Chooses the X.400 body part for one MIME part that is not split further (RFC 2157 5.3)."""
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from x400milter.limits import Limits
+from x400milter.mail.header import Field
+from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity
+from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
+from x400milter.mail.parameters import parameter_field
+from x400milter.mixer.body import bp15, ftbp, g3fax, harpoon, oda, oids, text, x400_bp
+from x400milter.mixer.body.information_types import is_extended, walk
+from x400milter.mixer.body.leaf import DISPOSITION, Leaf, is_attachment, part_header, read_leaf
+from x400milter.mixer.body.rules import Prohibitions, marker_for
+from x400milter.mixer.body.wanted import Wish
+from x400milter.profile import Profile
+from x400milter.x400.body import BilaterallyDefined, IA5Text
+from x400milter.x400.ipm import BodyPart
+
+# RFC 2157 chapter 7: any other mapping would ruin these.
+_ALWAYS_EXACT = frozenset({*SECURITY_MULTIPARTS, "message/external-body", "message/partial"})
+
+
+class Mapped(Struct, frozen=True):
+    part: BodyPart
+    left_over: tuple[Field, ...] = ()  # fields for which the part has no place
+
+
+class Chooser(Struct, frozen=True):
+    profile: Profile
+    prohibitions: Prohibitions
+    limits: Limits
+
+    @property
+    def extended_parts(self) -> bool:
+        """A 1984 system has no body part 15, and the old gateways map none."""
+        return self.profile.standard == "1988"
+
+    def choose(self, entity: Entity, wish: Wish | None) -> Mapped:
+        if entity.media_type in _ALWAYS_EXACT:
+            return self._exactly(entity)
+        if entity.media_type.startswith("multipart/"):
+            # It has no parts, so its text is all that there is to read.
+            entity = replace(entity, media_type="text/plain", parameters={})
+        leaf = read_leaf(entity)
+        if wish and (self.extended_parts or wish.carrier in ("bp14", "ia5")):
+            return self._as_wished(leaf, wish)
+        if mapped := self._equivalent(leaf):
+            return mapped
+        if is_attachment(leaf.header) or ftbp.application_for(leaf.media_type):
+            return self._attached(entity, leaf)
+        if self.profile.unmappable != "encapsulate":
+            return Mapped(IA5Text(marker_for(leaf.media_type, self.profile, self.prohibitions)))
+        if leaf.media_type.startswith("message/"):
+            # Delivery and disposition reports are text that an X.400 reader can read as it is.
+            return self._exactly(entity)
+        return self._encapsulated(leaf)
+
+    def _equivalent(self, leaf: Leaf) -> Mapped | None:
+        media_type = leaf.media_type
+        part: BodyPart | None = None
+        if media_type == text.PLAIN and not is_attachment(leaf.header):
+            return self._text(leaf, recode=not self.prohibitions.conversion)
+        if media_type == x400_bp.MEDIA_TYPE:
+            part = x400_bp.to_x400(leaf.data, self.limits)
+        elif media_type == g3fax.MEDIA_TYPE:
+            part = g3fax.to_x400(leaf)
+            if is_attachment(leaf.header) and g3fax.to_mail(part).data != leaf.data:
+                return None
+        elif media_type == oda.MEDIA_TYPE and self.profile.attachments in ("ftbp", "bp15"):
+            part = oda.to_x400(leaf)
+        if part is None or not (self.extended_parts or not any(map(is_extended, walk([part])))):
+            return None
+        return Mapped(part, _beside_the_type(leaf))
+
+    def _text(self, leaf: Leaf, recode: bool) -> Mapped | None:
+        part = text.to_x400(leaf, general_text=self.extended_parts, recode=recode)
+        if part is None:
+            return None
+        parameters = leaf.parameters
+        if not text.is_recoded(leaf, part):
+            parameters.pop("charset", None)
+        own = (content_type(text.PLAIN, parameters),) if parameters else ()
+        return Mapped(part, (*own, *leaf.header.without(CONTENT_TYPE)))
+
+    def _attached(self, entity: Entity, leaf: Leaf) -> Mapped:
+        carrier = self.profile.attachments
+        # Body part 14 loses the type, unless the type says nothing.
+        loses = self.prohibitions.forbid_loss and leaf.media_type != "application/octet-stream"
+        if carrier == "bp14" and not loses:
+            return Mapped(BilaterallyDefined(leaf.data), _beside_the_type(leaf))
+        if carrier == "bp15" and self.extended_parts and leaf.media_type in bp15.OWN_PARTS:
+            return Mapped(
+                bp15.octets_to_x400(bp15.OWN_PARTS[leaf.media_type], leaf.data), _beside_the_type(leaf)
+            )
+        if leaf.media_type.startswith("message/") and not self._can_carry_octets:
+            return self._exactly(entity)
+        return self._encapsulated(leaf)
+
+    @property
+    def _can_carry_octets(self) -> bool:
+        return self.extended_parts and self.profile.attachments in ("ftbp", "bp15")
+
+    def _encapsulated(self, leaf: Leaf) -> Mapped:
+        if not self._can_carry_octets:
+            return Mapped(harpoon.encapsulate(leaf))
+        return Mapped(ftbp.to_x400(leaf) if self.profile.attachments == "ftbp" else bp15.encapsulate(leaf))
+
+    def _exactly(self, entity: Entity) -> Mapped:
+        """HARPOON, or where IA5 cannot hold the bytes and they may not be encoded, body part 15."""
+        if part := harpoon.encapsulate_exactly(entity):
+            return Mapped(part)
+        if entity.media_type in SECURITY_MULTIPARTS:
+            whole = bp15.encapsulate(Leaf(part_header(entity), harpoon.exact_body(entity)))
+        else:
+            whole = bp15.encapsulate(read_leaf(entity))
+        # RFC 1496 3.2 takes any 1988 part to 1984 as application/x400-bp.
+        return Mapped(whole if self.extended_parts else harpoon.encapsulate(x400_bp.to_mail(whole)))
+
+    def _as_wished(self, leaf: Leaf, wish: Wish) -> Mapped:
+        """A wish overrides the profile's choice and the prohibitions (RFC 2157 chapter 4)."""
+        if wish.carrier == "bp14":
+            return Mapped(BilaterallyDefined(leaf.data), _beside_the_type(leaf))
+        if wish.carrier == "ia5":
+            return Mapped(harpoon.encapsulate(leaf))
+        if wish.carrier == "ftbp":
+            return Mapped(ftbp.to_x400(leaf, wish.oid or oids.FTBP_MIME))
+        if wish.oid == oids.FILE_TRANSFER:
+            return Mapped(ftbp.to_x400(leaf))
+        mapped: Mapped | None = None
+        if wish.oid == oids.GENERAL_TEXT:
+            mapped = self._text(leaf, recode=True) if leaf.media_type == text.PLAIN else None
+        elif wish.oid == oids.ODA:
+            mapped = Mapped(part, _beside_the_type(leaf)) if (part := oda.to_x400(leaf)) else None
+        elif wish.oid and wish.oid != oids.BP15_MIME and not wish.oid.startswith(oids.X420_PARTS):
+            mapped = Mapped(bp15.octets_to_x400(wish.oid, leaf.data), _beside_the_type(leaf))
+        return mapped or Mapped(bp15.encapsulate(leaf))
+
+
+def _beside_the_type(leaf: Leaf) -> tuple[Field, ...]:
+    """The leaf's other fields. A file name that only the type had gets a field of its own."""
+    fields = leaf.header.without(CONTENT_TYPE).fields
+    name = leaf.parameters.get("name")
+    if name and not leaf.header.get(DISPOSITION):
+        return (*fields, parameter_field(DISPOSITION, "attachment", {"filename": name}))
+    return fields

@@ -1,0 +1,80 @@
+"""Multiparts as headings (RFC 2157 6.6), and the choice of plain text from alternatives."""
+
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+
+from x400milter.mail.header import Header
+from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity, media_type_of
+from x400milter.mail.mime_writer import CONTENT_TYPE
+from x400milter.mail.parameters import is_token
+from x400milter.mixer.body.leaf import is_attachment
+from x400milter.x400 import t61
+from x400milter.x400.heading import Heading
+from x400milter.x400.ipm_extensions import MULTIPART, MULTIPART_1495
+
+_SUBJECTS = {
+    "mixed": "Multipart Message",
+    "alternative": "Alternative Body Parts containing the same information",
+    "digest": "Message Digest",
+    "parallel": "Body Parts interpreted in parallel",
+}
+_SUBTYPES_OF_RFC_1495 = dict(enumerate(_SUBJECTS, 1))
+_LONGEST_SUBJECT = 128
+_LONGEST_SUBTYPE = 127  # RFC 6838 4.2
+
+
+def subject_for(subtype: str) -> str:
+    return _SUBJECTS.get(subtype) or t61.fit(f"Multipart Message ({subtype})", _LONGEST_SUBJECT)
+
+
+def subtype_of(heading: Heading, carried: Header) -> str | None:
+    """From the heading extension, that of RFC 1495, or the field that stands in for them in 1984."""
+    if extension := MULTIPART.get(heading.extensions):
+        subtype = extension.subtype.lower()
+    elif (number := MULTIPART_1495.get(heading.extensions)) is not None:
+        subtype = _SUBTYPES_OF_RFC_1495.get(number, "mixed")
+    else:
+        main, _, subtype = (media_type_of(carried.value(CONTENT_TYPE) or "") or "").partition("/")
+        if main != "multipart":
+            return None
+    # Parts that were mapped one by one no longer have the bytes that were signed.
+    usable = is_token(subtype) and len(subtype) <= _LONGEST_SUBTYPE
+    return subtype if usable and f"multipart/{subtype}" not in SECURITY_MULTIPARTS else "mixed"
+
+
+def is_only_a_multipart(heading: Heading, carried: Header) -> bool:
+    """Whether a forwarded IPM stands for a nested multipart, and not for a message."""
+    if extension := MULTIPART.get(heading.extensions):
+        return not extension.is_a_message
+    subtype = subtype_of(heading, carried)
+    return subtype is not None and heading.originator is None and heading.subject == subject_for(subtype)
+
+
+def without_html(entity: Entity) -> Entity:
+    """An alternative as its plain text. Files and invitations in its other branches are kept."""
+    if entity.media_type != "multipart/alternative":
+        return entity
+    plain = next((part for part in entity.parts if _is_body_text(part, "text/plain")), None)
+    if plain is None:
+        return entity
+    kept = [part for other in entity.parts if other is not plain for part in _beyond_the_text(other)]
+    if not kept:
+        return plain
+    header = entity.header.without(CONTENT_TYPE)
+    return replace(entity, header=header, media_type="multipart/mixed", parameters={}, parts=(plain, *kept))
+
+
+def _is_body_text(part: Entity, *media_types: str) -> bool:
+    return part.media_type in media_types and not is_attachment(part.header)
+
+
+def _beyond_the_text(entity: Entity) -> Iterator[Entity]:
+    if entity.is_multipart and entity.media_type not in SECURITY_MULTIPARTS:
+        related = entity.media_type == "multipart/related"
+        for part in entity.parts:
+            decorates = related and part.media_type.startswith("image/") and part.disposition != "attachment"
+            if not decorates:
+                yield from _beyond_the_text(part)
+    elif not _is_body_text(entity, "text/html", "text/enriched", "text/x-amp-html", "text/watch-html"):
+        yield entity

@@ -1,0 +1,129 @@
+"""text/plain and the three X.400 parts for text: IA5, GeneralText and Teletex (RFC 2157 6.1, 6.2, 6.7)."""
+
+import re
+from collections.abc import Collection
+
+from x400milter.mail import transfer
+from x400milter.mail.charsets import codec_name, decode_text
+from x400milter.mail.sevenbit import guess_charset
+from x400milter.mixer.body.leaf import Leaf, make_leaf
+from x400milter.x400 import iso2022, t61
+from x400milter.x400.body import GeneralText, IA5Text, Teletex
+
+PLAIN = "text/plain"
+_TELETEX = "Teletex"
+_TELETEX_SETS = (102, 103)
+_PAGE_END = b"\f"
+_NUMBERED_CHARSET = re.compile(r"x-iso((?:-[1-9]\d{0,3}){1,16})")
+_SET_OF_CODEC = {codec_name(charset): number for number, charset in iso2022.CHARSETS.items()}
+# A gateway would take an IA5 part that begins so for something else (RFC 2157 2.2).
+_RESERVED_START = re.compile(rb"MIME-Version[ \t]*:|RFC-822-Headers:", re.IGNORECASE)
+_CONTROL = re.compile(rb"[\x01-\x08\x0b\x0c\x0e-\x1f\x7f]")
+
+TextPart = IA5Text | GeneralText | Teletex
+
+
+def to_x400(leaf: Leaf, *, general_text: bool, recode: bool) -> TextPart | None:
+    """The most widely readable part that has every character. None if there is none."""
+    charset = leaf.parameters.get("charset", "us-ascii").strip().lower()
+    if charset == _TELETEX.lower():
+        pages = tuple(leaf.data.removesuffix(_PAGE_END).split(_PAGE_END))
+        return Teletex(pages, number_of_pages=len(pages))
+    if general_text and (numbered := _NUMBERED_CHARSET.fullmatch(charset)):
+        return GeneralText(tuple(sorted({int(number) for number in numbered[1].split("-")[1:]})), leaf.data)
+    text = decode_text(leaf.data, charset)
+    if text is None and (codec_name(charset) == "ascii" or leaf.data.isascii()):
+        text = None if b"\x1b" in leaf.data else decode_text(leaf.data, "utf-8")
+    if text is None:
+        return None
+    if text.isascii():
+        data = transfer.with_crlf(text.encode("ascii"))
+        unchanged = recode or text.encode("ascii") == leaf.data
+        return IA5Text(data) if unchanged and not _RESERVED_START.match(data) else None
+    own_set = _SET_OF_CODEC.get(codec_name(charset))
+    if not general_text or not (recode or own_set or codec_name(charset) == "iso2022_jp"):
+        return None
+    # A byte order mark is no character of the text.
+    lines = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\n", "\r\n")
+    encoded = iso2022.encode(lines, [own_set] if own_set else [])
+    return None if encoded is None else GeneralText(*encoded)
+
+
+def is_recoded(leaf: Leaf, part: TextPart) -> bool:
+    """Whether the part would come back in another charset than that of the leaf."""
+    if not isinstance(part, GeneralText) or part.data is leaf.data:
+        return False
+    codec = codec_name(leaf.parameters.get("charset", "us-ascii"))
+    if part.character_sets == iso2022.JAPANESE:
+        return codec != "iso2022_jp"
+    return part.character_sets != (iso2022.ASCII, _SET_OF_CODEC.get(codec))
+
+
+def to_mail(part: TextPart, *, recode: bool) -> Leaf:
+    if isinstance(part, IA5Text):
+        return _from_ia5(part)
+    if isinstance(part, GeneralText):
+        return _from_general_text(part, recode)
+    return _from_teletex(part, recode)
+
+
+def _leaf(data: bytes, charset: str) -> Leaf:
+    return make_leaf(PLAIN, transfer.with_crlf(data), {"charset": charset})
+
+
+def _from_ia5(part: IA5Text) -> Leaf:
+    data = bytes(part.data)
+    if data.isascii():
+        return _leaf(data, "US-ASCII")
+    return _leaf(data, "UTF-8" if guess_charset(data) == "UTF-8" else "ISO-8859-1")
+
+
+def _from_general_text(part: GeneralText, recode: bool) -> Leaf:
+    data = bytes(part.data)
+    text = iso2022.decode(data, part.character_sets)
+    if text is not None:
+        charset = _best_charset(text, part.character_sets)
+        if recode or charset != "UTF-8":
+            return _leaf(text.encode(charset), charset)
+    numbers = sorted({abs(number) for number in part.character_sets})[:16] or [iso2022.ASCII]
+    return make_leaf(PLAIN, data, {"charset": "-".join(["x-iso", *map(str, numbers)])})
+
+
+def _from_teletex(part: Teletex, recode: bool) -> Leaf:
+    pages = [bytes(page).removesuffix(_PAGE_END) + _PAGE_END for page in part.pages]
+    # Each page starts in the initial sets again.
+    texts = [iso2022.decode(page, _TELETEX_SETS) if b"\x1b" in page else t61.decode(page) for page in pages]
+    if not recode or None in texts:
+        return make_leaf(PLAIN, b"".join(pages), {"charset": _TELETEX})
+    text = "".join(filter(None, texts))
+    charset = _best_charset(text, ())
+    return _leaf(text.encode(charset), charset)
+
+
+def _best_charset(text: str, declared: Collection[int]) -> str:
+    if {42, 87} & set(declared) and decode_text(text.encode("iso-2022-jp", "replace"), "iso-2022-jp") == text:
+        return "ISO-2022-JP"
+    if text.isascii() and iso2022.CHARSETS.keys().isdisjoint(declared):
+        return "US-ASCII"
+    number = iso2022.single_set(text, declared)
+    return "UTF-8" if number is None else iso2022.CHARSETS[number]
+
+
+def with_parameters(leaf: Leaf, parameters: dict[str, str]) -> Leaf:
+    """The text under the parameters that it had in mail, and in that charset if it still fits."""
+    own = leaf.parameters["charset"]
+    wanted = parameters.get("charset", own)
+    data, charset = leaf.data, own
+    codec = "utf-8" if codec_name(wanted) == "ascii" else codec_name(wanted)
+    text = decode_text(data, own)
+    if wanted != own and codec and text is not None:
+        try:
+            data, charset = text.encode(codec), "UTF-8" if codec == "utf-8" else wanted
+        except (LookupError, ValueError):
+            data = leaf.data
+    return make_leaf(PLAIN, data, {**parameters, "charset": charset})
+
+
+def needs_quoting(leaf: Leaf) -> bool:
+    """Control characters call for quoted-printable (RFC 2157 2.2), but for the escapes of ISO-2022-JP."""
+    return _CONTROL.search(leaf.data) is not None and leaf.parameters["charset"].upper() != "ISO-2022-JP"

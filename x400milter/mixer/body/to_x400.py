@@ -1,0 +1,164 @@
+"""The body of a mail as an IPM body (RFC 2157 2.1, 6.5, 6.6)."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from x400milter.errors import AddressError, Refused
+from x400milter.limits import Limits
+from x400milter.mail.header import Field, Header
+from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity
+from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
+from x400milter.mixer.body import multipart, notes, rfc934, wanted
+from x400milter.mixer.body.choice import Chooser, Mapped
+from x400milter.mixer.body.header_part import header_part
+from x400milter.mixer.body.information_types import information_types, is_extended, walk
+from x400milter.mixer.body.leaf import ENCODING_FIELDS, is_content_field, part_header, to_lines
+from x400milter.mixer.body.rules import NO_PROHIBITIONS, Nesting, Prohibitions
+from x400milter.profile import Profile
+from x400milter.x400.common import EncodedTypes, Extension
+from x400milter.x400.heading import Heading, IPMIdentifier
+from x400milter.x400.ipm import IPM, BodyPart, ForwardedMessage
+from x400milter.x400.ipm_extensions import MULTIPART, RFC822_FIELDS, Multipart
+
+_WANTED = wanted.FIELD.lower()
+
+
+class X400Body(Struct, frozen=True):
+    parts: tuple[BodyPart, ...]
+    fields: tuple[Field, ...]  # those that are left for the heading
+    extensions: tuple[Extension, ...] = ()  # for the heading
+
+
+class BodyToX400:
+    """Converts the bodies of one mail.
+
+    `forward` maps an enclosed message, and calls `convert` for its body. The identifiers of nested
+    multiparts are derived from `seed`.
+    """
+
+    def __init__(
+        self,
+        profile: Profile,
+        limits: Limits,
+        forward: Callable[[Entity], ForwardedMessage],
+        seed: str,
+        prohibitions: Prohibitions = NO_PROHIBITIONS,
+    ) -> None:
+        self._chooser = Chooser(profile, prohibitions, limits)
+        self._limits = limits
+        self._forward = forward
+        self._seed = seed
+        self._text_only = profile.text_only and not prohibitions.forbid_loss
+        self._nesting = Nesting(limits)
+        self._wishes: list[dict[str, wanted.Wish]] = []
+        self._multiparts = 0
+        self._extended_heading = False
+        self._converted: list[BodyPart] = []
+
+    @property
+    def information_types(self) -> EncodedTypes:
+        return information_types(self._converted)
+
+    @property
+    def needs_1988(self) -> bool:
+        return self._extended_heading or any(map(is_extended, walk(self._converted)))
+
+    def convert(self, message: Entity) -> X400Body:
+        message = rfc934.read(message, self._limits)
+        own = [field for field in message.fields if is_content_field(field) or field.key == _WANTED]
+        # Notes from an earlier crossing would be about other parts.
+        others = message.header.without(notes.NAME, *ENCODING_FIELDS, *(field.name for field in own))
+        entity = replace(message, header=Header(tuple(own)))
+        with self._wishing(entity):
+            entity = self._simplified(entity)
+            body = self._multipart(entity, is_a_message=True) if _is_split(entity) else self._single(entity)
+        if self._nesting.depth == 0:
+            self._converted += body.parts
+        return replace(body, fields=(*others, *body.fields))
+
+    @contextmanager
+    def _wishing(self, entity: Entity) -> Iterator[None]:
+        self._wishes.append(wanted.read_wishes(entity.header))
+        try:
+            yield
+        finally:
+            self._wishes.pop()
+
+    def _wish_for(self, entity: Entity) -> wanted.Wish | None:
+        """A part's own field goes before those of the multiparts around it, innermost first."""
+        own = wanted.read_wishes(entity.header).get(wanted.THIS_PART)
+        inherited = (wishes.get(entity.media_type) for wishes in reversed(self._wishes))
+        return own or next(filter(None, inherited), None)
+
+    def _simplified(self, entity: Entity) -> Entity:
+        return multipart.without_html(entity) if self._text_only else entity
+
+    def _single(self, entity: Entity) -> X400Body:
+        """Left-over fields go in the heading as they are (RFC 2157 2.4), but for the type."""
+        with self._nesting.enter(0):
+            mapped = self._part(entity)
+        left_over = Header(mapped.left_over)
+        plain = [field for field in left_over.without(CONTENT_TYPE) if is_content_field(field)]
+        noted = notes.write_notes(1, left_over.without(*(field.name for field in plain)))
+        return X400Body((mapped.part,), (*plain, *noted))
+
+    def _multipart(self, entity: Entity, is_a_message: bool) -> X400Body:
+        fields = list(part_header(entity).without(CONTENT_TYPE, wanted.FIELD))
+        parts = []
+        with self._nesting.enter(len(entity.parts)):
+            for number, child in enumerate(entity.parts, 1):
+                with self._wishing(child):
+                    mapped = self._part(self._simplified(child))
+                parts.append(mapped.part)
+                fields += notes.write_notes(number, mapped.left_over)
+        parameters = {name: value for name, value in entity.parameters.items() if name != "boundary"}
+        if parameters:
+            fields += notes.write_notes(0, [content_type(entity.media_type, parameters)])
+        subtype = entity.media_type.partition("/")[2]
+        all_forwarded = all(isinstance(part, ForwardedMessage) for part in parts)
+        if is_a_message and subtype == "mixed" and len(parts) > 1 and not all_forwarded:
+            return X400Body(tuple(parts), tuple(fields))
+        if not self._chooser.extended_parts:
+            return X400Body(tuple(parts), (content_type(entity.media_type), *fields))
+        self._extended_heading = True
+        return X400Body(tuple(parts), tuple(fields), (MULTIPART.make(Multipart(subtype, is_a_message)),))
+
+    def _part(self, entity: Entity) -> Mapped:
+        if _is_split(entity):
+            return Mapped(self._nested_multipart(entity))
+        wish = self._wish_for(entity)
+        entity = replace(entity, header=entity.header.without(wanted.FIELD))
+        if entity.media_type == "message/rfc822" and wish is None:
+            return self._message(entity)
+        return self._chooser.choose(entity, wish)
+
+    def _message(self, entity: Entity) -> Mapped:
+        try:
+            part = self._forward(entity.parts[0])
+        except (Refused, AddressError):
+            if self._chooser.profile.unmappable != "encapsulate":
+                raise
+            return self._chooser.choose(entity, None)
+        header = part_header(entity)
+        return Mapped(part, (header if entity.parameters else header.without(CONTENT_TYPE)).fields)
+
+    def _nested_multipart(self, entity: Entity) -> ForwardedMessage:
+        self._multiparts += 1
+        identifier = hashlib.sha256(f"{self._multiparts} {self._seed}".encode(errors="replace")).hexdigest()
+        body = self._multipart(entity, is_a_message=False)
+        parts, extensions = body.parts, body.extensions
+        if not self._chooser.extended_parts:
+            parts = (header_part(body.fields), *parts)
+        elif body.fields:
+            extensions += (RFC822_FIELDS.make(to_lines(body.fields)),)
+        subject = multipart.subject_for(entity.media_type.partition("/")[2])
+        heading = Heading(this_ipm=IPMIdentifier(identifier[:32]), subject=subject, extensions=extensions)
+        return ForwardedMessage(IPM(heading, parts))
+
+
+def _is_split(entity: Entity) -> bool:
+    return entity.is_multipart and entity.media_type not in SECURITY_MULTIPARTS
