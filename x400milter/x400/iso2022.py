@@ -13,16 +13,16 @@ from x400milter.x400 import t61
 ASCII = 6
 JAPANESE = (6, 14, 42, 87)
 # Number: the part of ISO 8859, and the last byte of its escape sequence. In order of preference,
-# with the parts that RFC 1502 recommends first.
+# with the parts that RFC 1502 recommends first, except that a euro sign should not make text Greek.
 _ISO_8859 = {
     100: (1, b"A"),
     101: (2, b"B"),
     144: (5, b"L"),
+    203: (15, b"b"),
     126: (7, b"F"),
     148: (9, b"M"),
     138: (8, b"H"),
     127: (6, b"G"),
-    203: (15, b"b"),
     179: (13, b"Y"),
     110: (4, b"D"),
     109: (3, b"C"),
