@@ -2,3 +2,4 @@
 
 DEFAULT_PATH = "/etc/x400milter/x400milter.toml"
 PATH_VARIABLE = "X400MILTER_CONFIG"
+DEFAULT_STATE_DIR = "state"

@@ -1,0 +1,36 @@
+"""Reads the configuration file."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from x400milter.config.reader import Reader, read_saved
+from x400milter.config.root import Config
+from x400milter.errors import ConfigError
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_saved(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        curly = any(quote in text for quote in "“”‘’")
+        hint = '; the file has curly quotes, and TOML needs straight ones (")' if curly else ""
+        raise ConfigError(f"{path}: not valid TOML: {error}{hint}") from None
+
+
+def load(path: Path) -> Config:
+    """The configuration, or a ConfigError with every problem in it."""
+    config, problems = load_leniently(path)
+    if config is None or problems:
+        raise ConfigError(*problems)
+    return config
+
+
+def load_leniently(path: Path) -> tuple[Config | None, list[str]]:
+    """As much of the configuration as is right, and the problems of the rest."""
+    reader = Reader(path)
+    config = reader.read(Config, read_toml(path))
+    return config and replace(config, _path=path.absolute()), reader.problems

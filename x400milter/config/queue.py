@@ -1,0 +1,31 @@
+"""The `[queue]` section."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+_DAY = 86_400.0
+
+
+class QueueSection(Struct, frozen=True, kw_only=True):
+    """How long and how often the agent tries."""
+
+    lifetime: Annotated[
+        float, Meta(gt=0, description="Seconds after which a message that could not be sent is reported.")
+    ] = 5 * _DAY
+    first_retry: Annotated[
+        float, Meta(gt=0, description="Seconds before the first retry. Each later wait is twice as long.")
+    ] = 1.0
+    longest_retry: Annotated[float, Meta(gt=0, description="Seconds between retries, at most.")] = 900.0
+    history: Annotated[
+        float, Meta(gt=0, description="Seconds for which the history of a finished message is kept.")
+    ] = 30 * _DAY
+    repeats: Annotated[
+        float,
+        Meta(gt=0, description="Seconds for which a repeat is recognised; as long as senders go on trying."),
+    ] = 7 * _DAY
+
+    def problems(self) -> Iterator[str]:
+        if self.longest_retry < self.first_retry:
+            yield "longest_retry: must not be less than first_retry"

@@ -1,0 +1,47 @@
+"""The whole configuration."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from msgspec import Struct
+
+from x400milter.config import DEFAULT_PATH
+from x400milter.config.gateway import GatewaySection
+from x400milter.config.link import LinkSection
+from x400milter.config.mail import MailSection
+from x400milter.config.mapping import MappingSection
+from x400milter.config.p1 import P1Section
+from x400milter.config.peer import ANY_PEER, Peer
+from x400milter.config.queue import QueueSection
+from x400milter.config.reader import suggestion
+from x400milter.limits import DEFAULT_LIMITS, Limits
+
+_PEER_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,31}")
+
+
+class Config(Struct, frozen=True, kw_only=True):
+    gateway: GatewaySection
+    mapping: MappingSection = MappingSection()
+    mail: MailSection = MailSection()
+    p1: P1Section = P1Section()
+    peer: dict[str, Peer] = {}
+    queue: QueueSection = QueueSection()
+    link: LinkSection = LinkSection()
+    limits: Limits = DEFAULT_LIMITS
+    _path: Path = Path(DEFAULT_PATH)
+
+    @property
+    def path(self) -> Path:
+        return self._path
+
+    def problems(self) -> Iterator[str]:
+        for name, peer in self.peer.items():
+            if not _PEER_NAME.fullmatch(name):
+                yield f"peer.{name}: a name has at most 32 letters, digits, dots, hyphens or underscores"
+            for other in peer.relay_to:
+                if other != ANY_PEER and other not in self.peer:
+                    hint = suggestion(other, list(self.peer))
+                    yield f"peer.{name}.relay_to: there is no peer {other}{hint}"
+            if peer.tls and not self.p1.tls_certificate:
+                yield f"peer.{name}.tls: needs p1.tls_certificate"
