@@ -95,11 +95,11 @@ class Ready(Message, frozen=True):
     """Engine to agent, repeated as a sign of life: how many deliveries it takes at a time."""
 
     slots: int
-    working: tuple[int, ...] = ()  # the exchanges that it has not answered yet
+    working: tuple[int, ...] = ()  # the deliveries that it holds, also from an earlier connection
 
 
 class Done(Message, frozen=True):
-    """The agent's answer to Ready, and to Delivered once the outcomes are committed."""
+    """The agent's answer to Delivered, once the outcomes are committed. With number 0, a sign of life."""
 
 
 class Failed(Message, frozen=True):
