@@ -15,7 +15,7 @@ class Transfer(Struct, frozen=True):
     queue_id: str
     hop: str
     form: Form
-    urgency: int  # P_Mul's scale: 0 is the most urgent, 8 is routine
+    urgency: int  # P_Mul's scale: 0 is the most urgent, 6 is normal
     expires_at: float
     size: int
 

@@ -1,0 +1,238 @@
+"""Takes custody of messages and gives it up, each time in one commit."""
+
+import asyncio
+import contextlib
+import hashlib
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+from x400milter.agent import rows
+from x400milter.agent.channel import Transfer
+from x400milter.agent.database import LARGE, Database
+from x400milter.agent.forms import open_parcel
+from x400milter.agent.ids import queue_id
+from x400milter.agent.parcel import Parcel
+from x400milter.agent.parcels import Parcels, sized
+from x400milter.agent.planner import Planner
+from x400milter.agent.router import MAIL
+from x400milter.agent.rows import Changes, Labels, Leg
+from x400milter.agent.scheduler import Scheduler
+from x400milter.config.root import Config
+from x400milter.errors import DecodeError, Error, Refused, Unavailable
+from x400milter.failure import Failure, try_later
+from x400milter.link.messages import Form, Outcome, Receipt, Submit
+from x400milter.text import printable
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Step = Callable[[Changes, Leg, Parcel], Awaitable[None]]
+
+_COMMIT_RETRY_SECONDS = 1.0
+
+
+class Custody:
+    """The `Exchange` of the channels, and the same for the engines."""
+
+    def __init__(self, config: Config, database: Database) -> None:
+        self.database = database
+        self.scheduler = Scheduler(database, config.queue)
+        self.planner = Planner(config, database.reader, self.scheduler)
+        self._parcels = Parcels(database)
+        self._arriving: dict[bytes, asyncio.Event] = {}
+        self._settling: set[asyncio.Task[Any]] = set()
+        self.wait = self.scheduler.wait
+        self.has_work = self.scheduler.has_work
+        self.hop_up = self.scheduler.hop_up
+        self.hop_down = self.scheduler.hop_down
+
+    def reconfigure(self, config: Config) -> None:
+        self.planner.reconfigure(config)
+        self.scheduler.settings = config.queue
+
+    async def accept(self, content: bytes, peer: str, form: Form = "x400") -> str:
+        return await self._see_through(self._accept(content, peer, form))
+
+    async def _accept(self, content: bytes, peer: str, form: Form) -> str:
+        try:
+            parcel = await sized(
+                len(content), partial(open_parcel, form, content, self.planner.config.limits)
+            )
+            if not parcel.recipients:
+                raise DecodeError("no recipient has the responsibility bit set")
+            fingerprint = await sized(len(content), parcel.fingerprint)
+            return (await self._admit([(parcel, fingerprint)], peer, Labels()))[0].queue_id
+        except Unavailable:
+            raise
+        except Exception as error:
+            # Refusing would leave it at the head of the peer's queue for ever.
+            if not isinstance(error, Error):
+                log.exception("a message from %s failed unexpectedly", peer)
+            changes = Changes()
+            message = self.planner.unreadable(
+                changes, form, content, peer, printable(f"cannot be read: {error}")
+            )
+            await self.commit(changes)
+            return queue_id(message)
+
+    async def submit(self, request: Submit, contents: Sequence[bytes]) -> list[Receipt]:
+        limits = self.planner.config.limits
+        parcels = [
+            (await sized(len(content), partial(open_parcel, item.form, content, limits)), item.fingerprint)
+            for item, content in zip(request.items, contents, strict=True)
+        ]
+        return await self._admit(
+            parcels, MAIL, Labels(request.sender, request.message_id, request.mta_queue_id)
+        )
+
+    async def _admit(self, parcels: list[tuple[Parcel, bytes]], origin: str, labels: Labels) -> list[Receipt]:
+        changes = Changes()
+        receipts = []
+        async with self._alone(parcels[0][1]):
+            for parcel, fingerprint in parcels:
+                digests = {
+                    position: hashlib.sha256(
+                        f"{parcel.summary.kind} {address}".encode() + fingerprint
+                    ).digest()[:20]
+                    for position, address in parcel.recipients.items()
+                }
+                earlier = {p: rows.first_seen(self.database.reader, digest) for p, digest in digests.items()}
+                fresh = [position for position, first in earlier.items() if first is None]
+                if first := next(filter(None, earlier.values()), None):
+                    log.info("%s: a repeat from %s is dropped", queue_id(first), origin)
+                    if not fresh:
+                        receipts.append(Receipt(queue_id(first)))
+                        continue
+                message, refused = await self.planner.arrival(changes, parcel, fresh, origin, labels)
+                changes.seen += [
+                    (digests[position], message) for position in fresh if position not in refused
+                ]
+                self._parcels.keep(message, parcel)
+                receipts.append(Receipt(queue_id(message), refused))
+            if changes.arrivals:
+                await self.commit(changes)
+        return receipts
+
+    @contextlib.asynccontextmanager
+    async def _alone(self, fingerprint: bytes) -> AsyncIterator[None]:
+        """A repeat that comes while the original is not yet committed waits for it."""
+        while other := self._arriving.get(fingerprint):
+            await other.wait()
+        self._arriving[fingerprint] = asyncio.Event()
+        try:
+            yield
+        finally:
+            self._arriving.pop(fingerprint).set()
+
+    async def commit(self, changes: Changes) -> None:
+        """Raises Unavailable."""
+        large = any(len(arrival.content) >= LARGE for arrival in changes.arrivals)
+        try:
+            await self.database.write(changes.apply, large=large, then=partial(self._committed, changes))
+        except Unavailable as error:
+            log.error("%s", error)
+            raise
+
+    def _committed(self, changes: Changes) -> None:
+        for leg in changes.legs:
+            self.scheduler.notice(leg)
+        for arrival in changes.arrivals:
+            summary, labels = arrival.summary, arrival.labels
+            names = {
+                "id": summary.mts_id,
+                "message-id": labels.message_id,
+                "mta-queue-id": labels.mta_queue_id,
+            }
+            known = "".join(f" {name}={value}" for name, value in names.items() if value)
+            what = f"{summary.kind} from {arrival.origin}, {len(arrival.content)} bytes"
+            log.info("%s: %s%s", queue_id(arrival.id), what, known)
+        for message, _, event in changes.events:
+            level = logging.WARNING if event.event == "set aside" else logging.INFO
+            log.log(level, "%s: %s: %s %s", queue_id(message), event.recipient, event.event, event.detail)
+
+    def take(self, hop: str) -> Transfer | None:
+        leg = self.scheduler.take(hop)
+        return self.transfer(leg) if leg else None
+
+    def transfer(self, leg: Leg) -> Transfer:
+        stored = rows.stored(self.database.reader, leg.message)
+        name = queue_id(leg.message)
+        return Transfer(leg.id, name, leg.hop, stored.form, leg.urgency, leg.expires_at, stored.size)
+
+    def put_back(self, transfer: Transfer) -> None:
+        self.scheduler.release(transfer.id)
+
+    async def content(self, transfer: Transfer) -> bytes:
+        leg = self.scheduler.reserved[transfer.id]
+        try:
+            parcel = await self._parcels.open(leg.message)
+            prepare = partial(parcel.for_hop, leg.hop, leg.recipients, leg.message, self.planner.config)
+            return await sized(transfer.size, prepare)
+        except Refused:
+            raise
+        except Exception as error:
+            if not isinstance(error, Error):
+                log.exception("%s: cannot be prepared", transfer.queue_id)
+            raise Refused(try_later(f"cannot be prepared for {leg.hop}: {error}")) from None
+
+    async def sent(self, transfer: Transfer) -> None:
+        changes = Changes()
+        self.planner.sent(changes, self.scheduler.reserved[transfer.id])
+        await self._see_through(self._insist(transfer.id, changes))
+
+    async def failed(self, transfer: Transfer, failure: Failure) -> None:
+        leg = self.scheduler.reserved[transfer.id]
+        await self.settle(leg, dict.fromkeys(leg.recipients, Outcome(failure)))
+
+    async def settle(self, leg: Leg, outcomes: dict[int, Outcome], message_id: str = "") -> None:
+        """Commit the outcomes of a reserved transfer, and end the reservation."""
+
+        async def step(changes: Changes, leg: Leg, parcel: Parcel) -> None:
+            await self.planner.outcomes(changes, leg, parcel, outcomes)
+            if message_id:
+                changes.message_ids.append((message_id, leg.message))
+
+        await self.advance(leg, step)
+
+    async def advance(self, leg: Leg, step: Step) -> None:
+        """Plan a step for a reserved transfer, commit it, and end the reservation."""
+        await self._see_through(self._advance(leg, step))
+
+    async def _advance(self, leg: Leg, step: Step) -> None:
+        changes = Changes()
+        try:
+            await step(changes, leg, await self._parcels.open(leg.message))
+        except Exception as error:
+            if not isinstance(error, Error):
+                log.exception("%s: failed unexpectedly", queue_id(leg.message))
+            changes = Changes(finished=[leg])
+            self.planner.set_aside(changes, leg, leg.recipients, printable(f"cannot be handled: {error}"))
+        await self._insist(leg.id, changes)
+
+    async def _insist(self, number: int, changes: Changes) -> None:
+        """The next hop has the message. Until the disk has room to say so, it must not be sent again."""
+        while True:
+            try:
+                await self.commit(changes)
+                break
+            except Unavailable:
+                await asyncio.sleep(_COMMIT_RETRY_SECONDS)
+        del self.scheduler.reserved[number]
+        for leg in changes.legs:  # the first notice came while it was still reserved
+            self.scheduler.notice(leg)
+
+    async def _see_through(self, work: Awaitable[T]) -> T:
+        """A connection that drops must not leave a commit half done, or a transfer reserved."""
+        task = asyncio.ensure_future(work)
+        self._settling.add(task)
+        task.add_done_callback(self._settling.discard)
+        return await asyncio.shield(task)
+
+    async def close(self, seconds: float) -> None:
+        if self._settling:
+            await asyncio.wait(self._settling, timeout=seconds)
+        for task in self._settling:
+            task.cancel()
+        await self.database.close()

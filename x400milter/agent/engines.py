@@ -1,0 +1,199 @@
+"""Serves the engines: answers their requests, and hands them what is for mail."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Coroutine
+from typing import Any
+
+from x400milter.agent import rows
+from x400milter.agent.channel import Transfer
+from x400milter.agent.custody import Custody
+from x400milter.agent.router import MAIL
+from x400milter.errors import Error, Refused
+from x400milter.failure import Failure, try_later
+from x400milter.link.messages import (
+    AnyMessage,
+    Deliver,
+    Delivered,
+    Done,
+    Failed,
+    Message,
+    Ready,
+    Resolve,
+    Resolved,
+    Submit,
+    Submitted,
+    Unreachable,
+)
+from x400milter.link.server import Caller, LinkServer
+from x400milter.profile import DEFAULT_PROFILE
+
+log = logging.getLogger(__name__)
+
+# After a restart, engines need a moment to say which deliveries they still hold.
+_GATHER_SECONDS = 0.5
+_WATCH_SECONDS = 0.25
+_RECONNECT_SECONDS = 15.0  # an engine on another host may be alive although its connection broke
+_SILENT_SECONDS = 300.0
+_BYTES_IN_FLIGHT = 128 * 1024 * 1024
+
+
+class _Engine:
+    def __init__(self, caller: Caller) -> None:
+        self.caller = caller
+        self.slots = 0
+        self.holds: dict[int, Transfer] = {}
+        self.heard_at = self.reached_at = time.monotonic()
+
+
+class Engines:
+    def __init__(self, custody: Custody) -> None:
+        self._custody = custody
+        self._scheduler = custody.scheduler
+        self.server = LinkServer(custody.planner.config, self._received)
+        self._engines: dict[Caller, _Engine] = {}
+        self._room = asyncio.Event()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._settling: set[int] = set()
+
+    async def run(self) -> None:
+        """Hand out deliveries until cancelled. Requests and outcomes are served until `close`."""
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._watch())
+            if self._scheduler.has_work(MAIL):
+                await asyncio.sleep(_GATHER_SECONDS)
+            while True:
+                await self._scheduler.wait(MAIL)
+                if not (engine := self._free_engine()):
+                    self._room.clear()
+                    await self._room.wait()
+                elif transfer := self._custody.take(MAIL):
+                    engine.holds[transfer.id] = transfer
+                    self._engines[engine.caller] = self._engines.pop(engine.caller)  # they take turns
+                    self._spawn(self._hand_over(engine, transfer))
+
+    async def close(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while (self._tasks or self._held()) and time.monotonic() < deadline:
+            self._drop_lost_engines()
+            await asyncio.sleep(0.02)
+        self.server.close()
+
+    def _held(self) -> list[Transfer]:
+        return [transfer for engine in self._engines.values() for transfer in engine.holds.values()]
+
+    def _free_engine(self) -> _Engine | None:
+        if sum(transfer.size for transfer in self._held()) > _BYTES_IN_FLIGHT:
+            return None
+        free = (engine for engine in self._engines.values() if len(engine.holds) < engine.slots)
+        return min(free, key=lambda engine: len(engine.holds), default=None)
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def _received(self, caller: Caller, number: int, message: AnyMessage, contents: list[bytes]) -> None:
+        if isinstance(message, Ready):
+            self._ready(caller, message)
+        elif isinstance(message, Delivered):
+            self._delivered(caller, number, message)
+        else:
+            self._spawn(self._answer(caller, number, message, contents))
+
+    async def _answer(self, caller: Caller, number: int, request: AnyMessage, contents: list[bytes]) -> None:
+        try:
+            answer = await self._serve(request, contents)
+        except Exception as error:
+            if not isinstance(error, Error):
+                log.exception("a request failed unexpectedly")
+            answer = Failed(try_later(f"the X.400 agent cannot do that now: {error}"))
+        self.server.send(caller, number, answer)
+
+    async def _serve(self, request: AnyMessage, contents: list[bytes]) -> Message:
+        if isinstance(request, Submit):
+            return Submitted(tuple(await self._custody.submit(request, contents)))
+        if isinstance(request, Resolve):
+            router = self._custody.planner.router
+            answer = await router.run(lambda: router.resolve(request.address))
+            return Resolved(Unreachable(answer) if isinstance(answer, Failure) else answer)
+        raise Error(f"{type(request).__name__} is not a request")
+
+    def _ready(self, caller: Caller, ready: Ready) -> None:
+        engine = self._engines.setdefault(caller, _Engine(caller))
+        engine.slots, engine.heard_at = ready.slots, time.monotonic()
+        for number in ready.working:
+            if number not in engine.holds and (transfer := self._claim(number)):
+                engine.holds[number] = transfer
+        self._room.set()
+
+    def _claim(self, number: int) -> Transfer | None:
+        """Take over a delivery: from the engine that holds it, or from before our restart."""
+        for engine in self._engines.values():
+            if transfer := engine.holds.pop(number, None):
+                return transfer
+        leg = self._scheduler.reserve(number)
+        if leg and (leg.hop != MAIL or leg.state != "ready"):  # its outcome is committed already
+            self._scheduler.release(number)
+            return None
+        return self._custody.transfer(leg) if leg else None
+
+    def _delivered(self, caller: Caller, number: int, delivered: Delivered) -> None:
+        if number in self._settling:
+            return
+        if not self._claim(number):
+            self.server.send(caller, number, Done())
+            return
+        self._settling.add(number)
+        self._spawn(self._settle(caller, number, delivered))
+
+    async def _settle(self, caller: Caller, number: int, delivered: Delivered) -> None:
+        await self._custody.settle(self._scheduler.reserved[number], delivered.outcomes, delivered.message_id)
+        self._settling.discard(number)
+        self.server.send(caller, number, Done())
+        self._room.set()
+
+    async def _hand_over(self, engine: _Engine, transfer: Transfer) -> None:
+        try:
+            content = await self._custody.content(transfer)
+        except Refused as error:
+            if engine.holds.pop(transfer.id, None):
+                await self._custody.failed(transfer, error.failure)
+            self._room.set()
+            return
+        if transfer.id not in engine.holds:
+            return
+        origin = rows.stored(
+            self._custody.database.reader, self._scheduler.reserved[transfer.id].message
+        ).origin
+        peer = self._custody.planner.config.peer.get(origin)
+        request = Deliver(
+            transfer.queue_id, transfer.form, peer.effective_profile if peer else DEFAULT_PROFILE
+        )
+        if not self.server.send(engine.caller, transfer.id, request, [content]):
+            engine.slots = 0
+            self._custody.put_back(engine.holds.pop(transfer.id))
+
+    async def _watch(self) -> None:
+        """ZeroMQ tells a ROUTER that a connection has gone only when it sends."""
+        while True:
+            await asyncio.sleep(_WATCH_SECONDS)
+            self._drop_lost_engines()
+
+    def _drop_lost_engines(self) -> None:
+        now = time.monotonic()
+        for caller, engine in list(self._engines.items()):
+            if now < engine.heard_at + _SILENT_SECONDS:
+                if not engine.holds or self.server.send(caller, 0, Done()):
+                    engine.reached_at = now
+                    continue
+                engine.slots = 0
+                if not caller.local and now < engine.reached_at + _RECONNECT_SECONDS:
+                    continue
+            del self._engines[caller]
+            if engine.holds:
+                log.warning("an engine has gone with %d deliveries; they are tried again", len(engine.holds))
+            for transfer in engine.holds.values():
+                self._custody.put_back(transfer)
+            self._room.set()

@@ -1,0 +1,12 @@
+"""Opens content by its form."""
+
+from x400milter.agent.parcel import Parcel
+from x400milter.agent.x400_parcel import x400_parcel
+from x400milter.limits import Limits
+from x400milter.link.messages import Form
+from x400milter.x400.p1 import decode_apdu
+
+
+def open_parcel(form: Form, content: bytes, limits: Limits) -> Parcel:
+    """Raises DecodeError."""
+    return x400_parcel(decode_apdu(content, limits), content)

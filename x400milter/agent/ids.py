@@ -1,0 +1,28 @@
+"""Identifiers that are also times, so that they sort by age and never repeat after a restore."""
+
+import time
+
+_DIGITS = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"  # without the letters that look like digits
+_LENGTH = 11
+_MICROSECONDS = 1_000_000
+
+
+class Ids:
+    def __init__(self, last: int) -> None:
+        self._last = last
+
+    def next(self) -> int:
+        self._last = max(self._last + 1, time.time_ns() // 1000)
+        return self._last
+
+
+def time_of(identifier: int) -> float:
+    return identifier / _MICROSECONDS
+
+
+def id_at(when: float) -> int:
+    return int(when * _MICROSECONDS)
+
+
+def queue_id(message: int) -> str:
+    return "".join([_DIGITS[message >> shift & 31] for shift in range(5 * (_LENGTH - 1), -1, -5)])

@@ -1,0 +1,58 @@
+"""Reads queued messages back."""
+
+import asyncio
+import sqlite3
+from collections.abc import Callable
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from x400milter.agent import rows
+from x400milter.agent.database import LARGE, Database, reading
+from x400milter.agent.forms import open_parcel
+from x400milter.agent.parcel import Parcel
+from x400milter.errors import Unavailable
+from x400milter.limits import Limits
+
+T = TypeVar("T")
+
+_SMALL = 32 * 1024
+_MOST_KEPT = 512
+# What was accepted must still open after the operator has lowered a limit.
+_WIDEST = replace(Limits(), message_size=2**40, recipients=32767, ber_depth=256)
+
+
+async def sized(size: int, work: Callable[[], T]) -> T:
+    """Work on content, in a thread if it would hold up other mail."""
+    return await asyncio.to_thread(work) if size >= LARGE else work()
+
+
+class Parcels:
+    """Most messages leave moments after they came, so the newest small ones are kept decoded."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._kept: dict[int, Parcel] = {}
+
+    def keep(self, message: int, parcel: Parcel) -> None:
+        if len(parcel.content) <= _SMALL:
+            self._kept[message] = parcel
+            if len(self._kept) > _MOST_KEPT:
+                del self._kept[next(iter(self._kept))]
+
+    async def open(self, message: int) -> Parcel:
+        """Raises Unavailable, or DecodeError."""
+        if parcel := self._kept.get(message):
+            return parcel
+        try:
+            form, size = (stored := rows.stored(self._database.reader, message)).form, stored.size
+            if size < LARGE:
+                return open_parcel(form, rows.content(self._database.reader, message), _WIDEST)
+        except sqlite3.Error as error:
+            raise Unavailable(f"the queue cannot be read: {error}") from None
+
+        def read_large() -> Parcel:
+            with reading(self._database.state_dir) as db:
+                return open_parcel(form, rows.content(db, message), _WIDEST)
+
+        return await asyncio.to_thread(read_large)

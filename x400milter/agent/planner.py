@@ -1,0 +1,207 @@
+"""Works out what an arrival or an outcome does to the queue. Nothing here commits."""
+
+import time
+from sqlite3 import Connection
+
+from msgspec.structs import replace
+
+from x400milter.agent import rows
+from x400milter.agent.ids import Ids
+from x400milter.agent.parcel import Event, Origin, Parcel, Summary
+from x400milter.agent.router import MAIL, UNROUTED, Hops, Router
+from x400milter.agent.rows import Arrival, Changes, Labels, Leg
+from x400milter.agent.scheduler import Scheduler, retry_delay
+from x400milter.config.root import Config
+from x400milter.failure import Failure, try_later
+from x400milter.link.messages import Form, Outcome
+
+_OWN_REPORT = "(report for) "  # our own report's origin is this, and then that of its subject
+_NO_OUTCOME = Outcome(try_later("the engine gave no outcome"))
+
+
+class Planner:
+    def __init__(self, config: Config, db: Connection, scheduler: Scheduler) -> None:
+        self._db = db
+        self._scheduler = scheduler
+        self.ids = Ids(rows.last_id(db))
+        self.reconfigure(config)
+
+    def reconfigure(self, config: Config) -> None:
+        self.router = Router(config)
+        self.config = config
+
+    def record(self, changes: Changes, message: int, event: Event) -> None:
+        changes.events.append((message, self.ids.next(), event))
+
+    async def arrival(
+        self, changes: Changes, parcel: Parcel, positions: list[int], origin: str, labels: Labels
+    ) -> tuple[int, dict[int, Failure]]:
+        """The new message's id, and the refusals that the mail system must answer for itself."""
+        message = self.ids.next()
+        refusals = parcel.refusals(origin, self.config)
+        refused = {position: refusals[position] for position in positions if position in refusals}
+        routable = [position for position in positions if position not in refused]
+        leg = self._start(changes, Arrival(message, origin, parcel.summary, labels, parcel.content), parcel)
+        refused |= await self._route(changes, leg, parcel, routable, self._origin(parcel, origin))
+        if origin != MAIL:
+            await self._finish(changes, leg, parcel, origin, {p: Outcome(f) for p, f in refused.items()})
+            return message, {}
+        for position, failure in refused.items():
+            self.record(changes, message, Event(parcel.recipients[position], "refused", str(failure)))
+        return message, refused
+
+    def unreadable(self, changes: Changes, form: Form, content: bytes, origin: str, why: str) -> int:
+        """Keep what names no originator to report to."""
+        message = self.ids.next()
+        arrival = Arrival(message, origin, Summary(form=form, kind="unreadable"), Labels(), content)
+        self.set_aside(changes, self._start(changes, arrival, None), {0: ""}, why)
+        return message
+
+    def sent(self, changes: Changes, leg: Leg) -> None:
+        changes.finished.append(leg)
+        for address in leg.recipients.values():
+            self.record(changes, leg.message, Event(address, "transferred", f"to {leg.hop}"))
+
+    async def outcomes(
+        self, changes: Changes, leg: Leg, parcel: Parcel, outcomes: dict[int, Outcome]
+    ) -> None:
+        """Recipients that failed for the time being stay in the transfer."""
+        final: dict[int, Outcome] = {}
+        later: dict[int, Failure] = {}
+        for position in leg.recipients:
+            outcome = outcomes.get(position, _NO_OUTCOME)
+            if outcome.failure and outcome.failure.temporary:
+                later[position] = outcome.failure
+            else:
+                final[position] = outcome
+        if later:
+            self.defer(changes, leg, later)
+        else:
+            changes.finished.append(leg)
+        await self._finish(changes, leg, parcel, rows.stored(self._db, leg.message).origin, final)
+
+    async def route_again(self, changes: Changes, leg: Leg, parcel: Parcel) -> None:
+        origin = rows.stored(self._db, leg.message).origin
+        changes.finished.append(leg)
+        refused = await self._route(changes, leg, parcel, list(leg.recipients), self._origin(parcel, origin))
+        await self._finish(changes, leg, parcel, origin, {p: Outcome(f) for p, f in refused.items()})
+
+    def defer(self, changes: Changes, leg: Leg, failures: dict[int, Failure]) -> None:
+        recipients = {position: leg.recipients[position] for position in failures}
+        error = str(next(iter(failures.values())))
+        if error != leg.last_error:  # or five days of retries would fill the history
+            for position, failure in failures.items():
+                self.record(changes, leg.message, Event(recipients[position], "deferred", str(failure)))
+        attempts = leg.attempts + 1
+        due = max(leg.due, time.time() + retry_delay(self.config.queue, attempts))
+        hop = leg.hop
+        if leg.routes:
+            hops = leg.routes.split()
+            hop = hops[(hops.index(hop) + 1) % len(hops)]
+        changes.legs.append(
+            replace(
+                leg,
+                state="waiting",
+                hop=hop,
+                due=due,
+                attempts=attempts,
+                last_error=error,
+                recipients=recipients,
+            )
+        )
+
+    def set_aside(self, changes: Changes, leg: Leg, recipients: dict[int, str], why: str) -> None:
+        aside = replace(
+            leg, id=self.ids.next(), state="aside", routes=None, last_error=why, recipients=recipients
+        )
+        changes.legs.append(aside)
+        for address in recipients.values():
+            self.record(changes, leg.message, Event(address, "set aside", why))
+
+    def _origin(self, parcel: Parcel, name: str) -> Origin:
+        if name.startswith(_OWN_REPORT):
+            return Origin(name, name.removeprefix(_OWN_REPORT))
+        if parcel.summary.kind != "report" or name == MAIL:
+            return Origin(name)
+        return Origin(name, rows.origin_of_subject(self._db, parcel.summary.mts_id, parcel.recipients[0]))
+
+    def _start(self, changes: Changes, arrival: Arrival, parcel: Parcel | None) -> Leg:
+        """Add a message, and return the pattern for its transfers."""
+        changes.arrivals.append(arrival)
+        for event in parcel.news() if parcel else ():
+            self.record(changes, arrival.id, event)
+        summary = arrival.summary
+        expires_at = max(time.time(), summary.not_before) + self.config.queue.lifetime
+        if summary.not_after is not None:
+            expires_at = min(expires_at, summary.not_after)
+        return Leg(
+            id=arrival.id,
+            message=arrival.id,
+            hop=UNROUTED,
+            urgency=summary.urgency,
+            due=summary.not_before,
+            expires_at=expires_at,
+            recipients={},
+        )
+
+    async def _route(
+        self, changes: Changes, pattern: Leg, parcel: Parcel, positions: list[int], origin: Origin
+    ) -> dict[int, Failure]:
+        """Add a transfer for each next hop, and return the recipients that have none."""
+        router = self.router
+        answers = await router.run(
+            lambda: {p: parcel.route(p, router, origin, pattern.message) for p in positions}
+        )
+        groups: dict[Hops, dict[int, str]] = {}
+        failures: dict[int, Failure] = {}
+        for position, answer in answers.items():
+            if isinstance(answer, Failure):
+                failures[position] = answer
+            else:
+                groups.setdefault(answer, {})[position] = parcel.recipients[position]
+        for hops, recipients in groups.items():
+            leg = replace(
+                pattern,
+                id=self.ids.next(),
+                state="waiting" if pattern.due > time.time() else "ready",
+                hop=self._scheduler.choose(hops),
+                routes=" ".join(hops) if len(hops) > 1 else None,
+                attempts=0,
+                last_error="",
+                recipients=recipients,
+            )
+            changes.legs.append(leg)
+            for address in recipients.values():
+                self.record(changes, leg.message, Event(address, "queued", f"for {leg.hop}"))
+        if later := {position: failure for position, failure in failures.items() if failure.temporary}:
+            unrouted = replace(
+                pattern, id=self.ids.next(), hop=UNROUTED, routes=None, recipients=parcel.recipients
+            )
+            self.defer(changes, unrouted, later)
+        return {position: failure for position, failure in failures.items() if position not in later}
+
+    async def _finish(
+        self, changes: Changes, leg: Leg, parcel: Parcel, origin: str, outcomes: dict[int, Outcome]
+    ) -> None:
+        """Let go of recipients. A failure is reported, or else kept for the operator."""
+        untold: dict[Failure, dict[int, str]] = {}
+        for position, outcome in outcomes.items():
+            address = parcel.recipients[position]
+            if not outcome.failure:
+                self.record(changes, leg.message, Event(address, "delivered", outcome.reply))
+            elif parcel.reportable(position):
+                self.record(changes, leg.message, Event(address, "failed", str(outcome.failure)))
+            else:
+                untold.setdefault(outcome.failure, {})[position] = address
+        for failure, recipients in untold.items():
+            self.set_aside(changes, leg, recipients, str(failure))
+        own_id = self.ids.next()
+        if outcomes and (report := parcel.report(outcomes, leg.message, own_id, self.config)):
+            author = _OWN_REPORT + origin
+            start = self._start(
+                changes, Arrival(own_id, author, report.summary, Labels(), report.content), report
+            )
+            refused = await self._route(
+                changes, start, report, list(report.recipients), self._origin(report, author)
+            )
+            await self._finish(changes, start, report, author, {p: Outcome(f) for p, f in refused.items()})

@@ -1,0 +1,58 @@
+"""The tables of the queue. A released step is never edited: a change is a new step."""
+
+APPLICATION_ID = 0x58343030  # "X400"
+
+# PRAGMA user_version counts the steps that a file has had.
+STEPS = (
+    """
+    -- A row stays as history after its content has gone. The id is the time of arrival in microseconds.
+    CREATE TABLE messages (
+        id INTEGER PRIMARY KEY,
+        origin TEXT NOT NULL,
+        form TEXT NOT NULL,
+        kind TEXT NOT NULL,
+        size INTEGER NOT NULL,
+        originator TEXT NOT NULL,
+        mts_id TEXT NOT NULL COLLATE NOCASE,  -- for a report, that of its subject
+        sender TEXT NOT NULL,
+        message_id TEXT NOT NULL,
+        mta_queue_id TEXT NOT NULL
+    );
+    CREATE INDEX messages_by_mts_id ON messages (mts_id);
+
+    CREATE TABLE contents (message INTEGER PRIMARY KEY, data BLOB NOT NULL);
+
+    -- The recipients of one message that share a next hop.
+    CREATE TABLE transfers (
+        id INTEGER PRIMARY KEY,
+        message INTEGER NOT NULL,
+        state TEXT NOT NULL,  -- ready, waiting, held or aside
+        hop TEXT NOT NULL,
+        routes TEXT,  -- where there is a choice: all hops, the best first, with spaces between
+        urgency INTEGER NOT NULL,
+        due REAL NOT NULL,
+        expires_at REAL NOT NULL,
+        attempts INTEGER NOT NULL DEFAULT 0,
+        last_error TEXT NOT NULL DEFAULT '',
+        recipients TEXT NOT NULL  -- JSON: position in the envelope -> address
+    );
+    CREATE INDEX transfers_by_message ON transfers (message);
+    CREATE INDEX transfers_ready ON transfers (hop, urgency, message) WHERE state = 'ready';
+    CREATE INDEX transfers_waiting ON transfers (due) WHERE state = 'waiting';
+    CREATE INDEX transfers_expiring ON transfers (expires_at) WHERE state IN ('ready', 'waiting');
+    CREATE INDEX transfers_with_choice ON transfers (hop, routes) WHERE routes IS NOT NULL;
+
+    CREATE TABLE events (
+        message INTEGER NOT NULL,
+        id INTEGER NOT NULL,  -- the time in microseconds
+        recipient TEXT NOT NULL,
+        event TEXT NOT NULL,
+        detail TEXT NOT NULL,
+        PRIMARY KEY (message, id)
+    ) WITHOUT ROWID;
+
+    -- A digest of each message and recipient that was accepted, to recognise a repeat.
+    CREATE TABLE seen (digest BLOB PRIMARY KEY, message INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE INDEX seen_by_age ON seen (message);
+    """,
+)

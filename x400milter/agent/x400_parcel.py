@@ -1,0 +1,199 @@
+"""An MTS-APDU in the queue. Its content stays opaque."""
+
+import hashlib
+from collections.abc import Collection
+from datetime import UTC, datetime
+
+from msgspec.structs import replace
+
+from x400milter.agent import x400_rules
+from x400milter.agent.ids import queue_id, time_of
+from x400milter.agent.parcel import NORMAL, Event, Origin, Summary
+from x400milter.agent.router import MAIL, Hops, Router
+from x400milter.agent.x400_reports import make_report, wants_failure_report
+from x400milter.config.root import Config
+from x400milter.failure import Diagnostic, Failure, Reason
+from x400milter.link.messages import Outcome
+from x400milter.x400.common import MTSIdentifier, Priority
+from x400milter.x400.downgrade import to_1984
+from x400milter.x400.envelope import Message, Probe, RecipientFlags
+from x400milter.x400.mts_extensions import INTERNAL_TRACE, LATEST_DELIVERY_TIME
+from x400milter.x400.p1 import APDU, encode_apdu
+from x400milter.x400.report import NonDelivery, Report, ReportedRecipient
+
+# RFC 6710 Appendix B gives MT-PRIORITY 4 and -4 for these; RFC 8494 puts that on P_Mul's scale.
+_URGENCY = {Priority.URGENT: 2, Priority.NON_URGENT: 10}
+
+
+def _moment(identifier: int) -> datetime:
+    return datetime.fromtimestamp(int(time_of(identifier)), UTC)
+
+
+def _identifier_text(identifier: MTSIdentifier) -> str:
+    """As in an X400-MTS-Identifier field."""
+    domain = identifier.domain
+    prmd = f"/PRMD={domain.prmd}" if domain.prmd else ""
+    return f"[{prmd}/ADMD={domain.admd}/C={domain.country}/;{identifier.local}]"
+
+
+def _code_name(codes: type[Reason] | type[Diagnostic], code: int) -> str:
+    return next((c.name.lower().replace("_", "-") for c in codes if c == code), str(code))
+
+
+def _news(recipient: ReportedRecipient) -> Event:
+    outcome, said = recipient.outcome, recipient.supplementary_information
+    if not isinstance(outcome, NonDelivery):
+        return Event(str(recipient.name.address), "delivery report", said or "")
+    detail = _code_name(Reason, outcome.reason)
+    if outcome.diagnostic is not None:
+        detail += f", {_code_name(Diagnostic, outcome.diagnostic)}"
+    return Event(str(recipient.name.address), "non-delivery report", f"{detail}: {said}" if said else detail)
+
+
+def x400_parcel(apdu: APDU, content: bytes) -> "MessageParcel | ReportParcel":
+    return ReportParcel(apdu, content) if isinstance(apdu, Report) else MessageParcel(apdu, content)
+
+
+def _for_hop(apdu: APDU, hop: str, message: int, config: Config) -> APDU:
+    peer = config.peer.get(hop)
+    old = peer is not None and peer.mode == "1984"
+    # The downgrade drops internal trace, so only an external element would show this hop.
+    apdu = x400_rules.traced(apdu, config.gateway, _moment(message), always_external=old)
+    return to_1984(apdu) if old else apdu
+
+
+class MessageParcel:
+    """A message or a probe."""
+
+    def __init__(self, apdu: Message | Probe, content: bytes) -> None:
+        self._apdu = apdu
+        self.content = content
+        self.recipients = {n: str(r.name.address) for n, r in enumerate(apdu.recipients) if r.responsible}
+        message = apdu if isinstance(apdu, Message) else None
+        latest = LATEST_DELIVERY_TIME.get(apdu.extensions)
+        self.summary = Summary(
+            form="x400",
+            kind="message" if message else "probe",
+            originator=str(apdu.originator.address),
+            mts_id=_identifier_text(apdu.identifier),
+            urgency=_URGENCY.get(message.priority, NORMAL) if message else NORMAL,
+            not_before=message.deferred_until.timestamp() if message and message.deferred_until else 0.0,
+            not_after=latest.timestamp() if latest else None,
+        )
+
+    def fingerprint(self) -> bytes:
+        # A peer may stamp its trace anew for each try. A message that comes round again has more of it.
+        apdu = self._apdu
+        internal = INTERNAL_TRACE.get(apdu.extensions) or ()
+        facts = (self.summary, len(apdu.trace), len(internal), apdu.content_type, apdu.content_identifier)
+        digest = hashlib.sha256(repr(facts).encode())
+        digest.update(apdu.content if isinstance(apdu, Message) else repr(apdu.content_length).encode())
+        return digest.digest()
+
+    def news(self) -> list[Event]:
+        return []
+
+    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+        if failure := self._refusal(origin, config):
+            return dict.fromkeys(self.recipients, failure)
+        recipients = self._apdu.recipients
+        return {n: f for n in self.recipients if (f := x400_rules.critical(recipients[n].extensions))}
+
+    def _refusal(self, origin: str, config: Config) -> Failure | None:
+        apdu = self._apdu
+        if origin == MAIL:
+            return None
+        allowed = config.peer[origin].originators if origin in config.peer else ()
+        if allowed and not any(map(apdu.originator.address.is_under, allowed)):
+            text = f"{origin} may not send mail from {apdu.originator.address}"
+            return Failure("5.7.1", text, diagnostic=Diagnostic.NO_BILATERAL_AGREEMENT)
+        if len(self.recipients) > config.limits.recipients:
+            text = f"more than {config.limits.recipients} recipients (limits.recipients)"
+            return Failure("5.5.3", text, diagnostic=Diagnostic.TOO_MANY_RECIPIENTS)
+        return x400_rules.loop(apdu, config.gateway) or x400_rules.critical(apdu.extensions)
+
+    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Hops | Failure:
+        return router.route(self._apdu.recipients[position].name.address, origin.name, seed)
+
+    def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
+        apdu = self._apdu
+        if len(positions) < len(self.recipients):
+            # All recipients stay in the envelope; the bit says whose they are (X.411 12.2.1.1.1.6).
+            others = self.recipients.keys() - positions
+            recipients = tuple(
+                replace(r, flags=RecipientFlags(r.flags - RecipientFlags.RESPONSIBILITY))
+                if n in others
+                else r
+                for n, r in enumerate(apdu.recipients)
+            )
+            apdu = replace(apdu, recipients=recipients)
+        outgoing = apdu if hop == MAIL else _for_hop(apdu, hop, message, config)
+        return self.content if outgoing is self._apdu else encode_apdu(outgoing, strict=False)
+
+    def reportable(self, position: int) -> bool:
+        return isinstance(self._apdu, Probe) or wants_failure_report(self._apdu.recipients[position])
+
+    def report(
+        self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config
+    ) -> "ReportParcel | None":
+        identifier = f"{config.gateway.mta_name[:20]}.{queue_id(own_id)}"
+        report = make_report(
+            self._apdu,
+            outcomes,
+            identifier=identifier,
+            arrival=_moment(message),
+            now=_moment(own_id),
+            config=config,
+        )
+        return ReportParcel(report, encode_apdu(report, strict=False)) if report else None
+
+
+class ReportParcel:
+    """A report. Its one recipient is its destination."""
+
+    def __init__(self, report: Report, content: bytes) -> None:
+        self._report = report
+        self.content = content
+        self.recipients = {0: str(report.destination.address)}
+        self.summary = Summary(form="x400", kind="report", mts_id=_identifier_text(report.subject_identifier))
+
+    def fingerprint(self) -> bytes:
+        report = self._report
+        internal = INTERNAL_TRACE.get(report.extensions) or ()
+        facts = (
+            report.identifier,
+            report.subject_identifier,
+            report.recipients,
+            len(report.trace),
+            len(internal),
+        )
+        digest = hashlib.sha256(repr(facts).encode())
+        digest.update(report.returned_content or b"")
+        return digest.digest()
+
+    def news(self) -> list[Event]:
+        return [_news(recipient) for recipient in self._report.recipients]
+
+    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+        if origin == MAIL:
+            return {}
+        failure = x400_rules.loop(self._report, config.gateway) or x400_rules.critical(
+            self._report.extensions
+        )
+        return {0: failure} if failure else {}
+
+    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Hops | Failure:
+        destination = self._report.destination.address
+        if origin.of_subject:
+            return router.route_back(destination, origin.of_subject, seed)
+        return router.route(destination, origin.name, seed)
+
+    def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
+        outgoing = self._report if hop == MAIL else _for_hop(self._report, hop, message, config)
+        return self.content if outgoing is self._report else encode_apdu(outgoing, strict=False)
+
+    def reportable(self, position: int) -> bool:
+        return False
+
+    def report(self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config) -> None:
+        return None

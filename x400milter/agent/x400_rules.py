@@ -1,0 +1,106 @@
+"""What X.411 section 14 asks of an MTA that passes a message on: trace, loops and criticality."""
+
+from datetime import datetime
+from typing import Any, TypeVar
+
+from msgspec.structs import replace
+
+from x400milter.config.gateway import GatewaySection
+from x400milter.failure import Diagnostic, Failure
+from x400milter.x400 import mts_extensions as known
+from x400milter.x400.common import Criticality, Extension, GlobalDomain, Trace
+from x400milter.x400.envelope import Message, Probe
+from x400milter.x400.extension import ExtensionKind, unsupported
+from x400milter.x400.report import Report
+
+A = TypeVar("A", bound=Message | Probe | Report)
+
+# Ends a loop that trace cannot show, such as one among MTAs of 1984 within one domain.
+_MOST_HOPS = 128
+
+# Those that we obey, and those that ask nothing of an MTA that only relays.
+_SUPPORTED: tuple[ExtensionKind[Any], ...] = (
+    known.RECIPIENT_REASSIGNMENT_PROHIBITED,
+    known.ALTERNATE_RECIPIENT,
+    known.DL_EXPANSION_PROHIBITED,
+    known.CONVERSION_WITH_LOSS_PROHIBITED,
+    known.LATEST_DELIVERY_TIME,
+    known.REQUESTED_DELIVERY_METHOD,
+    known.CONTENT_CORRELATOR,
+    known.REDIRECTION_HISTORY,
+    known.DL_EXPANSION_HISTORY,
+    known.ORIGINATOR_AND_DL_EXPANSION_HISTORY,
+    known.INTERNAL_TRACE,
+)
+
+
+def own_domain(gateway: GatewaySection) -> GlobalDomain:
+    address = gateway.or_address
+    return GlobalDomain(address.country or "", address.admd or " ", address.prmd)
+
+
+def _is_us(element: Trace, gateway: GatewaySection) -> bool:
+    named = (element.mta or "").lower() == gateway.mta_name.lower()
+    return named and element.domain.key == own_domain(gateway).key
+
+
+def _acted_on(element: Trace) -> bool:
+    """After a redirection, an expansion or a conversion, a message may pass the same place again."""
+    return bool(element.other_actions or element.converted_types)
+
+
+def loop(apdu: Message | Probe | Report, gateway: GatewaySection) -> Failure | None:
+    """Whether an APDU from a peer has been here before."""
+    internal = known.INTERNAL_TRACE.get(apdu.extensions) or ()
+    if max(len(apdu.trace), len(internal)) >= _MOST_HOPS:
+        return _looping(f"it has made {_MOST_HOPS} hops")
+    for element in reversed(internal):
+        if _is_us(element, gateway):
+            if not any(_acted_on(e) for e in apdu.trace if e.arrival > element.arrival):
+                return _looping(f"it has passed {gateway.mta_name} before")
+            break
+        if _acted_on(element):
+            break
+    ours = own_domain(gateway).key
+    left = False
+    for element in reversed(apdu.trace):
+        if element.domain.key != ours:
+            left = True
+        elif left:
+            return _looping("it has left this management domain before")
+        if _acted_on(element):
+            break
+    return None
+
+
+def _looping(why: str) -> Failure:
+    return Failure("5.4.6", f"routing loop: {why}", diagnostic=Diagnostic.LOOP_DETECTED)
+
+
+def critical(extensions: tuple[Extension, ...]) -> Failure | None:
+    """An extension that every MTA must understand, and that we do not (X.411 9.2)."""
+    candidates = tuple(e for e in extensions if Criticality.TRANSFER in e.criticality)
+    for extension in unsupported(candidates, _SUPPORTED):
+        name = known.STANDARD_NAMES.get(extension.type) if isinstance(extension.type, int) else None
+        text = f"the extension {name or extension.type} is critical for transfer, and not supported"
+        return Failure("5.3.3", text, diagnostic=Diagnostic.UNSUPPORTED_CRITICAL_FUNCTION)
+    return None
+
+
+def traced(apdu: A, gateway: GatewaySection, arrival: datetime, *, always_external: bool = False) -> A:
+    """With our internal trace element, and an external one if the APDU enters our domain here."""
+    internal = known.INTERNAL_TRACE.get(apdu.extensions) or ()
+    if internal and _is_us(internal[-1], gateway):
+        return apdu  # our engine converted it, or we made it
+    deferred = apdu.deferred_until if isinstance(apdu, Message) else None
+    element = Trace(
+        own_domain(gateway), arrival, deferred=deferred if deferred and deferred > arrival else None
+    )
+    enters = always_external or not apdu.trace or apdu.trace[-1].domain.key != element.domain.key
+    return replace(
+        apdu,
+        trace=(*apdu.trace, element) if enters else apdu.trace,
+        extensions=known.INTERNAL_TRACE.put(
+            apdu.extensions, (*internal, replace(element, mta=gateway.mta_name))
+        ),
+    )

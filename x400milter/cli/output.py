@@ -1,0 +1,39 @@
+"""Tables for people and JSON for scripts."""
+
+import json
+import sys
+from collections.abc import Iterable, Sequence
+
+import click
+import msgspec
+
+from x400milter.text import printable
+
+
+def print_json(value: object) -> None:
+    # ASCII only, so that no control character of a message reaches a terminal.
+    click.echo(json.dumps(msgspec.to_builtins(value), indent=2))
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Columns that wrap on a terminal, and are whole lines for grep."""
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(headings, *cells, strict=True)]
+    if sys.stdout.isatty() and len(cells) <= 1000:  # rich takes seconds for more
+        _print_wrapped(headings, cells, widths)
+        return
+    for row in (headings, *cells):
+        click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def _print_wrapped(headings: Sequence[str], cells: list[list[str]], widths: list[int]) -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=None, pad_edge=False)
+    for heading, width in zip(headings, widths, strict=True):
+        table.add_column(heading, overflow="fold", no_wrap=width <= 20)
+    for row in cells:
+        table.add_row(*map(Text, row))
+    Console().print(table)
