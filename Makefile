@@ -1,0 +1,23 @@
+.PHONY: demo test lint venv clean
+
+BIN := .venv/bin
+
+demo:
+	@tools/make-venv
+	@$(BIN)/x400milter demo
+
+test: lint
+	$(BIN)/pytest -n auto --dist loadfile
+
+lint: venv
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict x400milter
+	$(BIN)/lint-imports
+
+venv:
+	@tools/get-debian-packages
+	@tools/make-venv --tests
+
+clean:
+	rm -rf .venv .cache build dist *.egg-info

@@ -1,0 +1,1 @@
+"""Gateways on loopback that show what the product does, without an MTA."""

@@ -1,0 +1,126 @@
+"""One gateway of a demonstration: real processes in a temporary folder."""
+
+import asyncio
+import contextlib
+import smtplib
+import socket
+from collections.abc import AsyncIterator, Sequence
+from email.message import EmailMessage
+from email.policy import SMTP
+from pathlib import Path
+
+import click
+
+from x400milter.agent import records
+from x400milter.agent.database import reading
+from x400milter.config import DEFAULT_STATE_DIR
+from x400milter.demo.mailbox import Mailbox
+from x400milter.errors import Error
+from x400milter.supervisor import Child
+from x400milter.text import printable
+
+_PATIENCE_SECONDS = 120
+
+
+def free_ports(count: int, kind: socket.SocketKind = socket.SOCK_STREAM) -> list[int]:
+    with contextlib.ExitStack() as stack:
+        probes = [stack.enter_context(socket.socket(type=kind)) for _ in range(count)]
+        for probe in probes:
+            probe.bind(("127.0.0.1", 0))
+        return [probe.getsockname()[1] for probe in probes]
+
+
+def heading(text: str) -> None:
+    click.secho(f"\n{text}", bold=True)
+
+
+def check(holds: bool, what: str) -> None:
+    if not holds:
+        raise Error(f"the demo failed: it is not so that {what}")
+    click.secho(f"  ok: {what}", fg="green")
+
+
+class Site:
+    def __init__(self, root: Path, name: str, user: str, lmtp_port: int) -> None:
+        self.name = name
+        self.domain = f"{name}.example"
+        self.prefix = f"/PRMD={name}/ADMD= /C=GB/"
+        self.mailbox = Mailbox(f"{user}@{self.domain}")
+        self.folder = root / name
+        self.config_path = self.folder / "x400milter.toml"
+        self.more_config = ""
+        self._lmtp_port = lmtp_port
+        self._serve = Child("serve", self.config_path)
+        self._told = 0
+
+    async def start(self) -> None:
+        self.folder.mkdir()
+        self.config_path.write_text(f"""
+            [gateway]
+            domain = "x400.{self.domain}"
+            or_address = "/O=Gateway{self.prefix}"
+            mta_name = "{self.name}"
+            [mail]
+            lmtp = "127.0.0.1:{self._lmtp_port}"
+            relay = "127.0.0.1:{await self.mailbox.listen()}"
+            domains = ["{self.domain}"]
+            workers = 1
+            {self.more_config}
+        """)
+        with (self.folder / "log").open("wb") as log:
+            if not await self._serve.start(log.fileno()):
+                raise Error(f"the gateway {self.name} did not start")
+
+    async def stop(self) -> None:
+        await self._serve.stop()
+        self.mailbox.server.close()
+
+    async def send(self, mail: EmailMessage, to: Sequence[str]) -> None:
+        """Hand mail to the engine, as Postfix would."""
+
+        def by_lmtp() -> None:
+            with smtplib.LMTP("127.0.0.1", self._lmtp_port, "localhost", timeout=_PATIENCE_SECONDS) as lmtp:
+                lmtp.sendmail(self.mailbox.user, list(to), mail.as_bytes(policy=SMTP))
+                for _ in to[1:]:
+                    lmtp.getreply()
+
+        await asyncio.to_thread(by_lmtp)
+        click.echo(f"  {self.name:8} LMTP: from {self.mailbox.user} to {', '.join(to)}")
+
+    def is_idle(self) -> bool:
+        with reading(self.folder / DEFAULT_STATE_DIR) as db:
+            return not any(records.queued(db))
+
+    def news(self) -> list[records.Happening]:
+        with reading(self.folder / DEFAULT_STATE_DIR) as db:
+            found = records.happenings(db)[self._told :]
+        self._told += len(found)
+        return found
+
+
+async def tell_hops(sites: Sequence[Site], *, settled: bool = True) -> None:
+    """Print what the queues have recorded since the last time."""
+    while settled and not all(site.is_idle() for site in sites):
+        await asyncio.sleep(0.05)
+    news = [(happening, site.name) for site in sites for happening in site.news()]
+    for happening, name in sorted(news, key=lambda pair: (pair[0].id, pair[0].time)):
+        text = f"{happening.id} {happening.event} {happening.detail}".rstrip()
+        click.echo(
+            printable(f"  {name:8} {text}") + click.style(f"  {printable(happening.recipient)}", dim=True)
+        )
+
+
+@contextlib.asynccontextmanager
+async def running(sites: Sequence[Site]) -> AsyncIterator[None]:
+    try:
+        async with asyncio.timeout(_PATIENCE_SECONDS):
+            for outcome in await asyncio.gather(*(site.start() for site in sites), return_exceptions=True):
+                if outcome:
+                    raise outcome
+            yield
+    except (Error, OSError) as error:
+        for site in sites:
+            click.echo(f"\nThe log of {site.name}:\n{(site.folder / 'log').read_text()}", err=True)
+        raise Error(str(error) or f"the demo did not end within {_PATIENCE_SECONDS} seconds") from None
+    finally:
+        await asyncio.gather(*(site.stop() for site in sites))
