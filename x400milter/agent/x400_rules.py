@@ -1,6 +1,7 @@
 """What X.411 section 14 asks of an MTA that passes a message on: trace, loops and criticality."""
 
 from datetime import datetime
+from itertools import takewhile
 from typing import Any, TypeVar
 
 from msgspec.structs import replace
@@ -54,14 +55,16 @@ def loop(apdu: Message | Probe | Report, gateway: GatewaySection) -> Failure | N
     internal = known.INTERNAL_TRACE.get(apdu.extensions) or ()
     if max(len(apdu.trace), len(internal)) >= _MOST_HOPS:
         return _looping(f"it has made {_MOST_HOPS} hops")
+    ours = own_domain(gateway).key
+    # Other domains need not add internal trace, so what they did shows only here.
+    abroad = list(takewhile(lambda element: element.domain.key != ours, reversed(apdu.trace)))
     for element in reversed(internal):
         if _is_us(element, gateway):
-            if not any(_acted_on(e) for e in apdu.trace if e.arrival > element.arrival):
+            if not any(map(_acted_on, abroad)):
                 return _looping(f"it has passed {gateway.mta_name} before")
             break
         if _acted_on(element):
             break
-    ours = own_domain(gateway).key
     left = False
     for element in reversed(apdu.trace):
         if element.domain.key != ours:

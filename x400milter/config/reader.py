@@ -1,6 +1,7 @@
 """Turns parsed TOML into typed sections, and notes every problem on the way."""
 
 import difflib
+import re
 from functools import cache
 from pathlib import Path
 from types import NoneType, UnionType
@@ -86,7 +87,7 @@ class Reader:
         settings = settings_of(section)
         secret_files = {f"{n}_file": n for n, f in settings.items() if bare(f.type) is Secret}
         values: dict[str, Any] = {}
-        complete = True
+        wrong: list[str] = []
         for name, value in table.items():
             if name not in settings and name not in secret_files:
                 self.note(prefix + name, "unknown setting" + suggestion(name, [*settings, *secret_files]))
@@ -99,7 +100,7 @@ class Reader:
                 else:
                     values[secret_files[name]] = self._secret_from_file(value, prefix + name)
             except _Noted:
-                complete = False
+                wrong.append(name.removesuffix("_file"))
         for name, field in settings.items():
             if name in values:
                 continue
@@ -110,9 +111,10 @@ class Reader:
         if any(field.required and name not in values for name, field in settings.items()):
             return None
         result = section(**values)
-        # A default that stands in for a wrong value would give problems that the file does not have.
-        if complete and hasattr(result, "problems"):
-            self.problems += [f"{self._path}: {prefix}{problem}" for problem in result.problems()]
+        for problem in result.problems() if hasattr(result, "problems") else ():
+            # A default that stands in for a wrong value would give problems that the file does not have.
+            if not any(re.search(rf"\b{name}", problem) for name in wrong):
+                self.problems.append(f"{self._path}: {prefix}{problem}")
         return result
 
     def _secret_from_file(self, value: object, key: str) -> Secret:

@@ -1,0 +1,20 @@
+import pytest
+
+from tests.support.agent import core
+from tests.support.gateway import Gateway
+
+
+@pytest.fixture
+def gateway(tmp_path):
+    """The site a, whose peer b may relay to its peers c and d."""
+    gateway = Gateway(tmp_path, "a")
+    gateway.add_peer("b", relay_to=["c", "d"])
+    gateway.add_peer("c")
+    gateway.add_peer("d")
+    return gateway
+
+
+@pytest.fixture
+async def custody(gateway):
+    async with core(gateway) as custody:
+        yield custody

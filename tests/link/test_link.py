@@ -1,0 +1,192 @@
+"""Both ends of the link, over real sockets."""
+
+import asyncio
+import contextlib
+import stat
+
+import pytest
+
+from tests.support.agent import core, message, queued, until
+from tests.support.environment import free_port
+from tests.support.gateway import Gateway
+from x400milter.agent.engines import Engines
+from x400milter.errors import ConfigError, DecodeError, Refused
+from x400milter.link import client
+from x400milter.link.client import AgentLink
+from x400milter.link.keys import make_key, read_key
+from x400milter.link.messages import Delivered, Item, Outcome, Resolve, Submit
+from x400milter.link.port import from_frames, to_frames
+from x400milter.x400.p1 import encode_apdu
+
+SUBMIT = Submit((Item("x400", b"mail"),))
+
+
+def site(folder, name="a"):
+    gateway = Gateway(folder, name)
+    gateway.add_peer("b")
+    return gateway
+
+
+@contextlib.asynccontextmanager
+async def in_background(work):
+    task = asyncio.create_task(work)
+    try:
+        yield
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
+
+
+@contextlib.asynccontextmanager
+async def agent(gateway):
+    async with core(gateway) as custody:
+        engines = Engines(custody)
+        engines.server.start()
+        try:
+            async with in_background(engines.run()):
+                yield custody
+        finally:
+            await engines.close(0)
+
+
+def new_key(gateway):
+    make_key(gateway.folder / "host.key")
+    gateway.settings["link"] = {"key_file": "host.key"}
+    return read_key(gateway.folder / "host.key")[0].decode()
+
+
+def listening(gateway, *engine_keys):
+    """The entry for an engine's `agents`."""
+    entry = {"key": new_key(gateway), "address": f"127.0.0.1:{free_port()}"}
+    gateway.settings["link"].update(listen=entry["address"], engine_keys=engine_keys)
+    return entry
+
+
+async def test_resolve_and_submit_work_below_a_long_path(tmp_path):
+    gateway = site(tmp_path / ("long" * 40))
+    async with agent(gateway) as custody, AgentLink(gateway.config()) as link:
+        assert (await link.resolve("bob@b.example")).peer == "b"
+        assert (await link.resolve("cat@c.example")).status == "5.1.2"
+        await link.submit(SUBMIT, [encode_apdu(message("bob@b"))])
+        assert len(queued(custody)) == 1
+        assert stat.S_IMODE((gateway.folder / "state/link.sock").stat().st_mode) == 0o600
+
+
+async def test_no_agent_and_bad_content_are_temporary_failures(tmp_path, monkeypatch):
+    gateway = site(tmp_path)
+    async with AgentLink(gateway.config()) as link:
+        async with agent(gateway):
+            with pytest.raises(Refused, match=r"^4\.3\.0"):
+                await link.submit(SUBMIT, [b"junk"])
+        monkeypatch.setattr(client, "_RESTART_SECONDS", 0)
+        assert (await link.resolve("bob@b.example")).status == "4.4.1"
+
+
+async def test_a_delivery_under_way_survives_the_agents_restart_and_is_not_repeated(tmp_path):
+    gateway, calls, finish = site(tmp_path), [], asyncio.Event()
+
+    async def handler(request, content):
+        calls.append(request.queue_id)
+        await finish.wait()
+        return Delivered({0: Outcome()})
+
+    async with AgentLink(gateway.config()) as link, in_background(link.serve(handler, 4)):
+        async with agent(gateway) as custody:
+            queue_id = await custody.accept(encode_apdu(message("ann@a")), "b")
+            await until(lambda: calls)
+        finish.set()
+        async with agent(gateway) as custody:
+            await until(lambda: not queued(custody))
+    assert calls == [queue_id]
+
+
+async def test_the_deliveries_of_an_engine_that_dies_go_to_another(tmp_path):
+    gateway, calls = site(tmp_path), []
+
+    async def hang(request, content):
+        calls.append("first")
+        await asyncio.Event().wait()
+
+    async def fail_once(request, content):
+        calls.append("second")
+        if len(calls) == 2:
+            raise RuntimeError("a bug")
+        return Delivered({0: Outcome()})
+
+    async with agent(gateway) as custody:
+        await custody.accept(encode_apdu(message("ann@a")), "b")
+        async with AgentLink(gateway.config()) as link, in_background(link.serve(hang, 1)):
+            await until(lambda: calls)
+        async with AgentLink(gateway.config()) as link, in_background(link.serve(fail_once, 1)):
+            await until(lambda: not queued(custody))
+    assert calls == ["first", "second", "second"]
+
+
+async def test_engines_share_an_agent_over_curve_and_a_stranger_is_refused(tmp_path, caplog):
+    hub, one, two, stranger = (site(tmp_path / name) for name in ("hub", "one", "two", "stranger"))
+    stranger_key = new_key(stranger)
+    entry = listening(hub, new_key(one), new_key(two))
+    for engine in (one, two, stranger):
+        engine.settings["link"]["agents"] = [entry]
+    served = []
+
+    def serving(link, name):
+        async def handler(request, content):
+            served.append(name)
+            await until(lambda: len(served) > 1)
+            return Delivered({0: Outcome()})
+
+        return in_background(link.serve(handler, 1))
+
+    async with (
+        agent(hub) as custody,
+        AgentLink(one.config()) as first,
+        AgentLink(two.config()) as second,
+        AgentLink(stranger.config()) as third,
+        serving(first, "one"),
+        serving(second, "two"),
+        serving(third, "stranger"),
+    ):
+        assert [(await link.resolve("bob@b.example")).peer for link in (first, second)] == ["b", "b"]
+        for _ in range(2):
+            await custody.accept(encode_apdu(message("ann@a")), "b")
+        await until(lambda: not queued(custody))
+        assert (await third.resolve("bob@b.example")).status == "4.4.1"
+    assert sorted(served) == ["one", "two"]
+    assert f"key {stranger_key} is not in engine_keys" in caplog.text
+
+
+async def test_an_engine_fails_over_to_its_next_agent_and_back(tmp_path):
+    main, spare, engine = (site(tmp_path / name) for name in ("main", "spare", "engine"))
+    spare.settings["peer"] = {"spare": spare.settings["peer"]["b"]}
+    key = new_key(engine)
+    engine.settings["link"]["agents"] = [listening(main, key), listening(spare, key)]
+
+    async def answered_by(peer):
+        async with asyncio.timeout(60):
+            while getattr(await link.resolve("bob@b.example"), "peer", None) != peer:
+                await asyncio.sleep(0.01)
+        return True
+
+    async with agent(spare), AgentLink(engine.config()) as link:
+        for _ in range(2):
+            assert await answered_by("spare")
+            async with agent(main):
+                assert await answered_by("b")
+
+
+def test_another_version_is_named():
+    frames = to_frames(1, Resolve("a@b"))
+    assert from_frames(frames) == (1, Resolve("a@b"), [])
+    with pytest.raises(DecodeError, match="x400milter/2"):
+        from_frames([b"x400milter/2", *frames[1:]])
+
+
+def test_a_key_file_is_private_and_never_overwritten(tmp_path):
+    make_key(tmp_path / "key")
+    assert stat.S_IMODE((tmp_path / "key").stat().st_mode) == 0o600
+    with pytest.raises(FileExistsError):
+        make_key(tmp_path / "key")
+    (tmp_path / "key").write_text("x400milter-secret-key-1 " + "#" * 40)
+    with pytest.raises(ConfigError, match="not a key file"):
+        read_key(tmp_path / "key")
