@@ -1,0 +1,173 @@
+"""`x400milter init`."""
+
+import json
+import os
+import re
+import sys
+import tempfile
+from pathlib import Path
+from typing import Literal
+
+import click
+
+from x400milter.cli.options import config_option
+from x400milter.config import DEFAULT_PATH, DEFAULT_STATE_DIR
+from x400milter.config.load import load
+from x400milter.engine.mta_setup import RELAYS, SOCKET_DIRS, Plan, script
+from x400milter.errors import ConfigError
+
+_SYSTEM_STATE_DIR = Path("/var/lib/x400milter")
+_PLAIN_PATH = re.compile(r"[\w./+@-]+")  # neither master.cf nor sendmail.cf has a way to quote one
+
+_TEMPLATE = """\
+# x400milter. Check it with `x400milter config check`. Paths are relative to this file.
+
+[gateway]
+# An O/R address that no table maps is written in this domain: "/S=Smith/O=Acme/ADMD=X/C=GB/"@domain.
+domain = {domain}
+# A mail address that no table maps is written under this O/R address.
+or_address = {or_address}
+# Our name in binds and in trace. Partners need it.
+mta_name = {mta_name}
+# The queue lives here.
+state_dir = {state_dir}
+
+# Tables of RFC 2156 Appendix F give both sides natural addresses, such as j.smith@acme.example.
+# [mapping]
+# domain_to_or = "domain-to-or.txt"
+# or_to_domain = "or-to-domain.txt"
+
+[mail]
+# Where {mta} hands mail over.
+lmtp = {lmtp}
+# The milter refuses bad X.400 recipients during SMTP ("check"), or also takes the mail there ("divert").
+{unless_milter}milter = {milter}
+{unless_milter}milter_mode = {milter_mode}
+# Where mail from X.400 is submitted.
+relay = {relay}
+# The mail domains that partners may reach. List the site's own.
+domains = {domains}
+
+# Partners call here. Nothing listens beyond loopback unless this file says so.
+# [p1]
+# listen = "0.0.0.0:102"
+
+# One section for each partner's MTA.
+# [peer.partner]
+# address = "mta.partner.example:102"
+# mta_name = "partner"
+# password = "what it presents"
+# our_password = "what we present"
+# routes = ["/PRMD=Partner/ADMD= /C=GB/"]
+"""
+
+
+def _configuration(plan: Plan, or_address: str, mta_name: str, mail_domains: tuple[str, ...]) -> str:
+    values = {
+        "domain": plan.domain,
+        "or_address": or_address,
+        "mta_name": mta_name,
+        "state_dir": str(plan.state_dir),
+        "lmtp": f"unix:{SOCKET_DIRS[plan.mta]}/lmtp.sock",
+        "milter": f"unix:{SOCKET_DIRS[plan.mta]}/milter.sock",
+        "milter_mode": plan.milter or "check",
+        "relay": RELAYS[plan.mta],
+        "domains": mail_domains,
+    }
+    # JSON's strings and arrays are TOML's too.
+    quoted = {name: json.dumps(value, ensure_ascii=False) for name, value in values.items()}
+    return _TEMPLATE.format(mta=plan.mta.title(), unless_milter="" if plan.milter else "# ", **quoted)
+
+
+def _write_checked(path: Path, text: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, path.name)
+        draft.write_text(text, "utf-8", "replace")
+        try:
+            load(draft)
+        except ConfigError as error:
+            raise ConfigError(*(problem.removeprefix(f"{draft}: ") for problem in error.problems)) from None
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Passwords will go in here.
+    with open(path, "w", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, 0o640)) as file:
+        file.write(text)
+
+
+@click.command()
+@config_option
+@click.option(
+    "--mta",
+    type=click.Choice(["postfix", "sendmail"], case_sensitive=False),
+    required=True,
+    help="The mail system on this host.",
+)
+@click.option("--domain", required=True, help="The mail domain for X.400 addresses.")
+@click.option("--or-address", required=True, help="The gateway's own O/R address.")
+@click.option("--mta-name", help="Our name in binds.  [default: the first label of the domain]")
+@click.option(
+    "--mail-domain",
+    "mail_domains",
+    multiple=True,
+    help="A mail domain that X.400 partners may reach. May be repeated.",
+)
+@click.option(
+    "--transport",
+    type=click.Choice(["lmtp", "pipe"], case_sensitive=False),
+    default="lmtp",
+    show_default=True,
+    help="How the MTA hands mail over.",
+)
+@click.option(
+    "--milter",
+    type=click.Choice(["check", "divert"], case_sensitive=False),
+    help="Also run the milter, in this mode.",
+)
+@click.option("--force", is_flag=True, help="Replace a configuration file that exists.")
+def command(
+    config_path: Path,
+    mta: Literal["postfix", "sendmail"],
+    domain: str,
+    or_address: str,
+    mta_name: str | None,
+    mail_domains: tuple[str, ...],
+    transport: Literal["lmtp", "pipe"],
+    milter: Literal["check", "divert"] | None,
+    force: bool,
+) -> None:
+    """Write a first configuration, and print the lines for the MTA.
+
+    The lines come as a shell script on standard output. This command itself changes nothing in the MTA.
+
+    \b
+      x400milter init --mta postfix --milter check --domain x400.example.org \\
+          --or-address "/O=Gateway/PRMD=Example/ADMD= /C=GB/" --mail-domain example.org > connect.sh
+    """
+    config_path = config_path.absolute()
+    plan = Plan(
+        mta=mta,
+        transport=transport,
+        milter=milter,
+        domain=domain,
+        config_path=config_path,
+        state_dir=(
+            _SYSTEM_STATE_DIR if config_path == Path(DEFAULT_PATH) else config_path.parent / DEFAULT_STATE_DIR
+        ),
+        program=_program(),
+    )
+    for path in (plan.config_path, plan.program):
+        if transport == "pipe" and not _PLAIN_PATH.fullmatch(str(path)):
+            raise ConfigError(f"{path}: the MTA cannot run a pipe with spaces or such signs in this path")
+    text = _configuration(plan, or_address, mta_name or domain.partition(".")[0][:32], mail_domains)
+    if config_path.exists() and not force and config_path.read_bytes() != text.encode("utf-8", "replace"):
+        raise ConfigError(f"{config_path} exists; give --force to replace it, or -c to name another file")
+    _write_checked(config_path, text)
+    click.echo(script(plan), nl=False)
+    click.echo(f"Wrote {config_path}. Run the printed commands as root, then add a [peer] to it.", err=True)
+    if not mail_domains:
+        click.echo("No mail from X.400 is delivered until mail.domains lists your domains.", err=True)
+
+
+def _program() -> Path:
+    """The command as it was started, or under `python -m` the one beside the interpreter."""
+    started = Path(sys.argv[0]).absolute()
+    return started if started.name == "x400milter" else Path(sys.executable).with_name("x400milter")

@@ -1,0 +1,67 @@
+"""The path from the agent's queue to mail: decode, convert, relay."""
+
+from datetime import UTC, datetime
+
+from msgspec.structs import replace
+
+from x400milter.config.root import Config
+from x400milter.engine.domains import is_gateway_address
+from x400milter.engine.faults import failure_for
+from x400milter.engine.offload import offload
+from x400milter.engine.relay import Relay
+from x400milter.failure import Diagnostic, Failure
+from x400milter.link.messages import Deliver, Delivered, Outcome
+from x400milter.mail.envelope import Mail
+from x400milter.mixer.context import Site
+from x400milter.mixer.to_mail import ToMail, to_mail
+from x400milter.x400.envelope import Message, Probe, RecipientFlags
+from x400milter.x400.p1 import decode_apdu
+from x400milter.x400.report import Report
+
+_LOOP = Failure(
+    "5.4.6",
+    "the address is in the gateway's own domain, so the mail would come back to X.400",
+    diagnostic=Diagnostic.LOOP_DETECTED,
+)
+
+
+def _ours(apdu: Message | Probe | Report) -> list[int]:
+    if isinstance(apdu, Report):
+        return [0]
+    return [at for at, one in enumerate(apdu.recipients) if one.flags & RecipientFlags.RESPONSIBILITY]
+
+
+class Delivery:
+    def __init__(self, config: Config, site: Site, relay: Relay) -> None:
+        self._config = config
+        self._site = site
+        self._relay = relay
+
+    async def deliver(self, request: Deliver, content: bytes) -> Delivered:
+        """The agent tries again whatever has no outcome, and everything if this raises."""
+        converted = await offload(
+            lambda: self._convert(request, content), len(content), blocks=self._site.mapper.blocks
+        )
+        outcomes = {position: Outcome(failure) for position, failure in converted.refused.items()}
+        if converted.mail is None:  # a probe, or nobody is left to serve
+            outcomes.update(dict.fromkeys(converted.positions, Outcome()))
+        else:
+            outcomes.update(await self._send(converted.mail, converted.positions))
+        return Delivered(outcomes, converted.message_id)
+
+    def _convert(self, request: Deliver, content: bytes) -> ToMail:
+        apdu = decode_apdu(content, self._site.limits)
+        try:
+            return to_mail(apdu, self._site, request.profile, datetime.now(UTC))
+        except Exception as error:
+            return ToMail(None, (), dict.fromkeys(_ours(apdu), failure_for(error)), "")
+
+    async def _send(self, mail: Mail, positions: tuple[int, ...]) -> dict[int, Outcome]:
+        onward = {
+            position: recipient
+            for position, recipient in zip(positions, mail.envelope.recipients, strict=True)
+            if not is_gateway_address(recipient.address, self._config)
+        }
+        envelope = replace(mail.envelope, recipients=tuple(onward.values()))
+        outcomes = await self._relay.send(Mail(envelope, mail.content))
+        return dict.fromkeys(positions, Outcome(_LOOP)) | dict(zip(onward, outcomes, strict=True))

@@ -1,0 +1,102 @@
+"""How `pipe` and the milter reach the engine's LMTP server.
+
+`pipe` starts once for each mail, so this module imports next to nothing.
+"""
+
+import socket
+
+DEFAULT_SOCKET = "lmtp.sock"  # in state_dir
+
+_TIMEOUT_SECONDS = 280  # less than an MTA waits for a milter
+_RECIPIENTS_AT_ONCE = 100  # their replies must fit the socket's buffer while we write (RFC 2920 3.1)
+
+Address = str | tuple[str, int]  # a path, or a host and a port
+
+
+class Reply:
+    def __init__(self, line: bytes) -> None:
+        self.code, self.status, self.text = [*line.decode("ascii", "replace").strip().split(" ", 2), "", ""][
+            :3
+        ]
+        if not (len(self.code) == 3 and self.code.isdigit()):
+            raise ConnectionError("the engine closed the connection" if not line else "this is not LMTP")
+
+    @property
+    def accepted(self) -> bool:
+        return self.code[0] in "23"
+
+    @property
+    def permanent(self) -> bool:
+        return self.code[0] == "5"
+
+
+def _command(verb: bytes, argument: bytes) -> bytes:
+    # The server refuses a NUL, as it must a line break, which would have started another command.
+    return verb + argument.replace(b"\r", b"\0").replace(b"\n", b"\0") + b"\r\n"
+
+
+def connect(address: Address) -> socket.socket:
+    if not isinstance(address, str):
+        connection = socket.create_connection(address, _TIMEOUT_SECONDS)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return connection
+    connection = socket.socket(socket.AF_UNIX)
+    try:
+        connection.settimeout(_TIMEOUT_SECONDS)
+        connection.connect(address)
+    except OSError:
+        connection.close()
+        raise
+    return connection
+
+
+class LmtpClient:
+    """One connection. Its methods raise OSError, after which it is of no more use."""
+
+    def __init__(self, address: Address) -> None:
+        self._socket = connect(address)
+        self._lines = self._socket.makefile("rb")
+        try:
+            greeting = self._reply()
+            self._socket.sendall(b"LHLO localhost\r\n")
+            if not (greeting.accepted and self._reply().accepted):
+                raise ConnectionError("this is not LMTP")
+        except OSError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._lines.close()
+        self._socket.close()
+
+    def _reply(self) -> Reply:
+        while (line := self._lines.readline(4096))[3:4] == b"-":
+            pass
+        reply = Reply(line)
+        if reply.code == "421":
+            raise ConnectionError(reply.text)
+        return reply
+
+    def check(self, sender: bytes, recipients: list[bytes]) -> list[Reply]:
+        """Opens a transaction with these arguments of MAIL and RCPT. A reply for each recipient."""
+        commands = [_command(b"RCPT TO:", recipient) for recipient in recipients]
+        commands[:0] = b"RSET\r\n", _command(b"MAIL FROM:", sender)
+        replies: list[Reply] = []
+        for start in range(0, len(commands), _RECIPIENTS_AT_ONCE):
+            batch = commands[start : start + _RECIPIENTS_AT_ONCE]
+            self._socket.sendall(b"".join(batch))
+            replies += [self._reply() for _ in batch]
+        return replies[2:] if replies[1].accepted else [replies[1]] * len(recipients)
+
+    def send(self, sender: bytes, recipients: list[bytes], content: bytes) -> list[Reply]:
+        """The last word on each recipient. `content` has CRLF line ends."""
+        replies = self.check(sender, recipients)
+        if not any(reply.accepted for reply in replies):
+            return replies
+        self._socket.sendall(b"DATA\r\n")
+        if self._reply().code != "354":
+            raise ConnectionError("the engine refused DATA")
+        start = b"." if content.startswith(b".") else b""
+        end = b".\r\n" if content.endswith(b"\r\n") or not content else b"\r\n.\r\n"
+        self._socket.sendall(b"".join((start, content.replace(b"\r\n.", b"\r\n.."), end)))
+        return [self._reply() if reply.accepted else reply for reply in replies]

@@ -1,0 +1,236 @@
+"""Hands mail to the site's MTA over SMTP, on connections that are used again."""
+
+import asyncio
+import contextlib
+import re
+import ssl
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+from aiosmtplib import SMTP, SMTPException, SMTPHeloError, SMTPResponse, SMTPServerDisconnected
+from msgspec.structs import replace
+
+from x400milter.config.mail import MailSection
+from x400milter.engine.faults import failure_for
+from x400milter.engine.offload import offload
+from x400milter.errors import ConfigError, Error, Refused
+from x400milter.failure import Diagnostic, Failure, try_later
+from x400milter.limits import Limits
+from x400milter.link.messages import Outcome
+from x400milter.mail.envelope import Envelope, Mail, Recipient
+from x400milter.mail.esmtp import write_mail_from, write_rcpt_to
+from x400milter.mail.sevenbit import to_7bit
+from x400milter.mail.transfer import is_7bit, is_8bit
+from x400milter.mixer.status import failure_from_smtp
+
+_CONNECT_SECONDS = 60
+_COMMAND_SECONDS = 300  # RFC 5321 4.5.3.2
+_DATA_SECONDS = 600
+_IDLE_SECONDS = 2  # an idle connection ties up one of the MTA's processes
+_RECIPIENTS_AT_ONCE = 1000  # Postfix's default limit
+_BARE_LINE_END = re.compile(rb"\r(?!\n)|\n(?<!\r\n)")
+_EXTENSIONS = ("DSN", "8BITMIME", "DELIVERBY", "MT-PRIORITY", "SIZE", "SMTPUTF8")
+
+
+def tls_context(settings: MailSection) -> ssl.SSLContext | None:
+    if not settings.relay_starttls:
+        return None
+    try:
+        return ssl.create_default_context(cafile=settings.relay_ca)
+    except OSError as error:
+        raise ConfigError(f"mail.relay_ca: {settings.relay_ca}: {error.strerror}") from None
+
+
+def _for_the_wire(content: bytes, eight_bit: bool, limits: Limits) -> bytes:
+    """What follows DATA, with the final dot. The body is encoded anew only if SMTP would damage it."""
+    if not (is_8bit if eight_bit else is_7bit)(content):
+        # One left in a header might, before a dot, be taken for the end of the data.
+        content = _BARE_LINE_END.sub(b"\r\n", to_7bit(content, limits))
+    start = b"." if content.startswith(b".") else b""
+    end = b".\r\n" if content.endswith(b"\r\n") else b"\r\n.\r\n"
+    return b"".join((start, content.replace(b"\r\n.", b"\r\n.."), end))
+
+
+def _text(response: SMTPResponse) -> str:
+    return " ".join(response.message.encode("utf-8", "replace").decode().split())
+
+
+def _failure(response: SMTPResponse) -> Failure:
+    text = _text(response)
+    # 530 asks for AUTH or STARTTLS, which is no fault of the message. For 552 see RFC 5321 4.5.3.1.10.
+    if response.code == 530 or (response.code == 552 and text.startswith("5.5.3")):
+        return try_later(f"the relay said: {response.code} {text}")
+    if not 400 <= response.code < 600:
+        return try_later(f"the relay answered out of turn: {response.code} {text}", "4.5.0")
+    return failure_from_smtp(response.code, text)
+
+
+class _Connection:
+    def __init__(self, smtp: SMTP) -> None:
+        self.smtp = smtp
+        self.extensions = frozenset(name for name in _EXTENSIONS if smtp.supports_extension(name))
+        self.in_transaction = False
+
+    async def command(self, line: str) -> SMTPResponse:
+        async with asyncio.timeout(_COMMAND_SECONDS):
+            return await self.smtp.execute_command(line.encode())
+
+    def _check_ascii(self, address: str) -> None:
+        if not address.isascii() and "SMTPUTF8" not in self.extensions:
+            text = f"the relay has no SMTPUTF8, which the address {address} needs"
+            raise Refused(Failure("5.6.7", text, diagnostic=Diagnostic.INVALID_ARGUMENTS))
+
+    async def begin(self, envelope: Envelope, data: bytes) -> SMTPResponse:
+        self._check_ascii(envelope.sender)
+        envelope = replace(envelope, body=None if data.isascii() else "8BITMIME")
+        line = f"MAIL FROM:{write_mail_from(envelope, datetime.now(UTC), self.extensions)}"
+        if "SIZE" in self.extensions:
+            line += f" SIZE={len(data) - 3}"
+        addresses = (envelope.sender, *(recipient.address for recipient in envelope.recipients))
+        if "SMTPUTF8" in self.extensions and not all(address.isascii() for address in addresses):
+            line += " SMTPUTF8"
+        self.in_transaction = True
+        return await self.command(line)
+
+    async def add(self, recipient: Recipient) -> Failure | None:
+        try:
+            self._check_ascii(recipient.address)
+            response = await self.command(f"RCPT TO:{write_rcpt_to(recipient, self.extensions)}")
+        except Refused as refused:
+            return refused.failure
+        return None if response.code in (250, 251) else _failure(response)
+
+    async def finish(self, data: bytes) -> Outcome:
+        response = await self.command("DATA")
+        if response.code != 354:
+            return Outcome(_failure(response))
+        if not (protocol := self.smtp.protocol):
+            raise SMTPServerDisconnected("Connection lost")
+        protocol.write(data)  # SMTP.data() would copy a large mail several times, on the event loop
+        async with asyncio.timeout(_DATA_SECONDS):
+            response = await protocol.read_response()
+        if response.code != 250:
+            return Outcome(_failure(response))
+        self.in_transaction = False
+        return Outcome(relay_reports="DSN" in self.extensions, reply=f"250 {_text(response)}")
+
+    def close(self) -> None:
+        if self.smtp.protocol:
+            with contextlib.suppress(SMTPException):
+                self.smtp.protocol.write(b"QUIT\r\n")
+        self.smtp.close()
+
+
+class Relay:
+    def __init__(self, settings: MailSection, our_name: str, limits: Limits) -> None:
+        self._settings = settings
+        self._our_name = our_name
+        self._limits = limits
+        self._tls = tls_context(settings)
+        self._idle: dict[_Connection, asyncio.TimerHandle] = {}
+
+    async def send(self, mail: Mail) -> Sequence[Outcome]:
+        """An outcome for each recipient."""
+        outcomes: list[Outcome] = []
+        for start in range(0, len(mail.envelope.recipients), _RECIPIENTS_AT_ONCE):
+            recipients = mail.envelope.recipients[start : start + _RECIPIENTS_AT_ONCE]
+            outcomes += await self._send(Mail(replace(mail.envelope, recipients=recipients), mail.content))
+        return outcomes
+
+    def close(self) -> None:
+        for connection in list(self._idle):
+            self._retire(connection)
+
+    async def _send(self, mail: Mail) -> list[Outcome]:
+        failures: dict[int, Failure | None] = {}
+        connection = None
+        try:
+            connection, data = await self._begin(mail)
+            for position, recipient in enumerate(mail.envelope.recipients):
+                failures[position] = await connection.add(recipient)
+            last_word = await connection.finish(data) if None in failures.values() else Outcome()
+        except Error as error:
+            last_word = Outcome(failure_for(error))
+        except (SMTPException, OSError) as error:
+            cause = "it did not answer in time" if isinstance(error, TimeoutError) else error
+            last_word = Outcome(try_later(f"cannot use the relay {self._settings.relay}: {cause}", "4.4.1"))
+        finally:
+            if connection:
+                self._release(connection)
+        return [
+            Outcome(failure) if (failure := failures.get(position)) else last_word
+            for position in range(len(mail.envelope.recipients))
+        ]
+
+    async def _begin(self, mail: Mail) -> tuple[_Connection, bytes]:
+        """A connection on which MAIL was accepted, and the content in a form that it can carry."""
+        if self._idle:
+            connection, timer = self._idle.popitem()
+            timer.cancel()
+            # The relay may have hung up meanwhile, or have had enough of this connection.
+            try:
+                return connection, await self._begin_on(connection, mail)
+            except Refused as refused:
+                if not refused.failure.temporary:
+                    raise
+            except (SMTPException, ConnectionError):
+                pass
+        connection = await self._connect()
+        return connection, await self._begin_on(connection, mail)
+
+    async def _begin_on(self, connection: _Connection, mail: Mail) -> bytes:
+        eight_bit = "8BITMIME" in connection.extensions
+        try:
+            data = await offload(
+                lambda: _for_the_wire(mail.content, eight_bit, self._limits), len(mail.content)
+            )
+            response = await connection.begin(mail.envelope, data)
+            if response.code != 250:
+                raise Refused(_failure(response))
+        except BaseException:
+            connection.close()
+            raise
+        return data
+
+    async def _connect(self) -> _Connection:
+        settings = self._settings
+        smtp = SMTP(
+            hostname=settings.relay.host,
+            port=settings.relay.port,
+            local_hostname=self._our_name,
+            start_tls=settings.relay_starttls,
+            tls_context=self._tls,
+            username=settings.relay_user or None,
+            password=settings.relay_password.reveal() or None,
+            timeout=None,
+        )
+        try:
+            async with asyncio.timeout(_CONNECT_SECONDS):
+                await smtp.connect()
+                if smtp.is_ehlo_or_helo_needed:
+                    await self._greet(smtp)
+        except BaseException:
+            smtp.close()
+            raise
+        return _Connection(smtp)
+
+    @staticmethod
+    async def _greet(smtp: SMTP) -> None:
+        try:
+            await smtp.ehlo()
+        except SMTPHeloError as error:
+            if error.code < 500:
+                raise
+            await smtp.helo()  # RFC 5321 3.2
+
+    def _release(self, connection: _Connection) -> None:
+        if connection.in_transaction:
+            connection.close()
+        else:
+            self._idle[connection] = asyncio.get_running_loop().call_later(
+                _IDLE_SECONDS, self._retire, connection
+            )
+
+    def _retire(self, connection: _Connection) -> None:
+        self._idle.pop(connection).cancel()
+        connection.close()

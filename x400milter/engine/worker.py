@@ -1,0 +1,34 @@
+"""One process that converts mail, in both directions."""
+
+import asyncio
+import socket
+
+from x400milter import service
+from x400milter.config.root import Config
+from x400milter.engine.delivery import Delivery
+from x400milter.engine.intake import Intake
+from x400milter.engine.lmtp import LmtpServer
+from x400milter.engine.relay import Relay
+from x400milter.link.client import AgentLink
+from x400milter.mixer.context import Site
+
+STOP_SECONDS = 20
+_DELIVERIES_AT_ONCE = 8
+
+
+def run_worker(config: Config, site: Site, listener: socket.socket) -> None:
+    async def work(stop: asyncio.Event) -> None:
+        relay = Relay(config.mail, config.gateway.domain, config.limits)
+        async with AgentLink(config) as link, asyncio.TaskGroup() as tasks:
+            server = LmtpServer(config.gateway.domain, Intake(site, link), config.limits)
+            intake = tasks.create_task(server.serve(listener, stop))
+            deliveries = tasks.create_task(
+                link.serve(Delivery(config, site, relay).deliver, _DELIVERIES_AT_ONCE)
+            )
+            await stop.wait()
+            deliveries.cancel()
+            await asyncio.gather(link.drain(STOP_SECONDS), asyncio.wait([intake], timeout=STOP_SECONDS))
+            intake.cancel()
+        relay.close()
+
+    service.run("engine", config, work)
