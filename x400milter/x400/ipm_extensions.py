@@ -5,7 +5,6 @@ from enum import IntEnum
 
 from msgspec import Struct
 
-from x400milter import ber
 from x400milter.x400.common_codec import read_number
 from x400milter.x400.extension import ExtensionKind
 from x400milter.x400.heading_codec import INTERPERSONAL
@@ -24,35 +23,6 @@ class Multipart(Struct, frozen=True):
 
     subtype: str
     is_a_message: bool = True
-
-
-class WantedConversion(Struct, frozen=True):
-    """The MIME type that the originator wants for a kind of body part (RFC 2157 4.2)."""
-
-    x400_type: int | str  # the number of a basic part, the type of an extended one, or an FTBP's application
-    ftbp: bool
-    mime_type: str
-    encoding: str | None = None
-    parameters: str | None = None
-
-
-def _read_wanted(tree: Tree) -> WantedConversion:
-    (form, x400_type), mime = tree["x400"], members(tree["mime"])
-    return WantedConversion(
-        read_number(x400_type) if form == "standard" else ber.decode_oid(x400_type),
-        form == "ftbp",
-        mime["type"],
-        mime.get("encoding"),
-        mime.get("parameters"),
-    )
-
-
-def _write_wanted(wanted: WantedConversion) -> Tree:
-    x400: Tree = ("standard", wanted.x400_type)
-    if isinstance(wanted.x400_type, str):
-        x400 = ("ftbp" if wanted.ftbp else "extended", ber.encode_oid(wanted.x400_type))
-    mime = present(type=wanted.mime_type, encoding=wanted.encoding, parameters=wanted.parameters)
-    return {"x400": x400, "mime": mime}
 
 
 def _read_multipart(tree: Tree) -> Multipart:
@@ -101,12 +71,3 @@ MULTIPART = ExtensionKind[Multipart](
 )
 # 1 is mixed, 2 alternative, 3 digest and 4 parallel.
 MULTIPART_1495 = ExtensionKind[int]("1.3.6.1.7.1.1.2", INTERPERSONAL, "OldMultipart", read_number)
-# RFC 2157 defines this extension but assigns it no identifier. We take the next free arc under
-# mixer-headings, so it works only with senders who agree to that.
-WANTED_MIME_CONVERSIONS = ExtensionKind[tuple[WantedConversion, ...]](
-    "1.3.6.1.7.1.1.4",
-    INTERPERSONAL,
-    "WantedConversions",
-    lambda tree: tuple(map(_read_wanted, tree)),
-    lambda conversions, _: [_write_wanted(wanted) for wanted in conversions],
-)
