@@ -1,0 +1,42 @@
+"""What RTSE tells its user, besides the request and the answer that open an association."""
+
+from msgspec import Struct
+
+
+class Received(Struct, frozen=True):
+    """A whole APDU. The user answers with `confirm` or `decline` before it asks for another event."""
+
+    apdu: bytes
+
+
+class TooLarge(Struct, frozen=True):
+    """An APDU is past the limit, and its sender has been told."""
+
+
+class Resumed(Struct, frozen=True):
+    """An incoming transfer goes on from a checkpoint."""
+
+    offset: int
+
+
+class Transferred(Struct, frozen=True):
+    """The peer has confirmed our APDU."""
+
+
+class Rejected(Struct, frozen=True):
+    """The peer has not taken our APDU. The association goes on."""
+
+    text: str
+    cannot_receive: bool  # the peer blames itself
+
+
+class TurnAsked(Struct, frozen=True):
+    """The peer would like the turn."""
+
+
+class TurnMoved(Struct, frozen=True):
+    """The turn has come to us, or has reached the peer."""
+
+
+class Released(Struct, frozen=True):
+    """The association has ended in good order."""
