@@ -53,6 +53,7 @@ def run(name: str, config: Config, main: Callable[[asyncio.Event], Awaitable[Non
 
     async def with_signals() -> None:
         stop = asyncio.Event()
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until `main` says what it means
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
         await main(stop)

@@ -85,6 +85,12 @@ async def _supervise(children: list[Child]) -> int:
         if not ready:
             log.error("the %s could not start", child.name)
             return max(await child.wait(), 1)
+
+    def reload() -> None:
+        for child in children:
+            child.signal(signal.SIGHUP)
+
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)
     service.notify("READY=1")
     await asyncio.gather(*map(_keep_running, children))
     return 1

@@ -40,7 +40,7 @@ async def in_background(work):
 @contextlib.asynccontextmanager
 async def agent(gateway):
     async with core(gateway) as custody:
-        engines = Engines(custody)
+        engines = Engines(custody, operator=None)
         engines.server.start()
         try:
             async with in_background(engines.run()):

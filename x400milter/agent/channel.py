@@ -4,6 +4,7 @@ from typing import Protocol
 
 from msgspec import Struct
 
+from x400milter.config.root import Config
 from x400milter.failure import Failure
 from x400milter.link.messages import Form
 
@@ -18,6 +19,17 @@ class Transfer(Struct, frozen=True):
     urgency: int  # P_Mul's scale: 0 is the most urgent, 6 is normal
     expires_at: float
     size: int
+
+
+class Channel(Protocol):
+    """What the agent sees of a channel."""
+
+    async def start(self) -> None: ...
+
+    async def stop(self) -> None: ...
+
+    def reconfigure(self, config: Config) -> None:
+        """Raises one of our errors with nothing changed."""
 
 
 class Exchange(Protocol):

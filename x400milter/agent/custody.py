@@ -15,8 +15,8 @@ from x400milter.agent.forms import open_parcel
 from x400milter.agent.ids import queue_id
 from x400milter.agent.parcel import Parcel
 from x400milter.agent.parcels import Parcels, sized
-from x400milter.agent.planner import Planner
-from x400milter.agent.router import MAIL
+from x400milter.agent.planner import NOBODY, Planner
+from x400milter.agent.router import MAIL, Router
 from x400milter.agent.rows import Changes, Labels, Leg
 from x400milter.agent.scheduler import Scheduler
 from x400milter.config.root import Config
@@ -48,8 +48,8 @@ class Custody:
         self.hop_up = self.scheduler.hop_up
         self.hop_down = self.scheduler.hop_down
 
-    def reconfigure(self, config: Config) -> None:
-        self.planner.reconfigure(config)
+    def reconfigure(self, config: Config, router: Router) -> None:
+        self.planner.config, self.planner.router = config, router
         self.scheduler.settings = config.queue
 
     async def accept(self, content: bytes, peer: str, form: Form = "x400") -> str:
@@ -61,7 +61,7 @@ class Custody:
                 len(content), partial(open_parcel, form, content, self.planner.config.limits)
             )
             if not parcel.recipients:
-                raise DecodeError("no recipient has the responsibility bit set")
+                raise DecodeError(NOBODY)
             fingerprint = await sized(len(content), parcel.fingerprint)
             return (await self._admit([(parcel, fingerprint)], peer, Labels()))[0].queue_id
         except Unavailable:
@@ -179,8 +179,9 @@ class Custody:
 
     async def sent(self, transfer: Transfer) -> None:
         changes = Changes()
-        self.planner.sent(changes, self.scheduler.reserved[transfer.id])
-        await self._see_through(self._insist(transfer.id, changes))
+        leg = self.scheduler.reserved[transfer.id]
+        self.planner.sent(changes, leg)
+        await self.finish(leg, changes)
 
     async def failed(self, transfer: Transfer, failure: Failure) -> None:
         leg = self.scheduler.reserved[transfer.id]
@@ -199,6 +200,10 @@ class Custody:
     async def advance(self, leg: Leg, step: Step) -> None:
         """Plan a step for a reserved transfer, commit it, and end the reservation."""
         await self._see_through(self._advance(leg, step))
+
+    async def finish(self, leg: Leg, changes: Changes) -> None:
+        """Commit what was planned for a reserved transfer, and end the reservation."""
+        await self._see_through(self._insist(leg.id, changes))
 
     async def _advance(self, leg: Leg, step: Step) -> None:
         changes = Changes()

@@ -105,6 +105,7 @@ class Database:
         self._thread = ThreadPoolExecutor(1, "commit")
         self._waiting: list[_Waiting] = []
         self._committer: asyncio.Task[None] | None = None
+        self.fault = ""  # why the last commit failed
 
     async def close(self) -> None:
         if self._committer:
@@ -155,8 +156,10 @@ class Database:
             with contextlib.suppress(sqlite3.Error):
                 self._writer.rollback()
             if isinstance(error, sqlite3.Error | MemoryError):
-                return Unavailable(f"the queue cannot be written: {error}")
+                self.fault = f"the queue cannot be written: {error}"
+                return Unavailable(self.fault)
             return error
+        self.fault = ""
         for waiting in group:
             if waiting.then:
                 waiting.then()

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
 from x400milter.agent import rows
@@ -19,6 +19,7 @@ from x400milter.link.messages import (
     Done,
     Failed,
     Message,
+    OperatorRequest,
     Ready,
     Resolve,
     Resolved,
@@ -34,6 +35,7 @@ log = logging.getLogger(__name__)
 # After a restart, engines need a moment to say which deliveries they still hold.
 _GATHER_SECONDS = 0.5
 _WATCH_SECONDS = 0.25
+_IDLE_WATCH_SECONDS = 2.0
 _RECONNECT_SECONDS = 15.0  # an engine on another host may be alive although its connection broke
 _SILENT_SECONDS = 300.0
 _BYTES_IN_FLIGHT = 128 * 1024 * 1024
@@ -48,7 +50,8 @@ class _Engine:
 
 
 class Engines:
-    def __init__(self, custody: Custody) -> None:
+    def __init__(self, custody: Custody, operator: Callable[[OperatorRequest], Awaitable[Message]]) -> None:
+        self._operator = operator
         self._custody = custody
         self._scheduler = custody.scheduler
         self.server = LinkServer(custody.planner.config, self._received)
@@ -80,6 +83,10 @@ class Engines:
             await asyncio.sleep(0.02)
         self.server.close()
 
+    @property
+    def count(self) -> int:
+        return sum(engine.slots > 0 for engine in self._engines.values())
+
     def _held(self) -> list[Transfer]:
         return [transfer for engine in self._engines.values() for transfer in engine.holds.values()]
 
@@ -104,7 +111,10 @@ class Engines:
 
     async def _answer(self, caller: Caller, number: int, request: AnyMessage, contents: list[bytes]) -> None:
         try:
-            answer = await self._serve(request, contents)
+            if isinstance(request, OperatorRequest) and caller.local:
+                answer = await self._operator(request)
+            else:
+                answer = await self._serve(request, contents)
         except Exception as error:
             if not isinstance(error, Error):
                 log.exception("a request failed unexpectedly")
@@ -118,7 +128,7 @@ class Engines:
             router = self._custody.planner.router
             answer = await router.run(lambda: router.resolve(request.address))
             return Resolved(Unreachable(answer) if isinstance(answer, Failure) else answer)
-        raise Error(f"{type(request).__name__} is not a request")
+        raise Error(f"{type(request).__name__} is not a request that an engine may make")
 
     def _ready(self, caller: Caller, ready: Ready) -> None:
         engine = self._engines.setdefault(caller, _Engine(caller))
@@ -185,7 +195,9 @@ class Engines:
         now = time.monotonic()
         for caller, engine in list(self._engines.items()):
             if now < engine.heard_at + _SILENT_SECONDS:
-                if not engine.holds or self.server.send(caller, 0, Done()):
+                if not engine.holds and now < engine.reached_at + _IDLE_WATCH_SECONDS:
+                    continue
+                if self.server.send(caller, 0, Done()):
                     engine.reached_at = now
                     continue
                 engine.slots = 0

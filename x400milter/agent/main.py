@@ -1,16 +1,23 @@
-"""Starts and stops the agent."""
+"""Starts, reloads and stops the agent."""
 
 import asyncio
 import logging
-from functools import partial
+import signal
 
 from x400milter import service
+from x400milter.agent.channel import Channel
 from x400milter.agent.custody import Custody
 from x400milter.agent.database import Database
 from x400milter.agent.engines import Engines
 from x400milter.agent.housekeeping import Housekeeping
+from x400milter.agent.operator import act
 from x400milter.agent.p1.channel import P1Channel
+from x400milter.agent.router import Router
+from x400milter.config.load import load
 from x400milter.config.root import Config
+from x400milter.errors import Error
+from x400milter.link.messages import Act, Contact, Message, OperatorRequest, State
+from x400milter.x400 import p1
 
 log = logging.getLogger(__name__)
 
@@ -18,27 +25,81 @@ _STOP_SECONDS = 10.0
 
 
 def run(config: Config) -> None:
-    service.run("agent", config, partial(serve, config))
+    service.run("agent", config, lambda stop: Agent(config).serve(stop))
 
 
-async def serve(config: Config, stop: asyncio.Event) -> None:
-    custody = Custody(config, Database(service.state_dir(config)))
-    housekeeping = Housekeeping(custody)
-    engines = Engines(custody)
-    p1 = P1Channel(config, custody)
-    try:
-        await housekeeping.drop_lost_hops()
-        await p1.start()
-        engines.server.start()
-        log.info("ready")
-        service.notify("READY=1")
-        # A task that fails ends the agent, so that it is restarted rather than left half alive.
-        async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(housekeeping.run()), group.create_task(engines.run())]
-            await stop.wait()
-            for task in tasks:
-                task.cancel()
-    finally:
-        await asyncio.gather(p1.stop(), engines.close(_STOP_SECONDS))
-        await custody.close(_STOP_SECONDS)
-    log.info("stopped")
+class Agent:
+    def __init__(self, config: Config) -> None:
+        self._first = config
+        self._custody = Custody(config, Database(service.state_dir(config)))
+        self._housekeeping = Housekeeping(self._custody)
+        self._engines = Engines(self._custody, self._operate)
+        self._channels: list[Channel] = [P1Channel(config, self._custody)]
+
+    async def serve(self, stop: asyncio.Event) -> None:
+        p1.compile_modules()
+        try:
+            await self._housekeeping.drop_lost_hops()
+            for channel in self._channels:
+                await channel.start()
+            self._engines.server.start()
+            # A task that fails ends the agent, so that it is restarted rather than left half alive.
+            async with asyncio.TaskGroup() as group:
+                jobs = (self._housekeeping.run(), self._engines.run(), self._reload_on_sighup())
+                tasks = [group.create_task(job) for job in jobs]
+                await asyncio.sleep(0)
+                log.info("ready")
+                service.notify("READY=1")
+                await stop.wait()
+                service.notify("STOPPING=1")
+                for task in tasks:
+                    task.cancel()
+        finally:
+            await asyncio.gather(*(c.stop() for c in self._channels), self._engines.close(_STOP_SECONDS))
+            await self._custody.close(_STOP_SECONDS)
+        log.info("stopped")
+
+    def state(self) -> State:
+        hops = {
+            name: Contact(hop.failures, hop.retry_at, hop.last_error, hop.last_contact)
+            for name, hop in self._custody.scheduler.hops.items()
+        }
+        return State(hops, self._engines.count, self._custody.database.fault)
+
+    async def _operate(self, request: OperatorRequest) -> Message:
+        return await act(self._custody, request) if isinstance(request, Act) else self.state()
+
+    async def _reload_on_sighup(self) -> None:
+        asked = asyncio.Event()
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, asked.set)
+        while await asked.wait():
+            asked.clear()
+            try:
+                config = await asyncio.to_thread(load, self._first.path)
+                self._adopt(config, await asyncio.to_thread(Router, config))
+            except Error as error:
+                log.error("the old configuration stays in force: %s", error)
+                continue
+            for hop in list(self._custody.scheduler.hops):
+                self._custody.scheduler.end_back_off(hop)  # the change may be the cure
+            try:
+                await self._housekeeping.drop_lost_hops()
+            except Error as error:
+                log.error("mail for peers that are gone keeps its route until the next reload: %s", error)
+            log.info("reloaded %s", config.path)
+
+    def _adopt(self, config: Config, router: Router) -> None:
+        """All of the new configuration, or none."""
+        old = self._custody.planner.config
+        for number, channel in enumerate(self._channels):
+            try:
+                channel.reconfigure(config)
+            except Error:
+                for changed in self._channels[:number]:
+                    changed.reconfigure(old)
+                raise
+        self._custody.reconfigure(config, router)
+        self._engines.server.reconfigure(config)
+        for section, key in (("gateway", "state_dir"), ("link", "listen"), ("link", "key_file")):
+            if getattr(getattr(config, section), key) != getattr(getattr(self._first, section), key):
+                log.warning("the new %s.%s needs a restart", section, key)

@@ -12,10 +12,12 @@ from x400milter.agent.router import MAIL, UNROUTED, Hops, Router
 from x400milter.agent.rows import Arrival, Changes, Labels, Leg
 from x400milter.agent.scheduler import Scheduler, retry_delay
 from x400milter.config.root import Config
+from x400milter.errors import DecodeError
 from x400milter.failure import Failure, try_later
 from x400milter.link.messages import Form, Outcome
 
 _OWN_REPORT = "(report for) "  # our own report's origin is this, and then that of its subject
+NOBODY = "no recipient has the responsibility bit set"
 _NO_OUTCOME = Outcome(try_later("the engine gave no outcome"))
 
 
@@ -24,9 +26,6 @@ class Planner:
         self._db = db
         self._scheduler = scheduler
         self.ids = Ids(rows.last_id(db))
-        self.reconfigure(config)
-
-    def reconfigure(self, config: Config) -> None:
         self.router = Router(config)
         self.config = config
 
@@ -38,11 +37,8 @@ class Planner:
     ) -> tuple[int, dict[int, Failure]]:
         """The new message's id, and the refusals that the mail system must answer for itself."""
         message = self.ids.next()
-        refusals = parcel.refusals(origin, self.config)
-        refused = {position: refusals[position] for position in positions if position in refusals}
-        routable = [position for position in positions if position not in refused]
         leg = self._start(changes, Arrival(message, origin, parcel.summary, labels, parcel.content), parcel)
-        refused |= await self._route(changes, leg, parcel, routable, self._origin(parcel, origin))
+        refused = await self._route(changes, leg, parcel, positions, origin)
         if origin != MAIL:
             await self._finish(changes, leg, parcel, origin, {p: Outcome(f) for p, f in refused.items()})
             return message, {}
@@ -81,9 +77,16 @@ class Planner:
         await self._finish(changes, leg, parcel, rows.stored(self._db, leg.message).origin, final)
 
     async def route_again(self, changes: Changes, leg: Leg, parcel: Parcel) -> None:
-        origin = rows.stored(self._db, leg.message).origin
+        """The rules apply again too, since an operator may retry what they set aside."""
+        origin, summary = rows.stored(self._db, leg.message).origin, parcel.summary
         changes.finished.append(leg)
-        refused = await self._route(changes, leg, parcel, list(leg.recipients), self._origin(parcel, origin))
+        # What could not be read at first has no recipients on record.
+        positions = [p for p in leg.recipients if leg.recipients[p]] or list(parcel.recipients)
+        if not positions:
+            raise DecodeError(NOBODY)
+        expires_at = min(leg.expires_at, summary.not_after or leg.expires_at)
+        leg = replace(leg, due=summary.not_before, expires_at=expires_at)
+        refused = await self._route(changes, leg, parcel, positions, origin)
         await self._finish(changes, leg, parcel, origin, {p: Outcome(f) for p, f in refused.items()})
 
     def defer(self, changes: Changes, leg: Leg, failures: dict[int, Failure]) -> None:
@@ -145,12 +148,15 @@ class Planner:
         )
 
     async def _route(
-        self, changes: Changes, pattern: Leg, parcel: Parcel, positions: list[int], origin: Origin
+        self, changes: Changes, pattern: Leg, parcel: Parcel, positions: list[int], came_from: str
     ) -> dict[int, Failure]:
         """Add a transfer for each next hop, and return the recipients that have none."""
-        router = self.router
+        router, origin = self.router, self._origin(parcel, came_from)
+        refusals = parcel.refusals(came_from, self.config) if not came_from.startswith(_OWN_REPORT) else {}
         answers = await router.run(
-            lambda: {p: parcel.route(p, router, origin, pattern.message) for p in positions}
+            lambda: {
+                p: refusals.get(p) or parcel.route(p, router, origin, pattern.message) for p in positions
+            }
         )
         groups: dict[Hops, dict[int, str]] = {}
         failures: dict[int, Failure] = {}
@@ -201,7 +207,5 @@ class Planner:
             start = self._start(
                 changes, Arrival(own_id, author, report.summary, Labels(), report.content), report
             )
-            refused = await self._route(
-                changes, start, report, list(report.recipients), self._origin(report, author)
-            )
+            refused = await self._route(changes, start, report, list(report.recipients), author)
             await self._finish(changes, start, report, author, {p: Outcome(f) for p, f in refused.items()})

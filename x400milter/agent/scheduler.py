@@ -5,6 +5,7 @@ import contextlib
 import logging
 import time
 from collections import defaultdict
+from collections.abc import Awaitable, Callable
 
 from x400milter.agent import rows
 from x400milter.agent.database import Database
@@ -37,6 +38,8 @@ class Scheduler:
         self.hops: defaultdict[str, HopState] = defaultdict(HopState)
         # Whoever holds a transfer here is the only one to change its row.
         self.reserved: dict[int, Leg] = {}
+        # A channel that holds transfers for long gives one up when the operator wants it.
+        self.recalls: list[Callable[[int], Awaitable[None]]] = []
         self.alarm = asyncio.Event()  # set when something is due before `alarm_at`
         self.alarm_at = 0.0
 
@@ -96,6 +99,10 @@ class Scheduler:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(pause if pause > 0 else None):
                     await state.changed.wait()
+
+    def end_back_off(self, hop: str) -> None:
+        self.hops[hop].retry_at = 0.0
+        self.hops[hop].changed.set()
 
     def hop_up(self, hop: str) -> None:
         state = self.hops[hop]

@@ -108,4 +108,42 @@ class Failed(Message, frozen=True):
     failure: Failure
 
 
-AnyMessage = Resolve | Resolved | Submit | Submitted | Deliver | Delivered | Ready | Done | Failed
+Action = Literal["retry", "hold", "release", "bounce", "delete"]
+
+
+class Act(Message, frozen=True):
+    """Operator to agent, on its own host only: do this to some recipients of these transfers."""
+
+    action: Action
+    transfers: dict[int, tuple[int, ...]]  # the recipients' positions
+    reason: str = ""
+
+
+class Acted(Message, frozen=True):
+    done: tuple[int, ...]
+    busy: tuple[int, ...]  # being sent at this moment
+
+
+class AskState(Message, frozen=True):
+    """Operator to agent: what only the running agent knows."""
+
+
+class Contact(Struct, frozen=True):
+    """How the last attempts to reach a hop went."""
+
+    failures: int = 0
+    retry_at: float = 0.0
+    last_error: str = ""
+    last_contact: float = 0.0
+
+
+class State(Message, frozen=True):
+    hops: dict[str, Contact]
+    engines: int  # workers that take deliveries
+    fault: str = ""  # why the last commit failed
+
+
+OperatorRequest = Act | AskState
+AnyMessage = (Resolve | Resolved | Submit | Submitted | Deliver | Delivered | Ready | Done | Failed) | (
+    OperatorRequest | Acted | State
+)
