@@ -142,14 +142,18 @@ def make_field(name: str, value: str) -> Field:
     Control characters become spaces, so no value can start another field. Text beyond ASCII is
     written as UTF-8 (RFC 6532); `text_field` and `encode_words` avoid that.
     """
-    if not value.isprintable():
-        value = _CONTROLS.sub(" ", value)
-    return Field(name, _folded(len(name) + 1, b" " + value.encode("utf-8", "replace").strip(b" \t")))
+    raw = one_line(value).encode("utf-8", "replace").strip(b" \t")
+    return Field(name, _folded(len(name) + 1, b" " + raw))
+
+
+def one_line(text: str) -> str:
+    """The text with spaces for its line ends and other control characters."""
+    return text if text.isprintable() else _CONTROLS.sub(" ", text)
 
 
 def text_field(name: str, text: str) -> Field:
     """An unstructured field that shows `text`, in ASCII."""
-    return make_field(name, encode_words(_CONTROLS.sub(" ", text)))
+    return make_field(name, encode_words(one_line(text)))
 
 
 def field_from_text(line: str) -> Field | None:

@@ -1,32 +1,20 @@
 """Text beyond ASCII in a header: encoded words (RFC 2047) and raw 8-bit bytes."""
 
 import binascii
-import codecs
 import re
 from collections.abc import Iterator
 
+from x400milter.mail.charsets import decode_text
+
 _ENCODED_WORD = re.compile(r"=\?([\w.:+-]{1,40})(?:\*[\w-]{0,40})?\?([BbQq])\?([ ->@-~]*+)\?=", re.ASCII)
 _NOT_BASE64 = re.compile(r"[^A-Za-z0-9+/]")
-_SURROGATE = re.compile("[\ud800-\udfff]")
 # Text that cannot stand in a field as it is: it is not ASCII, looks encoded, or cannot be folded.
 _NEEDS_ENCODING = re.compile(r"[^ -~\t]|=\?|(?<![!-~])[!-~]{900}")
+_LATIN_1 = re.compile(r"[\t -~\xa0-\xff]*")
 _SAFE_IN_Q = frozenset(b"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789!*+-/")
 _Q = ["_" if byte == 0x20 else chr(byte) if byte in _SAFE_IN_Q else f"={byte:02X}" for byte in range(256)]
 # Short enough for a line of 76 characters that begins with "Subject: " (RFC 2047 2).
-_ENCODED_TEXT = 52
-# Labels that mail programs use for a larger set than they name, or that Python does not know.
-_CHARSETS = {
-    "gb2312": "gb18030",
-    "gbk": "gb18030",
-    "ks_c_5601-1987": "cp949",
-    "euc-kr": "cp949",
-    "iso-8859-8-i": "iso-8859-8",
-    "windows-874": "cp874",
-    "windows-31j": "cp932",
-    "x-sjis": "cp932",
-    "unicode-1-1-utf-7": "utf-7",
-}
-_NOT_CHARSETS = frozenset({"idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined"})
+_ENCODED_TEXT = 48
 
 
 def decode_8bit(raw: bytes) -> str:
@@ -68,19 +56,13 @@ def _runs(value: str) -> Iterator[list[re.Match[str]]]:
 
 
 def _decoded(run: list[re.Match[str]]) -> str | None:
-    label = run[0][1].lower()
+    charset = run[0][1]
     try:
-        codec = codecs.lookup(_CHARSETS.get(label, label)).name
-        if codec in _NOT_CHARSETS:
-            return None
         parts = [_word_bytes(word[2], word[3]) for word in run]
-        try:
-            text = "".join(part.decode(codec) for part in parts)
-        except UnicodeDecodeError:
-            text = b"".join(parts).decode(codec)
-    except (LookupError, ValueError):
+    except binascii.Error:
         return None
-    return None if _SURROGATE.search(text) else text
+    texts = [text for part in parts if (text := decode_text(part, charset)) is not None]
+    return "".join(texts) if len(texts) == len(parts) else decode_text(b"".join(parts), charset)
 
 
 def _word_bytes(encoding: str, text: str) -> bytes:
@@ -96,17 +78,18 @@ def encode_words(text: str) -> str:
 
 def as_encoded_words(text: str) -> str:
     """All of `text` as encoded words, which are safe in a phrase and in a comment too."""
-    characters = [character.encode("utf-8", "replace") for character in text]
+    charset = "ISO-8859-1" if _LATIN_1.fullmatch(text) else "UTF-8"  # RFC 2156 3.3.4
+    characters = [character.encode(charset, "replace") for character in text]
     quoted = ["".join([_Q[byte] for byte in character]) for character in characters]
     use_q = sum(map(len, quoted)) <= 2 * sum(map(len, characters))
     room = _ENCODED_TEXT if use_q else _ENCODED_TEXT // 4 * 3
     words = []
     for start, end in _spans([len(unit) for unit in (quoted if use_q else characters)], room):
         if use_q:
-            words.append(f"=?UTF-8?Q?{''.join(quoted[start:end])}?=")
+            words.append(f"=?{charset}?Q?{''.join(quoted[start:end])}?=")
         else:
             encoded = binascii.b2a_base64(b"".join(characters[start:end]), newline=False)
-            words.append(f"=?UTF-8?B?{encoded.decode()}?=")
+            words.append(f"=?{charset}?B?{encoded.decode()}?=")
     return " ".join(words)
 
 

@@ -1,0 +1,191 @@
+"""`x400milter convert`: files of mail to X.400 and back, with no running process."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, TypeVar, get_args, get_type_hints
+
+import click
+from msgspec.structs import replace
+
+from x400milter.cli.options import config_option
+from x400milter.config.load import load
+from x400milter.config.root import Config
+from x400milter.directory.site import open_site
+from x400milter.errors import DecodeError, Error, LimitExceeded, Refused, Unavailable
+from x400milter.failure import Failure
+from x400milter.limits import Limits
+from x400milter.mail.envelope import Envelope, Mail, Recipient
+from x400milter.mixer.to_mail import to_mail
+from x400milter.mixer.to_x400 import to_x400
+from x400milter.profile import DEFAULT_PROFILE, Profile
+from x400milter.text import printable
+from x400milter.x400.envelope import Probe
+from x400milter.x400.p1 import decode_apdu, encode_apdu
+
+F = TypeVar("F", bound=Callable[..., Any])
+Conversion = Callable[[bytes], list[bytes]]
+
+_MANY_FILES = 20
+
+
+def _choices(setting: str) -> click.Choice[str]:
+    return click.Choice(get_args(get_type_hints(Profile)[setting]), case_sensitive=False)
+
+
+def _common_options(function: F) -> F:
+    decorators = (
+        config_option,
+        click.option("--out-dir", type=click.Path(file_okay=False, path_type=Path), help="Write the results here."),
+        click.option("--peer", metavar="NAME", help="Start from this peer's profile."),
+        click.option("--profile", "standard", type=_choices("standard"), help="The standard to follow."),
+        click.option("--attachments", type=_choices("attachments"), help="The body part for attachments."),
+        click.option("--unmappable", type=_choices("unmappable"), help="What to do with a part that has no mapping."),
+        click.option("--text-only/--no-text-only", default=None, help="Leave out HTML alternatives."),
+        click.argument("files", nargs=-1, type=click.Path(path_type=Path, readable=False), metavar="[FILE]..."),
+    )  # fmt: skip
+    for decorator in reversed(decorators):
+        function = decorator(function)
+    return function
+
+
+@click.group("convert")
+def command() -> None:
+    """Convert files of mail to X.400, or back."""
+
+
+@command.command("to-x400")
+@click.option(
+    "--from", "sender", required=True, metavar="ADDR", help="The envelope sender; '' or '<>' for none."
+)
+@click.option(
+    "--to", "recipients", required=True, multiple=True, metavar="ADDR", help="A recipient; may repeat."
+)
+@_common_options
+def convert_to_x400(
+    sender: str,
+    recipients: Sequence[str],
+    config_path: Path,
+    out_dir: Path | None,
+    files: Sequence[Path],
+    peer: str | None,
+    **settings: object,
+) -> None:
+    """Turn mail into P1, one bare BER MTS-APDU a file.
+
+    \b
+    x400milter convert to-x400 --from a@example.org --to b@x400.example <order.eml >order.p1
+    x400milter convert to-x400 --from '<>' --to b@x400.example --out-dir reports bounces/*.eml
+    """
+    config = load(config_path)
+    site, profile = open_site(config), _profile(config, peer, settings)
+    envelope = Envelope(_bare(sender), tuple(Recipient(_bare(address)) for address in recipients))
+
+    def convert(data: bytes) -> list[bytes]:
+        result = to_x400(Mail(envelope, data), site, profile, datetime.now(UTC))
+        _refuse_any(result.refused, lambda position: recipients[position])
+        return [encode_apdu(converted.apdu) for converted in result.apdus]
+
+    _convert_all(convert, files, out_dir, ".p1", config.limits)
+
+
+@command.command("to-mail")
+@_common_options
+def convert_to_mail(
+    config_path: Path, out_dir: Path | None, files: Sequence[Path], peer: str | None, **settings: object
+) -> None:
+    """Turn P1 messages and reports into mail.
+
+    \b
+    x400milter convert to-mail <order.p1 >order.eml
+    x400milter convert to-mail --out-dir mail spool/*.p1
+    """
+    config = load(config_path)
+    site, profile = open_site(config), _profile(config, peer, settings)
+
+    def convert(data: bytes) -> list[bytes]:
+        apdu = decode_apdu(data, config.limits)
+        if isinstance(apdu, Probe):
+            raise DecodeError("this is a probe, which has no content to convert")
+        result = to_mail(apdu, site, profile, datetime.now(UTC))
+        _refuse_any(result.refused, lambda position: str(apdu.recipients[position].name.address))
+        if result.mail is None:
+            raise DecodeError("it has no recipient who is to get it as mail")
+        return [result.mail.content]
+
+    _convert_all(convert, files, out_dir, ".eml", config.limits)
+
+
+def _profile(config: Config, peer: str | None, settings: dict[str, object]) -> Profile:
+    if peer is not None and peer not in config.peer:
+        known = ", ".join(config.peer) or "none"
+        raise click.BadParameter(f"there is no peer {peer!r}; the peers are: {known}", param_hint="--peer")
+    base = DEFAULT_PROFILE if peer is None else config.peer[peer].effective_profile
+    return replace(base, **{name: value for name, value in settings.items() if value is not None})
+
+
+def _bare(address: str) -> str:
+    address = address.strip()
+    return address[1:-1] if address.startswith("<") and address.endswith(">") else address
+
+
+def _refuse_any(refused: dict[int, Failure], recipient: Callable[[int], str]) -> None:
+    """A file has no way to say that it serves only some of its recipients."""
+    for position, failure in refused.items():
+        raise Refused(replace(failure, text=f"for {recipient(position)}: {failure.text}"))
+
+
+def _convert_all(
+    convert: Conversion, files: Sequence[Path], out_dir: Path | None, suffix: str, limits: Limits
+) -> None:
+    if len(files) > 1 and out_dir is None:
+        raise click.UsageError("several files need --out-dir")
+    if out_dir:
+        out_dir.mkdir(parents=True, exist_ok=True)
+    taken = {file.resolve() for file in files}
+    status = os.EX_OK
+    for file in _with_progress(files) or [None]:
+        try:
+            results = convert(_read(file, limits))
+            if out_dir is None:
+                sys.stdout.buffer.writelines(results)
+            else:
+                _write(results, out_dir / (file.stem if file else "stdin"), suffix, taken)
+        except BrokenPipeError:
+            raise
+        except (Error, OSError) as error:
+            cause = error.strerror if isinstance(error, OSError) and error.filename == str(file) else error
+            print(printable(f"x400milter: {file or 'standard input'}: {cause}"), file=sys.stderr)
+            status = status or (os.EX_TEMPFAIL if isinstance(error, Unavailable) else os.EX_DATAERR)
+    click.get_current_context().exit(status)
+
+
+def _with_progress(files: Sequence[Path]) -> Iterable[Path | None]:
+    if len(files) < _MANY_FILES or not sys.stderr.isatty():
+        return files
+    from rich.console import Console  # slow to import
+    from rich.progress import track
+
+    return track(files, "Converting", console=Console(stderr=True), transient=True)
+
+
+def _read(file: Path | None, limits: Limits) -> bytes:
+    with click.open_file(file or "-", "rb") as stream:
+        data: bytes = stream.read(limits.message_size + 1)
+    if len(data) > limits.message_size:
+        raise LimitExceeded(f"it is longer than {limits.message_size} bytes (limits.message_size)")
+    if not data:
+        raise DecodeError("it is empty")
+    return data
+
+
+def _write(results: Sequence[bytes], stem: Path, suffix: str, taken: set[Path]) -> None:
+    """A DSN for several recipients makes a report for each: NAME.p1, NAME.2.p1 and so on."""
+    for number, data in enumerate(results, 1):
+        target = Path(f"{stem}.{number}{suffix}" if number > 1 else f"{stem}{suffix}")
+        if target.resolve() in taken:
+            raise Error(f"its result would overwrite {target}, which is another file of this run")
+        target.write_bytes(data)
+        taken.add(target.resolve())

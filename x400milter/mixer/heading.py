@@ -1,0 +1,137 @@
+"""A header as a heading and back (RFC 2156 5.1.3 and 5.3.4), by a table of rules.
+
+Where a rule cannot keep all of a field, the original travels in the field list. On the way back an
+original is used only if mapping it again gives what the heading now says. So a stale one never
+overrides the heading, and a forged one can say no more than the heading could.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from msgspec.structs import replace
+
+from x400milter.mail.dates import format_date
+from x400milter.mail.header import Field, make_field
+from x400milter.mixer.body import HEADING_EXTENSIONS
+from x400milter.mixer.field_list import FIELD_LIST_KINDS, FieldPool, set_aside
+from x400milter.mixer.heading_details import (
+    AutoSubmitted,
+    IncompleteCopy,
+    Keywords,
+    Languages,
+    SingleValue,
+    Subject,
+)
+from x400milter.mixer.heading_identifiers import Superseded, ThisMessage, Thread
+from x400milter.mixer.heading_people import Authors, Recipients, ReplyRecipients
+from x400milter.mixer.heading_rule import Fields, Rule, Scope
+from x400milter.mixer.notation import format_oid, parse_time
+from x400milter.profile import DEFAULT_PROFILE
+from x400milter.x400.common import Extension
+from x400milter.x400.extension import unsupported
+from x400milter.x400.heading import Heading, Importance, IPMIdentifier, RecipientSpecifier, Sensitivity
+
+_IMPORTANCE = Keywords({Importance.LOW: "low", Importance.NORMAL: "normal", Importance.HIGH: "high"})
+_SENSITIVITY = Keywords(
+    {
+        Sensitivity.PERSONAL: "Personal",
+        Sensitivity.PRIVATE: "Private",
+        Sensitivity.COMPANY_CONFIDENTIAL: "Company-Confidential",
+    }
+)
+_BOOLEAN = Keywords({True: "TRUE", False: "FALSE"})
+
+# In the order in which their fields are written. A content type that extends the IPM adds its own.
+IPM_RULES: tuple[Rule, ...] = (
+    Authors(),
+    ReplyRecipients(),
+    Recipients("To", "primary_recipients"),
+    Recipients("Cc", "copy_recipients"),
+    Recipients("Bcc", "blind_copy_recipients", may_be_empty=True),
+    ThisMessage(),
+    Thread(),
+    Superseded(),
+    Subject(),
+    SingleValue("expiry_time", ("Expires", "Expiry-Date"), parse_time, format_date),
+    SingleValue("reply_time", ("Reply-By",), parse_time, format_date),
+    SingleValue("importance", ("Importance",), _IMPORTANCE.parse, _IMPORTANCE.format),
+    SingleValue("sensitivity", ("Sensitivity",), _SENSITIVITY.parse, _SENSITIVITY.format),
+    SingleValue(
+        "auto_forwarded",
+        ("Autoforwarded", "Autoforwarded", "Auto-Forwarded"),
+        _BOOLEAN.parse,
+        _BOOLEAN.format,
+    ),
+    IncompleteCopy(),
+    Languages(),
+    AutoSubmitted(),
+)
+
+
+def to_heading(pool: FieldPool, this_ipm: IPMIdentifier, rules: Sequence[Rule], scope: Scope) -> Heading:
+    """Takes the fields that `rules` map, and leaves in the pool what is to travel in the field list.
+
+    `this_ipm` is for a header without a Message-ID.
+    """
+    values: dict[str, Any] = {"this_ipm": this_ipm}
+    extensions: list[Extension] = []
+    for rule in rules:
+        fields = pool.take(*rule.names)
+        if not fields:
+            continue
+        mapped = rule.to_x400(fields, scope)
+        if mapped.extensions and scope.x400_1984:  # Appendix B
+            pool.add(fields)
+            continue
+        values |= mapped.values
+        extensions += mapped.extensions
+        pool.add(mapped.as_text)
+        (pool.add_originals if rule.renames_originals else pool.add)(mapped.originals)
+    return Heading(**values, extensions=tuple(extensions))
+
+
+def to_fields(heading: Heading, carried: FieldPool, rules: Sequence[Rule], scope: Scope) -> list[Field]:
+    """The heading's fields. Takes from `carried` every field that would speak for the heading."""
+    fields: list[Field] = []
+    for rule in rules:
+        fields += _fields_of(rule, heading, carried, scope)
+    if discarded := _discarded(heading, rules):
+        fields.append(make_field("Discarded-X400-IPMS-Extensions", ", ".join(discarded)))
+    return fields
+
+
+def _fields_of(rule: Rule, heading: Heading, carried: FieldPool, scope: Scope) -> list[Field]:
+    originals, plain = carried.take_originals(*rule.names), carried.take(*rule.names)
+    if originals and _stand_for(originals, rule, heading, scope):
+        written = originals
+    elif plain and _stand_for(plain, rule, heading, scope):
+        return plain
+    else:
+        written = rule.to_mail(heading, scope)
+    if not plain:
+        return written
+    repeated = {field.key for field in written} & {field.key for field in plain}
+    could_be_in_heading = any(rule.to_x400(plain, scope).values.values())
+    return written + (set_aside(plain) if repeated or could_be_in_heading else plain)
+
+
+def _stand_for(fields: Fields, rule: Rule, heading: Heading, scope: Scope) -> bool:
+    """Compares as mail, since a gateway with other tables may have made the O/R addresses."""
+    scope = replace(scope, profile=DEFAULT_PROFILE)
+    mapped = rule.to_x400(fields, scope)
+    values: dict[str, Any] = {"this_ipm": heading.this_ipm, **mapped.values}
+    again = Heading(**values, extensions=mapped.extensions)
+    return not mapped.as_text and rule.to_mail(again, scope) == rule.to_mail(heading, scope)
+
+
+def all_recipients(heading: Heading) -> tuple[RecipientSpecifier, ...]:
+    return heading.primary_recipients + heading.copy_recipients + (heading.blind_copy_recipients or ())
+
+
+def _discarded(heading: Heading, rules: Sequence[Rule]) -> list[str]:
+    extensions = unsupported(heading.extensions, FIELD_LIST_KINDS)
+    extensions += tuple(e for specifier in all_recipients(heading) for e in specifier.extensions)
+    if not extensions:
+        return []
+    known = {*HEADING_EXTENSIONS, *(known for rule in rules for known in rule.extension_types)}
+    return [format_oid(str(oid)) for oid in dict.fromkeys(e.type for e in extensions) if oid not in known]

@@ -1,0 +1,112 @@
+"""Message identifiers (RFC 2156 4.6.3 and 4.7.3)."""
+
+import base64
+import hashlib
+import re
+from urllib.parse import quote as percent_encoded
+
+from x400milter.errors import AddressError
+from x400milter.mail.lexer import phrase, quote
+from x400milter.mixer.notation import UB_LOCAL_IDENTIFIER
+from x400milter.x400.address import ORAddress
+from x400milter.x400.address_rules import fault
+from x400milter.x400.common import ORName
+from x400milter.x400.heading import IPMIdentifier
+from x400milter.x400.printable import complete_encoding, decode_ascii, encode_ascii, is_printable
+
+_UB_IPM_IDENTIFIER = 64
+
+_ATOMS = r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~.-]++"
+_QUOTED = r'"(?:[ !#-\[\]-~]|\\[ -~])*+"'
+_DOT_ATOM = re.compile(r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]++(?:\.[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]++)*+")
+_ID_CONTENT = re.compile(rf"(?:{_ATOMS}|{_QUOTED})@(?:{_ATOMS}|\[[!-Z^-~]*+\])")
+_MADE_IN_X400 = re.compile(r'"?([^*"]*+)\*([^"]*?)"?@MHS', re.IGNORECASE)
+_REFERENCE = re.compile(
+    r'(?P<id><[^<>]++>)|\((?:[^()\\]|\\.)*+\)|"(?P<quoted>(?:[^"\\<]|\\.)*+)"|(?P<word>[^\s<>(),"]++)'
+)
+_NOT_PLAIN = re.compile(r"[^\t -~]+")
+_CUT_ESCAPE = re.compile(r"\([^)]*$")
+
+
+def in_ascii(text: str) -> str:
+    """Identifiers with %XX for what a header of 7 bits cannot hold."""
+    return _NOT_PLAIN.sub(lambda found: percent_encoded(found[0], errors="replace"), text)
+
+
+def split_references(text: str) -> list[str]:
+    """The msg-ids of a field, in their angle brackets, and the phrases between them."""
+    items: list[list[str]] = []
+    in_phrase = False
+    for found in _REFERENCE.finditer(text):
+        if found["id"]:
+            items.append([found["id"]])
+            in_phrase = False
+        elif word := found["quoted"] or found["word"]:
+            if not in_phrase:
+                items.append([])
+            items[-1].append(word)
+            in_phrase = True
+    return [" ".join(words) for words in items]
+
+
+def to_ipm_identifier(msg_id: str) -> IPMIdentifier:
+    """From a msg-id in its angle brackets, or from a phrase."""
+    text = in_ascii(msg_id).strip()
+    if text.startswith("<") and text.endswith(">"):
+        text = text[1:-1].strip()
+        if native := _made_in_x400(text):
+            return native
+    local = encode_ascii(text)
+    if len(local) > _UB_IPM_IDENTIFIER:
+        tail = "-" + digest(text.encode(), 16)
+        local = _CUT_ESCAPE.sub("", local[: _UB_IPM_IDENTIFIER - len(tail)]) + tail
+    return IPMIdentifier(local)
+
+
+def _made_in_x400(text: str) -> IPMIdentifier | None:
+    found = _MADE_IN_X400.fullmatch(text)
+    if not found or not is_printable(found[1]) or len(found[1]) > _UB_IPM_IDENTIFIER:
+        return None
+    if not found[2]:
+        return IPMIdentifier(found[1])
+    try:
+        user = ORAddress.from_text(found[2])
+    except AddressError:
+        return None
+    return None if fault(user) else IPMIdentifier(found[1], ORName(user))
+
+
+def to_msg_id(identifier: IPMIdentifier) -> str:
+    if identifier.user is None and _ID_CONTENT.fullmatch(text := decode_ascii(identifier.local)):
+        return f"<{text}>"
+    user = (
+        "" if identifier.user is None or identifier.user.address == ORAddress() else identifier.user.address
+    )
+    local_part = f"{complete_encoding(in_ascii(identifier.local))}*{user}"
+    return f"<{local_part if _DOT_ATOM.fullmatch(local_part) else quote(local_part)}@MHS>"
+
+
+def to_reference(identifier: IPMIdentifier) -> str:
+    """As In-Reply-To and References have it, which may be a phrase (4.7.3.5)."""
+    text = decode_ascii(identifier.local)
+    if identifier.user is None and text.strip() and not _ID_CONTENT.fullmatch(text):
+        return phrase(in_ascii(text))
+    return to_msg_id(identifier)
+
+
+def to_local_identifier(msg_id: str) -> str:
+    """For an MTS identifier (4.6.3). Two long msg-ids with one beginning stay different."""
+    text = in_ascii(msg_id)
+    if len(text) <= UB_LOCAL_IDENTIFIER:
+        return text
+    tail = "-" + digest(text.encode(), 12)
+    return text[: UB_LOCAL_IDENTIFIER - len(tail)] + tail
+
+
+def new_msg_id(seed: bytes, domain: str) -> str:
+    """A msg-id that is as unique as its seed."""
+    return f"<{digest(seed, 20)}@{domain}>"
+
+
+def digest(data: bytes, length: int) -> str:
+    return base64.b32encode(hashlib.sha256(data).digest()[:20])[:length].decode().lower()

@@ -1,0 +1,54 @@
+"""An IPM, and the messages that it forwards, as mail (RFC 2156 5.3.4)."""
+
+from collections.abc import Sequence
+
+from x400milter.mail.dates import format_date
+from x400milter.mail.header import CRLF, Field, make_field, write_fields
+from x400milter.mail.mime_writer import MimeBody
+from x400milter.mail.transfer import Chunk
+from x400milter.mixer.body import BodyToMail, Prohibitions, split_header_part
+from x400milter.mixer.body.rules import NO_PROHIBITIONS
+from x400milter.mixer.context import Site
+from x400milter.mixer.envelope_fields import delivery_fields
+from x400milter.mixer.field_list import FieldPool, from_extensions
+from x400milter.mixer.heading import IPM_RULES, to_fields
+from x400milter.mixer.heading_rule import Rule, Scope
+from x400milter.profile import Profile
+from x400milter.x400.ipm import IPM, ForwardedMessage
+
+
+class MailMaker:
+    """Converts one IPM."""
+
+    def __init__(
+        self,
+        site: Site,
+        profile: Profile,
+        prohibitions: Prohibitions = NO_PROHIBITIONS,
+        rules: Sequence[Rule] = IPM_RULES,
+    ) -> None:
+        self._scope = Scope(site.mapper, profile)
+        self._rules = rules
+        self._bodies = BodyToMail(profile, site.limits, self._forwarded, prohibitions)
+
+    def convert(self, ipm: IPM) -> tuple[list[Field], MimeBody]:
+        """The fields of the heading; and the body, with its own fields and the other carried ones."""
+        in_part, parts = split_header_part(ipm.body)
+        carried = FieldPool([*from_extensions(ipm.heading.extensions), *in_part])
+        fields = to_fields(ipm.heading, carried, self._rules, self._scope)
+        return fields, self._bodies.convert(parts, ipm.heading, carried.rest())
+
+    def whole(self, ipm: IPM, envelope_fields: Sequence[Field] = ()) -> tuple[Chunk, ...]:
+        """The pieces of a message that is enclosed in another, so that no MTA acts on its header."""
+        fields, body = self.convert(ipm)
+        carried = FieldPool(body.fields)
+        known = carried.names
+        trace = carried.take("Return-Path", "Received", "X400-Received")
+        unsaid = [field for field in envelope_fields if field.key not in known]
+        return write_fields([*trace, *unsaid, *fields, *carried.rest()]), CRLF, *body.chunks
+
+    def _forwarded(self, part: ForwardedMessage) -> Sequence[Chunk]:
+        fields = delivery_fields(part.envelope, self._scope) if part.envelope else []
+        if part.delivery_time:
+            fields.append(make_field("Delivery-Date", format_date(part.delivery_time)))
+        return self.whole(part.ipm, fields)

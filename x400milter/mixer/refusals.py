@@ -1,0 +1,18 @@
+"""Reasons to refuse a whole message that both directions share."""
+
+from x400milter.errors import LimitExceeded, Refused
+from x400milter.failure import Diagnostic, Failure
+from x400milter.limits import Limits
+
+
+def check_size(octets: int, recipients: int, limits: Limits) -> None:
+    if octets > limits.message_size:
+        text = f"the message is longer than {limits.message_size} bytes (limits.message_size)"
+        raise Refused(Failure("5.3.4", text, diagnostic=Diagnostic.CONTENT_TOO_LONG))
+    if recipients > limits.recipients:
+        text = f"the message has more than {limits.recipients} recipients (limits.recipients)"
+        raise Refused(Failure("5.5.3", text, diagnostic=Diagnostic.TOO_MANY_RECIPIENTS))
+
+
+def past_a_limit(error: LimitExceeded) -> Refused:
+    return Refused(Failure("5.3.4", str(error), diagnostic=Diagnostic.SIZE_CONSTRAINT_VIOLATION))

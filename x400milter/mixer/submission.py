@@ -1,0 +1,176 @@
+"""What a mail's header and SMTP parameters ask of X.400 (RFC 2156 5.1.5 to 5.1.7, Appendices A and C)."""
+
+import re
+import unicodedata
+from datetime import datetime
+
+from x400milter.errors import AddressError
+from x400milter.mail import envelope as smtp
+from x400milter.mail.header import Field, Header, make_field, one_line
+from x400milter.mail.sevenbit import ascii_field
+from x400milter.mixer.body import Prohibitions
+from x400milter.mixer.context import Site
+from x400milter.mixer.descriptors import sole_address
+from x400milter.mixer.envelope_fields import PRIORITY, PROHIBITION
+from x400milter.mixer.field_list import FieldPool
+from x400milter.mixer.notation import parse_time
+from x400milter.text import printable_ascii
+from x400milter.x400 import mts_extensions as mts
+from x400milter.x400.address import ORAddress
+from x400milter.x400.address_rules import fault
+from x400milter.x400.common import Extension, ORName, Priority
+from x400milter.x400.envelope import MessageFlags, RecipientFlags
+from x400milter.x400.printable import CHARACTERS, is_printable
+from x400milter.x400.times import fits_utc_time
+
+ENVID_PREFIX = "SMTP/NOTARY ENVID: "
+_UB_CONTENT_IDENTIFIER = 16
+_UB_CORRELATOR = 512
+_UB_EXPANSIONS = 512
+_NOT_PRINTABLE = re.compile(f"[^{CHARACTERS}]")
+
+# X.411 wants an MTA report bit set even when the originator asks for no report.
+_NO_REPORT = RecipientFlags.RESPONSIBILITY | RecipientFlags.MTA_NON_DELIVERY_REPORT
+_FAILURE_REPORT = _NO_REPORT | RecipientFlags.ORIGINATOR_NON_DELIVERY_REPORT
+_ANY_REPORT = RecipientFlags.RESPONSIBILITY | RecipientFlags.MTA_REPORT | RecipientFlags.ORIGINATOR_REPORT
+
+
+def prohibitions_of(header: Header) -> Prohibitions:
+    def prohibited(name: str) -> bool:
+        return any(PROHIBITION.parse(field.value) for field in header.all(name))
+
+    return Prohibitions(conversion=prohibited("Conversion"), loss=prohibited("Conversion-With-Loss"))
+
+
+def message_flags(pool: FieldPool, envelope: smtp.Envelope, prohibitions: Prohibitions) -> MessageFlags:
+    pool.read("Conversion", PROHIBITION.parse)
+    no_return = pool.read("X400-Content-Return", PROHIBITION.parse) or pool.read(
+        "Content-Return", PROHIBITION.parse
+    )
+    if envelope.ret:
+        no_return = envelope.ret == "HDRS"
+    wanted = {
+        MessageFlags.DISCLOSE_RECIPIENTS: pool.read("Disclose-Recipients", PROHIBITION.parse) is False,
+        MessageFlags.CONVERSION_PROHIBITED: prohibitions.conversion,
+        MessageFlags.ALTERNATE_RECIPIENT_ALLOWED: not pool.read("Alternate-Recipient", PROHIBITION.parse),
+        MessageFlags.RETURN_CONTENT: envelope.sender and not no_return,  # 5.2
+    }
+    return MessageFlags(sum(flag for flag, on in wanted.items() if on))
+
+
+def priority(pool: FieldPool, envelope: smtp.Envelope) -> Priority:
+    from_header = pool.read("Priority", PRIORITY.parse)
+    if envelope.priority:
+        return Priority.URGENT if envelope.priority > 0 else Priority.NON_URGENT
+    return from_header or Priority.NORMAL
+
+
+def usual_reports(pool: FieldPool, sender: str) -> RecipientFlags:
+    """What the header asks for, which counts for each recipient without a NOTIFY."""
+    generate, prevent = pool.take("Generate-Delivery-Report"), pool.take("Prevent-NonDelivery-Report")
+    # JNT Mail: RFC 1327 Appendix B, section 4.
+    acknowledge = pool.read("Acknowledge-To", lambda value: _is_address(value, sender) or None)
+    if generate or acknowledge:
+        return _ANY_REPORT
+    return _NO_REPORT if prevent else _FAILURE_REPORT
+
+
+def _is_address(value: str, address: str) -> bool:
+    found = sole_address(value)
+    return found is not None and found.lower() == address.lower()
+
+
+def recipient_flags(recipient: smtp.Recipient, sender: str, usual: RecipientFlags) -> RecipientFlags:
+    if not sender or "NEVER" in (recipient.notify or ()):
+        return _NO_REPORT
+    if recipient.notify:
+        return _ANY_REPORT if "SUCCESS" in recipient.notify else _FAILURE_REPORT
+    return usual
+
+
+def recipient_extensions(
+    recipient: smtp.Recipient, address: ORAddress, site: Site, now: datetime
+) -> tuple[Extension, ...]:
+    """ORCPT as a redirection, unless it only repeats the recipient, as those that Postfix adds do."""
+    kind, _, text = (recipient.orcpt or "").partition(";")
+    kind = kind.strip().lower()
+    if kind not in ("rfc822", "x400") or text == recipient.address:
+        return ()
+    try:
+        intended = ORAddress.from_text(text) if kind == "x400" else site.mapper.to_x400(text.strip())
+    except AddressError:
+        return ()
+    if fault(intended) or intended.key == address.key:
+        return ()
+    step = mts.Redirection(ORName(intended), now, mts.RedirectionReason.ALIAS)
+    return (mts.REDIRECTION_HISTORY.make((step,)),)
+
+
+def content_identifier(pool: FieldPool, header: Header) -> str | None:
+    for name in ("X400-Content-Identifier", "Content-Identifier"):
+        if given := pool.read(name, lambda value: value if _is_content_identifier(value) else None):
+            return given
+    subject = header.get("Subject")
+    text = one_line(subject.text).strip()[: 4 * _UB_CONTENT_IDENTIFIER] if subject else ""
+    if not text.isascii():
+        text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    text = _NOT_PRINTABLE.sub("?", text.replace("\t", " "))
+    return text[: _UB_CONTENT_IDENTIFIER - 3] + "..." if len(text) > _UB_CONTENT_IDENTIFIER else text or None
+
+
+def _is_content_identifier(text: str) -> bool:
+    return 0 < len(text) <= _UB_CONTENT_IDENTIFIER and is_printable(text)
+
+
+def correlator(header: Header, envelope: smtp.Envelope) -> list[Extension]:
+    if envelope.envid:
+        text = ENVID_PREFIX + printable_ascii(envelope.envid)
+    else:
+        fields = filter(None, map(header.get, ("Subject", "Message-ID", "Date", "To")))
+        text = b"".join([_readable(field).to_bytes() for field in fields]).decode().rstrip()
+    return [mts.CONTENT_CORRELATOR.make(text[:_UB_CORRELATOR])] if text else []
+
+
+def _readable(field: Field) -> Field:
+    return field if field.raw.isascii() else ascii_field(make_field(field.name, field.value[:_UB_CORRELATOR]))
+
+
+def deadline(envelope: smtp.Envelope) -> datetime | None:
+    """A DELIVERBY that asks for the mail's return. X.400 cannot just notify."""
+    by = envelope.deliver_by
+    return by.deadline if by and by.mode == "R" and fits_utc_time(by.deadline) else None
+
+
+def header_extensions(pool: FieldPool, prohibitions: Prohibitions, site: Site) -> list[Extension]:
+    """For the fields whose services X.400 gained in 1988."""
+    extensions = []
+    pool.read("Conversion-With-Loss", PROHIBITION.parse)
+    if prohibitions.loss:
+        extensions.append(mts.CONVERSION_WITH_LOSS_PROHIBITED.make(True))
+    if address := pool.read("Originator-Return-Address", lambda value: _or_address(value, site)):
+        extensions.append(mts.ORIGINATOR_RETURN_ADDRESS.make(address))
+    if latest := pool.read("Latest-Delivery-Time", parse_time):
+        extensions.append(mts.LATEST_DELIVERY_TIME.make(latest))
+    history = []
+    for field in pool.take("DL-Expansion-History"):
+        if step := _expansion(field.value, site):
+            history.append(step)
+        else:
+            pool.add([field])
+    if history:
+        extensions.append(mts.DL_EXPANSION_HISTORY.make(tuple(reversed(history[:_UB_EXPANSIONS]))))
+    return extensions
+
+
+def _or_address(mailbox: str, site: Site) -> ORAddress | None:
+    try:
+        return site.mapper.to_x400(sole_address(mailbox) or "", role="heading")
+    except AddressError:
+        return None
+
+
+def _expansion(value: str, site: Site) -> mts.Expansion | None:
+    mailbox, _, date = value.rstrip("; ").rpartition(";")
+    time = parse_time(date)
+    address = _or_address(mailbox.strip(), site) if time else None
+    return mts.Expansion(ORName(address), time) if address and time else None

@@ -1,0 +1,167 @@
+"""A message, report or probe as mail (RFC 2156 5.3)."""
+
+from datetime import datetime
+
+from x400milter.errors import DecodeError, LimitExceeded, Refused
+from x400milter.failure import Diagnostic, Failure
+from x400milter.mail import envelope as smtp
+from x400milter.mail.header import CRLF, Field, Header, make_field, write_fields
+from x400milter.mixer import dates, delivery
+from x400milter.mixer.body import Prohibitions
+from x400milter.mixer.context import Site, ToMail
+from x400milter.mixer.criticality import critical_failure
+from x400milter.mixer.descriptors import mail_address, name_to_mailbox, sole_address
+from x400milter.mixer.envelope_fields import transfer_fields
+from x400milter.mixer.field_list import FieldPool, set_aside
+from x400milter.mixer.heading_rule import Scope
+from x400milter.mixer.identifiers import new_msg_id, to_msg_id
+from x400milter.mixer.ipm_to_mail import MailMaker
+from x400milter.mixer.notation import format_content_type, format_mts_identifier
+from x400milter.mixer.receipt_requests import request_fields
+from x400milter.mixer.refusals import check_size, past_a_limit
+from x400milter.mixer.trace import TRACE_FIELDS, check_for_loop, is_trace, trace_fields
+from x400milter.profile import Profile
+from x400milter.x400.common import ContentType
+from x400milter.x400.envelope import Envelope, Message, MessageFlags, Probe
+from x400milter.x400.ipm import IPM
+from x400milter.x400.mts_extensions import CONVERSION_WITH_LOSS_PROHIBITED
+from x400milter.x400.p2 import decode_content
+from x400milter.x400.report import Report
+
+_CONVERTIBLE = (ContentType.IPM_1984, ContentType.IPM_1988)
+_EXTENDED_CONTENT_TYPES: dict[int | str, str] = {"1.3.26.0.4406.0.4.1": "STANAG 4406 P772"}
+# Only the envelope may speak in these, whether it has anything to say or not.
+_OF_THE_ENVELOPE = ("X400-MTS-Identifier", "X400-Originator", "X400-Recipients", "X400-Content-Type")
+
+
+def to_mail(apdu: Message | Report | Probe, site: Site, profile: Profile, now: datetime) -> ToMail:
+    """Raises Refused for a fault of the whole APDU, and Unavailable if a look-up fails."""
+    try:
+        if isinstance(apdu, Report):
+            return _report(apdu, site, profile, now)
+        _check(apdu, site)
+        recipients, refused = _recipients(apdu, site)
+        if isinstance(apdu, Probe) or not recipients:  # 5.3.9
+            return ToMail(None, tuple(recipients), refused, format_mts_identifier(apdu.identifier))
+        mail, message_id = _Delivery(apdu, recipients, site, profile, now).convert()
+    except LimitExceeded as error:
+        raise past_a_limit(error) from None
+    except DecodeError as error:
+        text = f"the content cannot be read: {error}"
+        raise Refused(Failure("5.6.0", text, diagnostic=Diagnostic.CONTENT_SYNTAX_ERROR)) from None
+    return ToMail(mail, tuple(recipients), refused, message_id)
+
+
+def _report(report: Report, site: Site, profile: Profile, now: datetime) -> ToMail:
+    raise Refused(Failure("5.6.1", "reports are not converted"))
+
+
+def _check(envelope: Message | Probe, site: Site) -> None:
+    if envelope.content_type not in _CONVERTIBLE:
+        kind = envelope.content_type
+        name = format_content_type(kind) if isinstance(kind, int) else kind
+        name += f" ({_EXTENDED_CONTENT_TYPES[kind]})" if kind in _EXTENDED_CONTENT_TYPES else ""
+        text = f"X.400 content of type {name} cannot be converted to Internet mail"
+        raise Refused(Failure("5.6.1", text, diagnostic=Diagnostic.CONTENT_TYPE_NOT_SUPPORTED))
+    if failure := critical_failure(envelope.extensions):
+        raise Refused(failure)
+    check_for_loop(envelope.trace, site)
+    length = len(envelope.content) if isinstance(envelope, Message) else envelope.content_length or 0
+    check_size(length, sum(recipient.responsible for recipient in envelope.recipients), site.limits)
+
+
+def _recipients(envelope: Envelope, site: Site) -> tuple[dict[int, smtp.Recipient], dict[int, Failure]]:
+    served, refused = {}, {}
+    for position, recipient in enumerate(envelope.recipients):
+        if not recipient.responsible:
+            continue
+        if failure := critical_failure(recipient.extensions):
+            refused[position] = failure
+        elif address := mail_address(recipient.name, site.mapper):
+            served[position] = delivery.to_recipient(recipient, address)
+        else:
+            text = "the recipient has no O/R address"
+            refused[position] = Failure("5.1.3", text, diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
+    return served, refused
+
+
+class _Delivery:
+    def __init__(
+        self,
+        message: Message,
+        recipients: dict[int, smtp.Recipient],
+        site: Site,
+        profile: Profile,
+        now: datetime,
+    ) -> None:
+        self._message = message
+        self._recipients = list(recipients.values())
+        self._site = site
+        self._profile = profile
+        self._now = now
+        self._sender = mail_address(message.originator, site.mapper) or site.postmaster
+        self._submitted = message.trace[0].arrival if message.trace else now
+        self._trace = trace_fields(message.trace, message.extensions, site, profile, now)
+        served = [message.recipients[position] for position in recipients]
+        self._services = transfer_fields(message, served, Scope(site.mapper, profile))
+
+    def convert(self) -> tuple[smtp.Mail, str]:
+        """The mail and its Message-ID."""
+        content = decode_content(self._message.content, self._site.limits)
+        assert isinstance(content, IPM)
+        return self._from_ipm(content)
+
+    def _from_ipm(self, ipm: IPM) -> tuple[smtp.Mail, str]:
+        message = self._message
+        prohibitions = Prohibitions(
+            conversion=MessageFlags.CONVERSION_PROHIBITED in message.flags,
+            loss=bool(CONVERSION_WITH_LOSS_PROHIBITED.get(message.extensions)),
+        )
+        heading, body = MailMaker(self._site, self._profile, prohibitions).convert(ipm)
+        carried = FieldPool(body.fields)
+        sender, return_path = self._return_path(carried)
+        fields = [*self._trace, *_carried_trace(carried), *return_path]
+        fields += dates.date_fields(carried, self._submitted)
+        fields += [*self._services, *heading, *self._defaults(heading)]
+        if self._site.read_receipts:
+            addresses = [recipient.address for recipient in self._recipients]
+            fields += request_fields(ipm.heading, carried, sender, addresses, self._site.mapper)
+        # A history may be part mapped and part carried. No other field of the envelope may be repeated.
+        taken = {field.name for field in self._services} - {"DL-Expansion-History"}
+        fields += set_aside(carried.take(*taken, *_OF_THE_ENVELOPE))
+        content = b"".join([write_fields(fields + carried.rest()), CRLF, *body.chunks])
+        message_id = Header(tuple(fields)).value("Message-ID") or to_msg_id(ipm.heading.this_ipm)
+        return delivery.to_mail(message, sender, self._recipients, content), message_id
+
+    def _return_path(self, carried: FieldPool) -> tuple[str, list[Field]]:
+        """The SMTP sender, and the carried Return-Path. A mail that had a null sender gets it back."""
+        fields = carried.take("Return-Path")
+        values = [field.value for field in fields]
+        if values == ["<>"] and delivery.wants_no_reports(self._recipients):
+            return "", []
+        agrees = [sole_address(value) for value in values] == [self._sender]
+        return self._sender, fields if agrees else set_aside(fields)
+
+    def _defaults(self, heading: list[Field]) -> list[Field]:
+        """5.3.2."""
+        names = {field.key for field in heading}
+        fields = []
+        if "from" not in names:
+            originator = self._message.originator
+            known = mail_address(originator, self._site.mapper)
+            gateway = f"X.400 Gateway <{self._sender}>"
+            fields.append(
+                make_field("From", name_to_mailbox(originator, self._site.mapper) if known else gateway)
+            )
+        if not names & {"to", "cc", "bcc"}:
+            fields.append(make_field("To", "list:;"))
+        if "message-id" not in names:
+            seed = f"{format_mts_identifier(self._message.identifier)} {self._submitted}".encode()
+            fields.append(make_field("Message-ID", new_msg_id(seed, self._site.domain)))
+        return fields
+
+
+def _carried_trace(carried: FieldPool) -> list[Field]:
+    """Trace that could not be read on the way in. Any that could was no gateway's doing."""
+    fields = carried.take(*TRACE_FIELDS)
+    return [field for field in fields if not is_trace(field)] + set_aside(filter(is_trace, fields))

@@ -1,0 +1,158 @@
+"""A mail as X.400 (RFC 2156 5.1)."""
+
+from datetime import datetime
+
+from msgspec.structs import replace
+
+from x400milter.errors import AddressError, LimitExceeded, Refused
+from x400milter.failure import Diagnostic, Failure
+from x400milter.mail import mime
+from x400milter.mail.envelope import Envelope, Mail
+from x400milter.mail.header import Header, make_field
+from x400milter.mixer import dates, submission
+from x400milter.mixer.body import Prohibitions
+from x400milter.mixer.context import Converted, Site, ToX400
+from x400milter.mixer.field_list import FieldPool
+from x400milter.mixer.heading_identifiers import msg_id_of
+from x400milter.mixer.identifiers import in_ascii, new_msg_id, to_local_identifier
+from x400milter.mixer.ipm_to_x400 import IPMMaker
+from x400milter.mixer.notation import joined_types, parse_time, parse_types
+from x400milter.mixer.receipt_requests import asks_for_receipt, with_requests
+from x400milter.mixer.refusals import check_size, past_a_limit
+from x400milter.mixer.trace import TRACE_FIELDS, domain_for, own_domain, to_route
+from x400milter.mixer.trace_text import mta_name
+from x400milter.profile import Profile
+from x400milter.x400.common import EncodedTypes, MTSIdentifier, ORName, Trace
+from x400milter.x400.downgrade import to_1984
+from x400milter.x400.envelope import Message, Recipient, RecipientFlags
+from x400milter.x400.mts_extensions import INTERNAL_TRACE, LATEST_DELIVERY_TIME
+from x400milter.x400.oids import EIT_MIXER
+from x400milter.x400.p2 import encode_content
+
+_BY_MIXER = EncodedTypes(extended=(EIT_MIXER,))
+# They describe an earlier crossing, and are dropped (5.1.7).
+_NOT_MAPPED = (
+    "Discarded-X400-MTS-Extensions",
+    "Discarded-X400-IPMS-Extensions",
+    "Message-Type",
+    "X400-Content-Type",
+    "X400-Originator",
+    "X400-Recipients",
+    "X400-MTS-Identifier",
+)
+
+
+def to_x400(mail: Mail, site: Site, profile: Profile, now: datetime) -> ToX400:
+    """Raises Refused for a fault of the whole mail, and Unavailable if a look-up fails."""
+    check_size(len(mail.content), len(mail.envelope.recipients), site.limits)
+    try:
+        return _Submission(mail, site, profile, now).convert()
+    except LimitExceeded as error:
+        raise past_a_limit(error) from None
+
+
+class _Submission:
+    def __init__(self, mail: Mail, site: Site, profile: Profile, now: datetime) -> None:
+        self._mail = mail
+        self._site = site
+        self._profile = profile
+        self._x400_1984 = profile.standard == "1984"
+        self._now = now.replace(microsecond=0)
+        self._entity = mime.parse(mail.content, site.limits)
+        self._header: Header = self._entity.header
+        self._envelope: Envelope = mail.envelope
+        field = self._header.get("Message-ID")
+        self._given_id = in_ascii(msg_id_of(field)) if field and field.value.strip("<> ") else None
+        self._seed = f"{now.isoformat()} {len(mail.content)} {mail.envelope}".encode(errors="replace")
+        self._msg_id = self._given_id or self._new_id()
+
+    def _new_id(self) -> str:
+        return new_msg_id(self._seed + self._mail.content[:65536], self._site.domain)
+
+    def convert(self) -> ToX400:
+        names, refused = self._recipient_names()
+        if not names:
+            return ToX400((), refused, self._msg_id)
+        prohibitions = submission.prohibitions_of(self._header)
+        maker = IPMMaker(self._site, self._profile, self._msg_id, prohibitions)
+        body = maker.body(self._entity)
+        pool = FieldPool(body.fields)
+        message = self._empty_message(pool, names, maker.information_types, prohibitions)
+        ipm = maker.ipm(body, pool.rest())
+        if self._site.read_receipts and asks_for_receipt(self._header, self._envelope.sender):
+            ipm = replace(ipm, heading=with_requests(ipm.heading))
+        message = replace(message, content=encode_content(ipm), content_type=maker.content_type)
+        apdu = to_1984(message, self._site.or_address) if self._x400_1984 else message
+        return ToX400((Converted(apdu, tuple(names)),), refused, self._msg_id)
+
+    def _recipient_names(self) -> tuple[dict[int, ORName], dict[int, Failure]]:
+        names, refused = {}, {}
+        for position, recipient in enumerate(self._envelope.recipients):
+            try:
+                names[position] = ORName(
+                    self._site.mapper.to_x400(recipient.address, x400_1984=self._x400_1984)
+                )
+            except AddressError as error:
+                refused[position] = Failure("5.1.3", str(error), diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
+        return names, refused
+
+    def _empty_message(
+        self, pool: FieldPool, names: dict[int, ORName], body_types: EncodedTypes, prohibitions: Prohibitions
+    ) -> Message:
+        """The envelope. Takes the fields that it maps from `pool`, and adds those that it cannot hold."""
+        site, envelope = self._site, self._envelope
+        sender = envelope.sender or site.postmaster
+        pool.take(*_NOT_MAPPED)
+        if not envelope.sender:  # X.400 has no null originator
+            pool.take("Return-Path")
+            pool.add([make_field("Return-Path", "<>")])
+        originator = self._originator(sender)
+        types = joined_types((body_types, _BY_MIXER))
+        earlier_types = pool.read("Original-Encoded-Information-Types", parse_types)
+        host = sender.rpartition("@")[2]
+        origin = Trace(domain_for(host, site), dates.submission_time(pool) or self._now, mta_name(host))
+        route, unread = to_route(pool.take(*TRACE_FIELDS), origin, types, site, self._now)
+        pool.add(unread)
+        dates.take_date(pool, route.external[0].arrival)
+        extensions = (*submission.correlator(self._header, envelope), INTERNAL_TRACE.make(route.internal))
+        if not self._x400_1984:
+            extensions += tuple(submission.header_extensions(pool, prohibitions, site))
+        if deadline := submission.deadline(envelope):
+            extensions = LATEST_DELIVERY_TIME.put(extensions, deadline)
+        return Message(
+            identifier=self._identifier(pool),
+            originator=originator,
+            recipients=self._recipients(names, submission.usual_reports(pool, envelope.sender)),
+            trace=route.external,
+            content_type=0,
+            content=b"",
+            content_identifier=submission.content_identifier(pool, self._header),
+            original_types=joined_types((earlier_types, types)) if earlier_types else types,
+            flags=submission.message_flags(pool, envelope, prohibitions),
+            priority=submission.priority(pool, envelope),
+            deferred_until=pool.read("Deferred-Delivery", parse_time),
+            extensions=extensions,
+        )
+
+    def _originator(self, sender: str) -> ORName:
+        try:
+            return ORName(self._site.mapper.to_x400(sender, role="sender", x400_1984=self._x400_1984))
+        except AddressError as error:
+            text = f"the sender has no X.400 address: {error}"
+            raise Refused(Failure("5.1.7", text, diagnostic=Diagnostic.INVALID_ARGUMENTS)) from None
+
+    def _identifier(self, pool: FieldPool) -> MTSIdentifier:
+        """4.6.3. A resent mail is a new submission of an old Message-ID (5.1.6)."""
+        if self._given_id and not any(key.startswith("resent-") for key in pool.names):
+            host = self._given_id.rpartition("@")[2].rstrip(">")
+            return MTSIdentifier(domain_for(host, self._site), to_local_identifier(self._given_id))
+        return MTSIdentifier(own_domain(self._site), to_local_identifier(self._new_id()))
+
+    def _recipients(self, names: dict[int, ORName], usual: RecipientFlags) -> tuple[Recipient, ...]:
+        recipients = []
+        for number, (position, name) in enumerate(names.items(), 1):
+            given = self._envelope.recipients[position]
+            flags = submission.recipient_flags(given, self._envelope.sender, usual)
+            extensions = submission.recipient_extensions(given, name.address, self._site, self._now)
+            recipients.append(Recipient(name, number, flags, extensions=extensions))
+        return tuple(recipients)
