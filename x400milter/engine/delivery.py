@@ -12,8 +12,8 @@ from x400milter.engine.relay import Relay
 from x400milter.failure import Diagnostic, Failure
 from x400milter.link.messages import Deliver, Delivered, Outcome
 from x400milter.mail.envelope import Mail
-from x400milter.mixer.context import Site
-from x400milter.mixer.to_mail import ToMail, to_mail
+from x400milter.mixer.context import Site, ToMail
+from x400milter.mixer.to_mail import to_mail
 from x400milter.x400.envelope import Message, Probe, RecipientFlags
 from x400milter.x400.p1 import decode_apdu
 from x400milter.x400.report import Report

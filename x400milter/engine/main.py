@@ -137,6 +137,7 @@ def run(config: Config) -> None:
     p2.compile_modules()
     gc.freeze()  # or each child's collector would copy the pages that they share
     milter.fill()
+    generations[0].fill()
     log.info("LMTP on %s", endpoint)
     if config.mail.milter:
         wait_for_listener(config.mail.milter, "mail.milter")
