@@ -7,7 +7,7 @@ import re
 
 from x400milter.limits import DEFAULT_LIMITS, Limits
 from x400milter.mail import mime_writer, transfer
-from x400milter.mail.header import CRLF, Field, make_field, text_field
+from x400milter.mail.header import CRLF, PREFERRED_LINE, Field, make_field, text_field
 from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity, media_type_of, parse
 from x400milter.mail.mime_writer import CONTENT_TYPE, MIME_VERSION, TRANSFER_ENCODING, MimeBody
 from x400milter.mail.parameters import is_token, main_value, parameter_field, read_parameters, unquoted
@@ -66,6 +66,7 @@ def ascii_field(field: Field) -> Field:
     """The field in short lines of ASCII that read the same."""
     if transfer.is_7bit(field.name.encode() + b":" + field.raw):
         return field
+    field = Field(field.name[:PREFERRED_LINE], field.raw)
     value = field.value
     if field.key == "content-type":
         return parameter_field(field.name, media_type_of(value) or "text/plain", read_parameters(value))

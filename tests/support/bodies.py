@@ -1,0 +1,100 @@
+"""Sends bodies through the whole mapping and its BER, and reads the mail with Python's own parser."""
+
+import base64
+import email
+import email.policy
+from datetime import UTC, datetime
+from functools import cache
+
+from msgspec.structs import replace
+
+from tests.support.environment import shared
+from x400milter.config.load import load
+from x400milter.directory.site import open_site
+from x400milter.mail.envelope import Envelope, Mail, Recipient
+from x400milter.mail.transfer import is_7bit
+from x400milter.mixer.body import split_header_part
+from x400milter.mixer.to_mail import to_mail
+from x400milter.mixer.to_x400 import to_x400
+from x400milter.profile import Profile
+from x400milter.x400.heading import Heading, IPMIdentifier
+from x400milter.x400.ipm import IPM
+from x400milter.x400.p1 import decode_apdu, encode_apdu
+from x400milter.x400.p2 import decode_content, encode_content
+
+NOW = datetime(2026, 3, 2, 12, tzinfo=UTC)
+HEADER = b"From: alice@smtp.example\r\nTo: Joe.Bloggs@x88.example\r\nMIME-Version: 1.0\r\n"
+
+
+@cache
+def site():
+    return open_site(load(shared("samples/gateway/x400milter.toml")))
+
+
+def part(content_type, data, *fields, encode=False):
+    if encode:
+        data = base64.encodebytes(data).replace(b"\n", b"\r\n")
+        fields += ("Content-Transfer-Encoding: base64",)
+    return "\r\n".join([f"Content-Type: {content_type}", *fields, "", ""]).encode() + data
+
+
+def attachment(content_type, name, data, *fields):
+    return part(
+        content_type, data, f'Content-Disposition: attachment; filename="{name}"', *fields, encode=True
+    )
+
+
+def multipart(subtype, *parts, fields=()):
+    boundary = f"level{max(map(len, parts))}x".encode()
+    body = b"".join(b"--%s\r\n%s\r\n" % (boundary, each) for each in parts) + b"--%s--\r\n" % boundary
+    return part(f"multipart/{subtype}; boundary={boundary.decode()}", body, *fields)
+
+
+def send(entity, **profile):
+    """The X.400 message for a mail with this entity."""
+    mail = Mail(Envelope("alice@smtp.example", (Recipient("Joe.Bloggs@x88.example"),)), HEADER + entity)
+    (converted,) = to_x400(mail, site(), Profile(**profile), NOW).apdus
+    return decode_apdu(encode_apdu(converted.apdu), site().limits)
+
+
+def ipm_of(message):
+    return decode_content(message.content, site().limits)
+
+
+def parts_of(entity, **profile):
+    """The body parts that an X.400 reader gets, without the one for header fields."""
+    return split_header_part(ipm_of(send(entity, **profile)).body)[1]
+
+
+def deliver(message, **profile):
+    return to_mail(message, site(), Profile(**profile), NOW).mail.content
+
+
+def read(content):
+    assert is_7bit(content)
+    message = email.message_from_bytes(content, policy=email.policy.default)
+    assert not [defect for each in message.walk() for defect in each.defects]
+    return message
+
+
+def round_trip(entity, **profile):
+    return read(deliver(send(entity, **profile)))
+
+
+def message_with(*parts, extensions=(), fields=b""):
+    ipm = IPM(Heading(this_ipm=IPMIdentifier("1"), extensions=extensions), parts)
+    return replace(send(fields + b"\r\n"), content=encode_content(ipm))
+
+
+def receive(*parts, extensions=(), fields=b"", **profile):
+    """The mail for an IPM that another system made."""
+    return read(deliver(message_with(*parts, extensions=extensions, fields=fields), **profile))
+
+
+def leaves(message):
+    return [each for each in message.walk() if not each.is_multipart()]
+
+
+def shape(message):
+    inside = [shape(each) for each in message.get_payload()] if message.is_multipart() else None
+    return message.get_content_type() if inside is None else (message.get_content_type(), inside)
