@@ -1,6 +1,7 @@
 """PrintableString, and the ways of RFC 2156 chapter 3 to put other text into it."""
 
 import re
+import unicodedata
 
 from x400milter.errors import AddressError
 
@@ -16,6 +17,7 @@ _TELETEX = re.compile(rf"(?:[{CHARACTERS}]|\{{(?:[01][0-9][0-9]|2[0-4][0-9]|25[0
 _OCTETS = re.compile(r"\{([0-9]+)\}")
 _NAMED = {"a": "@", "p": "%", "b": "!", "q": '"', "u": "_", "l": "(", "r": ")"}
 _NAMES = {character: f"({name})" for name, character in _NAMED.items()}
+_LOOKALIKES = str.maketrans({"@": "(a)", "_": "(u)"} | dict(zip('<[{>]};"!#', "((())),'. ", strict=True)))
 
 
 def is_printable(text: str) -> bool:
@@ -37,6 +39,14 @@ def encode_ascii(text: str) -> str:
 def complete_encoding(text: str) -> str:
     """Like `encode_ascii`, for text in which a person may have typed some escapes already."""
     return _NOT_PRINTABLE.sub(_escape, text)
+
+
+def readable(text: str, longest: int) -> str:
+    """The nearest PrintableString for a person to read. It cannot be reversed."""
+    text = unicodedata.normalize("NFKD", " ".join(text[: 4 * longest].split()))
+    text = "".join(character for character in text if not unicodedata.combining(character))
+    text = _NOT_PRINTABLE.sub("?", text.translate(_LOOKALIKES))
+    return text if len(text) <= longest else text[: longest - 3] + "..."
 
 
 def decode_ascii(text: str) -> str:
