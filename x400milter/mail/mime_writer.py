@@ -40,10 +40,10 @@ def text(value: str, subtype: str = "plain") -> MimeBody:
 def leaf(
     media_type: str, data: Chunk, parameters: Mapping[str, str] | None = None, fields: Iterable[Field] = ()
 ) -> MimeBody:
-    return encoded((content_type(media_type, parameters), *fields), data, default_encoding(media_type))
+    return encoded((content_type(media_type, parameters), *fields), data, _default_encoding(media_type))
 
 
-def default_encoding(media_type: str) -> str:
+def _default_encoding(media_type: str) -> str:
     if media_type.startswith("text/"):
         return "text"
     return "identity" if media_type.startswith(("message/", "multipart/")) else "base64"

@@ -120,6 +120,12 @@ def test_attachments_come_back_the_same(profile):
     assert leaves(round_trip(entity, **profile))[2]["Content-ID"].strip() == long_id
 
 
+@pytest.mark.parametrize("profile", [{}, {"standard": "1984"}])
+@pytest.mark.parametrize("data", [b"a,b", b"a,b\n", b"a,b\r\n"])
+def test_a_nameless_file_that_is_the_whole_mail_keeps_its_bytes(data, profile):
+    assert round_trip(part("text/csv", data, encode=True), **profile).get_payload(decode=True) == data
+
+
 def test_bp15_keeps_the_quotes_of_parameters():
     entity = part('application/pdf; a="b c"; d=e', DATA, "Content-Disposition: attachment", encode=True)
     assert parts_of(entity, attachments="bp15") == (
@@ -221,7 +227,10 @@ def test_mark_and_reject():
 def test_the_wanted_conversions_of_section_4_1():
     word = part("application/msword", b"doc")
     own = part("application/msword", b"doc", "Wanted-X400-Conversion: in bp14")
-    to_ftbp = f"Wanted-X400-Conversion: from application/msword\r\n to {WORD} (Microsoft defined ms-word)\r\n in ftbp"
+    to_ftbp = (
+        "Wanted-X400-Conversion: from application/msword\r\n"
+        f" to {WORD} (Microsoft defined ms-word)\r\n in ftbp"
+    )
     forwarded = part("message/rfc822", b"Subject: x\r\n" + word)
     first, second, third = parts_of(multipart("mixed", word, own, forwarded, fields=[to_ftbp]))
     assert first.application == third.ipm.body[0].application == WORD

@@ -33,6 +33,8 @@ def test_utf_8_goes_as_general_text_and_announces_its_sets():
     [
         ("“It’s 5 €”, Jörg said\r\n", GeneralText),
         ("Привет\r\n", GeneralText),
+        ("\ufeffGrüße\r\n", GeneralText),
+        ("\ufeffplain\r\n", IA5Text),
         ("こんにちは\r\n", GeneralText),
         ("订单 😀\r\n", FileTransfer),
     ],

@@ -10,11 +10,11 @@ from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
 from x400milter.mail.parameters import parameter_field
 from x400milter.mixer.body import bp15, ftbp, g3fax, harpoon, oda, oids, text, x400_bp
 from x400milter.mixer.body.information_types import is_extended, walk
-from x400milter.mixer.body.leaf import DISPOSITION, Leaf, is_attachment, part_header, read_leaf
+from x400milter.mixer.body.leaf import DISPOSITION, OCTET_STREAM, Leaf, is_attachment, part_header, read_leaf
 from x400milter.mixer.body.rules import Prohibitions, marker_for
 from x400milter.mixer.body.wanted import Wish
 from x400milter.profile import Profile
-from x400milter.x400.body import BilaterallyDefined, IA5Text
+from x400milter.x400.body import BilaterallyDefined, G3Fax, IA5Text, Teletex
 from x400milter.x400.ipm import BodyPart
 
 # RFC 2157 chapter 7: any other mapping would ruin these.
@@ -69,24 +69,27 @@ class Chooser(Struct, frozen=True):
                 return None
         elif media_type == oda.MEDIA_TYPE and self.profile.attachments in ("ftbp", "bp15"):
             part = oda.to_x400(leaf)
-        if part is None or not (self.extended_parts or not any(map(is_extended, walk([part])))):
+        if part is None or self._too_many_pages(part):
+            return None
+        if not self.extended_parts and any(map(is_extended, walk([part]))):
             return None
         return Mapped(part, _beside_the_type(leaf))
 
+    def _too_many_pages(self, part: BodyPart) -> bool:
+        return isinstance(part, G3Fax | Teletex) and len(part.pages) > self.limits.parts
+
     def _text(self, leaf: Leaf, recode: bool) -> Mapped | None:
         part = text.to_x400(leaf, general_text=self.extended_parts, recode=recode)
-        if part is None:
+        if part is None or self._too_many_pages(part):
             return None
-        parameters = leaf.parameters
-        if not text.is_recoded(leaf, part):
-            parameters.pop("charset", None)
+        parameters = text.lost_parameters(leaf, part)
         own = (content_type(text.PLAIN, parameters),) if parameters else ()
         return Mapped(part, (*own, *leaf.header.without(CONTENT_TYPE)))
 
     def _attached(self, entity: Entity, leaf: Leaf) -> Mapped:
         carrier = self.profile.attachments
         # Body part 14 loses the type, unless the type says nothing.
-        loses = self.prohibitions.forbid_loss and leaf.media_type != "application/octet-stream"
+        loses = self.prohibitions.forbid_loss and leaf.media_type != OCTET_STREAM
         if carrier == "bp14" and not loses:
             return Mapped(BilaterallyDefined(leaf.data), _beside_the_type(leaf))
         if carrier == "bp15" and self.extended_parts and leaf.media_type in bp15.OWN_PARTS:

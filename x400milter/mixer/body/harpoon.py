@@ -11,7 +11,7 @@ from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity, parse
 from x400milter.mail.mime_writer import CONTENT_TYPE, MIME_VERSION, TRANSFER_ENCODING, MimeBody
 from x400milter.mail.parameters import is_token
 from x400milter.mail.sevenbit import seven_bit_entity
-from x400milter.mixer.body.leaf import Leaf, is_attachment, part_header
+from x400milter.mixer.body.leaf import Leaf, exact_encoding, part_header
 from x400milter.x400.body import IA5Text
 
 _START = re.compile(rb"MIME-Version[ \t]*:[ \t]*1\.0", re.IGNORECASE)
@@ -19,10 +19,9 @@ _BLANK_LINE = (b"\n\n", b"\n\r\n")
 
 
 def encapsulate(leaf: Leaf) -> IA5Text:
-    readable = leaf.media_type.startswith("text/") and not is_attachment(leaf.header)
     # A message may not be encoded if it can be helped (RFC 2046 5.2).
     plain_message = leaf.media_type.startswith("message/") and transfer.is_7bit(leaf.data)
-    encoding = "text" if readable or plain_message else "base64"
+    encoding = "identity" if plain_message else exact_encoding(leaf)
     return _part(mime_writer.encoded(leaf.header.fields, leaf.data, encoding))
 
 

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from x400milter.limits import Limits
 from x400milter.mail import mime_writer, transfer
-from x400milter.mail.header import Field, Header, field_from_text
+from x400milter.mail.header import CRLF, Field, Header, field_from_text
 from x400milter.mail.mime import Entity, media_type_of
 from x400milter.mail.mime_writer import CONTENT_TYPE, MimeBody
 from x400milter.mail.parameters import main_value, read_parameters
@@ -76,11 +76,12 @@ def part_header(entity: Entity) -> Header:
 
 def read_leaf(entity: Entity) -> Leaf:
     """An attachment keeps its exact bytes. Other text gets the line ends that it has in SMTP."""
-    data = entity.decoded()
     header = part_header(entity)
     is_text = entity.media_type.startswith("text/") and not is_attachment(header)
     if (is_text or entity.media_type.startswith("message/")) and entity.encoding not in ("base64", "binary"):
-        data = transfer.with_crlf(data)
+        data = transfer.decode(transfer.with_crlf(bytes(entity.body)), entity.encoding)
+    else:
+        data = entity.decoded()
     if (
         entity.media_type == "text/plain"
         and is_text
@@ -91,18 +92,23 @@ def read_leaf(entity: Entity) -> Leaf:
     return Leaf(header, data)
 
 
+def exact_encoding(leaf: Leaf) -> str:
+    """The most readable encoding in which SMTP and mail stores cannot change the data."""
+    # Stores change line ends, which an EDI order or a CSV file must not suffer.
+    if not leaf.media_type.startswith("text/") or is_attachment(leaf.header):
+        return "base64"
+    unended = leaf.data[-2:] not in (b"", CRLF)
+    return "quoted-printable" if unended and leaf.data.isascii() else "text"
+
+
 def write_leaf(leaf: Leaf, limits: Limits, encoding: str | None = None) -> MimeBody:
     fields = first_of_each(leaf.header.without(*ENCODING_FIELDS))
     media_type, data = leaf.media_type, leaf.data
     if media_type == "message/rfc822" and not transfer.is_8bit(data):
         data = to_7bit(data, limits)
-    usual = mime_writer.default_encoding(media_type)
-    if usual == "identity":
-        encoding = usual
-    elif encoding is None:
-        # Mail stores change line ends, which an EDI order or a CSV file must not suffer.
-        encoding = "base64" if is_attachment(leaf.header) else usual
-    return mime_writer.encoded(fields, data, encoding)
+    if media_type.startswith("message/"):
+        encoding = "identity"
+    return mime_writer.encoded(fields, data, encoding or exact_encoding(leaf))
 
 
 def to_lines(fields: Iterable[Field]) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """text/plain and the three X.400 parts for text: IA5, GeneralText and Teletex (RFC 2157 6.1, 6.2, 6.7)."""
 
+import codecs
 import re
 from collections.abc import Collection
 
@@ -11,6 +12,7 @@ from x400milter.x400 import iso2022, t61
 from x400milter.x400.body import GeneralText, IA5Text, Teletex
 
 PLAIN = "text/plain"
+_UTF_8_WITH_MARK = "utf-8-sig"
 _TELETEX = "Teletex"
 _TELETEX_SETS = (102, 103)
 _PAGE_END = b"\f"
@@ -36,6 +38,8 @@ def to_x400(leaf: Leaf, *, general_text: bool, recode: bool) -> TextPart | None:
         text = None if b"\x1b" in leaf.data else decode_text(leaf.data, "utf-8")
     if text is None:
         return None
+    if codec_name(charset) in ("utf-8", "ascii"):
+        text = text.removeprefix("\ufeff")  # a byte order mark is no character of the text
     if text.isascii():
         data = transfer.with_crlf(text.encode("ascii"))
         unchanged = recode or text.encode("ascii") == leaf.data
@@ -43,20 +47,22 @@ def to_x400(leaf: Leaf, *, general_text: bool, recode: bool) -> TextPart | None:
     own_set = _SET_OF_CODEC.get(codec_name(charset))
     if not general_text or not (recode or own_set or codec_name(charset) == "iso2022_jp"):
         return None
-    # A byte order mark is no character of the text.
-    lines = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\n", "\r\n")
+    lines = text.replace("\r\n", "\n").replace("\n", "\r\n")
     encoded = iso2022.encode(lines, [own_set] if own_set else [])
     return None if encoded is None else GeneralText(*encoded)
 
 
-def is_recoded(leaf: Leaf, part: TextPart) -> bool:
-    """Whether the part would come back in another charset than that of the leaf."""
-    if not isinstance(part, GeneralText) or part.data is leaf.data:
-        return False
-    codec = codec_name(leaf.parameters.get("charset", "us-ascii"))
-    if part.character_sets == iso2022.JAPANESE:
-        return codec != "iso2022_jp"
-    return part.character_sets != (iso2022.ASCII, _SET_OF_CODEC.get(codec))
+def lost_parameters(leaf: Leaf, part: TextPart) -> dict[str, str]:
+    """What `with_parameters` needs to restore the leaf: its charset only if the text was recoded."""
+    parameters = leaf.parameters
+    charset = parameters.pop("charset", "us-ascii")
+    codec = codec_name(charset)
+    if codec in ("utf-8", "ascii") and leaf.data.startswith(codecs.BOM_UTF8):
+        return {**parameters, "charset": _UTF_8_WITH_MARK}
+    if not isinstance(part, GeneralText) or codec is None:
+        return parameters
+    own_sets = iso2022.JAPANESE if codec == "iso2022_jp" else (iso2022.ASCII, _SET_OF_CODEC.get(codec))
+    return parameters if part.character_sets == own_sets else {**parameters, "charset": charset}
 
 
 def to_mail(part: TextPart, *, recode: bool) -> Leaf:
@@ -111,19 +117,20 @@ def _best_charset(text: str, declared: Collection[int]) -> str:
 
 def with_parameters(leaf: Leaf, parameters: dict[str, str]) -> Leaf:
     """The text under the parameters that it had in mail, and in that charset if it still fits."""
-    own = leaf.parameters["charset"]
+    own = leaf.parameters.get("charset", "US-ASCII")
     wanted = parameters.get("charset", own)
     data, charset = leaf.data, own
     codec = "utf-8" if codec_name(wanted) == "ascii" else codec_name(wanted)
     text = decode_text(data, own)
     if wanted != own and codec and text is not None:
         try:
-            data, charset = text.encode(codec), "UTF-8" if codec == "utf-8" else wanted
+            data, charset = text.encode(codec), "UTF-8" if codec.startswith("utf-8") else wanted
         except (LookupError, ValueError):
             data = leaf.data
     return make_leaf(PLAIN, data, {**parameters, "charset": charset})
 
 
-def needs_quoting(leaf: Leaf) -> bool:
+def encoding_for(leaf: Leaf) -> str:
     """Control characters call for quoted-printable (RFC 2157 2.2), but for the escapes of ISO-2022-JP."""
-    return _CONTROL.search(leaf.data) is not None and leaf.parameters["charset"].upper() != "ISO-2022-JP"
+    quote = _CONTROL.search(leaf.data) and leaf.parameters.get("charset", "").upper() != "ISO-2022-JP"
+    return "quoted-printable" if quote else "text"

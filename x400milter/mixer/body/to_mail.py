@@ -155,8 +155,7 @@ class BodyToMail:
         if isinstance(part, text.TextPart) and leaf.media_type == text.PLAIN:
             if parameters := _noted_parameters(noted, text.PLAIN):
                 leaf = text.with_parameters(leaf, parameters)
-            if encoding is None and text.needs_quoting(leaf):
-                encoding = "quoted-printable"
+            encoding = encoding or text.encoding_for(leaf)
         return write_leaf(Leaf(Header((*leaf.header, *noted)), leaf.data), self._limits, encoding)
 
     def _equivalent(self, part: BodyPart) -> Leaf | None:

@@ -30,7 +30,7 @@ def type_of(part: BodyPart) -> int | str:
 
 
 def to_mail(part: BodyPart) -> Leaf:
-    return make_leaf(MEDIA_TYPE, encode_body_part(part), {"bp-type": str(type_of(part))})
+    return make_leaf(MEDIA_TYPE, encode_body_part(part, strict=False), {"bp-type": str(type_of(part))})
 
 
 def to_x400(data: bytes, limits: Limits) -> BodyPart | None:
