@@ -67,9 +67,10 @@ _END_OF_UTF_8 = b"\x1b%@"
 
 _FUNCTION = re.compile(rb"\x1b[ -/]{0,3}[0-~]|[\x0e\x0f\x8e\x8f]")
 _RUN = re.compile(rb"([!-~]++)|([\xa0-\xff]++)|[^!-~\xa0-\xff]++")
-_READ_AS_FUNCTION = re.compile("[\x1b\x0e\x0f\x8e\x8f]")
+_READ_AS_FUNCTIONS = "\x1b\x0e\x0f\x8e\x8f"
 _KANA_OR_KANJI = re.compile("[\u3040-\u9fff]")
 _HIGH = bytes(byte | 0x80 for byte in range(256))
+_ASCII_BYTES = bytes(range(0x80))
 _UNDEFINED = "\ufffe"
 
 
@@ -201,7 +202,11 @@ def single_set(text: str, preferred: Collection[int] = ()) -> int | None:
 
 
 def _beyond_ascii(text: str) -> set[str]:
-    return {character for character in set(text) if character >= "\xa0"}
+    # UTF-8 has no ASCII byte inside a character, and bytes are deleted far faster than characters.
+    rest = (
+        text.encode("utf-8", "surrogatepass").translate(None, _ASCII_BYTES).decode("utf-8", "surrogatepass")
+    )
+    return {character for character in set(rest) if character >= "\xa0"}
 
 
 def encode(
@@ -211,7 +216,7 @@ def encode(
 
     A `graphic` string may name no control set.
     """
-    if _READ_AS_FUNCTION.search(text):
+    if any(character in text for character in _READ_AS_FUNCTIONS):
         return None
     start = _ASCII_IN_G0
     if numbers := _covering_sets(text, preferred):

@@ -37,6 +37,7 @@ def test_utf_8_goes_as_general_text_and_announces_its_sets():
         ("\ufeffplain\r\n", IA5Text),
         ("こんにちは\r\n", GeneralText),
         ("订单 😀\r\n", FileTransfer),
+        ("before\0after\r\n", FileTransfer),
     ],
 )
 def test_only_what_does_not_fit_is_encapsulated(text, kind):

@@ -20,7 +20,7 @@ _NUMBERED_CHARSET = re.compile(r"x-iso((?:-[1-9]\d{0,3}){1,16})")
 _SET_OF_CODEC = {codec_name(charset): number for number, charset in iso2022.CHARSETS.items()}
 # A gateway would take an IA5 part that begins so for something else (RFC 2157 2.2).
 _RESERVED_START = re.compile(rb"MIME-Version[ \t]*:|RFC-822-Headers:", re.IGNORECASE)
-_CONTROL = re.compile(rb"[\x01-\x08\x0b\x0c\x0e-\x1f\x7f]")
+_NOT_CONTROLS = b"\t\r\n" + bytes(range(0x20, 0x7F)) + bytes(range(0x80, 0x100))
 
 TextPart = IA5Text | GeneralText | Teletex
 
@@ -36,7 +36,8 @@ def to_x400(leaf: Leaf, *, general_text: bool, recode: bool) -> TextPart | None:
     text = decode_text(leaf.data, charset)
     if text is None and (codec_name(charset) == "ascii" or leaf.data.isascii()):
         text = None if b"\x1b" in leaf.data else decode_text(leaf.data, "utf-8")
-    if text is None:
+    # Many readers take a NUL for the end of the text.
+    if text is None or "\0" in text:
         return None
     if codec_name(charset) in ("utf-8", "ascii"):
         text = text.removeprefix("\ufeff")  # a byte order mark is no character of the text
@@ -132,5 +133,8 @@ def with_parameters(leaf: Leaf, parameters: dict[str, str]) -> Leaf:
 
 def encoding_for(leaf: Leaf) -> str:
     """Control characters call for quoted-printable (RFC 2157 2.2), but for the escapes of ISO-2022-JP."""
-    quote = _CONTROL.search(leaf.data) and leaf.parameters.get("charset", "").upper() != "ISO-2022-JP"
+    quote = (
+        leaf.data.translate(None, _NOT_CONTROLS)
+        and leaf.parameters.get("charset", "").upper() != "ISO-2022-JP"
+    )
     return "quoted-printable" if quote else "text"
