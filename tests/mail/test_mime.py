@@ -116,6 +116,11 @@ def test_quoted_printable_is_exact_and_legal(data):
     assert transfer.decode(encoded, "quoted-printable") == data
 
 
+def test_a_large_text_is_quoted_across_blocks():
+    data = b"caf\xe9 \r\n" * 100_000 + b"end"
+    assert transfer.to_quoted_printable(data) == b"caf=E9=20\r\n" * 100_000 + b"end=\r\n"
+
+
 @pytest.mark.parametrize("end", [b"", b"\r\n"])
 def test_the_longest_line(end):
     assert transfer.is_7bit(b"x\r\n" + b"a" * 998 + end)

@@ -114,6 +114,18 @@ def to_base64(data: Chunk) -> tuple[bytes, ...]:
 
 def to_quoted_printable(data: bytes) -> bytes:
     """Only CRLF is a line break. The result ends with one, which is soft if the data has none."""
+    # In blocks, for a list of all of a large text's lines takes many times its size.
+    blocks = []
+    at = 0
+    while at < len(data):
+        line_end = data.find(CRLF, at + _BLOCK)
+        end = len(data) if line_end < 0 else line_end + len(CRLF)
+        blocks.append(_quoted_lines(data[at:end]))
+        at = end
+    return b"".join(blocks)
+
+
+def _quoted_lines(data: bytes) -> bytes:
     lines = [binascii.b2a_qp(line, istext=False).replace(b"\n", CRLF) for line in data.split(CRLF)]
     if lines[-1]:
         # With an "=" to follow, a full last line would be too long: break before its last character.

@@ -108,6 +108,10 @@ def test_unknown_sets_are_named_by_number_both_ways():
     assert parts_of(part("text/plain; charset=x-iso-6-999", unknown.data)) == (unknown,)
 
 
+def test_more_pages_than_the_limit_travel_as_a_file():
+    assert isinstance(parts_of(part("text/plain; charset=Teletex", b"\f" * 10_001))[0], FileTransfer)
+
+
 def test_teletex_is_split_into_pages():
     assert parts_of(part("text/plain; charset=Teletex", b"one\f\xc8u\f"))[0].pages == (b"one", b"\xc8u")
 

@@ -14,7 +14,7 @@ from x400milter.mixer.body.leaf import DISPOSITION, OCTET_STREAM, Leaf, is_attac
 from x400milter.mixer.body.rules import Prohibitions, marker_for
 from x400milter.mixer.body.wanted import Wish
 from x400milter.profile import Profile
-from x400milter.x400.body import BilaterallyDefined, G3Fax, IA5Text, Teletex
+from x400milter.x400.body import BilaterallyDefined, IA5Text
 from x400milter.x400.ipm import BodyPart
 
 # RFC 2157 chapter 7: any other mapping would ruin these.
@@ -64,23 +64,22 @@ class Chooser(Struct, frozen=True):
         if media_type == x400_bp.MEDIA_TYPE:
             part = x400_bp.to_x400(leaf.data, self.limits)
         elif media_type == g3fax.MEDIA_TYPE:
-            part = g3fax.to_x400(leaf)
-            if is_attachment(leaf.header) and g3fax.to_mail(part).data != leaf.data:
+            part = g3fax.to_x400(leaf, self.limits.parts)
+            if part and is_attachment(leaf.header) and g3fax.to_mail(part).data != leaf.data:
                 return None
         elif media_type == oda.MEDIA_TYPE and self.profile.attachments in ("ftbp", "bp15"):
             part = oda.to_x400(leaf)
-        if part is None or self._too_many_pages(part):
+        if part is None:
             return None
         if not self.extended_parts and any(map(is_extended, walk([part]))):
             return None
         return Mapped(part, _beside_the_type(leaf))
 
-    def _too_many_pages(self, part: BodyPart) -> bool:
-        return isinstance(part, G3Fax | Teletex) and len(part.pages) > self.limits.parts
-
     def _text(self, leaf: Leaf, recode: bool) -> Mapped | None:
-        part = text.to_x400(leaf, general_text=self.extended_parts, recode=recode)
-        if part is None or self._too_many_pages(part):
+        part = text.to_x400(
+            leaf, general_text=self.extended_parts, recode=recode, most_pages=self.limits.parts
+        )
+        if part is None:
             return None
         parameters = text.lost_parameters(leaf, part)
         own = (content_type(text.PLAIN, parameters),) if parameters else ()

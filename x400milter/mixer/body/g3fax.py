@@ -26,7 +26,9 @@ _LONGEST_DCS = 32
 _TAIL = 1024
 
 
-def to_x400(leaf: Leaf) -> G3Fax:
+def to_x400(leaf: Leaf, most_pages: int) -> G3Fax | None:
+    if leaf.data.count(_PAGE_END) >= most_pages:
+        return None
     *ended, rest = bytes(leaf.data).split(_PAGE_END)
     pages = [page + _PAGE_END for page in ended] + ([rest] if rest.strip(b"\0") or not ended else [])
     parameters = leaf.parameters

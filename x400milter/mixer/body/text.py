@@ -25,12 +25,12 @@ _NOT_CONTROLS = b"\t\r\n" + bytes(range(0x20, 0x7F)) + bytes(range(0x80, 0x100))
 TextPart = IA5Text | GeneralText | Teletex
 
 
-def to_x400(leaf: Leaf, *, general_text: bool, recode: bool) -> TextPart | None:
+def to_x400(leaf: Leaf, *, general_text: bool, recode: bool, most_pages: int) -> TextPart | None:
     """The most widely readable part that has every character. None if there is none."""
     charset = leaf.parameters.get("charset", "us-ascii").strip().lower()
     if charset == _TELETEX.lower():
-        pages = tuple(leaf.data.removesuffix(_PAGE_END).split(_PAGE_END))
-        return Teletex(pages, number_of_pages=len(pages))
+        pages = tuple(leaf.data.removesuffix(_PAGE_END).split(_PAGE_END, most_pages))
+        return Teletex(pages, number_of_pages=len(pages)) if len(pages) <= most_pages else None
     if general_text and (numbered := _NUMBERED_CHARSET.fullmatch(charset)):
         return GeneralText(tuple(sorted({int(number) for number in numbered[1].split("-")[1:]})), leaf.data)
     text = decode_text(leaf.data, charset)
