@@ -18,12 +18,14 @@ from x400milter.errors import DecodeError, Error, LimitExceeded, Refused, Unavai
 from x400milter.failure import Failure
 from x400milter.limits import Limits
 from x400milter.mail.envelope import Envelope, Mail, Recipient
+from x400milter.mixer.report_to_mail import report_to_mail
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
 from x400milter.profile import DEFAULT_PROFILE, Profile
 from x400milter.text import printable
 from x400milter.x400.envelope import Probe
 from x400milter.x400.p1 import decode_apdu, encode_apdu
+from x400milter.x400.report import Report
 
 F = TypeVar("F", bound=Callable[..., Any])
 Conversion = Callable[[bytes], list[bytes]]
@@ -38,14 +40,20 @@ def _choices(setting: str) -> click.Choice[str]:
 def _common_options(function: F) -> F:
     decorators = (
         config_option,
-        click.option("--out-dir", type=click.Path(file_okay=False, path_type=Path), help="Write the results here."),
+        click.option(
+            "--out-dir", type=click.Path(file_okay=False, path_type=Path), help="Write the results here."
+        ),
         click.option("--peer", metavar="NAME", help="Start from this peer's profile."),
         click.option("--profile", "standard", type=_choices("standard"), help="The standard to follow."),
         click.option("--attachments", type=_choices("attachments"), help="The body part for attachments."),
-        click.option("--unmappable", type=_choices("unmappable"), help="What to do with a part that has no mapping."),
+        click.option(
+            "--unmappable", type=_choices("unmappable"), help="What to do with a part that has no mapping."
+        ),
         click.option("--text-only/--no-text-only", default=None, help="Leave out HTML alternatives."),
-        click.argument("files", nargs=-1, type=click.Path(path_type=Path, readable=False), metavar="[FILE]..."),
-    )  # fmt: skip
+        click.argument(
+            "files", nargs=-1, type=click.Path(path_type=Path, readable=False), metavar="[FILE]..."
+        ),
+    )
     for decorator in reversed(decorators):
         function = decorator(function)
     return function
@@ -109,7 +117,13 @@ def convert_to_mail(
         apdu = decode_apdu(data, config.limits)
         if isinstance(apdu, Probe):
             raise DecodeError("this is a probe, which has no content to convert")
-        result = to_mail(apdu, site, profile, datetime.now(UTC))
+        now = datetime.now(UTC)
+        # A gateway drops a report that the sender did not ask for, but here it has been asked for.
+        result = (
+            report_to_mail(apdu, site, profile, now)
+            if isinstance(apdu, Report)
+            else to_mail(apdu, site, profile, now)
+        )
         _refuse_any(result.refused, lambda position: str(apdu.recipients[position].name.address))
         if result.mail is None:
             raise DecodeError("it has no recipient who is to get it as mail")
@@ -149,10 +163,12 @@ def _convert_all(
     for file in _with_progress(files) or [None]:
         try:
             results = convert(_read(file, limits))
-            if out_dir is None:
-                sys.stdout.buffer.writelines(results)
-            else:
+            if out_dir:
                 _write(results, out_dir / (file.stem if file else "stdin"), suffix, taken)
+            elif len(results) == 1:
+                click.echo(results[0], nl=False)
+            else:
+                raise Error(f"it becomes {len(results)} APDUs, which needs --out-dir")
         except BrokenPipeError:
             raise
         except (Error, OSError) as error:

@@ -23,8 +23,15 @@ _STRAY_LINES = re.compile(rb"(?:(?!--|\r*+\n)[^\n]*+\n){1,8}?(?=[A-Za-z][A-Za-z0
 _LINE_END = re.compile(rb"(?<!\r)\r*+\n")
 _CONTROLS = re.compile(r"\r\n|[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029]")
 _UNSAFE_BYTES = re.compile(rb"\0|\r(?!\n[ \t])|(?<!\r)\n|\n(?![ \t])")
-# White space and the word after it. Readers mishandle folds within quotes, so those count as one word.
-_WORD = re.compile(rb'[ \t]*+(?:"(?:[^"\\]|\\.){0,900}+"|[^ \t])++')
+# White space and the word after it. Readers mishandle folds in quotes, comments and angle brackets.
+_WORD = re.compile(
+    rb"[ \t]*+(?:"
+    rb'[^ \t"(<\\]++|\\[^ \t]'
+    rb'|"(?:[^"\\]|\\.){0,900}+"'
+    rb"|\((?:[^()\\]|\\.|\([^()]*+\)){0,900}+\)"
+    rb"|<[^<>]{0,900}+>"
+    rb"|[^ \t])++"
+)
 _BARE_WORD = re.compile(rb"[ \t]*+[^ \t]++")
 
 
@@ -184,7 +191,7 @@ def _folded(used: int, value: bytes) -> bytes:
 
 def _words(value: bytes) -> Iterator[bytes]:
     """Pieces that each begin with white space and fit on a line."""
-    for word in _WORD.findall(value):
+    for word in _WORD.findall(value.rstrip(b" \t")):
         if len(word) <= LONGEST_LINE:
             yield word
             continue

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from x400milter.mail.charsets import decode_text
 
-_ENCODED_WORD = re.compile(r"=\?([\w.:+-]{1,40})(?:\*[\w-]{0,40})?\?([BbQq])\?([ ->@-~]*+)\?=", re.ASCII)
+_ENCODED_WORD = re.compile(r"=\?([\w.:+-]{1,40})(?:\*[\w-]{0,40})?\?([BbQq])\?([^?\0-\x1f]*+)\?=", re.ASCII)
 _NOT_BASE64 = re.compile(r"[^A-Za-z0-9+/]")
 # Text that cannot stand in a field as it is: it is not ASCII, looks encoded, or cannot be folded.
 _NEEDS_ENCODING = re.compile(r"[^ -~\t]|=\?|(?<![!-~])[!-~]{900}")
@@ -58,16 +58,18 @@ def _runs(value: str) -> Iterator[list[re.Match[str]]]:
 def _decoded(run: list[re.Match[str]]) -> str | None:
     charset = run[0][1]
     try:
-        parts = [_word_bytes(word[2], word[3]) for word in run]
+        parts = [_word_bytes(charset, word[2], word[3]) for word in run]
     except binascii.Error:
         return None
     texts = [text for part in parts if (text := decode_text(part, charset)) is not None]
     return "".join(texts) if len(texts) == len(parts) else decode_text(b"".join(parts), charset)
 
 
-def _word_bytes(encoding: str, text: str) -> bytes:
+def _word_bytes(charset: str, encoding: str, text: str) -> bytes:
     if encoding in "Qq":
-        return binascii.a2b_qp(text, header=True)
+        # Some writers leave 8-bit bytes unquoted. This undoes what `decode_8bit` made of them.
+        as_utf8 = "utf" in charset.lower() or max(text, default="") > "\xff"
+        return binascii.a2b_qp(text.encode("utf-8" if as_utf8 else "latin-1", "replace"), header=True)
     return binascii.a2b_base64(_NOT_BASE64.sub("", text) + "==")
 
 

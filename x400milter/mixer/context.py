@@ -35,7 +35,7 @@ class ToX400(Struct, frozen=True):
 
 
 class ToMail(Struct, frozen=True):
-    mail: Mail | None  # None for a probe, and when every recipient is refused
+    mail: Mail | None  # None for a probe, for a report that nobody asked for, and with no positions
     positions: tuple[int, ...]  # of the APDU's recipients that it serves, in the mail's order
     refused: dict[int, Failure]  # by position among the APDU's recipients
     message_id: str

@@ -1,5 +1,6 @@
 """Mailboxes and groups as the O/R descriptors of a heading (RFC 2156 4.7.1 and 4.7.2)."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 from msgspec import Struct
@@ -17,6 +18,7 @@ from x400milter.x400.heading import ORDescriptor
 
 _UB_FREE_FORM_NAME = 64
 _NO_ADDRESS = ORAddress()
+_ONLY_A_COMMENT = re.compile(r"\(([^()]+)\)")
 
 
 class Descriptors(Struct, frozen=True):
@@ -55,11 +57,11 @@ def _free_form_name(name: str, comments: Sequence[str]) -> tuple[str, bool]:
     """The name and as many whole comments as fit (5.1.3), and whether that is all of them, unchanged."""
     if not name and not comments:
         return "", True
-    wanted = decode_words(name).strip()
+    wanted = one_line(decode_words(name)).strip()
     text = t61.fit(wanted, _UB_FREE_FORM_NAME)
     whole = text == wanted
     for remark in comments:
-        wanted = f"{text} ({decode_words(remark)})".lstrip()
+        wanted = f"{text} ({one_line(decode_words(remark))})".lstrip()
         longer = t61.fit(wanted, _UB_FREE_FORM_NAME)
         if longer != t61.fit(wanted, 2 * _UB_FREE_FORM_NAME):
             return text, False
@@ -107,7 +109,10 @@ def to_mailbox(descriptor: ORDescriptor, mapper: AddressMapper, remarks: Sequenc
     if name and name.directory_name:
         comments.append(directory_name.to_text(name.directory_name))
     address = mail_address(name, mapper) if name else None
-    return _mailbox(descriptor.free_form_name or "", address, [*comments, *remarks])
+    shown = descriptor.free_form_name or ""
+    if address and (only_a_comment := _ONLY_A_COMMENT.fullmatch(shown)):
+        return _mailbox("", address, [only_a_comment[1], *comments, *remarks])
+    return _mailbox(shown, address, [*comments, *remarks])
 
 
 def name_to_mailbox(name: ORName, mapper: AddressMapper, remarks: Sequence[str] = ()) -> str:

@@ -30,9 +30,10 @@ _REDIRECTION_REASONS = dict(
         )
     )
 )
-_DELIVERY_METHODS = dict(
-    enumerate(("any", "mhs", "physical", "telex", "teletex", "g3-fax", "g4-fax", "ia5-terminal", "videotex", "telephone"))
-)  # fmt: skip
+_DELIVERY_METHODS = {
+    0: "any", 1: "mhs", 2: "physical", 3: "telex", 4: "teletex",
+    5: "g3-fax", 6: "g4-fax", 7: "ia5-terminal", 8: "videotex", 9: "telephone",
+}  # fmt: skip
 _SWITCHES = {
     mts.PHYSICAL_FORWARDING_PROHIBITED: "Physical Forwarding Prohibited",
     mts.PHYSICAL_FORWARDING_ADDRESS_REQUEST: "Physical Forwarding Address Requested",

@@ -43,7 +43,7 @@ class Subject(Rule):
     def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
         field = fields[0]
         text = field.text.replace("\t", " ")
-        subject = t61.fit(text, _UB_SUBJECT)
+        subject = t61.fit(one_line(text), _UB_SUBJECT)
         if decode_words(subject) == text:
             return Mapped({"subject": subject}, as_text=fields[1:])
         original = field if field.raw.isascii() else text_field(field.name, text)

@@ -13,16 +13,17 @@ from x400milter.mixer.identifiers import (
 )
 from x400milter.x400.heading import Heading, IPMIdentifier
 
+_NO_SEPARATORS = str.maketrans("", "", " \t,")
+
 
 def _identifiers(fields: Fields) -> tuple[IPMIdentifier, ...]:
     return tuple(to_ipm_identifier(item) for field in fields for item in split_references(field.value))
 
 
 def _same(fields: Fields, written: Iterable[str]) -> bool:
-    """Whether the fields say just what would be written for them, spacing aside."""
-    return "".join(word for field in fields for word in field.value.split()) == "".join(written).replace(
-        " ", ""
-    )
+    """Whether the fields say just what would be written for them, separators aside."""
+    given = "".join(field.value for field in fields)
+    return given.translate(_NO_SEPARATORS) == "".join(written).translate(_NO_SEPARATORS)
 
 
 def _in_ascii(fields: Fields) -> list[Field]:

@@ -20,7 +20,18 @@ _UB_DOMAIN_NAME = 16
 _UB_ENCODED_TYPES = 1024
 
 # In the order of their bits.
-_TYPE_NAMES = ("Undefined", "Telex", "IA5-Text", "G3-Fax", "TIF0", "Teletex", "Videotex", "Voice", "SFD", "TIF1")  # fmt: skip
+_TYPE_NAMES = (
+    "Undefined",
+    "Telex",
+    "IA5-Text",
+    "G3-Fax",
+    "TIF0",
+    "Teletex",
+    "Videotex",
+    "Voice",
+    "SFD",
+    "TIF1",
+)
 # The RFC's own examples write "ia5" and "g3fax".
 _TYPE_BITS = {name.lower().replace("-", ""): bit for bit, name in enumerate(_TYPE_NAMES)} | {"ia5": 2}
 _CONTENT_TYPE_NAMES: dict[int | str, str] = {

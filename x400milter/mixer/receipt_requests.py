@@ -41,7 +41,7 @@ def _asking(specifiers: Sequence[RecipientSpecifier]) -> tuple[RecipientSpecifie
 def request_fields(
     heading: Heading, carried: FieldPool, sender: str, recipients: Sequence[str], mapper: AddressMapper
 ) -> list[Field]:
-    """The field, if one of `recipients` is asked. Where the heading names none of them, any request counts."""
+    """The field, if one of `recipients` is asked. If the heading names none of them, anyone will do."""
     specifiers = all_recipients(heading)
     if not sender or carried.peek(_NAME) or not any(s.notifications for s in specifiers):
         return []

@@ -30,8 +30,8 @@ _UB_EXPANSIONS = 512
 _NOT_PRINTABLE = re.compile(f"[^{CHARACTERS}]")
 
 # X.411 wants an MTA report bit set even when the originator asks for no report.
-_NO_REPORT = RecipientFlags.RESPONSIBILITY | RecipientFlags.MTA_NON_DELIVERY_REPORT
-_FAILURE_REPORT = _NO_REPORT | RecipientFlags.ORIGINATOR_NON_DELIVERY_REPORT
+NO_REPORT = RecipientFlags.RESPONSIBILITY | RecipientFlags.MTA_NON_DELIVERY_REPORT
+_FAILURE_REPORT = NO_REPORT | RecipientFlags.ORIGINATOR_NON_DELIVERY_REPORT
 _ANY_REPORT = RecipientFlags.RESPONSIBILITY | RecipientFlags.MTA_REPORT | RecipientFlags.ORIGINATOR_REPORT
 
 
@@ -72,7 +72,7 @@ def usual_reports(pool: FieldPool, sender: str) -> RecipientFlags:
     acknowledge = pool.read("Acknowledge-To", lambda value: _is_address(value, sender) or None)
     if generate or acknowledge:
         return _ANY_REPORT
-    return _NO_REPORT if prevent else _FAILURE_REPORT
+    return NO_REPORT if prevent else _FAILURE_REPORT
 
 
 def _is_address(value: str, address: str) -> bool:
@@ -82,7 +82,7 @@ def _is_address(value: str, address: str) -> bool:
 
 def recipient_flags(recipient: smtp.Recipient, sender: str, usual: RecipientFlags) -> RecipientFlags:
     if not sender or "NEVER" in (recipient.notify or ()):
-        return _NO_REPORT
+        return NO_REPORT
     if recipient.notify:
         return _ANY_REPORT if "SUCCESS" in recipient.notify else _FAILURE_REPORT
     return usual

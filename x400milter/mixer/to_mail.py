@@ -5,7 +5,8 @@ from datetime import datetime
 from x400milter.errors import DecodeError, LimitExceeded, Refused
 from x400milter.failure import Diagnostic, Failure
 from x400milter.mail import envelope as smtp
-from x400milter.mail.header import CRLF, Field, Header, make_field, write_fields
+from x400milter.mail.dates import format_date
+from x400milter.mail.header import CRLF, Field, make_field, write_fields
 from x400milter.mixer import dates, delivery
 from x400milter.mixer.body import Prohibitions
 from x400milter.mixer.context import Site, ToMail
@@ -13,17 +14,21 @@ from x400milter.mixer.criticality import critical_failure
 from x400milter.mixer.descriptors import mail_address, name_to_mailbox, sole_address
 from x400milter.mixer.envelope_fields import transfer_fields
 from x400milter.mixer.field_list import FieldPool, set_aside
+from x400milter.mixer.heading_identifiers import msg_id_of
 from x400milter.mixer.heading_rule import Scope
-from x400milter.mixer.identifiers import new_msg_id, to_msg_id
+from x400milter.mixer.identifiers import new_msg_id
 from x400milter.mixer.ipm_to_mail import MailMaker
 from x400milter.mixer.notation import format_content_type, format_mts_identifier
 from x400milter.mixer.receipt_requests import request_fields
 from x400milter.mixer.refusals import check_size, past_a_limit
+from x400milter.mixer.report_ipn import ipn_to_mail
+from x400milter.mixer.report_to_mail import report_to_mail, wanted_recipients
 from x400milter.mixer.trace import TRACE_FIELDS, check_for_loop, is_trace, trace_fields
 from x400milter.profile import Profile
 from x400milter.x400.common import ContentType
 from x400milter.x400.envelope import Envelope, Message, MessageFlags, Probe
 from x400milter.x400.ipm import IPM
+from x400milter.x400.ipn import IPN
 from x400milter.x400.mts_extensions import CONVERSION_WITH_LOSS_PROHIBITED
 from x400milter.x400.p2 import decode_content
 from x400milter.x400.report import Report
@@ -53,7 +58,9 @@ def to_mail(apdu: Message | Report | Probe, site: Site, profile: Profile, now: d
 
 
 def _report(report: Report, site: Site, profile: Profile, now: datetime) -> ToMail:
-    raise Refused(Failure("5.6.1", "reports are not converted"))
+    if report.recipients and not wanted_recipients(report):
+        return ToMail(None, (0,), {}, format_mts_identifier(report.identifier))
+    return report_to_mail(report, site, profile, now)
 
 
 def _check(envelope: Message | Probe, site: Site) -> None:
@@ -108,8 +115,20 @@ class _Delivery:
     def convert(self) -> tuple[smtp.Mail, str]:
         """The mail and its Message-ID."""
         content = decode_content(self._message.content, self._site.limits)
-        assert isinstance(content, IPM)
-        return self._from_ipm(content)
+        return self._from_ipm(content) if isinstance(content, IPM) else self._from_ipn(content)
+
+    def _from_ipn(self, ipn: IPN) -> tuple[smtp.Mail, str]:
+        message_id = self._new_id()
+        date = make_field("Date", format_date(self._submitted))
+        fields = [*self._trace, date, *self._services, make_field("Message-ID", message_id)]
+        content, is_mdn = ipn_to_mail(ipn, self._message, fields, self._site, self._profile)
+        sender = "" if is_mdn else self._sender  # RFC 8098 3
+        return delivery.to_mail(self._message, sender, self._recipients, content), message_id
+
+    def _new_id(self) -> str:
+        """The same at every attempt to deliver the message."""
+        seed = f"{format_mts_identifier(self._message.identifier)} {self._submitted} {self._sender}"
+        return new_msg_id(seed.encode(errors="replace") + self._message.content, self._site.domain)
 
     def _from_ipm(self, ipm: IPM) -> tuple[smtp.Mail, str]:
         message = self._message
@@ -130,7 +149,7 @@ class _Delivery:
         taken = {field.name for field in self._services} - {"DL-Expansion-History"}
         fields += set_aside(carried.take(*taken, *_OF_THE_ENVELOPE))
         content = b"".join([write_fields(fields + carried.rest()), CRLF, *body.chunks])
-        message_id = Header(tuple(fields)).value("Message-ID") or to_msg_id(ipm.heading.this_ipm)
+        message_id = next(msg_id_of(field) for field in fields if field.key == "message-id")
         return delivery.to_mail(message, sender, self._recipients, content), message_id
 
     def _return_path(self, carried: FieldPool) -> tuple[str, list[Field]]:
@@ -156,8 +175,7 @@ class _Delivery:
         if not names & {"to", "cc", "bcc"}:
             fields.append(make_field("To", "list:;"))
         if "message-id" not in names:
-            seed = f"{format_mts_identifier(self._message.identifier)} {self._submitted}".encode()
-            fields.append(make_field("Message-ID", new_msg_id(seed, self._site.domain)))
+            fields.append(make_field("Message-ID", self._new_id()))
         return fields
 
 

@@ -1,5 +1,6 @@
 """A mail as X.400 (RFC 2156 5.1)."""
 
+import zlib
 from datetime import datetime
 
 from msgspec.structs import replace
@@ -7,10 +8,11 @@ from msgspec.structs import replace
 from x400milter.errors import AddressError, LimitExceeded, Refused
 from x400milter.failure import Diagnostic, Failure
 from x400milter.mail import mime
-from x400milter.mail.envelope import Envelope, Mail
-from x400milter.mail.header import Header, make_field
+from x400milter.mail.envelope import Mail
+from x400milter.mail.header import make_field
 from x400milter.mixer import dates, submission
 from x400milter.mixer.body import Prohibitions
+from x400milter.mixer.body.rules import NO_PROHIBITIONS
 from x400milter.mixer.context import Converted, Site, ToX400
 from x400milter.mixer.field_list import FieldPool
 from x400milter.mixer.heading_identifiers import msg_id_of
@@ -19,12 +21,14 @@ from x400milter.mixer.ipm_to_x400 import IPMMaker
 from x400milter.mixer.notation import joined_types, parse_time, parse_types
 from x400milter.mixer.receipt_requests import asks_for_receipt, with_requests
 from x400milter.mixer.refusals import check_size, past_a_limit
+from x400milter.mixer.report_mdn import content_type_of, mdn_to_ipn
+from x400milter.mixer.report_to_x400 import Reports, dsn_to_reports
 from x400milter.mixer.trace import TRACE_FIELDS, domain_for, own_domain, to_route
 from x400milter.mixer.trace_text import mta_name
 from x400milter.profile import Profile
-from x400milter.x400.common import EncodedTypes, MTSIdentifier, ORName, Trace
+from x400milter.x400.common import ContentType, EncodedTypes, MTSIdentifier, ORName, Trace
 from x400milter.x400.downgrade import to_1984
-from x400milter.x400.envelope import Message, Recipient, RecipientFlags
+from x400milter.x400.envelope import Message, MessageFlags, Recipient, RecipientFlags
 from x400milter.x400.mts_extensions import INTERNAL_TRACE, LATEST_DELIVERY_TIME
 from x400milter.x400.oids import EIT_MIXER
 from x400milter.x400.p2 import encode_content
@@ -59,20 +63,32 @@ class _Submission:
         self._x400_1984 = profile.standard == "1984"
         self._now = now.replace(microsecond=0)
         self._entity = mime.parse(mail.content, site.limits)
-        self._header: Header = self._entity.header
-        self._envelope: Envelope = mail.envelope
+        self._header = self._entity.header
+        self._envelope = mail.envelope
         field = self._header.get("Message-ID")
         self._given_id = in_ascii(msg_id_of(field)) if field and field.value.strip("<> ") else None
-        self._seed = f"{now.isoformat()} {len(mail.content)} {mail.envelope}".encode(errors="replace")
+        self._seed = f"{now.isoformat()} {mail.envelope}"
         self._msg_id = self._given_id or self._new_id()
 
     def _new_id(self) -> str:
-        return new_msg_id(self._seed + self._mail.content[:65536], self._site.domain)
+        checksum = zlib.crc32(self._mail.content)
+        return new_msg_id(f"{self._seed} {checksum}".encode(errors="replace"), self._site.domain)
 
     def convert(self) -> ToX400:
         names, refused = self._recipient_names()
         if not names:
             return ToX400((), refused, self._msg_id)
+        reports = Reports()
+        if not self._envelope.sender:
+            reports = dsn_to_reports(self._entity, names, self._msg_id, self._site, self._profile, self._now)
+        apdus = reports.apdus
+        if not reports.complete:
+            apdus += (Converted(self._notification(names) or self._message(names), tuple(names)),)
+        if self._x400_1984:
+            apdus = tuple(replace(one, apdu=to_1984(one.apdu, self._site.or_address)) for one in apdus)
+        return ToX400(apdus, refused, self._msg_id)
+
+    def _message(self, names: dict[int, ORName]) -> Message:
         prohibitions = submission.prohibitions_of(self._header)
         maker = IPMMaker(self._site, self._profile, self._msg_id, prohibitions)
         body = maker.body(self._entity)
@@ -81,9 +97,24 @@ class _Submission:
         ipm = maker.ipm(body, pool.rest())
         if self._site.read_receipts and asks_for_receipt(self._header, self._envelope.sender):
             ipm = replace(ipm, heading=with_requests(ipm.heading))
-        message = replace(message, content=encode_content(ipm), content_type=maker.content_type)
-        apdu = to_1984(message, self._site.or_address) if self._x400_1984 else message
-        return ToX400((Converted(apdu, tuple(names)),), refused, self._msg_id)
+        return replace(message, content=encode_content(ipm), content_type=maker.content_type)
+
+    def _notification(self, names: dict[int, ORName]) -> Message | None:
+        """An MDN as an IPN, whose envelope names no information types and asks for no report."""
+        ipn = mdn_to_ipn(self._entity, self._site, self._profile, self._now)
+        if ipn is None:
+            return None
+        message = self._empty_message(FieldPool(self._header), names, EncodedTypes(), NO_PROHIBITIONS)
+        notifier = ipn.originator.name if ipn.originator and not self._envelope.sender else None
+        return replace(
+            message,
+            content=encode_content(ipn),
+            content_type=content_type_of(ipn),
+            originator=notifier or message.originator,
+            recipients=tuple(replace(one, flags=submission.NO_REPORT) for one in message.recipients),
+            original_types=None,
+            flags=MessageFlags.CONVERSION_PROHIBITED,
+        )
 
     def _recipient_names(self) -> tuple[dict[int, ORName], dict[int, Failure]]:
         names, refused = {}, {}
@@ -124,7 +155,7 @@ class _Submission:
             originator=originator,
             recipients=self._recipients(names, submission.usual_reports(pool, envelope.sender)),
             trace=route.external,
-            content_type=0,
+            content_type=ContentType.UNIDENTIFIED,
             content=b"",
             content_identifier=submission.content_identifier(pool, self._header),
             original_types=joined_types((earlier_types, types)) if earlier_types else types,

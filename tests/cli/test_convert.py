@@ -1,0 +1,118 @@
+import email
+import subprocess
+
+import pytest
+from click.testing import CliRunner
+
+from tests.support.environment import COMMAND, program, shared
+from x400milter.cli.root import root
+from x400milter.limits import DEFAULT_LIMITS
+from x400milter.x400.envelope import RecipientFlags
+from x400milter.x400.p1 import decode_apdu
+
+CONFIG = shared("samples/gateway/x400milter.toml")
+ENVELOPE = ("--from", "alice@smtp.example", "--to", "Joe.Bloggs@x88.example")
+MAIL = b"From: alice@smtp.example\nSubject: Hello\nX-A: 1\n\ntext\n"
+
+
+def convert(direction, *arguments, data=None, config=CONFIG):
+    call = ["convert", direction, "-c", config, *arguments]
+    return CliRunner().invoke(root, list(map(str, call)), input=data, catch_exceptions=False)
+
+
+def test_standard_input_to_standard_output():
+    there = convert("to-x400", *ENVELOPE, data=MAIL)
+    back = email.message_from_bytes(convert("to-mail", data=there.stdout_bytes).stdout_bytes)
+    assert (back["Subject"], back["X-A"], back.get_payload()) == ("Hello", "1", "text\r\n")
+
+
+@pytest.mark.parametrize("sender", ["", "<>"])
+def test_the_null_sender(sender):
+    result = convert("to-x400", "--from", sender, "--to", "Joe.Bloggs@x88.example", data=MAIL)
+    flags = decode_apdu(result.stdout_bytes, DEFAULT_LIMITS).recipients[0].flags
+    assert RecipientFlags.ORIGINATOR_NON_DELIVERY_REPORT not in flags
+
+
+def test_a_refused_file_gets_one_line_and_the_others_are_converted(tmp_path):
+    (tmp_path / "junk.p1").write_bytes(b"junk")
+    files = [tmp_path / "junk.p1", tmp_path / "absent.p1", shared("samples/x400/made-for-pp.p1")]
+    result = convert("to-mail", "--out-dir", tmp_path / "out", *files)
+    assert result.exit_code == 65
+    assert [line.split(": ")[1] for line in result.stderr.splitlines()] == [str(file) for file in files[:2]]
+    assert [file.name for file in (tmp_path / "out").iterdir()] == ["made-for-pp.eml"]
+
+
+def test_no_result_overwrites_another(tmp_path):
+    for folder in "ab":
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "same.eml").write_bytes(MAIL)
+    result = convert("to-x400", *ENVELOPE, "--out-dir", tmp_path, *sorted(tmp_path.glob("*/same.eml")))
+    assert (result.exit_code, "overwrite" in result.stderr) == (65, True)
+
+
+def test_a_refused_recipient_refuses_the_file():
+    result = convert("to-x400", *ENVELOPE, "--to", "no address", data=MAIL)
+    assert (result.exit_code, result.stdout_bytes, "no address" in result.stderr) == (65, b"", True)
+
+
+def test_a_bad_configuration(tmp_path):
+    assert convert("to-mail", data=b"", config=tmp_path / "absent.toml").exit_code == 78
+
+
+def test_a_peer_gives_the_profile_and_flags_change_it(tmp_path):
+    config = tmp_path / "gateway.toml"
+    config.write_text(
+        '[gateway]\ndomain = "gw.example"\nor_address = "/O=G/ADMD= /C=GB/"\nmta_name = "gw"\n'
+        '[peer.old]\naddress = "127.0.0.1:102"\nmta_name = "old"\nprofile.standard = "1984"\n'
+    )
+
+    def content_type(*flags):
+        result = convert("to-x400", *ENVELOPE, *flags, data=MAIL, config=config)
+        return decode_apdu(result.stdout_bytes, DEFAULT_LIMITS).content_type
+
+    assert content_type("--peer", "old") == 2
+    assert content_type("--peer", "old", "--profile", "1988") == 22
+    assert convert("to-mail", "--peer", "new", data=b"", config=config).exit_code == 2
+
+
+@pytest.mark.parametrize("sample", ["pp-message-84.p1", "pp-message-88.p1"])
+def test_messages_from_pp(sample):
+    source = email.message_from_bytes(shared("samples/x400/pp-message.source.eml").read_bytes())
+    back = email.message_from_bytes(convert("to-mail", shared(f"samples/x400/{sample}")).stdout_bytes)
+    for name in ("From", "Reply-To", "Subject", "Date", "Message-ID", "In-Reply-To"):
+        assert back[name] == source[name]
+    assert back.get_payload().split() == source.get_payload().split()
+
+
+def test_we_agree_with_pp_on_a_message_that_it_converted():
+    theirs = email.message_from_bytes(shared("samples/x400/made-for-pp.pp-output.eml").read_bytes())
+    result = convert("to-mail", "--profile", "rfc1327", shared("samples/x400/made-for-pp.p1"))
+    ours = email.message_from_bytes(result.stdout_bytes)
+    for name in set(theirs) - {"X400-Received"}:
+        assert ours[name].lower() == theirs[name].lower()
+
+
+def test_the_report_from_pp():
+    back = email.message_from_bytes(
+        convert("to-mail", shared("samples/x400/pp-delivery-report.p1")).stdout_bytes
+    )
+    assert back.get_content_type() == "multipart/report"
+
+
+def test_real_mail_comes_back_whole():
+    program("tshark")
+    call = [shared("tools/roundtrip"), shared("samples/mail"), "--command", COMMAND]
+    assert subprocess.run(call, capture_output=True, text=True).stdout == "204 of 204 come back whole\n"
+
+
+@pytest.mark.parametrize("standard", ["1984", "rfc1327", "rfc1148"])
+def test_wireshark_passes_each_profile(standard, tmp_path):
+    program("tshark")
+    for folder in ("cpython", "mikel-mail", "sisimai"):
+        files = shared(f"samples/mail/{folder}").glob("*.eml")
+        result = convert("to-x400", *ENVELOPE, "--profile", standard, "--out-dir", tmp_path / folder, *files)
+        assert result.stderr == ""
+    call = [shared("tools/dissect"), *tmp_path.glob("*/*.p1")]
+    assert (
+        subprocess.run(call, capture_output=True, text=True).stdout == "204 of 204 decode without a fault\n"
+    )
