@@ -108,6 +108,16 @@ async def test_a_message_that_always_breaks_the_association_steps_aside(port):
     assert b.received == [apdu(2)]
 
 
+async def test_a_peer_that_breaks_on_every_message_is_down(port):
+    async with P1Node("b", "a", listen=port) as b, P1Node("a", "b", call=port, associations=1) as a:
+        b.refuse = lambda _: 1 / 0
+        for number in range(3):
+            a.send(apdu(number))
+        await until(lambda: a.downs)
+    assert a.downs == ["RTSE: the peer aborted: it has a temporary problem"]
+    assert len(a.failures) == 3
+
+
 async def test_content_that_cannot_be_prepared_fails_alone(port):
     failure = Failure("5.6.5", "it cannot be downgraded")
 
@@ -202,7 +212,7 @@ async def test_more_large_messages_than_the_memory_budget_holds_all_arrive(port)
 
 @pytest.mark.parametrize("mode", MODES)
 async def test_two_way_carries_mail_both_ways_on_one_association(port, mode):
-    async with P1Node("b", "a", listen=port) as b:
+    async with P1Node("b", "a", listen=port, mode=mode) as b:
         with RecordingProxy(port) as proxy:
             async with P1Node("a", "b", call=proxy.port, mode=mode, dialogue="two-way", associations=1) as a:
                 for number in range(50):
@@ -229,11 +239,14 @@ async def test_polling_fetches_all_mail_and_releases(port):
     assert len(proxy.conversations) > 1
 
 
-async def test_a_monologue_fetches_nothing(port):
-    async with P1Node("b", "a", listen=port) as b, P1Node("a", "b", call=port) as a:
+@pytest.mark.parametrize("caller", [{}, {"dialogue": "two-way", "mode": "1984"}])
+async def test_no_mail_returns_in_a_monologue_or_in_an_older_mode_than_agreed(port, caller):
+    async with P1Node("b", "a", listen=port) as b:
         b.send(apdu(1))
-        a.send(apdu(2))
-        await until(lambda: a.confirmed)
+        with RecordingProxy(port) as proxy:
+            async with P1Node("a", "b", call=proxy.port, p1={"idle_timeout": 0}, **caller) as a:
+                a.send(apdu(2))
+                await until(lambda: a.confirmed and RELEASE in proxy.conversations[0].from_initiator)
     assert not a.received
 
 

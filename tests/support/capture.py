@@ -89,15 +89,15 @@ def tshark(path, *options):
 
 def verdict(path):
     """The protocols that tshark finds, and what it objects to."""
-    fields = ("-e", "frame.protocols", "-e", "_ws.expert.message")
-    rows = [
-        row.split("\t") for row in tshark(path, "-T", "fields", "-E", "aggregator=|", *fields).splitlines()
-    ]
-    protocols = {name for names, _ in rows for name in names.split(":")}
-    # Wireshark has no dissector for MIXER's own extensions.
-    return protocols, [
-        note for _, notes in rows for note in notes.split("|") if note and "not implemented" not in note
-    ]
+    # frame.protocols stops at the session layer where RTSE has reassembled an APDU.
+    fields = ("-e", "frame.protocols", "-e", "p22", "-e", "_ws.expert.message")
+    protocols, notes = set(), []
+    for row in tshark(path, "-T", "fields", "-E", "aggregator=|", *fields).splitlines():
+        names, content, remarks = row.split("\t")
+        protocols.update(names.split(":"), ["p22"] if content else [])
+        # Wireshark has no dissector for MIXER's own extensions.
+        notes += [note for note in remarks.split("|") if note and "not implemented" not in note]
+    return protocols, notes
 
 
 class RecordingProxy:

@@ -101,7 +101,7 @@ class P1Peer(Struct, frozen=True, kw_only=True):
         int, Meta(ge=1, le=64, description="Associations that we open to it at one time.")
     ] = 4
     checkpoint_size: Annotated[
-        int, Meta(ge=0, le=1024, description="Kilobytes between checkpoints, at most; 0 for none.")
+        int, Meta(ge=0, le=1024, description="Kilobytes between checkpoints, at most; 0 asks for none.")
     ] = 63
     window: Annotated[
         int, Meta(ge=1, le=127, description="Checkpoints that may be unconfirmed, at most.")

@@ -127,9 +127,6 @@ class Association:
         self._session.receive_data(data)
 
     def data_to_send(self) -> bytes:
-        """Call until it gives nothing: a large APDU comes in several parts."""
-        if self.is_open and self.sender.active and not self._session.closed:
-            self.sender.fill()
         return self._session.data_to_send()
 
     def next_event(self) -> Event | None:

@@ -13,7 +13,6 @@ from x400milter.osi.modes import Wrapping
 from x400milter.osi.rtse_apdu import LAYER, Terms
 from x400milter.osi.session import Session
 
-_BURST = 256 * 1024  # octets prepared for one write
 _RETRIES = 2
 _REASONS = {
     None: "its session layer saw a protocol error",
@@ -72,21 +71,18 @@ class Sender:
         if old is None:
             self._serial, self._offset, self._prefix = 0, 0, self._wrapping.message_prefix(len(self._apdu))
             self._session.send(spdu.ActivityStart(activity))
-            return
-        self._serial, self._offset, self._prefix = old.serial, old.offset, old.prefix
-        elsewhere = old.reference if old.reference != self._reference else None
-        old_activity = integer(ber.INTEGER, old.activity)
-        self._session.send(spdu.ActivityResume(activity, old_activity, old.serial, elsewhere))
+        else:
+            self._serial, self._offset, self._prefix = old.serial, old.offset, old.prefix
+            elsewhere = old.reference if old.reference != self._reference else None
+            old_activity = integer(ber.INTEGER, old.activity)
+            self._session.send(spdu.ActivityResume(activity, old_activity, old.serial, elsewhere))
+        self._fill()
 
-    def fill(self) -> None:
+    def _fill(self) -> None:
         """Send the next segments, as far as the window allows."""
-        total, pause = len(self._prefix) + len(self._apdu), self._offset + _BURST
+        total = len(self._prefix) + len(self._apdu)
         size = self._terms.checkpoint_size * 1024 or total
-        while (
-            self._state is _State.SENDING
-            and len(self._unconfirmed) < self._terms.window
-            and self._offset < pause
-        ):
+        while self._state is _State.SENDING and len(self._unconfirmed) < self._terms.window:
             start, self._offset = self._offset, min(self._offset + size, total)
             skip = len(self._prefix)
             part = memoryview(self._apdu)[max(start - skip, 0) : self._offset - skip]
@@ -103,6 +99,7 @@ class Sender:
         match self._state, pdu:
             case _State.SENDING | _State.ENDING, spdu.MinorSyncAck(serial) if serial <= self._serial:
                 self._confirmed(serial)
+                self._fill()
             case _State.ENDING, spdu.ActivityEndAck(serial) if serial == self._serial:
                 self._finish()
                 return Transferred()

@@ -1,6 +1,7 @@
 """An association on a socket, with flow control both ways."""
 
 import asyncio
+import socket
 import ssl
 from contextlib import suppress
 from typing import cast
@@ -13,6 +14,7 @@ _BEFORE_BIND = 16 * 1024
 _READ_AHEAD = 512 * 1024
 _WRITE = 128 * 1024  # in parts, so that a slow reader is seen to make progress
 _LINGER = 2.0
+_QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)  # only on Linux
 
 
 class Connection(asyncio.Protocol):
@@ -100,7 +102,15 @@ class Connection(asyncio.Protocol):
         self._unread = 0
         if not self._transport.is_closing():
             self._transport.resume_reading()
+            if self.association.is_open and self.association.receiver.active:
+                self._acknowledge()
         return None
+
+    def _acknowledge(self) -> None:
+        """A sender with Nagle's algorithm on holds back its next SPDU until TCP has acknowledged the last."""
+        if _QUICK_ACK is not None:
+            with suppress(OSError):
+                self._transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, _QUICK_ACK, 1)
 
     def _flush(self) -> None:
         while not self._blocked and not self._transport.is_closing():

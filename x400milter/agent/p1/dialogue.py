@@ -27,13 +27,15 @@ Redial = Callable[[Reference], Awaitable[Connection]]
 class Dialogue:
     """`redial` is given for an association that we opened, and recovers it."""
 
-    def __init__(self, hop: Hop, connection: Connection, redial: Redial | None = None) -> None:
+    def __init__(
+        self, hop: Hop, connection: Connection, redial: Redial | None = None, may_send: bool = True
+    ) -> None:
         self._hop, self._connection, self._redial = hop, connection, redial
         self._exchange, self._outbox = hop.site.exchange, hop.outbox
         self._transfer: Transfer | None = None
         self._room = AsyncExitStack()  # the share of memory that the current transfer holds
         self._has_room = False
-        self._may_send = True
+        self._may_send = may_send
         self._releasing = self._we_asked = self._they_asked = False
         self._owe_turn = True
         self._sent_this_turn = 0
@@ -242,4 +244,6 @@ class Dialogue:
                 return True
         self._transfer = None
         await self._outbox.broke(transfer, str(error))
+        if self._outbox.peer_takes_nothing:
+            self._exchange.hop_down(name, str(error))
         return False

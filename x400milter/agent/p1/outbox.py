@@ -10,6 +10,7 @@ from x400milter.osi.sender import Checkpoint
 LARGE = MEGABYTE
 _MOST_PASSED_OVER = 64
 _MOST_TROUBLES = 256
+_BROKEN_IN_A_ROW = 3
 
 
 @dataclass(slots=True)
@@ -30,6 +31,12 @@ class Outbox:
         self._large_room = max(associations - 1, 1)
         self._passed_over: list[Transfer] = []
         self._troubles: dict[tuple[int, str, int], _Trouble] = {}
+        self._broken_in_a_row = 0
+
+    @property
+    def peer_takes_nothing(self) -> bool:
+        """Message after message has broken its association, so the peer is at fault."""
+        return self._broken_in_a_row >= _BROKEN_IN_A_ROW
 
     def take(self) -> Transfer | None:
         while (transfer := self._exchange.take(self._hop)) and transfer.size > LARGE:
@@ -64,6 +71,7 @@ class Outbox:
         self.advanced(transfer, self.checkpoint(transfer))
         trouble = self._troubles[_key(transfer)]
         if trouble.suspect:
+            self._broken_in_a_row += 1
             await self.failed(transfer, try_later(f"{self._hop} did not take the message: {why}", "4.4.2"))
         else:
             trouble.suspect = True
@@ -71,6 +79,7 @@ class Outbox:
 
     async def sent(self, transfer: Transfer) -> None:
         self._troubles.pop(_key(transfer), None)
+        self._broken_in_a_row = 0
         await self._exchange.sent(transfer)
         self._settled(transfer)
 

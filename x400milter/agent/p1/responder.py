@@ -55,7 +55,9 @@ class Responder:
             self._owner = Owner(hop.name, origin, request.reference, self._connection)
             budget = _MESSAGES_KEPT * config.limits.message_size
             with self._recovery.watching(self._owner, config.p1.recovery_timeout, budget):
-                await Dialogue(hop, self._connection).run()
+                # Its mail is prepared for the configured mode, which a caller of 1984 could not read.
+                readable = request.mode != "1984" or hop.peer.mode == "1984"
+                await Dialogue(hop, self._connection, may_send=readable).run()
         finally:
             await self._connection.close()
 
