@@ -38,7 +38,7 @@ def composed(recipient, action, failure=None):
         "Action: delayed\nFinal-Recipient: b\nStatus: 4.4.1",
         "Reporting-MTA: dns; m\nFinal-Recipient: a\nAction: FAILED (why)\nStatus: 5.1.1 (gone)\n"
         "Final-Recipient: b\nAction: delayed\nStatus: 4.4.1",
-        "\n\nreporting-mta : dns;\n m\n\n\nFinal-Recipient: a\n\nAction: failure\nDiagnostic-Code: smtp; 550\n"
+        "\n\nreporting-mta : dns;\n m\n\n\nFinal-Recipient: a\n\nAction: failure\nDiagnostic-Code: x; 550\n"
         "5.1.1 gone\nStatus:\n \nOriginal-Recipient: b\nAction: delayed\nStatus: 4.4.1\n\n",
     ],
 )
@@ -75,3 +75,9 @@ def test_a_success_returns_only_the_header():
         b"Subject: order\r\n",
     )
     assert split_typed(read_dsn(mail).recipients[0].final_recipient) == ("rfc822", "jö@y")
+
+
+def test_text_that_is_labelled_as_a_status_part_is_passed_over():
+    fields = "Sorry: no.\n--b\nContent-Type: message/delivery-status\n\nReporting-MTA: dns; m\nAction: failed"
+    status = read_dsn(dsn(fields))
+    assert (status.pairs(), len(status.recipients)) == ([("Reporting-MTA", "dns; m")], 1)

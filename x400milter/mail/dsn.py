@@ -17,7 +17,7 @@ from x400milter.mail.report import (
     Pair,
     ascii_fields,
     read_blocks,
-    report_part,
+    report_parts,
     returned_part,
     typed_mail_address,
     write_report,
@@ -114,10 +114,12 @@ def _recipient(pairs: list[Pair]) -> RecipientStatus:
 
 def read_dsn(mail: Entity, limits: Limits = DEFAULT_LIMITS) -> DeliveryStatus | None:
     """None unless the mail is a DSN with at least one recipient, within the limits."""
-    part = report_part(mail, KIND)
-    if part is None or len(part.body) > limits.header_size + limits.recipients * _BYTES_A_RECIPIENT:
+    parts = report_parts(mail, KIND)
+    if sum(len(part.body) for part in parts) > limits.header_size + limits.recipients * _BYTES_A_RECIPIENT:
         return None
-    common, *groups = _groups(part.text())
+    found = [groups for part in parts if len(groups := _groups(part.text())) > 1]
+    common = found[0][0] if found else []
+    groups = [group for each in found for group in each[1:]]
     if not 0 < len(groups) <= limits.recipients:
         return None
     return DeliveryStatus(

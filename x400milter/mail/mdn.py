@@ -9,7 +9,7 @@ from x400milter.limits import DEFAULT_LIMITS, Limits
 from x400milter.mail.header import Field
 from x400milter.mail.mime import Entity
 from x400milter.mail.mime_writer import MimeBody
-from x400milter.mail.report import Pair, ascii_fields, read_blocks, report_part, write_report
+from x400milter.mail.report import Pair, ascii_fields, read_blocks, report_parts, write_report
 
 KIND = "disposition-notification"
 
@@ -33,10 +33,10 @@ class Disposition(Struct, frozen=True, kw_only=True):
 
 def read_mdn(mail: Entity, limits: Limits = DEFAULT_LIMITS) -> Disposition | None:
     """None unless the mail is an MDN with a Disposition field that can be read."""
-    part = report_part(mail, KIND)
-    if part is None or len(part.body) > limits.header_size:
+    parts = report_parts(mail, KIND)
+    if not parts or len(parts[-1].body) > limits.header_size:
         return None
-    pairs = [pair for block in read_blocks(part.text()) for pair in block]
+    pairs = [pair for block in read_blocks(parts[-1].text()) for pair in block]
     values = {name.lower(): value for name, value in reversed(pairs)}
     found = _DISPOSITION.fullmatch("".join(_COMMENT.sub("", values.get("disposition", "")).lower().split()))
     if not found:

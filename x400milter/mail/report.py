@@ -19,13 +19,13 @@ _NOT_IN_XTEXT = re.compile(r"[^!-*,-<>-\[\]-~]")
 _EMBEDDED_CHARACTER = re.compile(r"\\x\{([0-9A-Fa-f]{2,5})\}")
 
 
-def report_part(mail: Entity, kind: str) -> Entity | None:
-    """The machine-readable part of a report of this kind, such as "delivery-status"."""
+def report_parts(mail: Entity, kind: str) -> list[Entity]:
+    """The machine-readable parts of a report of this kind. Some MTAs give their text that type too."""
     if mail.media_type != "multipart/report":
-        return None
+        return []
     wanted = (f"message/{kind}", f"message/global-{kind}")  # the second is from RFC 6533
     nested = (inner for part in mail.parts if part.is_multipart for inner in part.parts)
-    return next((part for part in (*mail.parts, *nested) if part.media_type in wanted), None)
+    return [part for part in (*mail.parts, *nested) if part.media_type in wanted]
 
 
 def read_blocks(text: str) -> Iterator[list[Pair]]:

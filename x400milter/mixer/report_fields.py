@@ -13,7 +13,7 @@ from x400milter.mixer.address import AddressMapper
 from x400milter.mixer.context import Site
 from x400milter.mixer.criticality import extension_label
 from x400milter.mixer.descriptors import mail_address, name_to_mailbox
-from x400milter.mixer.status import code_label, status_for_codes
+from x400milter.mixer.status import code_label, labelled, status_for_codes
 from x400milter.mixer.submission import ENVID_PREFIX
 from x400milter.mixer.trace import own_domain
 from x400milter.mixer.trace_text import format_x400_received
@@ -66,10 +66,6 @@ def types_text(types: EncodedTypes | None) -> str:
 
 def last_trace(recipient: ReportedRecipient) -> str:
     return f"{types_text(recipient.converted_types)} {format_date(recipient.arrival)}".lstrip()
-
-
-def user_type(delivery: Delivery) -> str:
-    return notation.format_labelled(delivery.user_type, code_label(UserType, delivery.user_type))
 
 
 def redirections(extensions: tuple[Extension, ...], mapper: AddressMapper) -> list[str]:
@@ -131,7 +127,7 @@ def _recipient_pairs(recipient: ReportedRecipient, mapper: AddressMapper) -> Ite
         yield "X400-Converted-EITs", f"{types};"
     if isinstance(recipient.outcome, Delivery):
         yield "X400-Delivery-Time", format_date(recipient.outcome.time)
-        yield "X400-Type-of-MTS-User", user_type(recipient.outcome)
+        yield "X400-Type-of-MTS-User", labelled(UserType, recipient.outcome.user_type)
     yield "X400-Last-Trace", last_trace(recipient)
     if recipient.supplementary_information:
         yield "X400-Supplementary-Info", f"{quote(recipient.supplementary_information)};"

@@ -23,7 +23,9 @@ def _mail_address(text: str) -> str:
     try:
         return parse_mailbox(text).path
     except AddressError:
-        return text  # the mapper mends missing quotes, and reads routes and bang paths
+        # Exim names a pipe by its whole command line.
+        addresses = [word for word in text.split() if "@" in word] if text.startswith("|") else []
+        return addresses[0] if addresses else text  # the mapper mends missing quotes, and reads routes
 
 
 def recipient_name(value: str | None, mapper: AddressMapper, profile: Profile) -> ORName | None:

@@ -11,14 +11,14 @@ from x400milter.mixer import report_fields
 from x400milter.mixer.address import AddressMapper
 from x400milter.mixer.context import Site
 from x400milter.mixer.descriptors import name_to_mailbox
-from x400milter.mixer.notation import format_labelled, format_mts_identifier
-from x400milter.mixer.status import code_label, explain
+from x400milter.mixer.notation import format_mts_identifier
+from x400milter.mixer.status import explain, labelled
 from x400milter.mixer.submission import ENVID_PREFIX
 from x400milter.profile import Profile
 from x400milter.text import printable_ascii
 from x400milter.x400.common import ORName
 from x400milter.x400.mts_extensions import PHYSICAL_FORWARDING_ADDRESS
-from x400milter.x400.report import Delivery, Report, ReportedRecipient
+from x400milter.x400.report import Delivery, Report, ReportedRecipient, UserType
 
 
 def content_return(available: bool) -> str:
@@ -62,11 +62,11 @@ def _recipient_info(recipient: ReportedRecipient, mapper: AddressMapper) -> Iter
     outcome = recipient.outcome
     if isinstance(outcome, Delivery):
         yield f"SUCCESS delivered at {format_date(outcome.time)}"
-        yield f"type of MTS user {report_fields.user_type(outcome)}"
+        yield f"type of MTS user {labelled(UserType, outcome.user_type)}"
     else:
-        yield f"FAILURE reason {format_labelled(outcome.reason, code_label(Reason, outcome.reason))}"
+        yield f"FAILURE reason {labelled(Reason, outcome.reason)}"
         if outcome.diagnostic is not None:
-            yield f"diagnostic {format_labelled(outcome.diagnostic, code_label(Diagnostic, outcome.diagnostic))}"
+            yield f"diagnostic {labelled(Diagnostic, outcome.diagnostic)}"
     if types := report_fields.types_text(recipient.converted_types):
         yield f"converted eits {types}"
     if recipient.intended_name:

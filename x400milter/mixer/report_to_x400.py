@@ -7,11 +7,11 @@ from datetime import datetime
 from msgspec import Struct
 from msgspec.structs import replace
 
-from x400milter.mail.dsn import KIND, DeliveryStatus, RecipientStatus, read_dsn
+from x400milter.mail.dsn import DeliveryStatus, RecipientStatus, read_dsn
 from x400milter.mail.header import Header, make_field
 from x400milter.mail.mime import Entity
 from x400milter.mail.mime_writer import CONTENT_TYPE
-from x400milter.mail.report import Pair, report_part, returned_fields
+from x400milter.mail.report import Pair, returned_fields
 from x400milter.mail.sevenbit import ascii_field
 from x400milter.mixer.context import Converted, Site
 from x400milter.mixer.delivery import ENVID_PREFIX
@@ -46,7 +46,7 @@ _X400_CODES = re.compile(
 )
 _XTEXT = re.compile(r"\+([0-9A-F]{2})")
 _NUMBER = re.compile(r"[0-9]{1,5}")
-_HEADERS = "text/rfc822-headers"
+_PLAIN_TYPES = ("message/delivery-status", "text/rfc822-headers")
 
 
 class Reports(Struct, frozen=True):
@@ -86,7 +86,9 @@ def dsn_to_reports(
         ),
     )
     if any(isinstance(recipient.outcome, NonDelivery) for recipient in recipients):
-        maker = IPMMaker(site, profile, msg_id)
+        # A part that the peer rejects must not cost the sender the news of a failure.
+        lenient = replace(profile, unmappable="mark") if profile.unmappable == "reject" else profile
+        maker = IPMMaker(site, lenient, msg_id)
         content = encode_content(maker.whole(_readable(mail)))
         report = replace(report, returned_content=content, content_type=maker.content_type)
     return Reports(tuple(_addressed(report, names)), len(recipients) == len(status.recipients))
@@ -104,8 +106,7 @@ def _addressed(report: Report, names: Mapping[int, ORName]) -> Iterator[Converte
 
 def _readable(mail: Entity) -> Entity:
     """The DSN with its fields, and any returned header, as plain text that every X.400 reader shows."""
-    status = report_part(mail, KIND)
-    parts = (_as_text(part) if part is status or part.media_type == _HEADERS else part for part in mail.parts)
+    parts = (_as_text(part) if part.media_type in _PLAIN_TYPES else part for part in mail.parts)
     return replace(mail, parts=tuple(parts))
 
 

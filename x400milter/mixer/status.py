@@ -77,6 +77,11 @@ def code_label(codes: type[IntEnum], code: int) -> str:
         return "Unknown"
 
 
+def labelled(codes: type[IntEnum], code: int) -> str:
+    """labelled-integer, RFC 2156 3.3.6."""
+    return f"{code_label(codes, code)} ({code:d})"
+
+
 def explain(reason: int, diagnostic: int | None) -> str:
     """The codes in words for the sender."""
     labels = [(Reason, reason)] if diagnostic is None else [(Reason, reason), (Diagnostic, diagnostic)]
