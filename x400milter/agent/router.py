@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import TypeVar
 
-from x400milter.config.peer import ANY_PEER
+from x400milter.agent.domain_routes import DomainRoutes
 from x400milter.config.root import Config
 from x400milter.directory.mappings import open_mapper
 from x400milter.errors import AddressError, Unavailable
@@ -24,14 +24,14 @@ MAIL = "(mail)"  # as a hop, the engines; as an origin, the local mail system
 UNROUTED = "(unrouted)"  # waits for a look-up
 
 # The relay trusts us, and would obey a route in the local part.
-_SENDER_ROUTING = re.compile(r"[%!@]")
+SENDER_ROUTING = re.compile(r"[%!@]")
 
 
-def _no_route(address: object) -> Failure:
+def no_route(address: object) -> Failure:
     return Failure("5.1.2", f"no route to {address}", diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
 
 
-def _denied(peer: str, what: str) -> Failure:
+def denied(peer: str, what: str) -> Failure:
     text = f"relaying denied: {peer} may not reach {what}"
     return Failure("5.7.1", text, diagnostic=Diagnostic.NO_BILATERAL_AGREEMENT)
 
@@ -42,7 +42,10 @@ class Router:
         self._mapper = open_mapper(config)
         self._domains = {domain.lower() for domain in config.mail.domains}
         self._own_domain = config.gateway.domain.lower()
-        self._table = PrefixTable((route, name) for name, p in config.peer.items() for route in p.routes)
+        self._table = PrefixTable(
+            (route, name) for name, p in config.peer.items() for route in p.route_prefixes
+        )
+        self.mule = DomainRoutes(config)
 
     async def run(self, look_up: Callable[[], T]) -> T:
         """Call this router's methods, in a thread when they may wait for the network."""
@@ -55,13 +58,16 @@ class Router:
             if domain in self._domains and domain != self._own_domain:
                 text = f"{domain} is in mail.domains, so mail for it would come straight back"
                 return Failure("5.4.6", text, diagnostic=Diagnostic.LOOP_DETECTED)
+            if nodes := self.mule.named(domain):
+                return Reachable(nodes[0], "mule")
             hops = self.route(self._mapper.to_x400(mailbox), MAIL)
         except AddressError as error:
             return Failure("5.1.3", str(error), diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
         except Unavailable as error:
             return try_later(str(error), "4.4.3")
         if isinstance(hops, Failure):
-            return hops
+            nodes = () if hops.temporary else self.mule.default(domain)
+            return Reachable(nodes[0], "mule") if nodes else hops
         return Reachable(hops[0], "x400", self._config.peer[hops[0]].effective_profile)
 
     def route(self, address: ORAddress, origin: str, seed: int = 0) -> Hops | Failure:
@@ -69,7 +75,7 @@ class Router:
         address = upgrade_address(address)
         peers = self._peers(address, seed)
         if origin == MAIL:
-            return peers or _no_route(address)
+            return peers or no_route(address)
         try:
             local_part, domain = self._mailbox(address)
         except Unavailable as error:
@@ -78,15 +84,17 @@ class Router:
         # Every O/R address without a mapping lands in our own domain, so there a route comes first.
         ours = domain in self._domains and not (peers and domain == self._own_domain)
         if peers and not ours:
-            allowed = tuple(p for p in peers if rights and {p, ANY_PEER} & set(rights.relay_to))
-            return allowed or _denied(origin, f"the peer {peers[0]}")
+            allowed = tuple(p for p in peers if rights and rights.may_reach(p))
+            return allowed or denied(origin, f"the peer {peers[0]}")
         if not ours and domain in ("", self._own_domain):
-            return _no_route(address)
-        if (ours and not _SENDER_ROUTING.search(local_part)) or (rights and rights.relay_to_internet):
+            return no_route(address)
+        # Mail for a MULE peer is converted, and the mail system hands it back.
+        ours = ours or any(rights and rights.may_reach(node) for node in self.mule.named(domain))
+        if (ours and not SENDER_ROUTING.search(local_part)) or (rights and rights.relay_to_internet):
             return (MAIL,)
         if ours or any(dda.type.upper() == "RFC-822" for dda in address.ddas):
-            return _denied(origin, f"{local_part}@{domain}")
-        return _no_route(f"{address} ({domain} is not in mail.domains)")
+            return denied(origin, f"{local_part}@{domain}")
+        return no_route(f"{address} ({domain} is not in mail.domains)")
 
     def route_back(self, originator: ORAddress, came_from: str, seed: int = 0) -> Hops | Failure:
         """The hops for a report on a message that `came_from` handed us.

@@ -103,7 +103,7 @@ class MessageParcel:
         apdu = self._apdu
         if origin == MAIL:
             return None
-        allowed = config.peer[origin].originators if origin in config.peer else ()
+        allowed = config.peer[origin].originator_prefixes if origin in config.peer else ()
         if allowed and not any(map(apdu.originator.address.is_under, allowed)):
             text = f"{origin} may not send mail from {apdu.originator.address}"
             return Failure("5.7.1", text, diagnostic=Diagnostic.NO_BILATERAL_AGREEMENT)

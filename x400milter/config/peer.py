@@ -1,27 +1,64 @@
 """A `[peer.NAME]` table."""
 
+import re
 from collections.abc import Iterator
 from typing import Annotated, Literal
 
-from msgspec import Meta
+from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from x400milter.config.p1 import P1Peer
+from x400milter.config.pmul import IPv4
+from x400milter.osi.address import DEFAULT_PORT
 from x400milter.profile import DEFAULT_PROFILE, Profile
 from x400milter.x400.address import ORAddress
 from x400milter.x400.address_text import attribute_pairs
 
 ANY_PEER = "*"
+ANY_DOMAIN = "*"
 _PREFIX_ATTRIBUTES = {"C", "ADMD", "PRMD", "O", "OU"}
+_DOMAIN = re.compile(r"\.?[a-z0-9_-]+(\.[a-z0-9_-]+)*")
+
+
+class Scope(Struct, frozen=True):
+    """A set of addresses: an O/R prefix, or else a mail domain."""
+
+    prefix: ORAddress | None = None
+    domain: str = ""  # in lower case; ".example.org" for all domains below that, or ANY_DOMAIN
+
+    @classmethod
+    def from_text(cls, text: str) -> "Scope":
+        if "=" in text or "/" in text:
+            return cls(ORAddress.from_text(text))
+        domain = text.strip().lower().removesuffix(".")
+        if domain != ANY_DOMAIN and not _DOMAIN.fullmatch(domain):
+            raise ValueError(f"{text!r} is neither an O/R prefix such as /ADMD= /C=GB/ nor a mail domain")
+        return cls(domain=domain)
+
+    def __str__(self) -> str:
+        return self.domain or str(self.prefix)
 
 
 class Peer(P1Peer, frozen=True, kw_only=True):
     """A partner: how to reach it, what it serves, and what it may do."""
 
-    protocol: Annotated[Literal["p1"], Meta(description="How messages travel to it.")] = "p1"
+    protocol: Annotated[
+        Literal["p1", "mule", "p1-pmul"],
+        Meta(description="How messages travel to it: P1 over RFC 1006, or mail or P1 over P_Mul."),
+    ] = "p1"
+    node_id: Annotated[
+        IPv4 | None,
+        Meta(description="Its P_Mul node ID. Its datagrams come from `address`, or else from this."),
+    ] = None
+    unicast: Annotated[
+        bool, Meta(description="Send P_Mul to its own address, because it is not in `pmul.group`.")
+    ] = False
     routes: Annotated[
-        tuple[ORAddress, ...],
-        Meta(description='The O/R prefixes that it serves. The longest match wins; "/" matches all.'),
+        tuple[Scope, ...],
+        Meta(
+            description='The O/R prefixes that it serves. The longest match wins; "/" matches all.'
+            ' For MULE, mail domains; ".example.org" matches those below, and "*" all.'
+        ),
     ] = ()
     weight: Annotated[
         int,
@@ -29,8 +66,10 @@ class Peer(P1Peer, frozen=True, kw_only=True):
     ] = 5
     profile: Profile = DEFAULT_PROFILE
     originators: Annotated[
-        tuple[ORAddress, ...],
-        Meta(description="The O/R prefixes that its messages may come from. Unset, any."),
+        tuple[Scope, ...],
+        Meta(
+            description="The O/R prefixes, or for MULE domains, that its messages may come from. Unset, any."
+        ),
     ] = ()
     relay_to: Annotated[
         tuple[str, ...], Meta(description='The peers that it may reach through us; "*" for all.')
@@ -41,12 +80,52 @@ class Peer(P1Peer, frozen=True, kw_only=True):
 
     def problems(self) -> Iterator[str]:
         yield from super().problems()
-        for key, prefixes in (("routes", self.routes), ("originators", self.originators)):
-            for prefix in prefixes:
-                if {name for name, _ in attribute_pairs(prefix)} - _PREFIX_ATTRIBUTES:
-                    yield f"{key}: {prefix} is no prefix; one has only C, ADMD, PRMD, O and OU"
-                elif prefix.levels and not prefix.country:
-                    yield f"{key}: {prefix} is no prefix; one starts with the country"
+        yield from self._node_problems()
+        for key, scopes in (("routes", self.routes), ("originators", self.originators)):
+            for scope in scopes:
+                if problem := self._scope_problem(scope):
+                    yield f"{key}: {scope} {problem}"
+
+    def _scope_problem(self, scope: Scope) -> str:
+        prefix = scope.prefix
+        if prefix is None:
+            return "" if self.protocol == "mule" else 'is a mail domain, which needs protocol = "mule"'
+        if self.protocol == "mule":
+            return "is an O/R prefix, but a MULE peer has mail domains"
+        if {name for name, _ in attribute_pairs(prefix)} - _PREFIX_ATTRIBUTES:
+            return "is no prefix; one has only C, ADMD, PRMD, O and OU"
+        return "is no prefix; one starts with the country" if prefix.levels and not prefix.country else ""
+
+    def _node_problems(self) -> Iterator[str]:
+        if not self.over_pmul:
+            if self.node_id or self.unicast:
+                yield 'protocol: must be "mule" or "p1-pmul" for a peer with node_id or unicast'
+            return
+        if not self.node_id:
+            yield f"node_id: needed with the protocol {self.protocol}"
+        if self.address:
+            try:
+                IPv4.from_text(str(self.address).removesuffix(f":{DEFAULT_PORT}"))
+            except ValueError:
+                yield "address: for P_Mul, must be an IPv4 address without a port; the ports are in [pmul]"
+        for key in ("password", "our_password", "tls", "poll"):
+            if getattr(self, key):
+                yield f"{key}: P_Mul has no such thing; secure the link beneath it"
+
+    @property
+    def over_pmul(self) -> bool:
+        return self.protocol != "p1"
+
+    @property
+    def route_prefixes(self) -> tuple[ORAddress, ...]:
+        return tuple(scope.prefix for scope in self.routes if scope.prefix is not None)
+
+    @property
+    def originator_prefixes(self) -> tuple[ORAddress, ...]:
+        return tuple(scope.prefix for scope in self.originators if scope.prefix is not None)
+
+    def may_reach(self, other: str) -> bool:
+        return other in self.relay_to or ANY_PEER in self.relay_to
 
     @property
     def effective_profile(self) -> Profile:

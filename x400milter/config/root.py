@@ -13,6 +13,7 @@ from x400milter.config.mail import MailSection
 from x400milter.config.mapping import MappingSection
 from x400milter.config.p1 import P1Section
 from x400milter.config.peer import ANY_PEER, Peer
+from x400milter.config.pmul import PmulSection
 from x400milter.config.queue import QueueSection
 from x400milter.config.reader import suggestion
 from x400milter.limits import DEFAULT_LIMITS, Limits
@@ -25,6 +26,7 @@ class Config(Struct, frozen=True, kw_only=True):
     mapping: MappingSection = MappingSection()
     mail: MailSection = MailSection()
     p1: P1Section = P1Section()
+    pmul: PmulSection = PmulSection()
     peer: dict[str, Peer] = {}
     queue: QueueSection = QueueSection()
     link: LinkSection = LinkSection()
@@ -45,3 +47,23 @@ class Config(Struct, frozen=True, kw_only=True):
                     yield f"peer.{name}.relay_to: there is no peer {other}{hint}"
             if peer.tls and not self.p1.tls_certificate:
                 yield f"peer.{name}.tls: needs p1.tls_certificate"
+        yield from self._pmul_problems()
+
+    def _pmul_problems(self) -> Iterator[str]:
+        local = {domain.lower() for domain in self.mail.domains}
+        for name, peer in self.peer.items():
+            if not (peer.over_pmul and peer.node_id):
+                continue
+            if not self.pmul.node_id:
+                yield f"peer.{name}.protocol: needs pmul.node_id"
+            # One node may be two peers, one for each protocol.
+            twins = [
+                n for n, p in self.peer.items() if (p.node_id, p.protocol) == (peer.node_id, peer.protocol)
+            ]
+            if twins[0] != name:
+                yield f"peer.{name}.node_id: {twins[0]} has it already"
+            if peer.node_id == self.pmul.node_id:
+                yield f"peer.{name}.node_id: this node has it already"
+            for scope in peer.routes:
+                if scope.domain in local:
+                    yield f"peer.{name}.routes: {scope} is in mail.domains, so it is delivered here"
