@@ -2,6 +2,7 @@ import email
 import re
 
 import pytest
+from msgspec.structs import replace
 
 from tests.support.environment import shared
 from tests.support.reports import SITE, apdus_for, assert_dissected, mail_for
@@ -59,12 +60,15 @@ def test_real_dsns_become_reports_that_wireshark_passes(tmp_path, standard):
         (report,) = apdus_for(file.read_bytes(), standard=standard)
         wanted = [OUTCOMES[status] for status in statuses_in(file.read_bytes())]
         assert [recipient.outcome for recipient in report.recipients] == wanted, file.name
-        reports.append(report)
+        # A report of 1984 has no content type, and without one Wireshark objects to returned content.
+        assert (report.content_type is None) == (standard == "1984")
+        reports.append(replace(report, content_type=report.content_type or 2))
     assert_dissected(reports, tmp_path)
 
 
 def test_a_failure_with_all_that_the_dsn_said():
-    more = "Original-Recipient: rfc822;<alias@b.example>\nDiagnostic-Code: smtp; 550 <a_b@c> [né]\nRemote-MTA: x\n"
+    more = "Original-Recipient: rfc822;<alias@b.example>\nDiagnostic-Code: smtp; 550 <a_b@c> [né]\n"
+    more += "Remote-MTA: x\n"
     (report,) = apdus_for(dsn(FAILED + more, common="Arrival-Date: 2 Mar 2026 09:00 +0000\n"))
     (recipient,) = report.recipients
     assert str(report.destination.address) == "/I=J/S=Doe/O=Widget/ADMD=BTT/C=TC/"
