@@ -8,6 +8,8 @@ import subprocess
 import uuid
 
 from tests.support.environment import COMMAND, free_port, wait_for
+from x400milter.agent import records
+from x400milter.agent.database import reading
 from x400milter.config.load import load
 
 SITES = ("a", "b", "c", "d")
@@ -129,9 +131,6 @@ class Gateway:
         return subprocess.run(call, capture_output=True, text=True, **options)
 
     def queue(self):
-        from x400milter.agent import records
-        from x400milter.agent.database import reading
-
         with reading(self.folder / "state") as db:
             return list(records.queued(db))
 

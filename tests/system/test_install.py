@@ -1,0 +1,53 @@
+"""The package works outside the checkout."""
+
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from tests.support.environment import ROOT, program
+
+
+def run(*command, cwd):
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def source(tmp_path):
+    """A repository with the files that this one would commit."""
+    git, copy = program("git"), tmp_path / "source"
+    for name in run(git, "ls-files", "-z", "-co", "--exclude-standard", cwd=ROOT).split("\0")[:-1]:
+        if (ROOT / name).exists():
+            (copy / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, copy / name, follow_symlinks=False)
+    run(git, "init", "-q", cwd=copy)
+    run(git, "add", ".", cwd=copy)
+    run(git, "-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-qm", "Test", cwd=copy)
+    return copy
+
+
+@pytest.mark.parametrize("way", ["wheel", "git"])
+def test_the_demo_runs_from_an_installation(source, tmp_path, way):
+    if way == "wheel":
+        run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, cwd=source)
+        (package,) = tmp_path.glob("*.whl")
+    else:
+        package = f"git+file://{source}"
+    venv = tmp_path / "venv"
+    run(sys.executable, "-m", "venv", "--without-pip", venv, cwd=tmp_path)
+    # The dependencies come from the tests' own environment, so that the test needs no network.
+    (site_packages,) = venv.glob("lib/*/site-packages")
+    (site_packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    pip = (venv / "bin/python", "-m", "pip", "install", "--no-index", "--no-build-isolation", "--no-deps")
+    run(*pip, "--ignore-installed", package, cwd=tmp_path)
+    shutil.rmtree(source)
+    where = run(venv / "bin/python", "-c", "import x400milter; print(x400milter.__file__)", cwd=tmp_path)
+    assert Path(where.strip()).is_relative_to(venv)
+    shown = run(venv / "bin/x400milter", "demo", cwd=tmp_path)
+    assert shown.count("ok: ") == 4
+    assert "transferred to globex" in shown
