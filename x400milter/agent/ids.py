@@ -24,5 +24,13 @@ def id_at(when: float) -> int:
     return int(when * _MICROSECONDS)
 
 
+def message_of(text: str) -> int | None:
+    """The number behind a queue ID, or None if the text is none."""
+    digits = [_DIGITS.find(character) for character in text.upper()]
+    if len(digits) != _LENGTH or -1 in digits:
+        return None
+    return sum(digit << 5 * place for place, digit in enumerate(reversed(digits)))
+
+
 def queue_id(message: int) -> str:
     return "".join([_DIGITS[message >> shift & 31] for shift in range(5 * (_LENGTH - 1), -1, -5)])

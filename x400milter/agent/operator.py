@@ -14,7 +14,7 @@ from x400milter.failure import Diagnostic, Failure
 from x400milter.link.messages import Act, Acted, Action, Outcome
 
 _OPEN_AT_ONCE = 8  # a bounce reads the message
-_APPLIES_TO = {
+APPLIES_TO = {
     "retry": ("ready", "waiting", "aside"),
     "hold": ("ready", "waiting"),
     "release": ("held",),
@@ -38,7 +38,7 @@ async def act(custody: Custody, request: Act) -> Acted:
                 busy.append(number)
             elif leg := scheduler.reserve(number):
                 chosen = {p: leg.recipients[p] for p in positions if p in leg.recipients}
-                if not chosen or leg.state not in _APPLIES_TO[request.action]:
+                if not chosen or leg.state not in APPLIES_TO[request.action]:
                     scheduler.release(number)
                     return
                 if request.action == "bounce":

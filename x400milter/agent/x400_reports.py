@@ -62,7 +62,7 @@ def _reported(
         outcome=NonDelivery(failure.reason, failure.diagnostic) if failure else Delivery(now),
         intended_name=redirections[0].name if redirections else None,
         supplementary_information=_information(subject, outcome),
-        extensions=(known.REDIRECTION_HISTORY.make(redirections),) if redirections else (),
+        extensions=(known.REDIRECTION_HISTORY.make(redirections, strict=False),) if redirections else (),
     )
 
 
@@ -101,7 +101,9 @@ def make_report(
         identifier=MTSIdentifier(own_domain(config.gateway), identifier),
         destination=lists[-1].name if lists else subject.originator,
         trace=(),
-        extensions=(known.ORIGINATOR_AND_DL_EXPANSION_HISTORY.make(history),) if history else (),
+        extensions=(known.ORIGINATOR_AND_DL_EXPANSION_HISTORY.make(history, strict=False),)
+        if history
+        else (),
         subject_identifier=subject.identifier,
         recipients=recipients,
         subject_trace=traced(subject, config.gateway, arrival).trace,
@@ -109,6 +111,6 @@ def make_report(
         content_type=subject.content_type,
         content_identifier=subject.content_identifier,
         returned_content=returned,
-        content_extensions=(known.CONTENT_CORRELATOR.make(correlator),) if correlator else (),
+        content_extensions=(known.CONTENT_CORRELATOR.make(correlator, strict=False),) if correlator else (),
     )
     return traced(report, config.gateway, now)

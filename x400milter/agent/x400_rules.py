@@ -104,6 +104,6 @@ def traced(apdu: A, gateway: GatewaySection, arrival: datetime, *, always_extern
         apdu,
         trace=(*apdu.trace, element) if enters else apdu.trace,
         extensions=known.INTERNAL_TRACE.put(
-            apdu.extensions, (*internal, replace(element, mta=gateway.mta_name))
+            apdu.extensions, (*internal, replace(element, mta=gateway.mta_name)), strict=False
         ),
     )

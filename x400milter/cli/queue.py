@@ -1,39 +1,190 @@
 """`x400milter queue`"""
 
+import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
 
-from x400milter.agent import records
+from x400milter import human
+from x400milter.agent import history, records, rows
 from x400milter.agent.database import reading
-from x400milter.cli.options import config_option, json_option
+from x400milter.agent.ids import queue_id
+from x400milter.agent.operator import APPLIES_TO
+from x400milter.agent.records import EVERYTHING, Filter, QueuedMessage
+from x400milter.agent.rows import Leg
+from x400milter.cli.options import json_option
 from x400milter.cli.output import print_json, print_table
-from x400milter.config.load import load
+from x400milter.cli.selection import selecting
+from x400milter.cli.track import print_stories
+from x400milter.config.root import Config
+from x400milter.errors import Error
+from x400milter.link.local import agent_state, ask
+from x400milter.link.messages import Act, Acted, Action
+
+_BATCH = 500
+_NOTHING = "nothing in the queue matches"
+
+_all_option = click.option("--all", "everything", is_flag=True, help="The whole queue.")
 
 
 @click.group("queue")
 def command() -> None:
-    """Look at the queue."""
+    """Look at the queue, or change it.
+
+    Each command takes queue IDs, or filters that must all hold.
+
+    \b
+    Examples:
+      x400milter queue list --peer partner --older-than 2h
+      x400milter queue retry --peer partner
+    """
+
+
+def _table(messages: list[QueuedMessage]) -> Iterator[tuple[object, ...]]:
+    for message in messages:
+        about = (message.id, human.age(message.received), human.size(message.size), message.priority)
+        for one in message.recipients:
+            yield (*about, one.state, one.peer, one.address, one.last_error)
 
 
 @command.command("list")
-@config_option
+@selecting
 @json_option
-def list_(config_path: Path, as_json: bool) -> None:
-    """List the messages in the queue.
+def list_(config: Config, wanted: Filter, as_json: bool) -> None:
+    """List messages, with a line for each recipient.
+
+    \b
+    Examples:
+      x400milter queue list
+      x400milter queue list --address Joe.Bloggs@x88.example --json
+    """
+    state = agent_state(config)
+    with reading(config.gateway.state_dir) as db:
+        messages = list(records.queued(db, wanted, state.hops if state else None))
+    if as_json:
+        print_json(messages)
+    elif messages:
+        print_table(
+            ("ID", "Age", "Size", "Pri", "State", "Peer", "Recipient", "Last error"), _table(messages)
+        )
+    else:
+        click.echo("The queue is empty." if wanted == EVERYTHING else f"{_NOTHING.capitalize()}.")
+
+
+@command.command()
+@selecting
+@json_option
+def show(config: Config, wanted: Filter, as_json: bool) -> None:
+    """Show all that is known of queued messages.
 
     \b
     Example:
-      x400milter queue list --json
+      x400milter queue show 1K30VJPG1HW
     """
-    with reading(load(config_path).gateway.state_dir) as db:
-        messages = list(records.queued(db))
-    if as_json:
-        print_json(messages)
-    elif not messages:
-        click.echo("The queue is empty.")
-    else:
-        rows = (
-            (m.id, m.size, r.state, r.peer, r.address, r.last_error) for m in messages for r in m.recipients
+    state = agent_state(config)
+    with reading(config.gateway.state_dir) as db:
+        messages = dict.fromkeys(leg.message for leg in records.selected(db, wanted))
+        stories = [history.story(db, message, state.hops if state else {}) for message in messages]
+    print_stories(stories, as_json, f"{_NOTHING}; `x400milter track` also finds what has left it")
+
+
+@command.command()
+@selecting
+@click.option(
+    "--out-dir", type=click.Path(file_okay=False, path_type=Path), help="Write ID.p1 or ID.mule files here."
+)
+def export(config: Config, wanted: Filter, out_dir: Path | None) -> None:
+    """Copy messages out of the queue, as they arrived.
+
+    Without --out-dir, one message goes to standard output.
+
+    \b
+    Examples:
+      x400milter queue export 1K30VJPG1HW | x400milter convert to-mail
+      x400milter queue export --state aside --out-dir saved
+    """
+    with reading(config.gateway.state_dir) as db:
+        messages = list(dict.fromkeys(leg.message for leg in records.selected(db, wanted)))
+        if not messages:
+            raise Error(_NOTHING)
+        if out_dir is None:
+            if len(messages) > 1 or sys.stdout.isatty():
+                raise click.UsageError("give --out-dir, or redirect the output of one message")
+            sys.stdout.buffer.write(rows.content(db, messages[0]))
+            return
+        os.umask(0o077)
+        out_dir.mkdir(parents=True, exist_ok=True)
+        for message in messages:
+            form = rows.stored(db, message).form
+            file = out_dir / f"{queue_id(message)}.{'p1' if form == 'x400' else form}"
+            file.write_bytes(rows.content(db, message))
+            click.echo(file)
+
+
+def _act(config: Config, action: Action, legs: list[Leg], reason: str) -> tuple[list[Leg], list[Leg]]:
+    """The transfers that were changed, and those that were being sent."""
+    done, busy = [], []
+    for start in range(0, len(legs), _BATCH):
+        batch = {leg.id: leg for leg in legs[start : start + _BATCH]}
+        answer = ask(
+            config, Act(action, {n: tuple(leg.recipients) for n, leg in batch.items()}, reason), Acted
         )
-        print_table(("ID", "Size", "State", "Peer", "Recipient", "Last error"), rows)
+        done += [batch[number] for number in answer.done]
+        busy += [batch[number] for number in answer.busy]
+    return done, busy
+
+
+def _names(legs: list[Leg]) -> list[str]:
+    return list(dict.fromkeys(queue_id(leg.message) for leg in legs))
+
+
+def _how_many(legs: list[Leg]) -> str:
+    recipients = sum(len(leg.recipients) for leg in legs)
+    return f"{human.count(len(_names(legs)), 'message')} ({human.count(recipients, 'recipient')})"
+
+
+def _add_action(action: Action, past: str, summary: str, example: str) -> click.Command:
+    @selecting
+    @_all_option
+    @json_option
+    def run(
+        config: Config, wanted: Filter, everything: bool, as_json: bool, yes: bool = True, reason: str = ""
+    ) -> None:
+        if wanted == EVERYTHING and not everything:
+            raise click.UsageError("name queue IDs, a filter, or --all")
+        with reading(config.gateway.state_dir) as db:
+            matches = list(records.selected(db, wanted))
+        legs = [leg for leg in matches if leg.state in APPLIES_TO[action]]
+        if not legs:
+            states = " or ".join(sorted({leg.state for leg in matches}))
+            raise Error(f"cannot {action} what is {states}" if matches else _NOTHING)
+        if not (yes or wanted.messages) and sys.stdin.isatty():
+            click.confirm(f"{action.capitalize()} {_how_many(legs)}?", abort=True, err=True)
+        done, busy = _act(config, action, legs, reason.encode(errors="replace").decode())
+        if as_json:
+            print_json({"done": _names(done), "busy": _names(busy)})
+        else:
+            click.echo(f"{past} {_how_many(done)}.")
+        if busy and action != "retry":
+            click.echo(f"x400milter: being sent, and not changed: {' '.join(_names(busy))}", err=True)
+            sys.exit(os.EX_TEMPFAIL)
+
+    return command.command(action, help=f"{summary}\n\n\b\nExample:\n  x400milter queue {action} {example}")(
+        run
+    )
+
+
+_yes_option = click.option("-y", "--yes", is_flag=True, help="Do not ask on a terminal.")
+_reason_option = click.option("--reason", default="", metavar="TEXT", help="A sentence for the report.")
+
+_add_action(
+    "retry", "Retrying", "Route messages anew and try them now, also those set aside.", "--peer partner"
+)
+_add_action("hold", "Held", "Keep messages from being sent or expiring.", "--address spammer@example.org")
+_add_action("release", "Released", "Let held messages go.", "--all")
+_reason_option(
+    _yes_option(_add_action("bounce", "Bounced", "Return messages with a report.", "--older-than 2d"))
+)
+_yes_option(_add_action("delete", "Deleted", "Remove messages and tell nobody.", "1K30VJPG1HW"))

@@ -10,7 +10,25 @@ from x400milter.errors import ConfigError, Error, Unavailable
 from x400milter.text import printable
 
 # Each is a module of this package with a click command called `command`.
-_COMMANDS = ("demo", "init", "config", "serve", "agent", "engine", "pipe", "keys", "queue", "ping", "route", "map", "convert")  # fmt: skip
+_COMMANDS = (
+    "demo",
+    "init",
+    "config",
+    "serve",
+    "agent",
+    "engine",
+    "pipe",
+    "status",
+    "track",
+    "queue",
+    "ping",
+    "probe",
+    "route",
+    "map",
+    "convert",
+    "keys",
+    "backup",
+)
 
 
 def _exit_code(error: Exception) -> int:

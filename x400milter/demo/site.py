@@ -11,15 +11,16 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent import records
+from x400milter.agent import history, records
 from x400milter.agent.database import reading
+from x400milter.agent.ids import message_of
 from x400milter.config import DEFAULT_STATE_DIR
 from x400milter.demo.mailbox import Mailbox
 from x400milter.errors import Error
 from x400milter.supervisor import Child
 from x400milter.text import printable
 
-_PATIENCE_SECONDS = 120
+_PATIENCE_SECONDS = 90
 
 
 def free_ports(count: int, kind: socket.SocketKind = socket.SOCK_STREAM) -> list[int]:
@@ -89,11 +90,17 @@ class Site:
 
     def is_idle(self) -> bool:
         with reading(self.folder / DEFAULT_STATE_DIR) as db:
-            return not any(records.queued(db))
+            return all(r.state == "aside" for message in records.queued(db) for r in message.recipients)
 
-    def news(self) -> list[records.Happening]:
+    def title(self, queue_id: str) -> str:
         with reading(self.folder / DEFAULT_STATE_DIR) as db:
-            found = records.happenings(db)[self._told :]
+            about = records.facts(db, message_of(queue_id) or 0)
+        form = "a MULE" if about.form == "mule" else "an X.400"
+        return f"commits {form} {about.kind} of {about.size} bytes from {about.origin}"
+
+    def news(self) -> list[history.Happening]:
+        with reading(self.folder / DEFAULT_STATE_DIR) as db:
+            found = history.happenings(db)[self._told :]
         self._told += len(found)
         return found
 
@@ -103,11 +110,14 @@ async def tell_hops(sites: Sequence[Site], *, settled: bool = True) -> None:
     while settled and not all(site.is_idle() for site in sites):
         await asyncio.sleep(0.05)
     news = [(happening, site.name) for site in sites for happening in site.news()]
-    for happening, name in sorted(news, key=lambda pair: (pair[0].id, pair[0].time)):
-        text = f"{happening.id} {happening.event} {happening.detail}".rstrip()
-        click.echo(
-            printable(f"  {name:8} {text}") + click.style(f"  {printable(happening.recipient)}", dim=True)
-        )
+    titles = {h.id: site.title(h.id) for site in sites for h, name in news if name == site.name}
+    introduced = set()
+    for happening, name in sorted(news, key=lambda pair: pair[0].time):
+        if happening.id not in introduced:
+            introduced.add(happening.id)
+            click.echo(printable(f"  {name:8} {titles[happening.id]}"))
+        what = f"{happening.event} {happening.detail}".rstrip()
+        click.echo(f"  {name:8}   {click.style(printable(happening.recipient), dim=True)} {printable(what)}")
 
 
 @contextlib.asynccontextmanager

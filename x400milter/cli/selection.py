@@ -1,0 +1,100 @@
+"""The options that choose messages in the queue."""
+
+import functools
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from x400milter.agent.ids import message_of
+from x400milter.agent.records import Filter
+from x400milter.agent.router import MAIL
+from x400milter.agent.spellings import spellings
+from x400milter.cli.options import config_option
+from x400milter.config.load import load
+from x400milter.directory.mappings import open_mapper
+from x400milter.errors import AddressError
+from x400milter.human import SECONDS_IN
+
+# As ranges of MT-PRIORITY: the three of X.400 (RFC 6710 Appendix B), and the military ones (Appendix A).
+_PRIORITIES = {
+    "non-urgent": (-9, -1),
+    "normal": (0, 3),
+    "urgent": (4, 9),
+    "deferred": (-9, -4),
+    "routine": (-3, -2),
+    "priority": (-1, 0),
+    "immediate": (1, 2),
+    "flash": (3, 4),
+    "override": (5, 9),
+}
+
+
+def _age(_context: click.Context, _option: click.Parameter, text: str | None) -> float | None:
+    if text is None:
+        return None
+    if not (found := re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]+)?) ?([smhd])", text.strip().lower())):
+        raise click.BadParameter(f"{text!r} is not an age such as 90s, 15m, 2h or 3d")
+    return float(found[1]) * SECONDS_IN[found[2]]
+
+
+def _priority(_context: click.Context, _option: click.Parameter, text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if re.fullmatch(r"-?[0-9]", text):
+        return int(text), int(text)
+    if text.lower() not in _PRIORITIES:
+        raise click.BadParameter(
+            f"{text!r} is neither a number from -9 to 9 nor one of {', '.join(_PRIORITIES)}"
+        )
+    return _PRIORITIES[text.lower()]
+
+
+def _messages(_context: click.Context, _argument: click.Parameter, texts: tuple[str, ...]) -> tuple[int, ...]:
+    numbers = {text: message_of(text) for text in texts}
+    for text, number in numbers.items():
+        if number is None:
+            raise click.BadParameter(f"{text!r} is not a queue ID; `x400milter track` finds one")
+    return tuple(number for number in numbers.values() if number is not None)
+
+
+_OPTIONS = (
+    config_option,
+    click.option("--peer", metavar="NAME", help="Waiting for this peer; 'mail' is the local mail system."),
+    click.option(
+        "--address", metavar="ADDR", help="From or to this mail address, O/R address or O/R prefix."
+    ),
+    click.option("--older-than", metavar="AGE", callback=_age, help="Such as 90s, 15m, 2h or 3d."),
+    click.option("--newer-than", metavar="AGE", callback=_age, help="The same."),
+    click.option(
+        "--priority",
+        "priorities",
+        metavar="LEVEL",
+        callback=_priority,
+        help="urgent, normal, non-urgent, a precedence such as flash, or -9 to 9.",
+    ),
+    click.option("--state", type=click.Choice(("ready", "waiting", "held", "aside")), help="In this state."),
+    click.argument("messages", nargs=-1, metavar="[ID]...", callback=_messages),
+)
+
+
+def selecting(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives the command `config` and `wanted` in place of these options."""
+
+    @functools.wraps(command)
+    def with_filter(config_path: Path, peer: str | None, address: str | None, **options: Any) -> None:
+        config = load(config_path)
+        try:
+            forms = spellings(address, open_mapper(config)) if address is not None else None
+        except AddressError as error:
+            raise click.BadParameter(str(error), param_hint="--address") from None
+        parts = {name: options.pop(name) for name in Filter.__struct_fields__ if name in options}
+        peer = MAIL if peer == "mail" and peer not in config.peer else peer
+        command(config=config, wanted=Filter(peer=peer, address=forms, **parts), **options)
+
+    decorated: Callable[..., None] = with_filter
+    for option in reversed(_OPTIONS):
+        decorated = option(decorated)
+    return decorated

@@ -1,0 +1,49 @@
+"""`x400milter status`"""
+
+import os
+import sys
+from pathlib import Path
+
+import click
+
+from x400milter import human
+from x400milter.agent.database import reading
+from x400milter.agent.overview import COLUMNS, overview
+from x400milter.cli.options import config_option, json_option
+from x400milter.cli.output import print_json, print_table
+from x400milter.config.load import load
+from x400milter.link.local import agent_state
+from x400milter.text import printable
+
+
+@click.command("status")
+@config_option
+@json_option
+def command(config_path: Path, as_json: bool) -> None:
+    """Show each peer's state, backlog, last error and next attempt.
+
+    The exit code is 69 if the agent is not running.
+
+    \b
+    Example:
+      x400milter status
+    """
+    config = load(config_path)
+    state = agent_state(config)
+    with reading(config.gateway.state_dir) as db:
+        status = overview(db, config, state)
+    if as_json:
+        print_json(status)
+    else:
+        for problem in status.problems:
+            click.secho(f"Problem: {printable(problem)}.", fg="red")
+        if not status.problems:
+            click.echo(f"The agent is running, with {human.count(status.engines, 'engine worker')}.")
+        click.echo()
+        print_table(COLUMNS, (peer.cells() for peer in status.peers))
+        # Errors are sentences, and would squeeze the table.
+        for peer in status.peers:
+            if peer.last_error:
+                click.echo("\n" + printable(f"{peer.peer}: {peer.last_error}"))
+    if not status.running:
+        sys.exit(os.EX_UNAVAILABLE)

@@ -1,0 +1,71 @@
+"""`x400milter track`"""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+
+from x400milter import human
+from x400milter.agent import history
+from x400milter.agent.database import reading
+from x400milter.agent.history import Story
+from x400milter.cli.options import config_option, json_option
+from x400milter.cli.output import print_json
+from x400milter.config.load import load
+from x400milter.directory.mappings import open_mapper
+from x400milter.link.local import agent_state
+from x400milter.text import printable
+
+
+@click.command("track")
+@config_option
+@json_option
+@click.option(
+    "--last", type=click.IntRange(1), default=10, show_default=True, help="How many messages at most."
+)
+@click.argument("what")
+def command(config_path: Path, as_json: bool, last: int, what: str) -> None:
+    """Say what became of a message, for each recipient.
+
+    WHAT is a Message-ID, our queue ID or the MTA's, an MTS identifier, or an address of either kind.
+    The exit code is 1 if nothing is found.
+
+    \b
+    Examples:
+      x400milter track '<invoice-42@example.org>'
+      x400milter track 4Xk2Lq1Zz9z7B
+      x400milter track Joe.Bloggs@x88.example
+    """
+    config = load(config_path)
+    state = agent_state(config)
+    with reading(config.gateway.state_dir) as db:
+        found = history.find(db, what, open_mapper(config), last)
+        stories = [history.story(db, message, state.hops if state else {}) for message in found]
+    hint = "mail that was refused at RCPT is only in the logs; `x400milter route ADDRESS` says why"
+    print_stories(
+        stories, as_json, f"no trace of {what} in the last {human.span(config.queue.history)} ({hint})"
+    )
+
+
+def _lines(story: Story) -> Iterator[str]:
+    for label, value in story.labels():
+        yield f"  {label + ':':14}{value}"
+    for recipient in story.recipients:
+        yield f"  {recipient.address or '(no known recipient)'}"
+        for step in recipient.events:
+            yield f"    {human.clock(step.time)}  {step.event} {step.detail}".rstrip()
+        if recipient.queued:
+            yield f"    {'now':20}  {recipient.queued.in_words()}"
+
+
+def print_stories(stories: list[Story], as_json: bool, if_none: str) -> None:
+    if as_json:
+        print_json(stories)
+    else:
+        for story in stories:
+            click.secho(printable(story.title()), bold=True)
+            click.echo("".join(f"{printable(line)}\n" for line in _lines(story)))
+    if not stories:
+        click.echo(f"x400milter: {printable(if_none)}", err=True)
+        sys.exit(1)
