@@ -1,0 +1,154 @@
+"""A throw-away Debian host made of namespaces, on which the unpacked servers are as good as installed.
+
+It has its own processes, host name and loopback, and no other network. What it writes to /etc, /usr, /var
+and /run is gone when it stops, so a mail system on the real host is neither seen nor touched.
+"""
+
+import contextlib
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from shlex import quote
+
+import pytest
+
+from tests.support.environment import COMMAND, ROOT, UNPACKED, need_root, program, wait_for
+
+HOST_NAME = "mail.example.org"
+
+_NAMESPACES = ("--mount", "--uts", "--net", "--pid")
+_CLONE_NEWNET = 0x40000000
+_ENVIRONMENT = {"PATH": "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "LANG": "C.UTF-8"}
+_BOOT = """
+set -e
+mount -t tmpfs tmpfs {scratch}
+cd {scratch}
+layer() {{
+    n=$((n + 1)); mkdir -m 755 upper$n work$n
+    mount -t overlay overlay -o "lowerdir=$2,upperdir=upper$n,workdir=work$n" "$1"
+}}
+layer /usr {unpacked}/usr:/usr
+layer /etc /etc
+for closed in {closed}; do layer "$closed" "$closed"; done
+mkdir -p /etc/postfix /etc/mail /usr/local/bin
+for empty in /etc/postfix /etc/mail /var/spool /var/lib /var/log /run; do
+    mount -t tmpfs -o mode=755 tmpfs $empty
+done
+rm -rf /etc/x400milter /etc/hosts /etc/resolv.conf /usr/local/bin/x400milter
+ln -s {command} /usr/local/bin/x400milter
+printf '127.0.0.1 {host} localhost\\n::1 {host} localhost\\n' >/etc/hosts
+hostname {host}
+ip link set lo up
+echo up
+read -r _  # until the test's process closes the pipe, or dies
+"""
+
+
+def unpacked(relative):
+    path = UNPACKED / relative
+    if not path.exists():
+        pytest.skip(f"{relative} is not unpacked; `make test` does that", allow_module_level=True)
+    return path
+
+
+def _closed_folders():
+    """Those above Python and the project that would keep an unprivileged user out, such as /root."""
+    places = (Path(sys.executable).resolve(), Path(sys.prefix, "bin"), ROOT / "x400milter")
+    return sorted({f for place in places for f in place.parents if not f.stat().st_mode & 0o001})
+
+
+class Process:
+    """A program running on the machine."""
+
+    def __init__(self, outside):
+        self._outside = outside  # nsenter, which passes on no signals
+
+    def stop(self):
+        if self._outside.poll() is None:
+            children = Path(f"/proc/{self._outside.pid}/task/{self._outside.pid}/children")
+            os.kill(int(wait_for(children.read_text, "the process")), signal.SIGTERM)
+        return self._outside.wait(60)
+
+
+class Machine:
+    def __init__(self, folder):
+        need_root()
+        unpacked("usr")
+        self.folder = folder
+        (folder / "scratch").mkdir()
+        boot = _BOOT.format(
+            scratch=quote(str(folder / "scratch")),
+            unpacked=quote(str(UNPACKED)),
+            closed=" ".join(quote(str(closed)) for closed in _closed_folders()),
+            command=quote(COMMAND),
+            host=HOST_NAME,
+        )
+        self._outside = []
+        self._unshare = subprocess.Popen(
+            [program("unshare"), *_NAMESPACES, "--fork", "--mount-proc", "--kill-child", "bash", "-c", boot],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=_ENVIRONMENT,
+        )
+        assert self._unshare.stdout.readline() == b"up\n", "the namespaces could not be set up"
+        self._pid = int(Path(f"/proc/{self._unshare.pid}/task/{self._unshare.pid}/children").read_text())
+        self._enter = ["nsenter", "-t", str(self._pid), *_NAMESPACES]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._unshare.communicate()  # the end of its first process is the end of all
+        for outside in self._outside:
+            outside.wait()
+
+    def path(self, absolute):
+        """One of the machine's files, as the test can open it."""
+        return Path(f"/proc/{self._pid}/root{absolute}")
+
+    def sh(self, script):
+        """The output of a script that must succeed."""
+        with open(self.folder / "sh.log", "w+") as output:  # not a pipe, which a daemon would keep open
+            code = subprocess.call(
+                [*self._enter, "sh", "-ec", f"cd /run\n{script}"],
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                env=_ENVIRONMENT,
+            )
+            output.seek(0)
+            text = output.read()
+        assert code == 0, f"{script}\nexited {code}:\n{text}"
+        return text
+
+    def start(self, *command, user="root"):
+        with open(self.folder / "processes.log", "ab") as log:
+            outside = subprocess.Popen(
+                [*self._enter, "setpriv", f"--reuid={user}", f"--regid={user}", "--init-groups", *command],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                env=_ENVIRONMENT,
+            )
+        self._outside.append(outside)
+        return Process(outside)
+
+    def listens(self, where):
+        """Is something listening on this TCP port, or on the unix socket with this path?"""
+        if isinstance(where, int):
+            return f":{where:04X} 00000000:0000 0A" in Path(f"/proc/{self._pid}/net/tcp").read_text()
+        return f" {where}\n" in Path(f"/proc/{self._pid}/net/unix").read_text()
+
+    @contextlib.contextmanager
+    def network(self):
+        """Sockets that this thread opens meanwhile are on the machine's loopback."""
+        setns = ctypes.CDLL(None).setns
+        with open("/proc/thread-self/ns/net") as ours, open(f"/proc/{self._pid}/ns/net") as its:
+            assert setns(its.fileno(), _CLONE_NEWNET) == 0
+            try:
+                yield
+            finally:
+                assert setns(ours.fileno(), _CLONE_NEWNET) == 0

@@ -1,0 +1,162 @@
+"""A site as the manual sets it up, with a real MTA, and a partner's gateway at the far end of P1.
+
+client -> MTA -> gateway -> P1 -> partner's gateway -> `partner` sink
+           `-> `internet` sink
+"""
+
+import contextlib
+import re
+import smtplib
+import uuid
+
+from tests.support.environment import ROOT, wait_for
+from tests.support.machine import Machine
+from tests.support.smtp_sink import SmtpSink
+
+SENDER = "anna@example.org"
+UNROUTABLE = "/S=nobody/O=Nowhere/ADMD=Void/C=FR/@x400.example.org"
+
+_INTERNET_PORT = 2600
+_PARTNER_LMTP_PORT = 2424
+_PARTNER = """\
+[gateway]
+domain = "gw.partner.example"
+or_address = "/O=Gateway/PRMD=Partner/ADMD=Net/C=GB/"
+mta_name = "partner"
+[mapping]
+domain_to_or = "domain-to-or.txt"
+or_to_domain = "or-to-domain.txt"
+[mail]
+lmtp = "127.0.0.1:2424"
+relay = "127.0.0.1:2601"
+domains = ["partner.example"]
+workers = 1
+[p1]
+listen = "127.0.0.1:10102"
+[peer.site]
+address = "127.0.0.1:10101"
+mta_name = "x400"
+password = "what we present"
+our_password = "what it presents"
+routes = ["/PRMD=Example/ADMD= /C=GB/"]
+"""
+
+
+def x400(surname):
+    """How the site writes to surname@partner.example."""
+    return f"/S={surname}/O=Acme/PRMD=Partner/ADMD=Net/C=GB/@x400.example.org"
+
+
+def from_partner(address):
+    """How the partner writes to one of the site's mail addresses."""
+    return f'"/RFC-822={address.replace("@", "(a)")}/O=Gateway/PRMD=Example/ADMD= /C=GB/"@gw.partner.example'
+
+
+def new_mail(header=b"", body=b"Hello.\r\n"):
+    """A token that no other mail has, and a mail with it in the Subject and the Message-ID."""
+    token = uuid.uuid4().hex[:12]
+    return token, (
+        f"From: Anna <{SENDER}>\r\nTo: Someone <someone@example.org>\r\nSubject: {token}\r\n"
+        f"Date: Mon, 02 Mar 2026 10:00:00 +0000\r\nMessage-ID: <{token}@example.org>\r\n"
+    ).encode() + header + b"\r\n" + body
+
+
+def manual_commands(page, heading):
+    """The shell blocks of one section of a page in docs/."""
+    section = re.search(
+        rf"(?ms)^## {re.escape(heading)}\n(.*?)(?=^## |\Z)", (ROOT / "docs" / page).read_text()
+    )
+    return "".join(re.findall(r"(?ms)^```sh\n(.*?)^```", section[1]))
+
+
+def converse(client, sender, recipients, content, mail_options="", rcpt_options=""):
+    """The replies to RCPT, then the one to the data. smtplib's own methods would rewrite the addresses."""
+    client.ehlo("client.example.org")
+    assert client.docmd(f"MAIL FROM:<{sender}> {mail_options}".strip())[0] == 250
+    replies = [client.docmd(f"RCPT TO:<{one}> {rcpt_options}".strip()) for one in recipients]
+    if any(code == 250 for code, _ in replies):
+        replies.append(client.data(content))
+    return [f"{code} {text.decode()}" for code, text in replies]
+
+
+class MailSite:
+    def __init__(self, machine, mta, internet, partner):
+        self.machine = machine
+        self.mta = mta
+        self.internet = internet
+        self.partner = partner
+        self.processes = {}
+
+    def connect(self, options):
+        """Follow the manual, with these options of `init` in place of its own."""
+        page = f"{self.mta.name}.md"
+        self.machine.sh(manual_commands(page, "Connect").replace("--milter check", options))
+        self.mta.wait_until_reloaded()
+        # The manual's partner is here on loopback, and an unprivileged process cannot have port 102.
+        peer = manual_commands(page, "Add a partner").replace("mta.partner.example:102", "127.0.0.1:10102")
+        self.machine.sh(peer.replace("0.0.0.0:102", "127.0.0.1:10101"))
+        configuration = self.machine.path("/etc/x400milter/x400milter.toml").read_text()
+        self._sockets = re.findall(r'(?m)^(?:lmtp|milter) = "unix:(.*)"', configuration)
+
+    def start_partner(self):
+        folder = self.machine.path("/run/partner")
+        folder.mkdir()
+        (folder / "x400milter.toml").write_text(_PARTNER)
+        (folder / "domain-to-or.txt").write_text("partner.example#O$Acme.PRMD$Partner.ADMD$Net.C$GB#\n")
+        (folder / "or-to-domain.txt").write_text("O$Acme.PRMD$Partner.ADMD$Net.C$GB#partner.example#\n")
+        for role in ("agent", "engine"):
+            self.machine.start("x400milter", role, "-c", "/run/partner/x400milter.toml")
+
+    def start(self, *roles):
+        for role in roles:
+            self.processes[role] = self.machine.start("x400milter", role, user="x400milter")
+        self.wait_until_up()
+
+    def wait_until_up(self):
+        for where in (*self._sockets, 10101, 10102, _PARTNER_LMTP_PORT):
+            wait_for(lambda where=where: self.machine.listens(where), f"a listener on {where}")
+
+    @contextlib.contextmanager
+    def stopped(self, role):
+        assert self.processes[role].stop() == 0
+        try:
+            yield
+        finally:
+            self.start(role)
+
+    def send(self, recipients, content, sender=SENDER, client="127.0.0.1", **options):
+        with self.machine.network():
+            smtp = smtplib.SMTP("127.0.0.1", 25, "client", timeout=60, source_address=(client, 0))
+        with smtp:
+            return converse(smtp, sender, recipients, content, **options)
+
+    def send_from_partner(self, recipient, content, **options):
+        with self.machine.network():
+            lmtp = smtplib.LMTP("127.0.0.1", _PARTNER_LMTP_PORT, "client", timeout=60)
+        with lmtp:
+            return converse(lmtp, "smith@partner.example", [from_partner(recipient)], content, **options)
+
+    def settle(self):
+        """Wait until a second copy of anything sent so far would have arrived: a bounce goes all the way."""
+        wait_for(self.mta.is_empty, "the MTA's queue to empty")
+        token, mail = new_mail()
+        wait_for(lambda: self.send([x400("unknown")], mail)[0].startswith("250"), "the gateway to take mail")
+        self.internet.wait_for(token)
+        wait_for(self.mta.is_empty, "the MTA's queue to empty")
+
+    def logs(self):
+        return self.mta.log() + (self.machine.folder / "processes.log").read_text(errors="replace")
+
+
+@contextlib.contextmanager
+def mail_site(folder, mta_class):
+    """The MTA runs, with no gateway yet. Either sink refuses the mailbox `unknown`."""
+    unknown = {"^RCPT TO:<unknown@": "550 5.1.1 no such mailbox"}
+    with Machine(folder) as machine, contextlib.ExitStack() as sinks:
+        with machine.network():
+            internet = sinks.enter_context(SmtpSink(_INTERNET_PORT, replies=unknown))
+            # Without DSN, so that the partner's gateway itself reports success.
+            partner = sinks.enter_context(SmtpSink(2601, ("8BITMIME", "ENHANCEDSTATUSCODES"), unknown))
+        site = MailSite(machine, mta_class(machine, _INTERNET_PORT), internet, partner)
+        site.start_partner()
+        yield site

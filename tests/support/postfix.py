@@ -1,0 +1,56 @@
+"""Debian's Postfix, chrooted as it ships, on a Machine."""
+
+from shlex import quote
+
+from tests.support.environment import wait_for
+from tests.support.machine import HOST_NAME, unpacked
+
+_INSTALL = """
+getent group postdrop || groupadd --system postdrop
+id postfix || useradd --system --user-group postfix
+cp -r {etc}/. /etc/postfix
+cp /usr/share/postfix/main.cf.debian /etc/postfix/main.cf
+cp /usr/share/postfix/master.cf.dist /etc/postfix/master.cf
+cp /usr/share/postfix/dynamicmaps.cf /etc/postfix
+ln -sf /usr/share/postfix/makedefs.out /etc/postfix
+chgrp postdrop /usr/sbin/postdrop /usr/sbin/postqueue
+chmod g+s /usr/sbin/postdrop /usr/sbin/postqueue
+mkdir /var/spool/postfix
+install -d -o postfix /var/lib/postfix
+postconf -e myhostname={host} myorigin=example.org mydestination= alias_maps= inet_protocols=ipv4 \
+    mynetworks=127.0.0.1 maillog_file=/var/log/mail.log smtpd_peername_lookup=no \
+    smtp_dns_support_level=disabled relay_domains=example.org 'relayhost=[127.0.0.1]:{smart_host}' \
+    in_flow_delay=0
+postfix start
+"""
+
+
+class Postfix:
+    """Listens on port 25, trusts 127.0.0.1 alone, and passes ordinary mail to the port `smart_host`."""
+
+    name = "postfix"
+
+    def __init__(self, machine, smart_host):
+        self._machine = machine
+        etc = quote(str(unpacked("etc/postfix/postfix-files").parent))
+        machine.sh(_INSTALL.format(etc=etc, host=HOST_NAME, smart_host=smart_host))
+        wait_for(lambda: machine.listens(25), "Postfix")
+
+    def wait_until_reloaded(self):
+        wait_for(lambda: self._machine.listens(10400), "Postfix's port for mail from X.400")
+
+    def _files(self, *queues):
+        spool = self._machine.path("/var/spool/postfix")
+        return [path for queue in queues for path in (spool / queue).rglob("*") if path.is_file()]
+
+    def has_deferred(self):
+        return bool(self._files("deferred"))
+
+    def is_empty(self):
+        return not self._files("maildrop", "incoming", "active", "deferred")
+
+    def flush(self):
+        self._machine.sh("postqueue -f")
+
+    def log(self):
+        return self._machine.path("/var/log/mail.log").read_text(errors="replace")
