@@ -8,19 +8,28 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from tests.support.mixer import (
+    NOW,
     SITE,
     content,
     delivered,
     field_list,
     header_of,
     ipm_of,
+    mail,
     message,
     name,
     sent,
     values,
 )
 from x400milter.mail.header import split_message
-from x400milter.mixer.identifiers import to_ipm_identifier, to_local_identifier, to_msg_id, to_reference
+from x400milter.mixer.identifiers import (
+    split_references,
+    to_ipm_identifier,
+    to_local_identifier,
+    to_msg_id,
+    to_reference,
+)
+from x400milter.mixer.to_x400 import to_x400
 from x400milter.profile import Profile
 from x400milter.x400 import ipm_extensions
 from x400milter.x400.address import ORAddress, PersonalName
@@ -136,6 +145,22 @@ def test_raw_8bit_bytes_come_back_as_encoded_words():
     parsed = email.message_from_bytes(back, policy=email.policy.default)
     assert (parsed["From"], parsed["X-Note"]) == ("Jörg å <j@smtp.example>", "café")
     assert parsed["To"] == "李 <li@xn--bcher-kva.example>"
+
+
+@pytest.mark.parametrize("end", [b"\n", b"\r", b"\r\r\n"])
+def test_line_ends_do_not_change_the_heading(end):
+    saved = replace(
+        mail(""), content=end.join([b"Subject: a", b" b", b"Message-ID: <1@a>", b"", b"text", b""])
+    )
+    ipm = ipm_of(to_x400(saved, SITE, Profile(), NOW).apdus[0].apdu)
+    assert (ipm.heading.subject, ipm.heading.this_ipm.local) == ("a b", "1(a)a")
+    assert ipm.body[0].data.rstrip() == b"text"
+
+
+@pytest.mark.timeout(60)
+@pytest.mark.parametrize("piece", ['\\"', "\\(", "(", "<"])
+def test_unclosed_quotes_and_comments_are_read_in_one_pass(piece):
+    assert split_references(piece * 300_000 + " <a@b>")[-1] == "<a@b>"
 
 
 def test_a_free_form_name_is_cut_between_comments():
@@ -300,7 +325,8 @@ def test_an_address_of_1988_needs_content_type_22():
 def test_a_forwarded_message_keeps_its_trace_and_gains_no_recipient():
     inner = (
         b"Received: by a.example; 1 Jan 2001 00:00 +0000\r\nDate: 1 Jan 2001 00:00 +0000\r\n"
-        b"Delivery-Date: Tue, 2 Jan 2001 00:00:00 +0000\r\nFrom: cy@smtp.example\r\nMessage-ID: <a@b>\r\n\r\nold\r\n"
+        b"Delivery-Date: Tue, 2 Jan 2001 00:00:00 +0000\r\n"
+        b"From: cy@smtp.example\r\nMessage-ID: <a@b>\r\n\r\nold\r\n"
     )
     found = sent("MIME-Version: 1.0\nContent-Type: message/rfc822", body=inner)
     assert ipm_of(found).body[0].delivery_time.day == 2

@@ -25,6 +25,7 @@ from x400milter.x400.common import BuiltInType, EncodedTypes, GlobalDomain, MTSI
 from x400milter.x400.heading import IPMIdentifier, ORDescriptor, RecipientSpecifier
 from x400milter.x400.mts_extensions import INTERNAL_TRACE
 from x400milter.x400.oids import EIT_MIXER
+from x400milter.x400.times import UNKNOWN_TIME
 
 OURS = GlobalDomain("GB", " ", "Example")
 BST = timezone(timedelta(hours=1))
@@ -59,8 +60,8 @@ def test_the_examples_of_5_3_7():
     assert parse_x400_received(simple) == Trace(gold, arrival)
     hop = parse_x400_received(
         'by mta "UK.AC.UCL.CS" in /PRMD=UK.AC/ADMD=Gold 400/C=GB/ ; deferred until Tue, 20 Jun 89 14:24:22 '
-        "+0100 ; converted (undefined, g3fax) ; attempted MD /ADMD=Foo/C=GB/ ; Relayed, Expanded, Redirected ;"
-        " Tue, 20 Jun 89 19:25:11 +0100"
+        "+0100 ; converted (undefined, g3fax) ; attempted MD /ADMD=Foo/C=GB/ ; Relayed, Expanded,"
+        " Redirected ; Tue, 20 Jun 89 19:25:11 +0100"
     )
     assert hop == Trace(
         gold,
@@ -126,6 +127,11 @@ def test_internal_trace_joins_the_visit_that_it_belongs_to():
         away,
         *internal,
     ]
+
+
+def test_the_date_is_the_first_time_that_can_be_read():
+    header = header_of(message(trace=(Trace(X88, UNKNOWN_TIME), Trace(OURS, NOW))))
+    assert header.value("Date") == "Mon, 6 May 2024 07:08:09 +0000"
 
 
 def test_x400_trace_survives_a_trip_through_mail():

@@ -21,6 +21,8 @@ _BLANK_LINE = re.compile(rb"\r*+\n")
 # A few lines that lost their indentation, with more fields after them.
 _STRAY_LINES = re.compile(rb"(?:(?!--|\r*+\n)[^\n]*+\n){1,8}?(?=[A-Za-z][A-Za-z0-9-]*+[ \t]*+:[ \t])")
 _LINE_END = re.compile(rb"(?<!\r)\r*+\n")
+_HEADER_IN_CR_LINES = re.compile(rb"(?:[^\r\n]++\r)++(?:\r(?!\r*+\n)|\Z)")
+_BARE_CR = re.compile(rb"\r(?!\n)")
 _CONTROLS = re.compile(r"\r\n|[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029]")
 _UNSAFE_BYTES = re.compile(rb"\0|\r(?!\n[ \t])|(?<!\r)\n|\n(?![ \t])")
 # White space and the word after it. Readers mishandle folds in quotes, comments and angle brackets.
@@ -137,6 +139,11 @@ def _joined(lines: list[bytes]) -> bytes:
 def split_message(data: bytes, limits: Limits = DEFAULT_LIMITS) -> tuple[Header, memoryview]:
     header, body_start = read_header(data, limits)
     return header, memoryview(data)[body_start:]
+
+
+def with_usual_line_ends(data: bytes) -> bytes:
+    """A mail saved with a bare CR after each line, as old Macs do, with CRLF. Any other is not touched."""
+    return _BARE_CR.sub(CRLF, data) if _HEADER_IN_CR_LINES.match(data) else data
 
 
 def is_field_name(name: str) -> bool:

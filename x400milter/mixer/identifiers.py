@@ -22,7 +22,8 @@ _DOT_ATOM = re.compile(r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]++(?:\.[A-Za-z0-9!#$%&'*+
 _ID_CONTENT = re.compile(rf"(?:{_ATOMS}|{_QUOTED})@(?:{_ATOMS}|\[[!-Z^-~]*+\])")
 _MADE_IN_X400 = re.compile(r'"?([^*"]*+)\*([^"]*?)"?@MHS', re.IGNORECASE)
 _REFERENCE = re.compile(
-    r'(?P<id><[^<>]++>)|\((?:[^()\\]|\\.)*+\)|"(?P<quoted>(?:[^"\\<]|\\.)*+)"|(?P<word>[^\s<>(),"]++)'
+    r'(?P<id><[^<>]++>)|\((?:[^()\\]|\\.)*+\)|"(?P<quoted>(?:[^"\\<]|\\.)*+)"'
+    r'|(?P<word>(?:[^\s<>(),"\\]|\\[^<]?)++)'
 )
 _NOT_PLAIN = re.compile(r"[^\t -~]+")
 _CUT_ESCAPE = re.compile(r"\([^)]*$")

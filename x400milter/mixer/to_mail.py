@@ -32,6 +32,7 @@ from x400milter.x400.ipn import IPN
 from x400milter.x400.mts_extensions import CONVERSION_WITH_LOSS_PROHIBITED
 from x400milter.x400.p2 import decode_content
 from x400milter.x400.report import Report
+from x400milter.x400.times import UNKNOWN_TIME
 
 _CONVERTIBLE = (ContentType.IPM_1984, ContentType.IPM_1988)
 _EXTENDED_CONTENT_TYPES: dict[int | str, str] = {"1.3.26.0.4406.0.4.1": "STANAG 4406 P772"}
@@ -107,7 +108,7 @@ class _Delivery:
         self._profile = profile
         self._now = now
         self._sender = mail_address(message.originator, site.mapper) or site.postmaster
-        self._submitted = message.trace[0].arrival if message.trace else now
+        self._submitted = next((hop.arrival for hop in message.trace if hop.arrival != UNKNOWN_TIME), now)
         self._trace = trace_fields(message.trace, message.extensions, site, profile, now)
         served = [message.recipients[position] for position in recipients]
         self._services = transfer_fields(message, served, Scope(site.mapper, profile))

@@ -9,7 +9,7 @@ from x400milter.errors import AddressError, LimitExceeded, Refused
 from x400milter.failure import Diagnostic, Failure
 from x400milter.mail import mime
 from x400milter.mail.envelope import Mail
-from x400milter.mail.header import make_field
+from x400milter.mail.header import make_field, with_usual_line_ends
 from x400milter.mixer import dates, submission
 from x400milter.mixer.body import Prohibitions
 from x400milter.mixer.body.rules import NO_PROHIBITIONS
@@ -62,7 +62,7 @@ class _Submission:
         self._profile = profile
         self._x400_1984 = profile.standard == "1984"
         self._now = now.replace(microsecond=0)
-        self._entity = mime.parse(mail.content, site.limits)
+        self._entity = mime.parse(with_usual_line_ends(mail.content), site.limits)
         self._header = self._entity.header
         self._envelope = mail.envelope
         field = self._header.get("Message-ID")
