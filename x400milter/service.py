@@ -48,7 +48,7 @@ def state_dir(config: Config) -> Path:
 
 def run(name: str, config: Config, main: Callable[[asyncio.Event], Awaitable[None]]) -> None:
     """Run `main` to its end. The event that it is given is set on SIGTERM or SIGINT."""
-    logs.start(name)
+    logs.start(name, config.log)
     state_dir(config)
 
     async def with_signals() -> None:

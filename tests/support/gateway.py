@@ -57,6 +57,7 @@ class Gateway:
             },
             "p1": {"listen": f"127.0.0.1:{self.p1_port}"},
             "queue": {"first_retry": 0.1, "longest_retry": 0.5},
+            "monitor": {"enabled": False},
             "peer": {},
         }
 

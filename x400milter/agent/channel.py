@@ -22,7 +22,7 @@ class Transfer(Struct, frozen=True):
 
 
 class Channel(Protocol):
-    """What the agent sees of a channel."""
+    """What the agent sees of a channel, or of anything else that listens."""
 
     async def start(self) -> None: ...
 

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import hashlib
 import logging
+from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -43,6 +44,7 @@ class Custody:
         self._parcels = Parcels(database)
         self._arriving: dict[bytes, asyncio.Event] = {}
         self._settling: set[asyncio.Task[Any]] = set()
+        self.events: Counter[str] = Counter()  # since the start
         self.wait = self.scheduler.wait
         self.has_work = self.scheduler.has_work
         self.hop_up = self.scheduler.hop_up
@@ -141,16 +143,19 @@ class Custody:
         for arrival in changes.arrivals:
             summary, labels = arrival.summary, arrival.labels
             names = {
-                "id": summary.mts_id,
-                "message-id": labels.message_id,
-                "mta-queue-id": labels.mta_queue_id,
+                "mts_id": summary.mts_id,
+                "message_id": labels.message_id,
+                "mta_queue_id": labels.mta_queue_id,
             }
             known = "".join(f" {name}={value}" for name, value in names.items() if value)
             what = f"{summary.kind} from {arrival.origin}, {len(arrival.content)} bytes"
-            log.info("%s: %s%s", queue_id(arrival.id), what, known)
+            fields = {"queue_id": queue_id(arrival.id), **names}
+            log.info("%s: %s%s", fields["queue_id"], what, known, extra={"fields": fields})
         for message, _, event in changes.events:
             level = logging.WARNING if event.event == "set aside" else logging.INFO
-            log.log(level, "%s: %s: %s %s", queue_id(message), event.recipient, event.event, event.detail)
+            fields = {"queue_id": queue_id(message), "recipient": event.recipient, "event": event.event}
+            log.log(level, "%s: %s: %s %s", *fields.values(), event.detail, extra={"fields": fields})
+            self.events[event.event] += 1
 
     def take(self, hop: str) -> Transfer | None:
         leg = self.scheduler.take(hop)
@@ -181,6 +186,7 @@ class Custody:
         changes = Changes()
         leg = self.scheduler.reserved[transfer.id]
         self.planner.sent(changes, leg)
+        self.scheduler.hops[leg.hop].failures = 0
         await self.finish(leg, changes)
 
     async def failed(self, transfer: Transfer, failure: Failure) -> None:

@@ -4,12 +4,13 @@ import asyncio
 import logging
 import signal
 
-from x400milter import service
+from x400milter import logs, service
 from x400milter.agent.channel import Channel
 from x400milter.agent.custody import Custody
 from x400milter.agent.database import Database
 from x400milter.agent.engines import Engines
 from x400milter.agent.housekeeping import Housekeeping
+from x400milter.agent.monitor.service import Monitor
 from x400milter.agent.operator import act
 from x400milter.agent.p1.channel import P1Channel
 from x400milter.agent.router import Router
@@ -34,7 +35,7 @@ class Agent:
         self._custody = Custody(config, Database(service.state_dir(config)))
         self._housekeeping = Housekeeping(self._custody)
         self._engines = Engines(self._custody, self._operate)
-        self._channels: list[Channel] = [P1Channel(config, self._custody)]
+        self._channels: list[Channel] = [P1Channel(config, self._custody), Monitor(self._custody, self.state)]
 
     async def serve(self, stop: asyncio.Event) -> None:
         p1.compile_modules()
@@ -100,6 +101,7 @@ class Agent:
                 raise
         self._custody.reconfigure(config, router)
         self._engines.server.reconfigure(config)
+        logs.start("agent", config.log)
         for section, key in (("gateway", "state_dir"), ("link", "listen"), ("link", "key_file")):
             if getattr(getattr(config, section), key) != getattr(getattr(self._first, section), key):
                 log.warning("the new %s.%s needs a restart", section, key)

@@ -39,7 +39,7 @@ def denied(peer: str, what: str) -> Failure:
 class Router:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._mapper = open_mapper(config)
+        self.mapper = open_mapper(config)
         self._domains = {domain.lower() for domain in config.mail.domains}
         self._own_domain = config.gateway.domain.lower()
         self._table = PrefixTable(
@@ -49,7 +49,7 @@ class Router:
 
     async def run(self, look_up: Callable[[], T]) -> T:
         """Call this router's methods, in a thread when they may wait for the network."""
-        return await asyncio.to_thread(look_up) if self._mapper.blocks else look_up()
+        return await asyncio.to_thread(look_up) if self.mapper.blocks else look_up()
 
     def resolve(self, mailbox: str) -> Reachable | Failure:
         """The next hop of an address that the mail system hands us."""
@@ -60,7 +60,7 @@ class Router:
                 return Failure("5.4.6", text, diagnostic=Diagnostic.LOOP_DETECTED)
             if nodes := self.mule.named(domain):
                 return Reachable(nodes[0], "mule")
-            hops = self.route(self._mapper.to_x400(mailbox), MAIL)
+            hops = self.route(self.mapper.to_x400(mailbox), MAIL)
         except AddressError as error:
             return Failure("5.1.3", str(error), diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
         except Unavailable as error:
@@ -118,7 +118,7 @@ class Router:
 
     def _mailbox(self, address: ORAddress) -> tuple[str, str]:
         try:
-            local_part, domain = split_address(self._mapper.to_mail(address))
+            local_part, domain = split_address(self.mapper.to_mail(address))
         except AddressError:
             return "", ""
         return local_part, domain.lower()

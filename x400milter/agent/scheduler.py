@@ -107,10 +107,13 @@ class Scheduler:
     def hop_up(self, hop: str) -> None:
         state = self.hops[hop]
         state.last_contact = time.time()
-        if state.failures:
+        if state.last_error:
             log.info("%s answers again", hop)
-            state.failures, state.retry_at, state.last_error = 0, 0.0, ""
-            state.changed.set()
+            state.last_error = ""
+            self.end_back_off(hop)
+        # A peer that binds and then takes nothing, as with a full disk, must still see the waits grow.
+        if state.failures and not self.has_work(hop):
+            state.failures = 0
 
     def hop_down(self, hop: str, why: str) -> None:
         state, now = self.hops[hop], time.time()

@@ -11,6 +11,7 @@ from x400milter.config.gateway import GatewaySection
 from x400milter.config.link import LinkSection
 from x400milter.config.mail import MailSection
 from x400milter.config.mapping import MappingSection
+from x400milter.config.monitor import LogSection, MonitorSection
 from x400milter.config.p1 import P1Section
 from x400milter.config.peer import ANY_PEER, Peer
 from x400milter.config.pmul import PmulSection
@@ -30,6 +31,8 @@ class Config(Struct, frozen=True, kw_only=True):
     peer: dict[str, Peer] = {}
     queue: QueueSection = QueueSection()
     link: LinkSection = LinkSection()
+    monitor: MonitorSection = MonitorSection()
+    log: LogSection = LogSection()
     limits: Limits = DEFAULT_LIMITS
     _path: Path = Path(DEFAULT_PATH)
 

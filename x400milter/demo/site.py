@@ -66,6 +66,8 @@ class Site:
             relay = "127.0.0.1:{await self.mailbox.listen()}"
             domains = ["{self.domain}"]
             workers = 1
+            [monitor]
+            enabled = false
             {self.more_config}
         """)
         with (self.folder / "log").open("wb") as log:

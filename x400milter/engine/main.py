@@ -126,7 +126,7 @@ def _reloaded(first: Config, listener: socket.socket) -> _Children | None:
 
 def run(config: Config) -> None:
     """Until SIGTERM or SIGINT. On SIGHUP new workers, with the files read again, relieve the old ones."""
-    logs.start("engine")
+    logs.start("engine", config.log)
     service.state_dir(config)
     signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
     endpoint = lmtp_endpoint(config)

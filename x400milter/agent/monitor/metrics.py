@@ -1,0 +1,48 @@
+"""Metrics for Prometheus."""
+
+from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from x400milter.agent.overview import Overview
+
+# Present from the start, so that a rate sees their first increase.
+_EVENTS = ("queued", "transferred", "delivered", "deferred", "failed", "refused", "set aside")
+
+
+class _Gateway(Collector):
+    def __init__(self, status: Overview, events: Mapping[str, int]) -> None:
+        self._status, self._events = status, events
+
+    def collect(self) -> Iterator[Metric]:
+        status, now = self._status, datetime.now(UTC)
+        yield GaugeMetricFamily("x400milter_healthy", "1 if the health check passes.", not status.problems)
+        yield GaugeMetricFamily("x400milter_engines", "Engine workers that take deliveries.", status.engines)
+        down = GaugeMetricFamily("x400milter_peer_down", "1 if the last attempt failed.", labels=["peer"])
+        depth = GaugeMetricFamily(
+            "x400milter_queue_messages", "Messages in the queue.", labels=["peer", "state"]
+        )
+        age = GaugeMetricFamily(
+            "x400milter_queue_oldest_seconds", "Age of the oldest queued.", labels=["peer"]
+        )
+        for peer in status.peers:
+            down.add_metric([peer.peer], peer.state == "down")
+            age.add_metric([peer.peer], (now - peer.oldest).total_seconds() if peer.oldest else 0)
+            for state in ("queued", "held", "aside"):
+                depth.add_metric([peer.peer, state], getattr(peer, state))
+        events = CounterMetricFamily(
+            "x400milter_recipients", "Events in recipients' histories.", labels=["event"]
+        )
+        for event, count in {**dict.fromkeys(_EVENTS, 0), **self._events}.items():
+            events.add_metric([event], count)
+        yield from (down, depth, age, events)
+
+
+def exposition(status: Overview, events: Mapping[str, int]) -> bytes:
+    registry = CollectorRegistry()
+    registry.register(_Gateway(status, events))
+    ProcessCollector(registry=registry)
+    return generate_latest(registry)

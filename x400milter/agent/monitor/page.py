@@ -1,0 +1,56 @@
+"""The status page."""
+
+from datetime import UTC, datetime
+from functools import cache
+from sqlite3 import Connection
+
+import jinja2
+
+from x400milter import human
+from x400milter.agent import history
+from x400milter.agent.monitor import trend
+from x400milter.agent.overview import COLUMNS, overview
+from x400milter.config.root import Config
+from x400milter.link.messages import State
+from x400milter.mixer.address import AddressMapper
+from x400milter.text import printable
+
+_FAILURES, _MATCHES = 20, 10
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("x400milter.agent.monitor", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: printable(str(value)),
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("page.html")
+
+
+def render(
+    db: Connection,
+    config: Config,
+    mapper: AddressMapper,
+    state: State,
+    samples: list[trend.Sample],
+    search: str,
+) -> str:
+    found = history.find(db, search, mapper, _MATCHES)
+    return _template().render(
+        gateway=config.gateway,
+        now=datetime.now(UTC),
+        status=overview(db, config, state),
+        columns=COLUMNS,
+        charts=trend.charts([*samples, trend.sample(db)]),
+        width=trend.WIDTH,
+        height=trend.HEIGHT,
+        failures=history.recent_trouble(db, _FAILURES),
+        trouble=history.TROUBLE,
+        search=search,
+        stories=[history.story(db, message, state.hops) for message in found],
+        human=human,
+    )
