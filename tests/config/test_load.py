@@ -48,7 +48,7 @@ def test_values_are_typed_and_paths_are_relative_to_the_file(path):
     assert config.gateway.state_dir == path.parent / "state"
     assert config.mail.lmtp == UnixSocket(path.parent / "lmtp.sock")
     assert config.mail.relay == HostPort("::1", 25)
-    assert config.peer["partner"].routes[0].prmd == "x88"
+    assert config.peer["partner"].route_prefixes[0].prmd == "x88"
     assert config.peer["partner"].profile.standard == "rfc1327"
 
 

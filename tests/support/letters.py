@@ -6,7 +6,7 @@ import smtplib
 
 def letter(number, sender="ann@a.example", to="bob@b.example", filler=0, fields=""):
     header = (
-        f"From: {sender}\nTo: {to}\nSubject: Order {number}\nMessage-ID: <order.{number}@a.example>\n{fields}"
+        f"{fields}From: {sender}\nTo: {to}\nSubject: Order {number}\nMessage-ID: <order.{number}@a.example>\n"
     )
     return f"{header}\nOrder number {number}.\n{('x' * 70 + chr(10)) * (filler // 71)}".replace(
         "\n", "\r\n"

@@ -1,0 +1,32 @@
+# Example alert rules for Prometheus. They expect a scrape job called x400milter.
+groups:
+  - name: x400milter
+    rules:
+      - alert: X400GatewayDown
+        expr: up{job="x400milter"} == 0 or x400milter_healthy == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: The agent is down, has no engine, or cannot write its queue. Run `x400milter status`.
+      - alert: X400PeerDown
+        expr: x400milter_peer_down == 1 and on (instance, peer) x400milter_queue_messages{state="queued"} > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.peer }} cannot be reached. Run `x400milter ping {{ $labels.peer }}`."
+      - alert: X400MailIsLate
+        expr: x400milter_queue_oldest_seconds > 3600
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Mail for {{ $labels.peer }} has waited for more than an hour."
+      - alert: X400MailSetAside
+        expr: x400milter_queue_messages{state="aside"} > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Nobody else hears of this mail. Run `x400milter queue show --state aside`.
+      - alert: X400ManyFailures
+        expr: increase(x400milter_recipients_total{event="failed"}[15m]) > 20
+        labels: { severity: warning }
+        annotations:
+          summary: Many recipients are being returned. The status page lists them.

@@ -1,0 +1,152 @@
+"""The status page, the metrics, the health check and the log."""
+
+import base64
+import contextlib
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+from html.parser import HTMLParser
+from http.client import HTTPConnection
+from urllib.parse import quote
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.support.environment import ROOT, free_port, program, wait_for
+from tests.support.gateway import Gateway, link
+from tests.support.letters import hand_over, letter
+from tests.support.smtp_sink import SmtpSink
+from x400milter.errors import ConfigError
+
+MARKUP = '"><script>document.title="owned"</script><img src=x>'
+TOKEN = "sixteen characters or more"
+
+
+def get(gateway, path, **headers):
+    connection = HTTPConnection(gateway.settings["monitor"]["listen"], timeout=60)
+    try:
+        connection.request("GET", path, headers=headers)
+        response = connection.getresponse()
+        return response.status, response.read().decode()
+    finally:
+        connection.close()
+
+
+@pytest.fixture(scope="module")
+def gateway(tmp_path_factory):
+    """It has failed one mail with a hostile reply, and holds one for a dead peer."""
+    folder = tmp_path_factory.mktemp("monitor")
+    with (
+        SmtpSink(replies={"RCPT": f"550 5.1.1 {MARKUP}"}) as sink,
+        Gateway(folder, "a", sink.port) as a,
+        Gateway(folder, "b") as b,
+    ):
+        link(a, b)
+        a.add_peer("c")
+        a.settings.update(monitor={"listen": f"127.0.0.1:{free_port()}"}, log={"format": "json"})
+        a.start()
+        hand_over(b.start(), letter(1), "bob@b.example", "ann@a.example")
+        hand_over(a, letter(2), to="cat@c.example")
+        wait_for(lambda: "transferred to b" in a.log() and "next attempt" in a.log(), "both mails")
+        yield a
+
+
+class Dom(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("href", "src")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def in_chromium(gateway, path, tmp_path):
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --dump-dom" + (
+        " --no-sandbox" if os.geteuid() == 0 else ""
+    )
+    only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+    url = f"http://{gateway.settings['monitor']['listen']}{path}"
+    call = [program("chromium"), *flags.split(), only_loopback, f"--user-data-dir={tmp_path}", url]
+    return Dom(subprocess.run(call, capture_output=True, text=True, check=True).stdout)
+
+
+def test_the_page_shows_peers_failures_and_a_search_as_text(gateway, tmp_path):
+    page = in_chromium(gateway, "/?q=" + quote("<order.1@a.example>"), tmp_path)
+    for shown in (
+        "Running, with 1 engine worker",
+        "cdown1",
+        "Messages queued: 1",
+        "Message-ID<order.1@a.example>",
+    ):
+        assert shown in page.text
+    assert page.text.count(MARKUP) == 2  # in the history, and among the recent failures
+    assert "polyline" in page.tags
+    assert not page.tags & {"script", "img"}
+    assert all(re.match(r"\./|\?q=|data:", link) for link in page.links)
+
+
+def test_the_search_box_escapes_what_it_is_given(gateway):
+    page = Dom(get(gateway, "/?q=" + quote(MARKUP))[1])
+    assert f"No trace of {MARKUP}" in page.text
+    assert not page.tags & {"script", "img"}
+
+
+def test_metrics_and_the_alert_rules_that_use_them(gateway):
+    families = text_string_to_metric_families(get(gateway, "/metrics")[1])
+    values = {(s.name, *sorted(s.labels.values())): s.value for family in families for s in family.samples}
+    assert values["x400milter_queue_messages", "c", "queued"] == 1
+    assert (values["x400milter_peer_down", "c"], values["x400milter_peer_down", "b"]) == (1, 0)
+    assert values["x400milter_recipients_total", "failed"] == 1
+    used = set(re.findall(r"x400milter_\w+", (ROOT / "docs/alerts.yml").read_text()))
+    assert used
+    assert used <= {name for name, *_ in values}
+
+
+def test_the_log_is_json_with_fields(gateway):
+    records = [json.loads(line) for line in gateway.log().splitlines()]
+    (failed,) = (record for record in records if record.get("event") == "failed")
+    assert (failed["process"], failed["recipient"][:6], len(failed["queue_id"])) == ("agent", "/S=ann", 11)
+
+
+def test_a_page_under_a_foreign_name_is_refused(gateway):
+    assert get(gateway, "/", Host="rebound.example")[0] == 403
+
+
+def test_health_needs_an_engine_and_a_reload_adds_a_token(gateway):
+    assert get(gateway, "/health") == (200, "ok\n")
+    gateway.stop("engine")
+    wait_for(lambda: get(gateway, "/health") == (503, "no engine is connected\n"), "the check to fail")
+    gateway.settings["monitor"]["token"] = TOKEN
+    gateway.write()
+    gateway.processes["agent"].send_signal(signal.SIGHUP)
+    wait_for(lambda: get(gateway, "/")[0] == 401, "the token to be needed")
+    assert get(gateway, "/metrics", Authorization="Bearer wrong")[0] == 401
+    for given in (f"Bearer {TOKEN}", "Basic " + base64.b64encode(f"anyone:{TOKEN}".encode()).decode()):
+        assert get(gateway, "/", Authorization=given)[0] == 200
+    assert TOKEN not in gateway.log()
+
+
+def test_beyond_loopback_a_token_is_needed(tmp_path):
+    gateway = Gateway(tmp_path, "a")
+    gateway.settings["monitor"] = {"listen": "0.0.0.0:9402"}
+    with pytest.raises(ConfigError, match=r"monitor\.token: needed"):
+        gateway.config()
+
+
+def test_a_default_port_that_is_taken_does_not_stop_the_agent(tmp_path):
+    with Gateway(tmp_path, "a") as a, socket.socket() as other:
+        other.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        with contextlib.suppress(OSError):  # then something else has taken it
+            other.bind(("127.0.0.1", 9402))
+            other.listen()
+        a.settings["monitor"] = {}
+        assert "no status page" in a.start("agent").log()
