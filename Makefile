@@ -1,4 +1,4 @@
-.PHONY: demo test lint venv clean
+.PHONY: demo test lint venv docs clean
 
 BIN := .venv/bin
 
@@ -18,6 +18,9 @@ lint: venv
 venv:
 	@tools/get-debian-packages
 	@tools/make-venv --tests
+
+docs:
+	$(BIN)/python -m x400milter.config.reference > docs/configuration.md
 
 clean:
 	rm -rf .venv .cache build dist *.egg-info

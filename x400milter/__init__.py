@@ -1,1 +1,25 @@
-"""A gateway between Internet mail and X.400."""
+"""A gateway between Internet mail and X.400. The names in `__all__` are its library API."""
+
+TYPE_CHECKING = False  # importing typing would slow `x400milter pipe`
+if TYPE_CHECKING:
+    from x400milter.api import ConvertedMail, Gateway, normalise_or_address
+    from x400milter.errors import AddressError, ConfigError, Error, Unavailable
+
+__all__ = [
+    "AddressError",
+    "ConfigError",
+    "ConvertedMail",
+    "Error",
+    "Gateway",
+    "Unavailable",
+    "normalise_or_address",
+]
+
+
+def __getattr__(name: str) -> object:
+    """The API loads on first use, since every command imports this package."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from x400milter import api, errors
+
+    return getattr(errors if hasattr(errors, name) else api, name)

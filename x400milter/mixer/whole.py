@@ -1,0 +1,51 @@
+"""Conversion for callers that have no way to serve only some recipients: files, and the library."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from msgspec.structs import replace
+
+from x400milter.errors import AddressError, DecodeError, Refused
+from x400milter.failure import Failure
+from x400milter.mail.envelope import Envelope, Mail, Recipient
+from x400milter.mixer.context import Site
+from x400milter.mixer.to_mail import to_mail
+from x400milter.mixer.to_x400 import to_x400
+from x400milter.profile import Profile
+from x400milter.x400.envelope import Probe
+from x400milter.x400.p1 import decode_apdu, encode_apdu
+from x400milter.x400.report import Report
+
+
+def _bare(address: str) -> str:
+    address = address.strip()
+    return address[1:-1] if address.startswith("<") and address.endswith(">") else address
+
+
+def _refused(recipient: object, failure: Failure) -> Refused:
+    return Refused(replace(failure, text=f"for {recipient}: {failure.text}"))
+
+
+def mail_to_apdus(
+    content: bytes, sender: str, recipients: Sequence[str], site: Site, profile: Profile, now: datetime
+) -> list[bytes]:
+    if not recipients:
+        raise AddressError("a mail needs a recipient")
+    envelope = Envelope(_bare(sender), tuple(Recipient(_bare(address)) for address in recipients))
+    result = to_x400(Mail(envelope, content), site, profile, now)
+    for position, failure in result.refused.items():
+        raise _refused(recipients[position], failure)
+    return [encode_apdu(converted.apdu) for converted in result.apdus]
+
+
+def apdu_to_mail(data: bytes, site: Site, profile: Profile, now: datetime) -> Mail:
+    apdu = decode_apdu(data, site.limits)
+    if isinstance(apdu, Probe):
+        raise DecodeError("this is a probe, which has no content to convert")
+    result = to_mail(apdu, site, profile, now)
+    for position, failure in result.refused.items():
+        name = apdu.destination if isinstance(apdu, Report) else apdu.recipients[position].name
+        raise _refused(name.address, failure)
+    if result.mail is None:
+        raise DecodeError("it has no recipient who is to get it as mail")
+    return result.mail
