@@ -16,7 +16,7 @@ from x400milter.agent.forms import open_parcel
 from x400milter.agent.ids import queue_id
 from x400milter.agent.parcel import Parcel
 from x400milter.agent.parcels import Parcels, sized
-from x400milter.agent.planner import NOBODY, Planner
+from x400milter.agent.planner import _OWN_REPORT, NOBODY, Planner
 from x400milter.agent.router import MAIL, Router
 from x400milter.agent.rows import Changes, Labels, Leg
 from x400milter.agent.scheduler import Scheduler
@@ -41,7 +41,7 @@ class Custody:
         self.database = database
         self.scheduler = Scheduler(database, config.queue)
         self.planner = Planner(config, database.reader, self.scheduler)
-        self._parcels = Parcels(database)
+        self.parcels = Parcels(database)
         self._arriving: dict[bytes, asyncio.Event] = {}
         self._settling: set[asyncio.Task[Any]] = set()
         self.events: Counter[str] = Counter()  # since the start
@@ -111,7 +111,7 @@ class Custody:
                 changes.seen += [
                     (digests[position], message) for position in fresh if position not in refused
                 ]
-                self._parcels.keep(message, parcel)
+                self.parcels.keep(message, parcel)
                 receipts.append(Receipt(queue_id(message), refused))
             if changes.arrivals:
                 await self.commit(changes)
@@ -172,7 +172,7 @@ class Custody:
     async def content(self, transfer: Transfer) -> bytes:
         leg = self.scheduler.reserved[transfer.id]
         try:
-            parcel = await self._parcels.open(leg.message)
+            parcel = await self.parcels.open(leg.message)
             prepare = partial(parcel.for_hop, leg.hop, leg.recipients, leg.message, self.planner.config)
             return await sized(transfer.size, prepare)
         except Refused:
@@ -203,6 +203,14 @@ class Custody:
 
         await self.advance(leg, step)
 
+    async def tell_originator(self, message: int, write: Callable[[int, int, Config], Parcel | None]) -> None:
+        """Queue a report that ends no transfer. `write` is given the message's id, and its own."""
+        changes = Changes()
+        if report := write(message, self.planner.ids.next(), self.planner.config):
+            author = _OWN_REPORT + rows.stored(self.database.reader, message).origin
+            await self.planner.arrival(changes, report, list(report.recipients), author, Labels())
+            await self.commit(changes)
+
     async def advance(self, leg: Leg, step: Step) -> None:
         """Plan a step for a reserved transfer, commit it, and end the reservation."""
         await self._see_through(self._advance(leg, step))
@@ -214,7 +222,7 @@ class Custody:
     async def _advance(self, leg: Leg, step: Step) -> None:
         changes = Changes()
         try:
-            await step(changes, leg, await self._parcels.open(leg.message))
+            await step(changes, leg, await self.parcels.open(leg.message))
         except Exception as error:
             if not isinstance(error, Error):
                 log.exception("%s: failed unexpectedly", queue_id(leg.message))

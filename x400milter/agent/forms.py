@@ -1,5 +1,6 @@
 """Opens content by its form."""
 
+from x400milter.agent.mule_parcel import MuleParcel
 from x400milter.agent.parcel import Parcel
 from x400milter.agent.x400_parcel import x400_parcel
 from x400milter.limits import Limits
@@ -9,4 +10,6 @@ from x400milter.x400.p1 import decode_apdu
 
 def open_parcel(form: Form, content: bytes, limits: Limits) -> Parcel:
     """Raises DecodeError."""
+    if form == "mule":
+        return MuleParcel(content, limits)
     return x400_parcel(decode_apdu(content, limits), content)

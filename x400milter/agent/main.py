@@ -13,11 +13,12 @@ from x400milter.agent.housekeeping import Housekeeping
 from x400milter.agent.monitor.service import Monitor
 from x400milter.agent.operator import act
 from x400milter.agent.p1.channel import P1Channel
+from x400milter.agent.pmul.channel import PmulChannel
 from x400milter.agent.router import Router
 from x400milter.config.load import load
 from x400milter.config.root import Config
 from x400milter.errors import Error
-from x400milter.link.messages import Act, Contact, Message, OperatorRequest, State
+from x400milter.link.messages import Act, Contact, Done, Emcon, Message, OperatorRequest, State
 from x400milter.x400 import p1
 
 log = logging.getLogger(__name__)
@@ -35,7 +36,12 @@ class Agent:
         self._custody = Custody(config, Database(service.state_dir(config)))
         self._housekeeping = Housekeeping(self._custody)
         self._engines = Engines(self._custody, self._operate)
-        self._channels: list[Channel] = [P1Channel(config, self._custody), Monitor(self._custody, self.state)]
+        self._pmul = PmulChannel(config, self._custody)
+        self._channels: list[Channel] = [
+            P1Channel(config, self._custody),
+            self._pmul,
+            Monitor(self._custody, self.state),
+        ]
 
     async def serve(self, stop: asyncio.Event) -> None:
         p1.compile_modules()
@@ -46,7 +52,12 @@ class Agent:
             self._engines.server.start()
             # A task that fails ends the agent, so that it is restarted rather than left half alive.
             async with asyncio.TaskGroup() as group:
-                jobs = (self._housekeeping.run(), self._engines.run(), self._reload_on_sighup())
+                jobs = (
+                    self._housekeeping.run(),
+                    self._engines.run(),
+                    self._pmul.run(),
+                    self._reload_on_sighup(),
+                )
                 tasks = [group.create_task(job) for job in jobs]
                 await asyncio.sleep(0)
                 log.info("ready")
@@ -68,6 +79,9 @@ class Agent:
         return State(hops, self._engines.count, self._custody.database.fault)
 
     async def _operate(self, request: OperatorRequest) -> Message:
+        if isinstance(request, Emcon):
+            await self._pmul.emcon(request.peers, request.silent)
+            return Done()
         return await act(self._custody, request) if isinstance(request, Act) else self.state()
 
     async def _reload_on_sighup(self) -> None:

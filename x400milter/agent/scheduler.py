@@ -57,6 +57,11 @@ class Scheduler:
     def has_work(self, hop: str) -> bool:
         return self._next_id(hop) is not None
 
+    def peek(self, hop: str) -> Leg | None:
+        """What `take` would give."""
+        number = self._next_id(hop)
+        return None if number is None else rows.legs(self._db, "id = ?", number)[0]
+
     def take(self, hop: str) -> Leg | None:
         number = self._next_id(hop)
         return None if number is None else self.reserve(number)
@@ -103,6 +108,11 @@ class Scheduler:
     def end_back_off(self, hop: str) -> None:
         self.hops[hop].retry_at = 0.0
         self.hops[hop].changed.set()
+
+    def excuse(self, hop: str) -> None:
+        """Forget the hop's failures, which have been explained."""
+        state = self.hops[hop]
+        state.failures, state.retry_at, state.last_error = 0, 0.0, ""
 
     def hop_up(self, hop: str) -> None:
         state = self.hops[hop]

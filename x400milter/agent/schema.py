@@ -54,5 +54,49 @@ STEPS = (
     -- A digest of each message and recipient that was accepted, to recognise a repeat.
     CREATE TABLE seen (digest BLOB PRIMARY KEY, message INTEGER NOT NULL) WITHOUT ROWID;
     CREATE INDEX seen_by_age ON seen (message);
+
+    -- P_Mul. Here a message is a P_Mul message ID, and a node is a node ID.
+    -- The last sequence number for each node, and under -1 the last message ID.
+    CREATE TABLE pmul_counters (node INTEGER PRIMARY KEY, last INTEGER NOT NULL);
+    CREATE TABLE pmul_silent (node INTEGER PRIMARY KEY);  -- -1 is this node
+
+    CREATE TABLE pmul_sending (
+        message INTEGER PRIMARY KEY,
+        priority INTEGER NOT NULL,
+        expiry INTEGER NOT NULL,
+        total INTEGER NOT NULL,
+        copies INTEGER NOT NULL,  -- how often all of it has been sent
+        warn_at REAL  -- when the sender is due a DSN that says "delayed"
+    );
+    CREATE TABLE pmul_fragments (
+        message INTEGER NOT NULL, number INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (message, number)
+    );
+    CREATE TRIGGER pmul_sent AFTER DELETE ON pmul_sending BEGIN
+        DELETE FROM pmul_fragments WHERE message = old.message;
+    END;
+    CREATE TABLE pmul_destinations (
+        message INTEGER NOT NULL,
+        node INTEGER NOT NULL,
+        sequence INTEGER NOT NULL,
+        transfer INTEGER NOT NULL,
+        PRIMARY KEY (message, node)
+    ) WITHOUT ROWID;
+
+    -- The PDUs of unfinished incoming messages. The Address PDU has the number 0.
+    CREATE TABLE pmul_received (
+        source INTEGER NOT NULL,
+        message INTEGER NOT NULL,
+        number INTEGER NOT NULL,
+        pdu BLOB NOT NULL,
+        PRIMARY KEY (source, message, number)
+    );
+    CREATE TABLE pmul_finished (
+        source INTEGER NOT NULL,
+        message INTEGER NOT NULL,
+        priority INTEGER NOT NULL,
+        expiry INTEGER NOT NULL,
+        confirmed INTEGER NOT NULL,  -- the sender has our Ack
+        PRIMARY KEY (source, message)
+    ) WITHOUT ROWID;
     """,
 )

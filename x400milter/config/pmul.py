@@ -48,7 +48,7 @@ class PmulSection(Struct, frozen=True, kw_only=True):
     bit_rate: Annotated[
         int, Meta(ge=50, description="Bits a second that we may send, IP and UDP headers included.")
     ] = 1_000_000
-    pdu_size: Annotated[int, Meta(ge=64, le=65507, description="Bytes in a PDU, at most.")] = 1024
+    pdu_size: Annotated[int, Meta(ge=64, le=65507, description="Bytes in a PDU, at most.")] = 1400
     latency: Annotated[
         float, Meta(ge=0, description="Seconds that the link adds to a datagram's way, at worst.")
     ] = 0.25

@@ -13,7 +13,7 @@ from x400milter.profile import DEFAULT_PROFILE, Profile
 
 VERSION = b"x400milter/1"
 
-Form = Literal["x400", "mule"]  # a BER MTS-APDU, or the payload of RFC 8494
+Form = Literal["x400", "mule"]  # a BER MTS-APDU, or the payload of RFC 8494 as mail.mule stores it
 
 
 class Message(Struct, frozen=True, tag=True):
@@ -128,6 +128,13 @@ class AskState(Message, frozen=True):
     """Operator to agent: what only the running agent knows."""
 
 
+class Emcon(Message, frozen=True):
+    """Operator to agent: begin or end the silence of these peers, or else of this node. Answered by Done."""
+
+    silent: bool
+    peers: tuple[str, ...] = ()
+
+
 class Contact(Struct, frozen=True):
     """How the last attempts to reach a hop went."""
 
@@ -143,7 +150,7 @@ class State(Message, frozen=True):
     fault: str = ""  # why the last commit failed
 
 
-OperatorRequest = Act | AskState
+OperatorRequest = Act | AskState | Emcon
 AnyMessage = (Resolve | Resolved | Submit | Submitted | Deliver | Delivered | Ready | Done | Failed) | (
     OperatorRequest | Acted | State
 )

@@ -1,0 +1,31 @@
+import pytest
+
+from x400milter.limits import DEFAULT_LIMITS
+from x400milter.mail.envelope import Envelope, Mail
+from x400milter.mail.priority import priority_of, with_priority_field
+
+
+def mail(header, priority=None):
+    return Mail(Envelope("", (), priority=priority), header + b"\r\nMT-Priority: 9\r\n")
+
+
+@pytest.mark.parametrize(
+    ("header", "parameter", "priority"),
+    [
+        (b"mt-priority: (a (b))\r\n -3 (low)\r\n", None, -3),
+        (b"MT-Priority: 4\r\n", 0, 0),
+        (b"MT-Priority: 4\r\nMT-Priority: 4\r\n", None, None),
+        (b"MT-Priority: 12\r\n", None, None),
+        (b"Subject: none\r\n", None, None),
+    ],
+)
+def test_the_parameter_comes_before_a_single_valid_field(header, parameter, priority):
+    assert priority_of(mail(header, parameter), DEFAULT_LIMITS) == priority
+
+
+def test_the_field_takes_the_place_of_any_others():
+    given = mail(b"Received: x\r\nMT-Priority: 1\r\n (old)\r\nTo: y\r\n", 4)
+    assert (
+        with_priority_field(given, DEFAULT_LIMITS)
+        == mail(b"Received: x\r\nTo: y\r\nMT-Priority: 4\r\n").content
+    )

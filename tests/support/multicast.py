@@ -1,0 +1,163 @@
+"""P_Mul on loopback: an agent's channel in the test's process, and a node that the test plays."""
+
+import asyncio
+import contextlib
+import os
+import socket
+import struct
+import time
+
+from tests.support.agent import core
+from tests.support.capture import tshark
+from tests.support.environment import free_port
+from tests.support.gateway import prefix
+from x400milter.agent.pmul.channel import PmulChannel
+from x400milter.pmul import wrapper
+from x400milter.pmul.pdu import Ack, AckEntry, Address, Data, decode, encode
+
+NUMBERS = {"a": 1, "b": 2, "c": 3, "d": 4}
+
+
+def node(name):
+    return 0xC0000200 + NUMBERS[name]
+
+
+def host(name):
+    return f"127.0.0.{NUMBERS[name]}"
+
+
+def loopback_link():
+    """[pmul] settings that no other test shares."""
+    group = "239.{}.{}.{}".format(*os.urandom(3))
+    return {"group": group, "data_port": free_port(), "ack_port": free_port(), "latency": 0.02}
+
+
+def join(gateway, link, others, protocol="mule", host=host):
+    name = gateway.name
+    gateway.settings["pmul"] = {"node_id": f"192.0.2.{NUMBERS[name]}", "interface": host(name), **link}
+    for other in others:
+        gateway.settings["peer"][other] = {
+            "protocol": protocol,
+            "node_id": f"192.0.2.{NUMBERS[other]}",
+            "address": host(other),
+            "routes": [f"{other}.example" if protocol == "mule" else prefix(other)],
+        }
+    return gateway
+
+
+@contextlib.asynccontextmanager
+async def agent(gateway):
+    """The custody and the channel of an agent without engines."""
+    async with core(gateway) as custody:
+        channel = PmulChannel(gateway.config(), custody)
+        await channel.start()
+        task = asyncio.create_task(channel.run())
+        try:
+            yield custody, channel
+        finally:
+            task.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await task
+            await channel.stop()
+
+
+class PlayedNode:
+    """Talks to the gateway "a"."""
+
+    def __init__(self, name, link):
+        self.id, self.link = node(name), link
+        self.heard, self.octets = [], []
+        self._unread = []
+        here = socket.inet_aton(host(name))
+        places = (
+            (host(name), link["ack_port"]),
+            (host(name), link["data_port"]),
+            (link["group"], link["data_port"]),
+        )
+        self._sockets = [socket.socket(type=socket.SOCK_DGRAM) for _ in places]
+        for each, place in zip(self._sockets, places, strict=True):
+            each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            each.bind(place)
+            asyncio.get_running_loop().add_reader(each, self._read, each)
+        self._sockets[0].setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, here)
+        self._sockets[2].setsockopt(
+            socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, socket.inet_aton(link["group"]) + here
+        )
+
+    def _read(self, source):
+        octets, (sender, _) = source.recvfrom(0xFFFF)
+        if sender == host("a"):
+            self.octets.append(octets)
+            self.heard.append(decode(octets))
+            self._unread.append(self.heard[-1])
+
+    def close(self):
+        for each in self._sockets:
+            asyncio.get_running_loop().remove_reader(each)
+            each.close()
+
+    def send(self, *pdus):
+        for pdu in pdus:
+            ack = isinstance(pdu, Ack)
+            place = (
+                (host("a"), self.link["ack_port"]) if ack else (self.link["group"], self.link["data_port"])
+            )
+            self._sockets[0].sendto(pdu if isinstance(pdu, bytes) else encode(pdu), place)
+
+    def pdus(self, message, content, content_type=wrapper.MULE, to="a", size=1000):
+        wrapped = wrapper.wrap(content_type, content)
+        pieces = [wrapped[at : at + size] for at in range(0, len(wrapped), size)]
+        listed = tuple((node(name), 1) for name in to)
+        address = Address(6, self.id, message, len(pieces), int(time.time()) + 3600, listed)
+        return [address, *(Data(6, self.id, message, n, piece) for n, piece in enumerate(pieces, 1))]
+
+    def ack(self, message, *missing):
+        self.send(Ack(6, self.id, (AckEntry(node("a"), message, missing),)))
+
+    def skip_unread(self):
+        self._unread.clear()
+
+    async def next(self, kind, wanted=lambda pdu: True):
+        async with asyncio.timeout(60):
+            while True:
+                while not self._unread:
+                    await asyncio.sleep(0.005)
+                if isinstance(pdu := self._unread.pop(0), kind) and wanted(pdu):
+                    return pdu
+
+    async def give(self, message, *arguments, **options):
+        """Send a message, and wait for its complete Ack."""
+        self.send(*self.pdus(message, *arguments, **options))
+        await self.next(Ack, lambda ack: AckEntry(self.id, message) in ack.entries)
+
+    async def take(self):
+        """The Address PDU, content type and content of the next message for this node."""
+        address = await self.next(Address, lambda pdu: self.id in dict(pdu.destinations))
+        pieces = {}
+        while len(pieces) < address.total:
+            data = await self.next(Data, lambda pdu: pdu.message == address.message)
+            pieces[data.number] = data.fragment
+        return address, *wrapper.unwrap(b"".join(pieces[n] for n in sorted(pieces)), 2**30)
+
+
+def read_udp(path):
+    """The UDP payloads of an Ethernet capture."""
+    data, at = path.read_bytes(), 24
+    while at < len(data):
+        (length,) = struct.unpack_from("<I", data, at + 8)
+        ip, at = data[at + 30 : at + 16 + length], at + 16 + length
+        yield ip[(ip[0] & 15) * 4 + 8 : int.from_bytes(ip[2:4])]
+
+
+def dissect(path, datagrams, *fields):
+    """For each datagram, what tshark finds in these fields."""
+    records = [struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101)]
+    for octets in datagrams:
+        udp = struct.pack(">HHHH", 2754, 2753, 8 + len(octets), 0) + octets
+        source = int.from_bytes(octets[8:12])
+        ip = struct.pack(">BBHIBBHII", 0x45, 0, 20 + len(udp), 0, 64, 17, 0, source, 0xEF010203) + udp
+        records.append(struct.pack("<IIII", 0, len(records), len(ip), len(ip)) + ip)
+    path.write_bytes(b"".join(records))
+    options = ["-d", "udp.port==2753,p_mul", "-o", "p_mul.decode:cdt", "-o", "p_mul.seq_ack_analysis:FALSE"]
+    options += ["-T", "fields", *(word for field in fields for word in ("-e", field))]
+    return [dict(zip(fields, row.split("\t"), strict=True)) for row in tshark(path, *options).splitlines()]

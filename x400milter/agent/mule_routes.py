@@ -1,0 +1,54 @@
+"""Where a recipient of a MULE payload goes next, and whether its sender may reach it."""
+
+from x400milter.agent.domain_routes import scopes_of
+from x400milter.agent.router import MAIL, SENDER_ROUTING, Hops, Router, denied, no_route
+from x400milter.config.peer import ANY_DOMAIN, Peer
+from x400milter.errors import AddressError
+from x400milter.failure import Diagnostic, Failure
+from x400milter.mail.address import split_address
+
+
+def route(router: Router, mailbox: str, origin: str) -> Hops | Failure:
+    try:
+        local_part, domain = split_address(mailbox)
+    except AddressError as error:
+        return Failure("5.1.3", str(error), diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
+    routes, domain = router.mule, domain.lower()
+    peers = routes.named(domain)
+    if origin == MAIL:
+        return peers or routes.default(domain) or no_route(mailbox)
+    rights = routes.rights(origin)
+    plain = rights.relay_to_internet or not SENDER_ROUTING.search(local_part)
+    if not peers:
+        answer = router.resolve(mailbox)
+        if isinstance(answer, Failure):
+            if answer.temporary:
+                return answer
+        elif answer.form == "x400":  # the mail system hands it back for conversion
+            return (
+                (MAIL,)
+                if plain and rights.may_reach(answer.peer)
+                else denied(origin, f"the peer {answer.peer}")
+            )
+        if routes.is_local(domain):
+            return (MAIL,) if plain else denied(origin, mailbox)
+        peers = routes.default(domain)
+    if peers:
+        return tuple(filter(rights.may_reach, peers)) or denied(origin, f"the peer {peers[0]}")
+    return (MAIL,) if rights.relay_to_internet else denied(origin, mailbox)
+
+
+def route_back(router: Router, sender: str, came_from: str) -> Hops | Failure:
+    """For a DSN. A sender can be forged, so it goes only where the mail could have, or back the same way."""
+    if came_from == MAIL:
+        return (MAIL,)
+    hops = route(router, sender, came_from)
+    if isinstance(hops, Failure) and not hops.temporary and router.mule.rights(came_from).protocol == "mule":
+        return (came_from,)
+    return hops
+
+
+def may_send_as(peer: Peer, sender: str) -> bool:
+    allowed = {scope.domain for scope in peer.originators}
+    domain = sender.rpartition("@")[2].lower()
+    return not (sender and allowed) or not allowed.isdisjoint((*scopes_of(domain), ANY_DOMAIN))

@@ -1,0 +1,47 @@
+"""The configuration as the channel needs it."""
+
+from x400milter.config.peer import ANY_DOMAIN, Peer
+from x400milter.config.pmul import PmulSection
+from x400milter.config.root import Config
+from x400milter.pmul import wrapper
+from x400milter.pmul.link import Link
+
+CONTENT_TYPES = {"mule": wrapper.MULE, "p1-pmul": wrapper.P1}
+
+# In a message ID: the message has several destinations. The address list cannot tell a receiver so,
+# because it may hear none before the others have acknowledged and been left out.
+SHARED = 1 << 31
+
+
+def link_of(settings: PmulSection) -> Link:
+    return Link(**{name: getattr(settings, name) for name in Link.__struct_fields__})
+
+
+def takes_the_rest(peer: Peer) -> bool:
+    """Whether it is a default route. Such a node could not tell its own recipients from the others'."""
+    return any(scope.domain == ANY_DOMAIN for scope in peer.routes) or any(
+        not prefix.levels for prefix in peer.route_prefixes
+    )
+
+
+class Peers:
+    def __init__(self, config: Config) -> None:
+        self.by_name: dict[str, Peer] = {}
+        self.nodes: dict[str, int] = {}  # by the peer's name
+        self.names: dict[int, list[str]] = {}  # a node is one peer for each protocol
+        self.hosts: dict[int, str] = {}
+        self.unicast: set[int] = set()
+        for name, peer in config.peer.items():
+            if not (peer.over_pmul and peer.node_id):
+                continue
+            node = peer.node_id.number
+            self.by_name[name], self.nodes[name] = peer, node
+            self.names.setdefault(node, []).append(name)
+            if peer.address or node not in self.hosts:
+                self.hosts[node] = peer.address.host if peer.address else str(peer.node_id)
+            if peer.unicast or not config.pmul.group:
+                self.unicast.add(node)
+
+    def speaking(self, node: int, content_type: int) -> str | None:
+        names = self.names.get(node, ())
+        return next((n for n in names if CONTENT_TYPES[self.by_name[n].protocol] == content_type), None)

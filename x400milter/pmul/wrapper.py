@@ -1,0 +1,55 @@
+"""The Compressed Data Type of STANAG 4406, which every message is wrapped in (RFC 8494 3.2)."""
+
+import zlib
+
+from x400milter import ber
+from x400milter.errors import DecodeError, LimitExceeded
+
+P1 = 2
+MULE = 25
+
+_ZLIB = 0
+_SEQUENCE, _OCTET_STRING, _IMPLICIT_0, _EXPLICIT_0 = 0x30, 0x04, 0x80, 0xA0
+
+
+def wrap(content_type: int, content: bytes) -> bytes:
+    """With implicit tags. Read literally, the RFC's module has explicit ones, which Wireshark rejects."""
+    compressed = ber.wrap(_EXPLICIT_0, *ber.wrap(_OCTET_STRING, zlib.compress(content, 9)))
+    info = ber.wrap(_SEQUENCE, ber.tlv(_IMPLICIT_0, ber.encode_integer(content_type)), *compressed)
+    return ber.tlv(_SEQUENCE, ber.tlv(_IMPLICIT_0, ber.encode_integer(_ZLIB)), *info)
+
+
+def _pair(sequence: ber.Element) -> tuple[ber.Element, ber.Element]:
+    if sequence.tag == _SEQUENCE:
+        members = ber.children(sequence)
+        if (first := next(members, None)) and (second := next(members, None)):
+            return first, second
+    raise DecodeError("the message is not in the compression wrapper of RFC 8494")
+
+
+def _short_form(choice: ber.Element, what: str) -> int:
+    if choice.tag == _EXPLICIT_0:
+        return ber.decode_integer(ber.parse(choice.value).value)
+    if choice.tag == _IMPLICIT_0:
+        return ber.decode_integer(choice.value)
+    raise DecodeError(f"the {what} is not given as a number")
+
+
+def unwrap(message: bytes, limit: int) -> tuple[int, bytes]:
+    """The content type and the content. Inflating stops at `limit` bytes. Raises DecodeError."""
+    algorithm, info = _pair(ber.read(message))
+    content_type, tagged = _pair(info)
+    if (number := _short_form(algorithm, "compression algorithm")) != _ZLIB:
+        raise DecodeError(f"the compression algorithm {number} is not zlib")
+    if tagged.tag != _EXPLICIT_0:
+        raise DecodeError("the compression wrapper holds no content")
+    inflater = zlib.decompressobj()
+    try:
+        content = inflater.decompress(ber.octets(ber.parse(tagged.value)), limit + 1)
+    except zlib.error as error:
+        raise DecodeError(f"the content cannot be inflated: {error}") from None
+    if len(content) > limit:
+        raise LimitExceeded(f"the content inflates to more than {limit} bytes (limits.message_size)")
+    if not inflater.eof:
+        raise DecodeError("the compressed content is cut short")
+    return _short_form(content_type, "content type"), content
