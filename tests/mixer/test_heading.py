@@ -268,7 +268,7 @@ def test_descriptors_as_mailboxes():
         RecipientSpecifier(ORDescriptor(None, "Free Form Name"), reply_requested=True),
     )
     assert header_of(message(content(primary_recipients=to))).value("To") == (
-        '"Bloggs, Joe" <Joe.Bloggs@x88.example> (Tel +44-181-333-7777), Free Form Name:; (Reply requested)'
+        '"Bloggs, Joe" <Joe.Bloggs@x88.example> (Tel +44-181-333-7777), Free Form Name (Reply requested):;'
     )
 
 

@@ -14,18 +14,11 @@ from x400milter.cli.options import config_option
 from x400milter.config.load import load
 from x400milter.config.root import Config
 from x400milter.directory.site import open_site
-from x400milter.errors import DecodeError, Error, LimitExceeded, Refused, Unavailable
-from x400milter.failure import Failure
+from x400milter.errors import DecodeError, Error, LimitExceeded, Unavailable
 from x400milter.limits import Limits
-from x400milter.mail.envelope import Envelope, Mail, Recipient
-from x400milter.mixer.report_to_mail import report_to_mail
-from x400milter.mixer.to_mail import to_mail
-from x400milter.mixer.to_x400 import to_x400
+from x400milter.mixer.whole import apdu_to_mail, mail_to_apdus
 from x400milter.profile import DEFAULT_PROFILE, Profile
 from x400milter.text import printable
-from x400milter.x400.envelope import Probe
-from x400milter.x400.p1 import decode_apdu, encode_apdu
-from x400milter.x400.report import Report
 
 F = TypeVar("F", bound=Callable[..., Any])
 Conversion = Callable[[bytes], list[bytes]]
@@ -89,12 +82,9 @@ def convert_to_x400(
     """
     config = load(config_path)
     site, profile = open_site(config), _profile(config, peer, settings)
-    envelope = Envelope(_bare(sender), tuple(Recipient(_bare(address)) for address in recipients))
 
     def convert(data: bytes) -> list[bytes]:
-        result = to_x400(Mail(envelope, data), site, profile, datetime.now(UTC))
-        _refuse_any(result.refused, lambda position: recipients[position])
-        return [encode_apdu(converted.apdu) for converted in result.apdus]
+        return mail_to_apdus(data, sender, recipients, site, profile, datetime.now(UTC))
 
     _convert_all(convert, files, out_dir, ".p1", config.limits)
 
@@ -114,20 +104,7 @@ def convert_to_mail(
     site, profile = open_site(config), _profile(config, peer, settings)
 
     def convert(data: bytes) -> list[bytes]:
-        apdu = decode_apdu(data, config.limits)
-        if isinstance(apdu, Probe):
-            raise DecodeError("this is a probe, which has no content to convert")
-        now = datetime.now(UTC)
-        # A gateway drops a report that the sender did not ask for, but here it has been asked for.
-        result = (
-            report_to_mail(apdu, site, profile, now)
-            if isinstance(apdu, Report)
-            else to_mail(apdu, site, profile, now)
-        )
-        _refuse_any(result.refused, lambda position: str(apdu.recipients[position].name.address))
-        if result.mail is None:
-            raise DecodeError("it has no recipient who is to get it as mail")
-        return [result.mail.content]
+        return [apdu_to_mail(data, site, profile, datetime.now(UTC)).content]
 
     _convert_all(convert, files, out_dir, ".eml", config.limits)
 
@@ -138,17 +115,6 @@ def _profile(config: Config, peer: str | None, settings: dict[str, object]) -> P
         raise click.BadParameter(f"there is no peer {peer!r}; the peers are: {known}", param_hint="--peer")
     base = DEFAULT_PROFILE if peer is None else config.peer[peer].effective_profile
     return replace(base, **{name: value for name, value in settings.items() if value is not None})
-
-
-def _bare(address: str) -> str:
-    address = address.strip()
-    return address[1:-1] if address.startswith("<") and address.endswith(">") else address
-
-
-def _refuse_any(refused: dict[int, Failure], recipient: Callable[[int], str]) -> None:
-    """A file has no way to say that it serves only some of its recipients."""
-    for position, failure in refused.items():
-        raise Refused(replace(failure, text=f"for {recipient(position)}: {failure.text}"))
 
 
 def _convert_all(
@@ -199,9 +165,11 @@ def _read(file: Path | None, limits: Limits) -> bytes:
 
 def _write(results: Sequence[bytes], stem: Path, suffix: str, taken: set[Path]) -> None:
     """A DSN for several recipients makes a report for each: NAME.p1, NAME.2.p1 and so on."""
-    for number, data in enumerate(results, 1):
-        target = Path(f"{stem}.{number}{suffix}" if number > 1 else f"{stem}{suffix}")
+    numbers = ("", *(f".{number}" for number in range(2, len(results) + 1)))
+    targets = [Path(f"{stem}{number}{suffix}") for number in numbers]
+    for target in targets:
         if target.resolve() in taken:
             raise Error(f"its result would overwrite {target}, which is another file of this run")
+    for target, data in zip(targets, results, strict=True):
         target.write_bytes(data)
         taken.add(target.resolve())

@@ -165,6 +165,12 @@ def one_line(text: str) -> str:
     return text if text.isprintable() else _CONTROLS.sub(" ", text)
 
 
+def harmless(text: str) -> str:
+    """As `one_line`, for text in which another gateway may have left encoded words that hide a line end."""
+    decoded = decode_words(text)
+    return one_line(text if one_line(decoded) == decoded else decoded)
+
+
 def text_field(name: str, text: str) -> Field:
     """An unstructured field that shows `text`, in ASCII."""
     return make_field(name, encode_words(one_line(text)))

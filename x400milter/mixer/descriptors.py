@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from x400milter.errors import AddressError
 from x400milter.mail.address import Group, Mailbox, ascii_domain, parse_mailbox
-from x400milter.mail.header import one_line
+from x400milter.mail.header import harmless, one_line
 from x400milter.mail.lexer import comment, phrase
 from x400milter.mail.words import as_encoded_words, decode_words
 from x400milter.mixer.address import AddressMapper
@@ -91,7 +91,7 @@ def _entry_in_ascii(entry: Mailbox | Group) -> str:
         except AddressError:
             return _mailbox(_as_text(entry), None, ())  # as RFC 6857 3.1.8 does
     if all(member.address.isascii() for member in entry.members):
-        return " ".join([f"{_group_name(name)}{list_in_ascii(entry.members)};", *map(_comment, remarks)])
+        return f"{_group_name(name, remarks)}{list_in_ascii(entry.members)};"
     return f"{_mailbox(name, None, remarks)}, {list_in_ascii(entry.members)}"
 
 
@@ -128,10 +128,10 @@ def mail_address(name: ORName, mapper: AddressMapper) -> str | None:
 
 
 def _mailbox(name: str, address: str | None, comments: Sequence[str]) -> str:
-    name = one_line(name).strip()
+    name = harmless(name).strip()
     if address is None:
-        text = f"{_group_name(name)};"
-    elif name or address.startswith("@"):
+        return f"{_group_name(name, comments)};"
+    if name or address.startswith("@"):
         text = f"{_phrase(name)} <{address}>" if name else f"<{address}>"
     else:
         text = address
@@ -143,8 +143,9 @@ def _phrase(text: str) -> str:
     return phrase(text) if text.isascii() else as_encoded_words(text)
 
 
-def _group_name(name: str) -> str:
-    text = _phrase(name or "unknown")
+def _group_name(name: str, comments: Sequence[str]) -> str:
+    # Python's email package raises an exception for a comment after an empty group.
+    text = " ".join([_phrase(name or "unknown"), *map(_comment, comments)])
     return f"{text} :" if text.endswith("?=") else f"{text}:"  # RFC 2047 5 (3)
 
 

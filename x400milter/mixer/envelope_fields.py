@@ -10,6 +10,7 @@ from x400milter.mixer.criticality import discarded, extension_label
 from x400milter.mixer.descriptors import name_to_mailbox
 from x400milter.mixer.heading_details import Keywords
 from x400milter.mixer.heading_rule import Scope
+from x400milter.mixer.paper_mail import paper_remarks
 from x400milter.text import printable_ascii
 from x400milter.x400 import mts_extensions as mts
 from x400milter.x400.common import Extension, ORName, Priority
@@ -38,14 +39,6 @@ _SWITCHES = {
     mts.PHYSICAL_FORWARDING_PROHIBITED: "Physical Forwarding Prohibited",
     mts.PHYSICAL_FORWARDING_ADDRESS_REQUEST: "Physical Forwarding Address Requested",
     mts.PROOF_OF_DELIVERY_REQUEST: "Proof of Delivery Requested",
-}
-# Services for paper mail that are named whenever their extension is there.
-_PHYSICAL_SERVICES: dict[int | str, str] = {
-    9: "Physical Delivery Modes Requested",
-    10: "Registered Mail Requested",
-    11: "Recipient Number For Advice Given",
-    12: "Physical Rendition Attributes Given",
-    14: "Physical Delivery Report Requested",
 }
 
 
@@ -127,7 +120,7 @@ def _remarks(extensions: tuple[Extension, ...], mapper: AddressMapper) -> Iterat
     if methods := _methods(extensions):
         yield f"Requested Delivery Method: {methods}"
     yield from (text for kind, text in _SWITCHES.items() if kind.get(extensions))
-    yield from (_PHYSICAL_SERVICES[e.type] for e in extensions if e.type in _PHYSICAL_SERVICES)
+    yield from paper_remarks(extensions)
 
 
 def _reason(step: mts.Redirection) -> str:

@@ -40,6 +40,11 @@ _SENSITIVITY = Keywords(
     }
 )
 _BOOLEAN = Keywords({True: "TRUE", False: "FALSE"})
+_SEPARATORS = {
+    **dict.fromkeys(("from", "reply-to", "to", "cc", "bcc"), ", "),
+    **dict.fromkeys(("in-reply-to", "references", "supersedes"), " "),
+}
+_MAY_REPEAT = ("language", "content-language")
 
 # In the order in which their fields are written. A content type that extends the IPM adds its own.
 IPM_RULES: tuple[Rule, ...] = (
@@ -94,9 +99,10 @@ def to_fields(heading: Heading, carried: FieldPool, rules: Sequence[Rule], scope
     """The heading's fields. Takes from `carried` every field that would speak for the heading."""
     fields: list[Field] = []
     for rule in rules:
-        fields += _fields_of(rule, heading, carried, scope)
+        fields += _each_once(_fields_of(rule, heading, carried, scope))
     if discarded := _discarded(heading, rules):
         fields.append(make_field("Discarded-X400-IPMS-Extensions", ", ".join(discarded)))
+        fields += set_aside(carried.take("Discarded-X400-IPMS-Extensions"))
     return fields
 
 
@@ -115,6 +121,24 @@ def _fields_of(rule: Rule, heading: Heading, carried: FieldPool, scope: Scope) -
     return written + (set_aside(plain) if repeated or could_be_in_heading else plain)
 
 
+def _each_once(fields: list[Field]) -> list[Field]:
+    """RFC 5322 3.6 allows one of each. Lists are joined, and any other repeat is set aside."""
+    if len(fields) < 2:
+        return fields
+    by_name: dict[str, list[Field]] = {}
+    for field in fields:
+        by_name.setdefault(field.key, []).append(field)
+    once: list[Field] = []
+    for key, same in by_name.items():
+        if len(same) == 1 or key in _MAY_REPEAT:
+            once += same
+        elif key in _SEPARATORS:
+            once.append(make_field(same[0].name, _SEPARATORS[key].join(f.value for f in same if f.value)))
+        else:
+            once += [same[0], *set_aside(same[1:])]
+    return once
+
+
 def _stand_for(fields: Fields, rule: Rule, heading: Heading, scope: Scope) -> bool:
     """Compares as mail, since a gateway with other tables may have made the O/R addresses."""
     scope = replace(scope, profile=DEFAULT_PROFILE)
@@ -129,9 +153,8 @@ def all_recipients(heading: Heading) -> tuple[RecipientSpecifier, ...]:
 
 
 def _discarded(heading: Heading, rules: Sequence[Rule]) -> list[str]:
-    extensions = unsupported(heading.extensions, FIELD_LIST_KINDS)
-    extensions += tuple(e for specifier in all_recipients(heading) for e in specifier.extensions)
-    if not extensions:
-        return []
-    known = {*HEADING_EXTENSIONS, *(known for rule in rules for known in rule.extension_types)}
-    return [format_oid(str(oid)) for oid in dict.fromkeys(e.type for e in extensions) if oid not in known]
+    """The extensions that no rule maps, or that are malformed."""
+    kinds = (*FIELD_LIST_KINDS, *(kind for rule in rules for kind in rule.kinds))
+    oids = [e.type for e in unsupported(heading.extensions, kinds) if e.type not in HEADING_EXTENSIONS]
+    oids += [e.type for specifier in all_recipients(heading) for e in specifier.extensions]
+    return [format_oid(str(oid)) for oid in dict.fromkeys(oids)]

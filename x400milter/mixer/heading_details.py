@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Generic, TypeVar
 
-from x400milter.mail.header import Field, make_field, one_line, text_field
+from x400milter.mail.header import Field, harmless, make_field, one_line, text_field
 from x400milter.mail.sevenbit import ascii_field
 from x400milter.mail.words import decode_words
 from x400milter.mixer.heading_rule import Fields, Mapped, Rule, Scope
@@ -38,7 +38,7 @@ class Keywords(Generic[T]):
 
 class Subject(Rule):
     names = ("Subject",)
-    extension_types = (EXTENDED_SUBJECT.type,)
+    kinds = (EXTENDED_SUBJECT,)
 
     def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
         field = fields[0]
@@ -53,7 +53,7 @@ class Subject(Rule):
         subject = EXTENDED_SUBJECT.get(heading.extensions) or heading.subject
         if subject is None:
             return []
-        subject = one_line(subject).strip()
+        subject = harmless(subject).strip()
         # Other gateways leave encoded words in a subject (3.5), and those must not be encoded again.
         return [make_field("Subject", subject) if subject.isascii() else text_field("Subject", subject)]
 
@@ -86,7 +86,7 @@ class SingleValue(Rule, Generic[T]):
 
 class IncompleteCopy(Rule):
     names = ("Incomplete-Copy",)
-    extension_types = (INCOMPLETE_COPY.type,)
+    kinds = (INCOMPLETE_COPY,)
 
     def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
         if any(field.unfolded for field in fields):
@@ -99,7 +99,7 @@ class IncompleteCopy(Rule):
 
 class Languages(Rule):
     names = ("Content-Language", "Language")
-    extension_types = (LANGUAGES.type,)
+    kinds = (LANGUAGES,)
     renames_originals = False
 
     def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
@@ -126,7 +126,7 @@ class AutoSubmitted(Rule):
     """Also the field of RFC 3834, which is what stops today's automatic replies."""
 
     names = ("Autosubmitted", "Auto-Submitted")
-    extension_types = (AUTO_SUBMITTED.type,)
+    kinds = (AUTO_SUBMITTED,)
     renames_originals = False
     _words = Keywords(dict(enumerate(_AUTO_SUBMITTED)))
 

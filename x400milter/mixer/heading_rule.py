@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from msgspec import Struct
 
@@ -9,6 +10,7 @@ from x400milter.mail.header import Field
 from x400milter.mixer.address import AddressMapper
 from x400milter.profile import Profile
 from x400milter.x400.common import Extension
+from x400milter.x400.extension import ExtensionKind
 from x400milter.x400.heading import Heading
 
 Fields = Sequence[Field]
@@ -36,7 +38,7 @@ class Mapped(Struct, frozen=True):
 
 class Rule(ABC):
     names: tuple[str, ...]  # of its fields
-    extension_types: tuple[int | str, ...] = ()  # of the heading extensions that it maps
+    kinds: tuple[ExtensionKind[Any], ...] = ()  # of the heading extensions that it maps
     renames_originals = True  # false where the RFC carries them under their own names
 
     @abstractmethod

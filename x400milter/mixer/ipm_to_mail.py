@@ -10,11 +10,14 @@ from x400milter.mixer.body import BodyToMail, Prohibitions, split_header_part
 from x400milter.mixer.body.rules import NO_PROHIBITIONS
 from x400milter.mixer.context import Site
 from x400milter.mixer.envelope_fields import delivery_fields
-from x400milter.mixer.field_list import FieldPool, from_extensions
+from x400milter.mixer.field_list import FieldPool, from_extensions, set_aside
 from x400milter.mixer.heading import IPM_RULES, to_fields
 from x400milter.mixer.heading_rule import Rule, Scope
 from x400milter.profile import Profile
 from x400milter.x400.ipm import IPM, ForwardedMessage
+
+# A carried field of another name goes before that of an enclosed envelope.
+_NOT_TO_HIDE = ("discarded-x400-mts-extensions",)
 
 
 class MailMaker:
@@ -42,6 +45,7 @@ class MailMaker:
         """The pieces of a message that is enclosed in another, so that no MTA acts on its header."""
         fields, body = self.convert(ipm)
         carried = FieldPool(body.fields)
+        carried.add(set_aside(carried.take(*(f.name for f in envelope_fields if f.key in _NOT_TO_HIDE))))
         known = carried.names
         trace = carried.take("Return-Path", "Received", "X400-Received")
         unsaid = [field for field in envelope_fields if field.key not in known]

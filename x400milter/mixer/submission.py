@@ -27,6 +27,9 @@ ENVID_PREFIX = "SMTP/NOTARY ENVID: "
 _UB_CONTENT_IDENTIFIER = 16
 _UB_CORRELATOR = 512
 _UB_EXPANSIONS = 512
+_UB_OPTION = 256
+_CODE = re.compile(r"\(([0-9]{1,3})\)")
+_LABELLED_CODES = re.compile(rf"(?:[A-Za-z0-9\s-]*+{_CODE.pattern})++")
 _NOT_PRINTABLE = re.compile(f"[^{CHARACTERS}]")
 
 # X.411 wants an MTA report bit set even when the originator asks for no report.
@@ -160,6 +163,17 @@ def header_extensions(pool: FieldPool, prohibitions: Prohibitions, site: Site) -
     if history:
         extensions.append(mts.DL_EXPANSION_HISTORY.make(tuple(reversed(history[:_UB_EXPANSIONS]))))
     return extensions
+
+
+def delivery_method(pool: FieldPool) -> tuple[Extension, ...]:
+    """The field of RFC 1148 and RFC 1327, as an extension for each recipient."""
+    methods = pool.read("Requested-Delivery-Method", _methods)
+    return (mts.REQUESTED_DELIVERY_METHOD.make(methods),) if methods else ()
+
+
+def _methods(value: str) -> tuple[int, ...] | None:
+    codes = tuple(map(int, _CODE.findall(value))) if _LABELLED_CODES.fullmatch(value) else ()
+    return codes if any(codes) and max(codes) <= _UB_OPTION else None
 
 
 def _or_address(mailbox: str, site: Site) -> ORAddress | None:

@@ -27,6 +27,7 @@ from x400milter.mixer.trace import TRACE_FIELDS, check_for_loop, is_trace, trace
 from x400milter.profile import Profile
 from x400milter.x400.common import ContentType
 from x400milter.x400.envelope import Envelope, Message, MessageFlags, Probe
+from x400milter.x400.heading import Heading
 from x400milter.x400.ipm import IPM
 from x400milter.x400.ipn import IPN
 from x400milter.x400.mts_extensions import CONVERSION_WITH_LOSS_PROHIBITED
@@ -142,7 +143,7 @@ class _Delivery:
         sender, return_path = self._return_path(carried)
         fields = [*self._trace, *_carried_trace(carried), *return_path]
         fields += dates.date_fields(carried, self._submitted)
-        fields += [*self._services, *heading, *self._defaults(heading)]
+        fields += [*self._services, *heading, *self._defaults(heading, ipm.heading)]
         if self._site.read_receipts:
             addresses = [recipient.address for recipient in self._recipients]
             fields += request_fields(ipm.heading, carried, sender, addresses, self._site.mapper)
@@ -162,22 +163,25 @@ class _Delivery:
         agrees = [sole_address(value) for value in values] == [self._sender]
         return self._sender, fields if agrees else set_aside(fields)
 
-    def _defaults(self, heading: list[Field]) -> list[Field]:
-        """5.3.2."""
-        names = {field.key for field in heading}
+    def _defaults(self, written: list[Field], heading: Heading) -> list[Field]:
+        """5.3.2, and the Sender that RFC 5322 3.6.2 needs where From is not one mailbox."""
+        names = {field.key for field in written}
+        authors = heading.authorizing_users or ((heading.originator,) if heading.originator else ())
         fields = []
         if "from" not in names:
-            originator = self._message.originator
-            known = mail_address(originator, self._site.mapper)
-            gateway = f"X.400 Gateway <{self._sender}>"
-            fields.append(
-                make_field("From", name_to_mailbox(originator, self._site.mapper) if known else gateway)
-            )
+            fields.append(make_field("From", self._originator()))
+        elif "sender" not in names and (len(authors) > 1 or any(one.name is None for one in authors)):
+            fields.append(make_field("Sender", self._originator()))
         if not names & {"to", "cc", "bcc"}:
             fields.append(make_field("To", "list:;"))
         if "message-id" not in names:
             fields.append(make_field("Message-ID", self._new_id()))
         return fields
+
+    def _originator(self) -> str:
+        originator, mapper = self._message.originator, self._site.mapper
+        known = mail_address(originator, mapper)
+        return name_to_mailbox(originator, mapper) if known else f"X.400 Gateway <{self._sender}>"
 
 
 def _carried_trace(carried: FieldPool) -> list[Field]:

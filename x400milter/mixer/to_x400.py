@@ -28,7 +28,7 @@ from x400milter.mixer.trace_text import mta_name
 from x400milter.profile import Profile
 from x400milter.x400.common import ContentType, EncodedTypes, MTSIdentifier, ORName, Trace
 from x400milter.x400.downgrade import to_1984
-from x400milter.x400.envelope import Message, MessageFlags, Recipient, RecipientFlags
+from x400milter.x400.envelope import Message, MessageFlags, Recipient
 from x400milter.x400.mts_extensions import INTERNAL_TRACE, LATEST_DELIVERY_TIME
 from x400milter.x400.oids import EIT_MIXER
 from x400milter.x400.p2 import encode_content
@@ -153,7 +153,7 @@ class _Submission:
         return Message(
             identifier=self._identifier(pool),
             originator=originator,
-            recipients=self._recipients(names, submission.usual_reports(pool, envelope.sender)),
+            recipients=self._recipients(names, pool),
             trace=route.external,
             content_type=ContentType.UNIDENTIFIED,
             content=b"",
@@ -179,11 +179,13 @@ class _Submission:
             return MTSIdentifier(domain_for(host, self._site), to_local_identifier(self._given_id))
         return MTSIdentifier(own_domain(self._site), to_local_identifier(self._new_id()))
 
-    def _recipients(self, names: dict[int, ORName], usual: RecipientFlags) -> tuple[Recipient, ...]:
+    def _recipients(self, names: dict[int, ORName], pool: FieldPool) -> tuple[Recipient, ...]:
+        usual = submission.usual_reports(pool, self._envelope.sender)
+        method = () if self._x400_1984 else submission.delivery_method(pool)
         recipients = []
         for number, (position, name) in enumerate(names.items(), 1):
             given = self._envelope.recipients[position]
             flags = submission.recipient_flags(given, self._envelope.sender, usual)
             extensions = submission.recipient_extensions(given, name.address, self._site, self._now)
-            recipients.append(Recipient(name, number, flags, extensions=extensions))
+            recipients.append(Recipient(name, number, flags, extensions=method + extensions))
         return tuple(recipients)

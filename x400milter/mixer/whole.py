@@ -9,6 +9,7 @@ from x400milter.errors import AddressError, DecodeError, Refused
 from x400milter.failure import Failure
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mixer.context import Site
+from x400milter.mixer.report_to_mail import report_to_mail
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
 from x400milter.profile import Profile
@@ -42,7 +43,10 @@ def apdu_to_mail(data: bytes, site: Site, profile: Profile, now: datetime) -> Ma
     apdu = decode_apdu(data, site.limits)
     if isinstance(apdu, Probe):
         raise DecodeError("this is a probe, which has no content to convert")
-    result = to_mail(apdu, site, profile, now)
+    if isinstance(apdu, Report):  # a gateway drops one that the sender did not ask for, but our caller asks
+        result = report_to_mail(apdu, site, profile, now)
+    else:
+        result = to_mail(apdu, site, profile, now)
     for position, failure in result.refused.items():
         name = apdu.destination if isinstance(apdu, Report) else apdu.recipients[position].name
         raise _refused(name.address, failure)
