@@ -21,11 +21,13 @@ _COMMANDS = (
     "status",
     "track",
     "queue",
+    "emcon",
     "ping",
     "probe",
     "route",
     "map",
     "convert",
+    "inspect",
     "keys",
     "backup",
 )

@@ -1,0 +1,1 @@
+"""Shows what is in a P1 or MULE file."""

@@ -1,0 +1,124 @@
+"""Tells what a file is, and opens each layer in it."""
+
+from collections.abc import Callable
+from datetime import UTC, datetime
+from enum import IntEnum
+from typing import Any
+
+from msgspec.structs import replace
+
+from x400milter import ber
+from x400milter.errors import DecodeError
+from x400milter.failure import Diagnostic, Reason
+from x400milter.inspection.outline import outline
+from x400milter.inspection.tree import Node, describe, octets
+from x400milter.limits import Limits
+from x400milter.mail import mime
+from x400milter.mail.mule import read_payload, read_stored
+from x400milter.pmul import wrapper
+from x400milter.x400 import ipm_extensions, mts_extensions
+from x400milter.x400.common import ContentType, Extension
+from x400milter.x400.envelope import Message
+from x400milter.x400.extension import ExtensionKind
+from x400milter.x400.p1 import decode_apdu
+from x400milter.x400.p2 import decode_content
+from x400milter.x400.report import Report
+
+# A file that the gateway refused for its size is just what an operator wants to see.
+_LIMITS = replace(Limits(), message_size=2**31, recipients=32767, ber_depth=256, mime_depth=64)
+_FROM_THE_QUEUE = b"MULE/"
+_INTERPERSONAL = (ContentType.IPM_1984, ContentType.IPM_1988, "1.3.26.0.4406.0.4.1")
+_KINDS: dict[int | str, tuple[str, ExtensionKind[Any]]] = {
+    kind.type: (name.lower().replace("_", "-"), kind)
+    for module in (mts_extensions, ipm_extensions)
+    for name, kind in vars(module).items()
+    if isinstance(kind, ExtensionKind)
+}
+_CODES: dict[tuple[str, str], type[IntEnum]] = {
+    ("NonDelivery", "reason"): Reason,
+    ("NonDelivery", "diagnostic"): Diagnostic,
+    **{(holder, "content type"): ContentType for holder in ("Message", "Probe", "Report")},
+}
+
+
+class Inspection:
+    def __init__(self) -> None:
+        self.faults: list[str] = []
+
+    def file(self, data: bytes) -> Node:
+        if data.startswith((b"<", _FROM_THE_QUEUE)):
+            return self._mule(data)
+        if data[:1] == bytes([ber.SEQUENCE]):
+            return self._ber("the P_Mul wrapper", data, lambda: self._wrapped(data))
+        if data[:1] in (b"\xa0", b"\xa1", b"\xa2"):
+            return self._apdu(data)
+        self.faults.append(
+            "at byte 0, this is neither a BER MTS-APDU nor a MULE message" if data else "it is empty"
+        )
+        return Node("unknown", octets(data))
+
+    def _ber(self, what: str, data: ber.Octets, decode: Callable[[], Node]) -> Node:
+        try:
+            return decode()
+        except DecodeError as error:
+            tree, broken = outline(data)
+            self.faults.append(f"{what} breaks {broken}" if broken else f"{what} cannot be read: {error}")
+            return tree
+
+    def _apdu(self, data: bytes) -> Node:
+        return self._ber("the APDU", data, lambda: describe("P1", decode_apdu(data, _LIMITS), self._special))
+
+    def _wrapped(self, data: bytes) -> Node:
+        content_type, content = wrapper.unwrap(data, _LIMITS.message_size)
+        opener = {wrapper.P1: self._apdu, wrapper.MULE: self._mule}.get(content_type)
+        inside = opener(content) if opener else Node("content", octets(content))
+        return Node("compressed", f"content type {content_type}, {len(data)} bytes", [inside])
+
+    def _mule(self, data: bytes) -> Node:
+        root = Node("MULE")
+        try:
+            stored = data.startswith(_FROM_THE_QUEUE)
+            mail = (read_stored(data) if stored else read_payload(data, datetime.now(UTC))).mail
+            root.children.append(describe("envelope", mail.envelope, self._special))
+            root.children.append(_entity("mail", mime.parse(mail.content, _LIMITS)))
+        except DecodeError as error:
+            self.faults.append(f"the MULE payload cannot be read: {error}")
+        return root
+
+    def _special(self, holder: object, label: str, value: object) -> Node | None:
+        if isinstance(value, Extension):
+            return self._extension(value)
+        if codes := _CODES.get((type(holder).__name__, label)):
+            name = next((code.name.lower().replace("_", "-") for code in codes if code == value), None)
+            return Node(label, f"{name} ({value})" if name else str(value))
+        is_content = isinstance(holder, Message | Report) and label in ("content", "returned content")
+        if (
+            is_content
+            and isinstance(value, ber.Octets)
+            and getattr(holder, "content_type", 0) in _INTERPERSONAL
+        ):
+            what = f"the {label} (counting from its start)"
+            return self._ber(
+                what, value, lambda: describe(label, decode_content(value, _LIMITS), self._special)
+            )
+        return None
+
+    def _extension(self, extension: Extension) -> Node:
+        standard = (
+            mts_extensions.STANDARD_NAMES.get(extension.type) if isinstance(extension.type, int) else None
+        )
+        name, kind = _KINDS.get(extension.type, (standard or str(extension.type), None))
+        value = kind.value_of(extension) if kind else None
+        node = describe(name, value if value is not None else extension.value or "NULL", self._special)
+        if kind and value is None:
+            self.faults.append(f"the extension {name} is malformed")
+        if extension.criticality:
+            node.children.append(describe("critical for", extension.criticality, self._special))
+        return node
+
+
+def _entity(label: str, entity: mime.Entity) -> Node:
+    node = Node(label, f"{entity.media_type}, {len(entity.body)} bytes")
+    node.children += [Node(field.name, field.value) for field in entity.fields]
+    node.children += [_entity(f"part {number}", part) for number, part in enumerate(entity.parts, 1)]
+    return node

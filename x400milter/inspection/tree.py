@@ -1,0 +1,86 @@
+"""Any of our frozen values as a tree of labelled lines."""
+
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from enum import Enum, Flag
+
+import msgspec
+from msgspec import Struct
+
+from x400milter.mixer.notation import format_domain, format_mts_identifier
+from x400milter.x400 import directory_name
+from x400milter.x400.address import ORAddress
+from x400milter.x400.common import GlobalDomain, MTSIdentifier, ORName
+
+_SHOWN_OCTETS = 48
+
+
+class Node(Struct):
+    label: str
+    value: str = ""
+    children: "list[Node]" = []
+
+    def lines(self, lead: str = "", indent: str = "") -> Iterator[str]:
+        yield f"{lead}{self.label}: {self.value}" if self.value else f"{lead}{self.label}"
+        for child in self.children:
+            branch, stem = ("└─ ", "   ") if child is self.children[-1] else ("├─ ", "│  ")
+            yield from child.lines(indent + branch, indent + stem)
+
+
+# Gives a better node for some members, such as content that has a structure of its own.
+Special = Callable[[object, str, object], Node | None]
+
+
+def _words(name: str) -> str:
+    return name.lower().replace("_", " ")
+
+
+def octets(data: bytes | memoryview) -> str:
+    start = bytes(data[:_SHOWN_OCTETS])
+    more = "…" if len(data) > _SHOWN_OCTETS else ""
+    is_text = start.isascii() and start.translate(None, b"\r\n\t").decode().isprintable()
+    return f"{len(data)} bytes, " + (f'"{start.decode()}{more}"' if is_text else start.hex() + more)
+
+
+def _one_line(value: object) -> str | None:
+    match value:
+        case ORName(address, name):
+            return f"{address} ({directory_name.to_text(name)})" if name else str(address)
+        case ORAddress():
+            return str(value)
+        case GlobalDomain():
+            return format_domain(value)
+        case MTSIdentifier():
+            return format_mts_identifier(value)
+        case Flag():
+            return ", ".join(_words(flag.name or str(flag.value)) for flag in value) or "none"
+        case Enum():
+            return _words(value.name)
+        case bytes() | memoryview():
+            return octets(value)
+        case datetime():
+            return value.isoformat(" ")
+        case frozenset():
+            return ", ".join(sorted(value))
+        case Struct() | tuple():
+            return None
+    return str(value)
+
+
+def describe(label: str, value: object, special: Special) -> Node:
+    """Members that are absent or have their default are left out."""
+    if (text := _one_line(value)) is not None:
+        return Node(label, text)
+    if isinstance(value, tuple):
+        members = [
+            special(value, str(n), one) or describe(str(n), one, special) for n, one in enumerate(value, 1)
+        ]
+        return Node(label, "" if members else "none", members)
+    children = []
+    for field in msgspec.structs.fields(value) if isinstance(value, Struct) else ():
+        member = getattr(value, field.name)
+        if member != field.default or (isinstance(member, Flag) and member):
+            name = _words(field.name)
+            children.append(special(value, name, member) or describe(name, member, special))
+    kind = type(value).__name__
+    return Node(label, "" if kind.lower() == label else kind, children)
