@@ -18,6 +18,7 @@ def test_latin_1_begins_as_rfc_2157_says():
         ("Łódź", (6, 101)),
         ("Привет", (6, 144)),
         ("Καλημέρα", (6, 126)),
+        ("Τιμή 5 €", (6, 126, 203)),
         ("Grüße, 5 €", (6, 203)),
         ("“it’s”", (6, 179)),
         ("é “5 €”", (6, 179, 203)),
@@ -52,6 +53,12 @@ def test_text_that_does_not_fit(text):
         (b"\x1b$)A\xb6\xa9\xb5\xa5", (6, 58), "订单"),
         (b"a\x1b%G\xe2\x80\xa6\x1b%@b", (6, 196), "a…b"),
         (b"\x1b-0\xa1", (6, 999), None),
+        (b"M}ller", (1, 21), "Müller"),
+        (b"M}ller", (6, 21), "M}ller"),
+        (b"\xb0\xa1", (6, 149), "가"),
+        ("a–b".encode(), (6, 196), "a–b"),
+        (b"\x1b-i\xa4", (6, 227), "€"),
+        (b"\x1b%/@\0a", (162,), None),
         (b"\xa1", (6, 999), None),
     ],
 )
@@ -77,3 +84,13 @@ def test_glibc_agrees_with_the_register_numbers(number, charset):
     assert subprocess.run(command, input=data, capture_output=True).stdout.decode() == data.decode(
         charset, "ignore"
     )
+
+
+@pytest.mark.parametrize(
+    ("number", "final"), list(zip((4, 10, 11, 14, 15, 16, 17, 21, 25, 60, 69), b"AGHJYLZKR`f", strict=True))
+)
+def test_glibc_agrees_with_the_national_variants(number, final):
+    data = bytes(range(0x20, 0x7F))
+    command = [shutil.which("iconv"), "-f", f"ISO-IR-{number}", "-t", "UTF-8"]
+    wanted = subprocess.run(command, input=data, capture_output=True, check=True).stdout.decode()
+    assert iso2022.decode(b"\x1b(%c" % final + data) == wanted

@@ -8,7 +8,7 @@ import re
 from collections.abc import Collection
 from functools import cache
 
-from x400milter.x400 import t61
+from x400milter.x400 import t61_octets
 
 ASCII = 6
 JAPANESE = (6, 14, 42, 87)
@@ -44,14 +44,21 @@ _ISO_646 = {
     10: "#¤@ÄÖÅ^`äöå‾",
     11: "#¤ÉÄÖÅÜéäöåü",
     14: "#$@[¥]^`{|}‾",
+    15: "£$§°çé^ùàòèì",
+    16: "#$§ÃÇÕ^`ãçõ°",
+    17: "£$§¡Ñ¿^`°ñç~",
     21: "#$§ÄÖÜ^`äöüß",
+    25: "£$à°ç§^`éùè¨",
     60: "#$@ÆØÅ^`æøå‾",
     69: "£$à°ç§^µéùè¨",
     102: _VARIABLE,
 }
 _TWO_BYTE = {42: "euc_jp", 87: "euc_jp", 58: "gb2312", 149: "euc_kr"}
-_SETS_OF_94 = dict(zip(b"@ABGHJK`fuIv", (*_ISO_646, _KATAKANA, _T61_SUPPLEMENT), strict=True))
+_SETS_OF_94 = dict(zip(b"@ABGHJYLZKR`fuIv", (*_ISO_646, _KATAKANA, _T61_SUPPLEMENT), strict=True))
 _SETS_OF_96 = {final[0]: number for number, (_, final) in _ISO_8859.items()}
+# Later editions of Greek and Hebrew, which Python's codecs are.
+_SETS_OF_96 |= dict(zip(b"i^j", (126, 138, 138), strict=True))
+_ADDED_LATER = "\u20ac\u20af\u037a\u200e\u200f"
 _SETS_OF_94_BY_94 = dict(zip(b"@BAC", _TWO_BYTE, strict=True))
 
 _ESC = b"\x1b"
@@ -63,6 +70,7 @@ _LEFT_SHIFTS = {b"\x0f": 0, b"\x0e": 1, b"\x1bn": 2, b"\x1bo": 3}
 _RIGHT_SHIFTS = {sequence: slot for slot, sequence in enumerate(_SHIFT_RIGHT, 1)}
 _SINGLE_SHIFTS = {b"\x8e": 2, b"\x1bN": 2, b"\x8f": 3, b"\x1bO": 3}
 _UTF_8 = frozenset({b"\x1b%G", b"\x1b%/G", b"\x1b%/H", b"\x1b%/I"})
+_UTF_8_NUMBERS = frozenset({190, 191, 192, 196})
 _END_OF_UTF_8 = b"\x1b%@"
 
 _FUNCTION = re.compile(rb"\x1b[ -/]{0,3}[0-~]|[\x0e\x0f\x8e\x8f]")
@@ -88,27 +96,29 @@ def _upper_half(number: int) -> str:
 
 @cache
 def _repertoire(number: int) -> frozenset[str]:
-    return frozenset(_upper_half(number)) - {_UNDEFINED}
+    """Only what was registered under the number: a reader of set 126 has no euro sign."""
+    return frozenset(_upper_half(number)).difference(_UNDEFINED, _ADDED_LATER if number in (126, 138) else "")
 
 
 def _is_ascii(number: int | None) -> bool:
     return number in (2, ASCII, 102)
 
 
-def _characters(data: bytes, number: int | None) -> str:
-    if number is None:
-        raise ValueError("a character is in an unknown set")
+def _characters(data: bytes, number: int | None, errors: str) -> str:
     high = data.translate(_HIGH)
+    if number is None:
+        return high.decode("ascii", errors)  # no character of an unknown set can be read
     if number in _TWO_BYTE:
-        return high.decode(_TWO_BYTE[number])
+        return high.decode(_TWO_BYTE[number], errors)
     if number == _T61_SUPPLEMENT:
-        return t61.decode(high)
-    return codecs.charmap_decode(high, "strict", _UNDEFINED * 0xA0 + _upper_half(number))[0]
+        return t61_octets.decode(high)
+    return codecs.charmap_decode(high, errors, _UNDEFINED * 0xA0 + _upper_half(number))[0]
 
 
 class _Decoder:
-    def __init__(self, right: int | None) -> None:
-        self._sets: list[int | None] = [ASCII, right, None, None]
+    def __init__(self, g0: int, g1: int | None, g2: int | None = None, errors: str = "strict") -> None:
+        self._sets: list[int | None] = [g0, g1, g2, None]
+        self._errors = errors
         self._left, self._right = 0, 1
 
     def decode(self, data: bytes) -> str:
@@ -120,11 +130,11 @@ class _Decoder:
             if sequence in _UTF_8:
                 end = data.find(_END_OF_UTF_8, at)
                 end = len(data) if end < 0 else end
-                pieces.append(data[at:end].decode("utf-8"))
+                pieces.append(data[at:end].decode("utf-8", self._errors))
                 at = end + len(_END_OF_UTF_8)
             elif sequence in _SINGLE_SHIFTS and (number := self._sets[_SINGLE_SHIFTS[sequence]]):
                 width = 2 if number in _TWO_BYTE else 1
-                pieces.append(_characters(data[at : at + width], number))
+                pieces.append(_characters(data[at : at + width], number, self._errors))
                 at += width
             elif not self._obey(sequence):
                 pieces.append(sequence.decode("latin-1"))
@@ -146,7 +156,7 @@ class _Decoder:
             table = _SETS_OF_94 if kind[0] in b"()*+" else _SETS_OF_96
             self._sets[kind[0] & 3] = None if kind[1:] else table.get(final)
         elif kind.startswith(b"%") and sequence != _END_OF_UTF_8:
-            raise ValueError("the text leaves ISO 2022 for an unknown coding")
+            self._sets = [None] * len(self._sets)  # the text leaves ISO 2022 for an unknown coding
         return True
 
     def _text(self, data: bytes) -> str:
@@ -155,11 +165,13 @@ class _Decoder:
             if data.isascii():
                 return data.decode("ascii")
             if right in CHARSETS:
-                return data.decode(CHARSETS[right])
+                return data.decode(CHARSETS[right], self._errors)
             if right == _T61_SUPPLEMENT:
-                return t61.decode(data)
+                return t61_octets.decode(data)
         return "".join(
-            _characters(run[0], left if run[1] else right) if run.lastindex else run[0].decode("latin-1")
+            _characters(run[0], left if run[1] else right, self._errors)
+            if run.lastindex
+            else run[0].decode("latin-1")
             for run in _RUN.finditer(data)
         )
 
@@ -170,15 +182,25 @@ def decode(data: bytes, declared: Collection[int] = ()) -> str | None:
     Deployed systems leave out the escape sequences, or the sets from the list. So a declared set
     is in force from the start, and 8-bit text in no set at all is taken as UTF-8 or Latin-1.
     """
-    right = next((number for number in declared if number in CHARSETS or number == _T61_SUPPLEMENT), None)
+    variants = [number for number in declared if number in _ISO_646]
+    left = variants[0] if len(variants) == 1 else ASCII
+    right = next((number for number in declared if number in (*CHARSETS, _T61_SUPPLEMENT, *_TWO_BYTE)), None)
     try:
+        if _ESC not in data and not _UTF_8_NUMBERS.isdisjoint(declared):
+            return data.decode("utf-8")
         if right is None and not _has_unknown_set(declared):
             right = 100
-            if _ESC not in data and _is_utf_8(data):
+            if _ESC not in data and _is_ascii(left) and _is_utf_8(data):
                 return data.decode("utf-8")
-        return _Decoder(right).decode(data)
+        return _Decoder(left, right).decode(data)
     except ValueError:
         return None
+
+
+def decode_teletex(data: bytes, errors: str) -> str:
+    """Text that starts in the sets of T.61. `errors` is as for a codec."""
+    # T.61 has its supplement in G2, but senders designate G1 and expect it in force without a shift.
+    return _Decoder(ASCII, _T61_SUPPLEMENT, _T61_SUPPLEMENT, errors).decode(data)
 
 
 def _has_unknown_set(declared: Collection[int]) -> bool:

@@ -8,13 +8,12 @@ from x400milter.mail import transfer
 from x400milter.mail.charsets import codec_name, decode_text
 from x400milter.mail.sevenbit import guess_charset
 from x400milter.mixer.body.leaf import Leaf, make_leaf
-from x400milter.x400 import iso2022, t61
+from x400milter.x400 import iso2022
 from x400milter.x400.body import GeneralText, IA5Text, Teletex
 
 PLAIN = "text/plain"
 _UTF_8_WITH_MARK = "utf-8-sig"
 _TELETEX = "Teletex"
-_TELETEX_SETS = (102, 103)
 _PAGE_END = b"\f"
 _NUMBERED_CHARSET = re.compile(r"x-iso((?:-[1-9]\d{0,3}){1,16})")
 _SET_OF_CODEC = {codec_name(charset): number for number, charset in iso2022.CHARSETS.items()}
@@ -96,13 +95,19 @@ def _from_general_text(part: GeneralText, recode: bool) -> Leaf:
     return make_leaf(PLAIN, data, {"charset": "-".join(["x-iso", *map(str, numbers)])})
 
 
+def _teletex_text(pages: list[bytes]) -> str | None:
+    try:
+        # Each page starts in the initial sets again.
+        return "".join(iso2022.decode_teletex(page, "strict") for page in pages)
+    except ValueError:
+        return None
+
+
 def _from_teletex(part: Teletex, recode: bool) -> Leaf:
     pages = [bytes(page).removesuffix(_PAGE_END) + _PAGE_END for page in part.pages]
-    # Each page starts in the initial sets again.
-    texts = [iso2022.decode(page, _TELETEX_SETS) if b"\x1b" in page else t61.decode(page) for page in pages]
-    if not recode or None in texts:
+    text = _teletex_text(pages) if recode else None
+    if text is None:
         return make_leaf(PLAIN, b"".join(pages), {"charset": _TELETEX})
-    text = "".join(filter(None, texts))
     charset = _best_charset(text, ())
     return _leaf(text.encode(charset), charset)
 
