@@ -215,3 +215,18 @@ def test_a_mail_address_comes_back_the_same(local, labels, domain):
     address = MAPPER.to_x400(mail)
     assert fault(address) is None
     assert MAPPER.to_mail(address) == mail
+
+
+def test_a_numeric_country_finds_the_rule_for_its_letters():
+    assert MAPPER.to_mail(read("/S=Doe/O=Widget/ADMD=BTT/C=376/")) == "Doe@Widget.COM"
+    assert MAPPER.to_mail(read("/S=Doe/ADMD=Other/C=376/")) == "/S=Doe/ADMD=Other/C=376/@gw.example"
+
+
+def test_recursion_at_this_gateway_is_cut_short():
+    def through(base, inner):
+        address = read(f"/RFC-822={inner}{base}")
+        return address, MAPPER.to_x400(join_address(str(address), "gw.example"))
+
+    assert through(GATEWAY, "Doe(a)Widget.COM")[1] == read(f"/S=Doe/{WIDGET}")
+    for spelt, mapped in (through(GATEWAY, "a(a)b.example"), through("/ADMD=BT/C=GB/", "Doe(a)Widget.COM")):
+        assert mapped == spelt

@@ -17,6 +17,7 @@ from x400milter.x400.address_1984 import (
     without_needless_teletex,
 )
 from x400milter.x400.address_rules import LEVEL_BOUNDS, fault, is_mnemonic, is_whole
+from x400milter.x400.countries import LETTERS_OF_NUMBER
 
 Role = Literal["sender", "recipient", "heading"]
 
@@ -81,6 +82,8 @@ class AddressMapper:
         route, address = self._reduced(address)
         local, domain = split_address(address)
         found = self._encoded_address(local, domain)
+        if found and role == "recipient":
+            found = self._short_cut(found)
         if found and x400_1984:
             found = plain_1984(found)  # Appendix B
         if found:
@@ -115,11 +118,23 @@ class AddressMapper:
         return None
 
     def _by_levels(self, levels: Levels, *, gateway: bool) -> Rule | None:
-        if levels[0] is not None:
-            for source in self._sources:
-                if rule := source.by_levels(levels, gateway=gateway):
-                    return rule
-        return None
+        if levels[0] is None:
+            return None
+        for source in self._sources:
+            if rule := source.by_levels(levels, gateway=gateway):
+                return rule
+        letters = LETTERS_OF_NUMBER.get(levels[0])  # 4.3.5, step 2
+        return self._by_levels((letters.lower(), *levels[1:]), gateway=gateway) if letters else None
+
+    def _short_cut(self, address: ORAddress) -> ORAddress:
+        """4.4.1: an address that would only come back from this gateway, as what it would come back as."""
+        while (carried := unwrap(address)) and replace(address, ddas=()).key == self.gateway_address.key:
+            route, mailbox = split_route(carried)
+            inner = None if route else self._encoded_address(*split_address(mailbox))
+            if inner is None:
+                break
+            address = inner
+        return address
 
     def _is_ours(self, domain: str) -> bool:
         return domain.lower() == self.gateway_domain.lower()

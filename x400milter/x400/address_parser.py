@@ -20,6 +20,7 @@ from x400milter.x400.address import (
     UnknownAttribute,
 )
 from x400milter.x400.address_text import TERMINAL_TYPES, UNKNOWN_KEY
+from x400milter.x400.nsap import parse_nsap
 from x400milter.x400.printable import complete_encoding, decode_teletex, is_printable
 
 _ALTERNATIVE_KEYS = {
@@ -219,11 +220,10 @@ def _selector(text: str) -> bytes | None:
 
 def _presentation_address(text: str) -> PresentationAddress:
     *selectors, network = text.split("/")
-    nsaps = network.split("_")
-    if len(selectors) > 3 or not all(nsap.upper().startswith("NS+") for nsap in nsaps):
-        raise AddressError("NET-PSAP needs up to three selectors, then network addresses as NS+HEX")
+    if len(selectors) > 3:
+        raise AddressError("NET-PSAP has at most three selectors")
     return PresentationAddress(
-        tuple(_octets("NET-PSAP", nsap[3:]) for nsap in nsaps),
+        tuple(map(parse_nsap, network.split("_"))),
         *map(_selector, ["", "", "", *selectors][-3:]),
     )
 
