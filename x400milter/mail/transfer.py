@@ -10,7 +10,7 @@ from x400milter.mail.header import CRLF, LONGEST_LINE
 Chunk = bytes | memoryview
 
 IDENTITY = frozenset({"7bit", "8bit", "binary"})
-_UUENCODE = frozenset({"x-uuencode", "uuencode", "x-uue", "uue"})
+UUENCODE = frozenset({"x-uuencode", "uuencode", "x-uue", "uue"})
 # Whole base64 lines, so that a large attachment is never copied in one piece.
 _BLOCK = 57 * 4096
 _ALPHABET = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/"
@@ -59,7 +59,7 @@ def decode(body: Chunk, encoding: str) -> bytes:
         return _from_base64(body)
     if encoding == "quoted-printable":
         return binascii.a2b_qp(body)
-    return _from_uuencode(bytes(body)) if encoding in _UUENCODE else bytes(body)
+    return _from_uuencode(bytes(body)) if encoding in UUENCODE else bytes(body)
 
 
 def _from_base64(body: Chunk) -> bytes:

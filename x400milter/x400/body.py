@@ -92,7 +92,6 @@ class FileTransfer(Struct, frozen=True, kw_only=True):
 
     data: bytes
     related: tuple[RelatedFile, ...] = ()
-    document_type: str = UNSTRUCTURED_BINARY
     application: str | tuple[bytes, ...] | None = None  # a registered identifier, or a descriptive one
     user_visible: tuple[bytes, ...] = ()
     pathname: tuple[bytes, ...] = ()

@@ -95,7 +95,11 @@ def read_file(parameters: ber.Element | None, data: ber.Element, limits: Limits)
     """None if the file is compressed or structured, so that its octets alone would mislead."""
     found = members(FILE_TRANSFER.read("FileParameters", plain(parameters, limits)) if parameters else [])
     form, contents = found.get("contents", ("document", None))
-    if "compression" in found or form != "document" or (octets := _read_octets(data, limits)) is None:
+    if "compression" in found or form != "document":
+        return None
+    if contents and ber.decode_oid(members(contents)["name"]) != UNSTRUCTURED_BINARY:
+        return None
+    if (octets := _read_octets(data, limits)) is None:
         return None
     environment = members(found.get("environment", []))
     attributes = members(found.get("attributes", []))
@@ -103,7 +107,6 @@ def read_file(parameters: ber.Element | None, data: ber.Element, limits: Limits)
     return FileTransfer(
         data=octets,
         related=tuple(map(_read_related, found.get("related", ()))),
-        document_type=ber.decode_oid(members(contents)["name"]) if contents else UNSTRUCTURED_BINARY,
         application=optional(_read_application, environment.get("application")),
         user_visible=tuple(environment.get("userVisible", ())),
         pathname=tuple(pathname),
@@ -131,7 +134,7 @@ def write_file_parameters(file: FileTransfer, strict: bool) -> bytes:
     tree = present(
         related=[_write_related(related, strict) for related in file.related] or None,
         # Written even when it is the default: the EMA profile makes it mandatory (RFC 2157 2.3.3).
-        contents=("document", {"name": ber.encode_oid(file.document_type)}),
+        contents=("document", {"name": ber.encode_oid(UNSTRUCTURED_BINARY)}),
         environment=environment or None,
         attributes=attributes or None,
         extensions=write_ipm_extensions(file.extensions),

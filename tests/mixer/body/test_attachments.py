@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from tests.support.bodies import attachment, leaves, multipart, part, parts_of, receive, round_trip
 from x400milter import ber
 from x400milter.errors import Refused
+from x400milter.mixer.body import x400_bp
 from x400milter.x400.body import (
     BilaterallyDefined,
     ExtendedPart,
@@ -23,6 +24,7 @@ from x400milter.x400.common import Extension
 from x400milter.x400.external import octets_of
 from x400milter.x400.heading import IPMIdentifier
 from x400milter.x400.ipm_extensions import MULTIPART, RFC822_FIELDS, Multipart
+from x400milter.x400.p2 import decode_body_part, encode_body_part
 
 DATA = bytes(range(256))
 TEXT = part("text/plain", b"See the file.")
@@ -301,3 +303,28 @@ def test_oda(data):
         data,
         {"profile": "Q112", "class": "formatted"},
     )
+
+
+def test_a_private_transfer_encoding_keeps_its_label():
+    back = round_trip(part("application/pdf; name=a", b"YWJj\r\n", "Content-Transfer-Encoding: x-gzip64"))
+    assert (back["Content-Transfer-Encoding"], back.get_payload()) == ("x-gzip64", "YWJj\r\n")
+
+
+@pytest.mark.parametrize("fields", [(), ("Content-Disposition: attachment",)])
+def test_a_nameless_order_has_a_name_only_in_x400(fields):
+    order = part("application/EDIFACT", b"UNB'", *fields)
+    assert parts_of(order)[0].pathname == (b"message.edi",)
+    assert round_trip(order).get_filename() is None
+
+
+def test_a_file_of_another_document_type_keeps_all_its_parameters():
+    binary, text = bytes.fromhex("060528c27b0503"), bytes.fromhex("060528c27b0501")
+    size, future_size = bytes.fromhex("ad03810101"), bytes.fromhex("ae03810101")
+    encoded = encode_body_part(FileTransfer(data=b"x", size=1))
+    encoded = encoded.replace(binary, text).replace(size, future_size)
+    assert receive(OtherBasicPart(15, encoded)).get_content() == encoded
+
+
+def test_a_part_outside_the_bounds_still_reaches_mail():
+    encoded = bytes.fromhex("a90f 3100 300b 3107 6b05 1303") + b"a@b" + bytes.fromhex("3000")
+    assert x400_bp.to_mail(decode_body_part(encoded)).data == encoded

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.bodies import multipart, part, parts_of, receive, round_trip, send
+from tests.support.bodies import multipart, part, parts_of, receive, round_trip, send, shape
 from x400milter.x400.body import FileTransfer, GeneralText, IA5Text, Teletex
 from x400milter.x400.common import BuiltInType
 from x400milter.x400.ipm_extensions import RFC822_FIELDS
@@ -126,3 +126,43 @@ def test_mime_that_an_old_gateway_took_for_text_is_mime_again():
     fields = RFC822_FIELDS.make(("Content-Type: image/png", "Content-Transfer-Encoding: base64"))
     mail = receive(IA5Text(b"YWJj\r\n"), extensions=(fields,))
     assert (mail.get_content_type(), mail.get_content()) == ("image/png", b"abc")
+
+
+TYPESET = "Jörg, 10–12 crates… “Mu\u0308ller” at 9\u202fAM\r\n"
+SIMPLIFIED = 'Jörg, 10-12 crates... "Müller" at 9 AM\r\n'.encode("latin-1")
+
+
+@pytest.mark.parametrize("attachments", ["ftbp", "bp15"])
+def test_typography_gets_a_readable_copy_before_the_exact_text(attachments):
+    copy, exact = parts_of(utf8(TYPESET), attachments=attachments)
+    assert copy.character_sets == (6, 100)
+    assert copy.data.startswith(LATIN_1 + SIMPLIFIED + b"\r\n[The gateway simplified")
+    assert exact.data == TYPESET.encode()
+    assert round_trip(utf8(TYPESET), attachments=attachments).get_content() == TYPESET
+
+
+def test_the_copy_leaves_no_trace_in_multiparts():
+    html = part("text/html", b"<p>")
+    flowed = utf8("x", "; format=flowed")
+    back = round_trip(multipart("mixed", multipart("alternative", utf8(TYPESET), html), utf8("–"), flowed))
+    plain = "text/plain"
+    assert shape(back) == ("multipart/mixed", [("multipart/alternative", [plain, "text/html"]), plain, plain])
+    assert back.get_payload(2).get_param("format") == "flowed"
+    assert shape(round_trip(multipart("mixed", utf8(TYPESET)))) == ("multipart/mixed", [plain])
+
+
+def test_a_copy_that_was_changed_is_kept():
+    copy, exact = parts_of(utf8(TYPESET))
+    changed = GeneralText(copy.character_sets, copy.data.replace(b"10", b"11"))
+    assert "11-12" in receive(changed, exact).get_payload(0).get_content()
+
+
+def test_no_copy_when_conversion_is_prohibited():
+    assert [type(each) for each in parts_of(PROHIBITED + utf8(TYPESET))] == [FileTransfer]
+
+
+def test_marking_does_not_remove_text_for_a_dash_or_an_accent():
+    (copy,) = parts_of(utf8(TYPESET), unmappable="mark")
+    assert SIMPLIFIED in copy.data
+    for text in ("Grüße\r\n", TYPESET):
+        assert round_trip(utf8(text), unmappable="mark", standard="1984").get_content() == text

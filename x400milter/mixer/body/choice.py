@@ -8,7 +8,8 @@ from x400milter.mail.header import Field
 from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity
 from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
 from x400milter.mail.parameters import parameter_field
-from x400milter.mixer.body import bp15, ftbp, g3fax, harpoon, oda, oids, text, x400_bp
+from x400milter.mail.transfer import UUENCODE
+from x400milter.mixer.body import bp15, ftbp, g3fax, harpoon, oda, oids, readable_copy, text, x400_bp
 from x400milter.mixer.body.information_types import is_extended, walk
 from x400milter.mixer.body.leaf import DISPOSITION, OCTET_STREAM, Leaf, is_attachment, part_header, read_leaf
 from x400milter.mixer.body.rules import Prohibitions, marker_for
@@ -24,6 +25,11 @@ _ALWAYS_EXACT = frozenset({*SECURITY_MULTIPARTS, "message/external-body", "messa
 class Mapped(Struct, frozen=True):
     part: BodyPart
     left_over: tuple[Field, ...] = ()  # fields for which the part has no place
+    copy: BodyPart | None = None  # the same for people to read, which goes first
+
+    @property
+    def parts(self) -> tuple[BodyPart, ...]:
+        return (self.copy, self.part) if self.copy else (self.part,)
 
 
 class Chooser(Struct, frozen=True):
@@ -42,6 +48,8 @@ class Chooser(Struct, frozen=True):
         if entity.media_type.startswith("multipart/"):
             # It has no parts, so its text is all that there is to read.
             entity = replace(entity, media_type="text/plain", parameters={})
+        elif _has_private_encoding(entity) and (part := harpoon.encapsulate_exactly(entity)):
+            return Mapped(part)
         leaf = read_leaf(entity)
         if wish and (self.extended_parts or wish.carrier in ("bp14", "ia5")):
             return self._as_wished(leaf, wish)
@@ -50,11 +58,25 @@ class Chooser(Struct, frozen=True):
         if is_attachment(leaf.header) or ftbp.application_for(leaf.media_type):
             return self._attached(entity, leaf)
         if self.profile.unmappable != "encapsulate":
-            return Mapped(IA5Text(marker_for(leaf.media_type, self.profile, self.prohibitions)))
+            return self._instead_of_encapsulating(leaf)
         if leaf.media_type.startswith("message/"):
             # Delivery and disposition reports are text that an X.400 reader can read as it is.
             return self._exactly(entity)
-        return self._encapsulated(leaf)
+        # HARPOON is text, which can be read as it is.
+        wants_copy = self._can_carry_octets and not self.prohibitions.conversion
+        return replace(self._encapsulated(leaf), copy=readable_copy.make(leaf) if wants_copy else None)
+
+    def _instead_of_encapsulating(self, leaf: Leaf) -> Mapped:
+        """Text is not thrown away for an accent or a dash."""
+        copy = readable_copy.make(leaf, alone=True)
+        if (
+            not self.extended_parts
+            and leaf.media_type == text.PLAIN
+            and (copy or text.to_x400(leaf, general_text=True, recode=True, most_pages=self.limits.parts))
+        ):
+            return Mapped(harpoon.encapsulate(leaf))  # as RFC 1496 maps GeneralText
+        marker = marker_for(leaf.media_type, self.profile, self.prohibitions)
+        return Mapped(copy or IA5Text(marker))
 
     def _equivalent(self, leaf: Leaf) -> Mapped | None:
         media_type = leaf.media_type
@@ -137,6 +159,14 @@ class Chooser(Struct, frozen=True):
         elif wish.oid and wish.oid != oids.BP15_MIME and not wish.oid.startswith(oids.X420_PARTS):
             mapped = Mapped(bp15.octets_to_x400(wish.oid, leaf.data), _beside_the_type(leaf))
         return mapped or Mapped(bp15.encapsulate(leaf))
+
+
+def _has_private_encoding(entity: Entity) -> bool:
+    """Decoded by nobody and then unlabelled, it would pass for the file itself (RFC 2045 6.4).
+
+    Other unknown labels are misspellings of 7bit and 8bit.
+    """
+    return entity.encoding.startswith("x-") and entity.encoding not in UUENCODE
 
 
 def _beside_the_type(leaf: Leaf) -> tuple[Field, ...]:

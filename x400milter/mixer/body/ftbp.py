@@ -37,7 +37,18 @@ _DATES = ("creation-date", "modification-date", "read-date")
 _ORIGINAL = "Original-"
 _RESTORED = frozenset((_ORIGINAL + name).lower() for name in (CONTENT_TYPE, DISPOSITION, _ID, _DESCRIPTION))
 # An X.400 reader cannot open a file that has no name.
-_NAMES_FOR_TEXT = {"text/plain": "message.txt", "text/html": "message.html", "text/calendar": "calendar.ics"}
+_USUAL_NAMES = {
+    "text/plain": "message.txt",
+    "text/html": "message.html",
+    "text/calendar": "calendar.ics",
+    "text/csv": "message.csv",
+    "text/xml": "message.xml",
+    "application/xml": "message.xml",
+    "application/pdf": "message.pdf",
+    "application/edifact": "message.edi",
+    "application/edi-x12": "message.edi",
+    "application/edi-consent": "message.edi",
+}
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _MESSAGE_ID = re.compile(r"<[!-;=?-~]+>")
 
@@ -53,7 +64,8 @@ def to_x400(leaf: Leaf, application: str | None = None) -> FileTransfer:
     application = application or application_for(media_type) or oids.FTBP_MIME
     disposition = leaf.header.value(DISPOSITION) or ""
     details = read_parameters(disposition)
-    name = details.get("filename") or type_parameters.get("name") or _NAMES_FOR_TEXT.get(media_type, "")
+    given_name = details.get("filename") or type_parameters.get("name")
+    name = given_name or _USUAL_NAMES.get(media_type, "")
     pathname = _graphic(name) or _graphic(_plainer(name))
     dates = [parse_date(details.get(key, "")) for key in _DATES]
     description = leaf.header.get(_DESCRIPTION)
@@ -68,7 +80,7 @@ def to_x400(leaf: Leaf, application: str | None = None) -> FileTransfer:
     mapped = {"size", *(key for key, date in zip(_DATES, dates, strict=True) if date)}
     if _text(pathname) == details.get("filename"):
         mapped.add("filename")
-    if main_value(disposition) != "attachment" or details.keys() - mapped:
+    if main_value(disposition) != "attachment" or details.keys() - mapped or (name and not given_name):
         others.append(_original(DISPOSITION, disposition))
     if (content_id := leaf.header.value(_ID)) and content_id != _content_id(related):
         others.append(_original(_ID, content_id))

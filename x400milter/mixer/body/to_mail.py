@@ -18,6 +18,7 @@ from x400milter.mixer.body import (
     notes,
     oda,
     oids,
+    readable_copy,
     rfc934,
     text,
     wanted,
@@ -77,7 +78,7 @@ class BodyToMail:
         outer = self._wanted
         self._wanted = (*wanted.read_conversions(heading), *outer)
         try:
-            written = self._body(parts, heading, header)
+            written = self._body(readable_copy.without_copies(parts), heading, header)
         finally:
             self._wanted = outer
         own, chunks = written.fields, written.chunks
@@ -163,7 +164,7 @@ class BodyToMail:
             case body.IA5Text() | body.GeneralText() | body.Teletex():
                 return text.to_mail(part, recode=not self._prohibitions.conversion)
             case body.FileTransfer():
-                return ftbp.to_mail(part) if part.document_type == body.UNSTRUCTURED_BINARY else None
+                return ftbp.to_mail(part)
             case body.BilaterallyDefined():
                 return make_leaf(OCTET_STREAM, part.data)
             case body.MimePart():
@@ -204,7 +205,7 @@ class BodyToMail:
         listed = RFC822_FIELDS.get(heading.extensions) or RFC1327_FIELDS.get(heading.extensions) or ()
         carried = Header((*from_lines(listed), *in_part))
         if multipart.is_only_a_multipart(heading, carried):
-            return self._nested_multipart(parts, heading, carried)
+            return self._nested_multipart(readable_copy.without_copies(parts), heading, carried)
         written = mime_writer.message(self._forward(part), noted.without(CONTENT_TYPE))
         own = mime_writer.content_type("message/rfc822", _noted_parameters(noted, "message/rfc822"))
         return MimeBody(first_of_each((own, *written.fields)), written.chunks)

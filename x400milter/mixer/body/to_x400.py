@@ -104,23 +104,23 @@ class BodyToX400:
         left_over = Header(mapped.left_over)
         plain = [field for field in left_over.without(CONTENT_TYPE) if is_content_field(field)]
         noted = notes.write_notes(1, left_over.without(*(field.name for field in plain)))
-        return X400Body((mapped.part,), (*plain, *noted))
+        return X400Body(mapped.parts, (*plain, *noted))
 
     def _multipart(self, entity: Entity, is_a_message: bool) -> X400Body:
         fields = list(part_header(entity).without(CONTENT_TYPE, wanted.FIELD))
-        parts = []
+        parts: list[BodyPart] = []
         with self._nesting.enter(len(entity.parts)):
             for number, child in enumerate(entity.parts, 1):
                 with self._wishing(child):
                     mapped = self._part(self._simplified(child))
-                parts.append(mapped.part)
+                parts += mapped.parts
                 fields += notes.write_notes(number, mapped.left_over)
         parameters = {name: value for name, value in entity.parameters.items() if name != "boundary"}
         if parameters:
             fields += notes.write_notes(0, [content_type(entity.media_type, parameters)])
         subtype = entity.media_type.partition("/")[2]
         all_forwarded = all(isinstance(part, ForwardedMessage) for part in parts)
-        if is_a_message and subtype == "mixed" and len(parts) > 1 and not all_forwarded:
+        if is_a_message and subtype == "mixed" and len(entity.parts) > 1 and not all_forwarded:
             return X400Body(tuple(parts), tuple(fields))
         if not self._chooser.extended_parts:
             return X400Body(tuple(parts), (content_type(entity.media_type), *fields))

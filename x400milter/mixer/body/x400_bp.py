@@ -37,7 +37,7 @@ def to_x400(data: bytes, limits: Limits) -> BodyPart | None:
     """None unless the data is a body part that can be written again."""
     try:
         part = decode_body_part(data, limits)
-        encode_body_part(part)
+        encode_body_part(part)  # it is about to be written strictly, as part of an IPM
     except LimitExceeded:
         raise
     except (DecodeError, Refused):
