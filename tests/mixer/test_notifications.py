@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from tests.support.mixer import NOW, SITE, delivered, ipm_of, message, name, sent
 from x400milter.mixer.to_mail import to_mail
-from x400milter.profile import DEFAULT_PROFILE, Profile
+from x400milter.profile import DEFAULT_PROFILE
 from x400milter.x400.envelope import Message, RecipientFlags
 from x400milter.x400.heading import IPMIdentifier, ORDescriptor
 from x400milter.x400.ipn import IPN, Receipt
@@ -47,7 +47,6 @@ def test_a_dsn_becomes_a_report_only_with_a_null_sender():
     assert (dsn.envelope.sender, dsn.envelope.recipients[0].address) == ("", "alice@smtp.example")
     assert isinstance(sent_again(dsn, sender=""), Report)
     assert isinstance(sent_again(dsn), Message)
-    assert sent_again(dsn, sender="", profile=Profile(standard="1984")).extensions == ()
 
 
 def test_a_receipt_goes_to_mail_and_back_and_asks_for_no_report():

@@ -2,7 +2,6 @@ import email
 import re
 
 import pytest
-from msgspec.structs import replace
 
 from tests.support.environment import shared
 from tests.support.reports import SITE, apdus_for, assert_dissected, mail_for
@@ -57,12 +56,17 @@ def test_real_dsns_become_reports_that_wireshark_passes(tmp_path, standard):
     assert len(files) == 60
     reports = []
     for file in files:
-        (report,) = apdus_for(file.read_bytes(), standard=standard)
+        report, *beside = apdus_for(file.read_bytes(), standard=standard)
         wanted = [OUTCOMES[status] for status in statuses_in(file.read_bytes())]
         assert [recipient.outcome for recipient in report.recipients] == wanted, file.name
-        # A report of 1984 has no content type, and without one Wireshark objects to returned content.
-        assert (report.content_type is None) == (standard == "1984")
-        reports.append(replace(report, content_type=report.content_type or 2))
+        if standard == "1984":
+            (message,) = beside
+            assert report.extensions == report.content_extensions == ()
+            assert (report.content_type, report.returned_content, message.content_type) == (None, None, 2)
+            assert b"final-recipient" in bytes(message.content).lower()
+        else:
+            assert report.returned_content and not beside
+        reports += (report, *beside)
     assert_dissected(reports, tmp_path)
 
 

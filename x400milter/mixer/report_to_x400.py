@@ -26,7 +26,7 @@ from x400milter.mixer.trace import TRACE_FIELDS, domain_for, to_route
 from x400milter.mixer.trace_text import mta_name
 from x400milter.profile import Profile
 from x400milter.x400.common import EncodedTypes, MTSIdentifier, ORName, Trace
-from x400milter.x400.envelope import RecipientFlags
+from x400milter.x400.envelope import Message, RecipientFlags
 from x400milter.x400.mts_extensions import DSN_FIELD_LIST, DSN_HEADER_LIST, INTERNAL_TRACE
 from x400milter.x400.oids import EIT_MIXER
 from x400milter.x400.p2 import encode_content
@@ -51,7 +51,7 @@ _PLAIN_TYPES = ("message/delivery-status", "text/rfc822-headers")
 
 class Reports(Struct, frozen=True):
     apdus: tuple[Converted, ...] = ()
-    complete: bool = False  # they cover every reported recipient, so no IPM need go beside them
+    complete: bool = False  # they say all that the DSN does, so no IPM need go beside them
 
 
 def dsn_to_reports(
@@ -85,13 +85,22 @@ def dsn_to_reports(
             DSN_FIELD_LIST.make(_lines(status.pairs())),
         ),
     )
-    if any(isinstance(recipient.outcome, NonDelivery) for recipient in recipients):
+    complete = len(recipients) == len(status.recipients)
+    failed = any(isinstance(recipient.outcome, NonDelivery) for recipient in recipients)
+    if failed and profile.standard == "1984":
+        # Such a report names no content type, so a reader takes what it returns for its own message.
+        complete = False
+    elif failed:
         # A part that the peer rejects must not cost the sender the news of a failure.
         lenient = replace(profile, unmappable="mark") if profile.unmappable == "reject" else profile
         maker = IPMMaker(site, lenient, msg_id)
         content = encode_content(maker.whole(_readable(mail)))
         report = replace(report, returned_content=content, content_type=maker.content_type)
-    return Reports(tuple(_addressed(report, names)), len(recipients) == len(status.recipients))
+    return Reports(tuple(_addressed(report, names)), complete)
+
+
+def holds_whole_mail(apdu: Message | Report) -> bool:
+    return isinstance(apdu, Message) or apdu.returned_content is not None
 
 
 def _addressed(report: Report, names: Mapping[int, ORName]) -> Iterator[Converted]:
