@@ -2,9 +2,12 @@ import json
 
 import pytest
 
+from tests.support.environment import shared
 from tests.support.gateway import Gateway
 from tests.support.multicast import join, loopback_link
+from x400milter.agent.pmul.peers import Peers
 from x400milter.agent.router import Router
+from x400milter.config.load import load
 from x400milter.errors import ConfigError
 
 
@@ -32,6 +35,12 @@ def test_a_mistake_is_named(a, table, change, problem):
     with pytest.raises(ConfigError) as raised:
         a.config()
     assert problem in str(raised.value)
+
+
+def test_the_example_of_the_design_loads(a):
+    a.config_path.write_text(shared("DESIGN.md").read_text().split("```toml")[1].partition("```")[0])
+    peers = Peers(load(a.config_path))
+    assert peers.hosts == {peers.nodes["ship"]: "127.0.0.2"}
 
 
 def test_the_narrowest_domain_wins_and_the_catch_all_yields_to_x400(a):

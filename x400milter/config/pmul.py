@@ -59,9 +59,8 @@ class PmulSection(Struct, frozen=True, kw_only=True):
         int, Meta(ge=0, description="How often a message is repeated for silent nodes.")
     ] = 4
     emcon_interval: Annotated[
-        float | None,
-        Meta(gt=0, description="Seconds between those repeats. Unset, it follows from `bit_rate`."),
-    ] = None
+        float, Meta(ge=0, description="Seconds between those repeats; with 0 it follows from `bit_rate`.")
+    ] = 0.0
     unfinished_bytes: Annotated[
         int, Meta(ge=65536, description="Bytes of unfinished incoming messages that are kept, at most.")
     ] = 256 * 1024 * 1024

@@ -16,7 +16,7 @@ class Link(Struct, frozen=True, kw_only=True):
     latency: float = 0.25
     checksum: Checksum = "internet"
     emcon_repeats: int = 4
-    emcon_interval: float | None = None
+    emcon_interval: float = 0.0
 
     @property
     def fragment_size(self) -> int:
