@@ -16,7 +16,7 @@ from x400milter.agent.forms import open_parcel
 from x400milter.agent.ids import queue_id
 from x400milter.agent.parcel import Parcel
 from x400milter.agent.parcels import Parcels, sized
-from x400milter.agent.planner import _OWN_REPORT, NOBODY, Planner
+from x400milter.agent.planner import NOBODY, OWN_REPORT, Planner
 from x400milter.agent.router import MAIL, Router
 from x400milter.agent.rows import Changes, Labels, Leg
 from x400milter.agent.scheduler import Scheduler
@@ -51,7 +51,7 @@ class Custody:
         self.hop_down = self.scheduler.hop_down
 
     def reconfigure(self, config: Config, router: Router) -> None:
-        self.planner.config, self.planner.router = config, router
+        self.planner.peers.reconfigure(router)
         self.scheduler.settings = config.queue
 
     async def accept(self, content: bytes, peer: str, form: Form = "x400") -> str:
@@ -207,7 +207,7 @@ class Custody:
         """Queue a report that ends no transfer. `write` is given the message's id, and its own."""
         changes = Changes()
         if report := write(message, self.planner.ids.next(), self.planner.config):
-            author = _OWN_REPORT + rows.stored(self.database.reader, message).origin
+            author = OWN_REPORT + rows.stored(self.database.reader, message).origin
             await self.planner.arrival(changes, report, list(report.recipients), author, Labels())
             await self.commit(changes)
 

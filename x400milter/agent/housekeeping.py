@@ -22,6 +22,10 @@ _BATCH = 200  # rows in one commit, so that new mail gets its turn
 _FORGET_BATCH = 2000
 _OPEN_AT_ONCE = 8  # messages in memory for one commit
 _LONGEST_SLEEP = 60.0
+_ROUTING_AT_ONCE = 128  # messages that wait for look-ups
+_ROUTING_OCTETS = 256 * 2**20  # in memory for that, beyond one more message
+_SHORTEST_REFRESH = 1.0
+_REFRESH_RETRY = 5.0
 _LIVE = "state IN ('ready', 'waiting')"
 
 
@@ -35,15 +39,41 @@ class Housekeeping:
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._keep_time())
-            tasks.create_task(self._route_unrouted())
+            tasks.create_task(self._route_unrouted(tasks))
+            tasks.create_task(self._watch_peers())
 
-    async def drop_lost_hops(self) -> None:
-        """Route again whatever waits for a peer that the configuration no longer has."""
+    async def drop_lost_hops(self) -> bool:
+        """Route again whatever waits for a peer that we do not know, and say whether there was any."""
+        lost = False
         known = {MAIL, UNROUTED, *self._custody.planner.config.peer}
         query = "SELECT DISTINCT hop, routes FROM transfers WHERE state != 'aside'"
         for hop, routes in self._database.reader.execute(query).fetchall():
             if not known.issuperset((routes or hop).split()):
                 await self._move(hop, routes, UNROUTED, None)
+                lost = True
+        return lost
+
+    async def _watch_peers(self) -> None:
+        """Peers come and go in the directory. While it is down, those that we know stay."""
+        peers, lost, last_error = self._custody.planner.peers, False, ""
+        while True:
+            reloaded = peers.reloaded.is_set()
+            peers.reloaded.clear()
+            ldap = peers.config.ldap
+            pause = max(ldap.cache, _SHORTEST_REFRESH)
+            try:
+                # Again after a loss, for the transfers that were reserved then.
+                if await peers.refresh() or lost or reloaded:
+                    lost = True
+                    lost = await self.drop_lost_hops()
+                last_error = ""
+            except (Unavailable, sqlite3.Error) as error:
+                if str(error) != last_error:
+                    log.error("the directory's peers cannot be brought up to date: %s", error)
+                pause, last_error = min(pause, _REFRESH_RETRY), str(error)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(pause if ldap.servers or lost else None):
+                    await peers.reloaded.wait()
 
     async def _keep_time(self) -> None:
         scheduler = self._scheduler
@@ -161,10 +191,14 @@ class Housekeeping:
         self._forgot_at = now
         return False
 
-    async def _route_unrouted(self) -> None:
+    async def _route_unrouted(self, tasks: asyncio.TaskGroup) -> None:
+        """Each by itself, so that none waits for another's look-up."""
+        sizes: dict[asyncio.Task[None], int] = {}
         while True:
             await self._scheduler.wait(UNROUTED)
-            legs = [leg for _ in range(_OPEN_AT_ONCE) if (leg := self._scheduler.take(UNROUTED))]
-            await asyncio.gather(
-                *(self._custody.advance(leg, self._custody.planner.route_again) for leg in legs)
-            )
+            if len(sizes) >= _ROUTING_AT_ONCE or sum(sizes.values()) >= _ROUTING_OCTETS:
+                await asyncio.wait(sizes, return_when=asyncio.FIRST_COMPLETED)
+            elif leg := self._scheduler.take(UNROUTED):
+                task = tasks.create_task(self._custody.advance(leg, self._custody.planner.route_again))
+                sizes[task] = self._custody.transfer(leg).size
+                task.add_done_callback(sizes.pop)

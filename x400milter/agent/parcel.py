@@ -5,7 +5,7 @@ from typing import Literal, Protocol
 
 from msgspec import Struct
 
-from x400milter.agent.router import Hops, Router
+from x400milter.agent.router import Answer, Router
 from x400milter.config.root import Config
 from x400milter.failure import Failure
 from x400milter.link.messages import Form, Outcome
@@ -28,6 +28,7 @@ class Origin(Struct, frozen=True):
 
     name: str
     of_subject: str | None = None  # for a report on a message that passed through us: who handed us that
+    redirected: bool = False  # the message is a copy that we made for other recipients
 
 
 class Event(Struct, frozen=True):
@@ -54,7 +55,7 @@ class Parcel(Protocol):
     def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
         """The recipients that the rules of an MTA turn down."""
 
-    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Hops | Failure: ...
+    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Answer: ...
 
     def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
         """The bytes that pass these recipients on. Raises Refused when the hop could not read them."""

@@ -1,23 +1,31 @@
 """Works out what an arrival or an outcome does to the queue. Nothing here commits."""
 
 import time
+from functools import partial
 from sqlite3 import Connection
 
 from msgspec.structs import replace
 
 from x400milter.agent import rows
-from x400milter.agent.ids import Ids
+from x400milter.agent.ids import Ids, queue_id
+from x400milter.agent.known_peers import KnownPeers
 from x400milter.agent.parcel import Event, Origin, Parcel, Summary
-from x400milter.agent.router import MAIL, UNROUTED, Hops, Router
+from x400milter.agent.parcels import sized
+from x400milter.agent.router import MAIL, UNROUTED, Answer, Hops, Router
 from x400milter.agent.rows import Arrival, Changes, Labels, Leg
 from x400milter.agent.scheduler import Scheduler, retry_delay
+from x400milter.agent.x400_parcel import MessageParcel, ReportParcel
 from x400milter.config.root import Config
+from x400milter.directory.waiting import WouldWait, without_waiting
 from x400milter.errors import DecodeError
 from x400milter.failure import Failure, try_later
 from x400milter.link.messages import Form, Outcome
+from x400milter.routing.traffic import Redirected
 
-_OWN_REPORT = "(report for) "  # our own report's origin is this, and then that of its subject
+OWN_REPORT = "(report for) "  # our own report's origin is this, and then that of its subject
 NOBODY = "no recipient has the responsibility bit set"
+_COPIED = "copied"  # the first event of a message that we made for redirected recipients
+_PATIENCE = 15.0  # seconds of look-ups for one transfer, before its other recipients wait for another turn
 _NO_OUTCOME = Outcome(try_later("the engine gave no outcome"))
 
 
@@ -26,8 +34,15 @@ class Planner:
         self._db = db
         self._scheduler = scheduler
         self.ids = Ids(rows.last_id(db))
-        self.router = Router(config)
-        self.config = config
+        self.peers = KnownPeers(Router(config))
+
+    @property
+    def router(self) -> Router:
+        return self.peers.router
+
+    @property
+    def config(self) -> Config:
+        return self.peers.config
 
     def record(self, changes: Changes, message: int, event: Event) -> None:
         changes.events.append((message, self.ids.next(), event))
@@ -38,7 +53,7 @@ class Planner:
         """The new message's id, and the refusals that the mail system must answer for itself."""
         message = self.ids.next()
         leg = self._start(changes, Arrival(message, origin, parcel.summary, labels, parcel.content), parcel)
-        refused = await self._route(changes, leg, parcel, positions, origin)
+        refused = await self._route(changes, leg, parcel, positions, self._origin(parcel, origin))
         if origin != MAIL:
             await self._finish(changes, leg, parcel, origin, {p: Outcome(f) for p, f in refused.items()})
             return message, {}
@@ -86,7 +101,10 @@ class Planner:
             raise DecodeError(NOBODY)
         expires_at = min(leg.expires_at, summary.not_after or leg.expires_at)
         leg = replace(leg, due=summary.not_before, expires_at=expires_at)
-        refused = await self._route(changes, leg, parcel, positions, origin)
+        query = "SELECT 1 FROM events WHERE message = ? AND event = ?"
+        copied = self._db.execute(query, (leg.message, _COPIED)).fetchone() is not None
+        source = replace(self._origin(parcel, origin), redirected=copied)
+        refused = await self._route(changes, leg, parcel, positions, source, patience=_PATIENCE)
         await self._finish(changes, leg, parcel, origin, {p: Outcome(f) for p, f in refused.items()})
 
     def defer(self, changes: Changes, leg: Leg, failures: dict[int, Failure]) -> None:
@@ -122,8 +140,8 @@ class Planner:
             self.record(changes, leg.message, Event(address, "set aside", why))
 
     def _origin(self, parcel: Parcel, name: str) -> Origin:
-        if name.startswith(_OWN_REPORT):
-            return Origin(name, name.removeprefix(_OWN_REPORT))
+        if name.startswith(OWN_REPORT):
+            return Origin(name, name.removeprefix(OWN_REPORT))
         if parcel.summary.kind != "report" or name == MAIL:
             return Origin(name)
         return Origin(name, rows.origin_of_subject(self._db, parcel.summary.mts_id, parcel.recipients[0]))
@@ -147,25 +165,53 @@ class Planner:
             recipients={},
         )
 
+    async def _answers(
+        self, router: Router, parcel: Parcel, positions: list[int], origin: Origin, seed: int, patience: float
+    ) -> dict[int, Answer]:
+        """A recipient whose look-up is not to be waited for now goes to UNROUTED."""
+        # A copy has passed the rules as its original, and its trace would now look like a loop.
+        exempt = origin.redirected or origin.name.startswith(OWN_REPORT)
+        answers: dict[int, Answer] = {} if exempt else dict(parcel.refusals(origin.name, self.config))
+        deadline = time.monotonic() + patience
+        for position in positions:
+            if position not in answers:
+                route = partial(parcel.route, position, router, origin, seed)
+                try:
+                    patient = patience and time.monotonic() < deadline
+                    answers[position] = await router.run(route) if patient else without_waiting(route)
+                except WouldWait:
+                    answers[position] = (UNROUTED,)
+        return {position: answers[position] for position in positions}
+
     async def _route(
-        self, changes: Changes, pattern: Leg, parcel: Parcel, positions: list[int], came_from: str
+        self,
+        changes: Changes,
+        pattern: Leg,
+        parcel: Parcel,
+        positions: list[int],
+        origin: Origin,
+        patience: float = 0.0,
     ) -> dict[int, Failure]:
-        """Add a transfer for each next hop, and return the recipients that have none."""
-        router, origin = self.router, self._origin(parcel, came_from)
-        refusals = parcel.refusals(came_from, self.config) if not came_from.startswith(_OWN_REPORT) else {}
-        answers = await router.run(
-            lambda: {
-                p: refusals.get(p) or parcel.route(p, router, origin, pattern.message) for p in positions
-            }
-        )
+        """Add a transfer for each next hop, and return the recipients that have none.
+
+        Only housekeeping has patience. Anybody else would keep a peer, and all its other mail, waiting.
+        """
+        router = self.router
+        answers = await self._answers(router, parcel, positions, origin, pattern.message, patience)
         groups: dict[Hops, dict[int, str]] = {}
         failures: dict[int, Failure] = {}
+        redirects: dict[int, Redirected] = {}
         for position, answer in answers.items():
             if isinstance(answer, Failure):
                 failures[position] = answer
+            elif isinstance(answer, Redirected):
+                redirects[position] = answer
             else:
                 groups.setdefault(answer, {})[position] = parcel.recipients[position]
+        if redirects:
+            await self._redirect(changes, pattern, parcel, redirects, origin)
         for hops, recipients in groups.items():
+            self.peers.meet(hops, router)
             leg = replace(
                 pattern,
                 id=self.ids.next(),
@@ -177,7 +223,7 @@ class Planner:
                 recipients=recipients,
             )
             changes.legs.append(leg)
-            for address in recipients.values():
+            for address in recipients.values() if leg.hop != UNROUTED else ():
                 self.record(changes, leg.message, Event(address, "queued", f"for {leg.hop}"))
         if later := {position: failure for position, failure in failures.items() if failure.temporary}:
             unrouted = replace(
@@ -185,6 +231,35 @@ class Planner:
             )
             self.defer(changes, unrouted, later)
         return {position: failure for position, failure in failures.items() if position not in later}
+
+    async def _redirect(
+        self, changes: Changes, leg: Leg, parcel: Parcel, redirects: dict[int, Redirected], origin: Origin
+    ) -> None:
+        """The new recipients get a message of their own: a transfer under way must keep its bytes."""
+        assert isinstance(parcel, MessageParcel | ReportParcel)
+        message = self.ids.next()
+        copy: Parcel = await sized(
+            len(parcel.content), partial(parcel.redirected, redirects, leg.message, self.config)
+        )
+        for position, redirect in redirects.items():
+            names = ", ".join(str(name.address) for name in redirect.names)
+            detail = f"to {names}, as {queue_id(message)}"
+            self.record(changes, leg.message, Event(parcel.recipients[position], "redirected", detail))
+        arrival = Arrival(
+            message, origin.name, copy.summary, self._labels(changes, leg.message), copy.content
+        )
+        start = replace(self._start(changes, arrival, None), expires_at=leg.expires_at)
+        for address in copy.recipients.values():
+            self.record(changes, message, Event(address, _COPIED, f"from {queue_id(leg.message)}"))
+        refused = await self._route(
+            changes, start, copy, list(copy.recipients), replace(origin, redirected=True)
+        )
+        await self._finish(changes, start, copy, origin.name, {p: Outcome(f) for p, f in refused.items()})
+
+    def _labels(self, changes: Changes, message: int) -> Labels:
+        query = "SELECT sender, message_id, mta_queue_id FROM messages WHERE id = ?"
+        fresh = next((arrival.labels for arrival in changes.arrivals if arrival.id == message), None)
+        return fresh or Labels(*self._db.execute(query, (message,)).fetchone())
 
     async def _finish(
         self, changes: Changes, leg: Leg, parcel: Parcel, origin: str, outcomes: dict[int, Outcome]
@@ -203,9 +278,11 @@ class Planner:
             self.set_aside(changes, leg, recipients, str(failure))
         own_id = self.ids.next()
         if outcomes and (report := parcel.report(outcomes, leg.message, own_id, self.config)):
-            author = _OWN_REPORT + origin
+            author = OWN_REPORT + origin
             start = self._start(
                 changes, Arrival(own_id, author, report.summary, Labels(), report.content), report
             )
-            refused = await self._route(changes, start, report, list(report.recipients), author)
+            refused = await self._route(
+                changes, start, report, list(report.recipients), self._origin(report, author)
+            )
             await self._finish(changes, start, report, author, {p: Outcome(f) for p, f in refused.items()})

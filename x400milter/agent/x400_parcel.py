@@ -1,23 +1,32 @@
 """An MTS-APDU in the queue. Its content stays opaque."""
 
 import hashlib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from datetime import UTC, datetime
+from functools import cached_property
 
 from msgspec.structs import replace
 
 from x400milter.agent import x400_rules
 from x400milter.agent.ids import queue_id, time_of
 from x400milter.agent.parcel import NORMAL, Event, Origin, Summary
-from x400milter.agent.router import MAIL, Hops, Router
+from x400milter.agent.router import MAIL, Answer, Router
+from x400milter.agent.x400_redirection import earlier_names, redirect_message, redirect_report
 from x400milter.agent.x400_reports import make_report, wants_failure_report
 from x400milter.config.root import Config
+from x400milter.errors import Refused
 from x400milter.failure import Diagnostic, Failure, Reason
 from x400milter.link.messages import Outcome
-from x400milter.x400.common import MTSIdentifier, Priority
-from x400milter.x400.downgrade import to_1984
+from x400milter.routing.traffic import Redirected, Traffic
+from x400milter.x400 import directory_name
+from x400milter.x400.common import MTSIdentifier, ORName, Priority
+from x400milter.x400.downgrade import recipient_to_1984, to_1984
 from x400milter.x400.envelope import Message, Probe, RecipientFlags
-from x400milter.x400.mts_extensions import INTERNAL_TRACE, LATEST_DELIVERY_TIME
+from x400milter.x400.mts_extensions import (
+    INTERNAL_TRACE,
+    LATEST_DELIVERY_TIME,
+    RECIPIENT_REASSIGNMENT_PROHIBITED,
+)
 from x400milter.x400.p1 import APDU, encode_apdu
 from x400milter.x400.report import NonDelivery, Report, ReportedRecipient
 
@@ -34,6 +43,11 @@ def _identifier_text(identifier: MTSIdentifier) -> str:
     domain = identifier.domain
     prmd = f"/PRMD={domain.prmd}" if domain.prmd else ""
     return f"[{prmd}/ADMD={domain.admd}/C={domain.country}/;{identifier.local}]"
+
+
+def _name_text(name: ORName) -> str:
+    text = str(name.address)
+    return directory_name.to_text(name.directory_name) if text == "/" and name.directory_name else text
 
 
 def _code_name(codes: type[Reason] | type[Diagnostic], code: int) -> str:
@@ -68,7 +82,7 @@ class MessageParcel:
     def __init__(self, apdu: Message | Probe, content: bytes) -> None:
         self._apdu = apdu
         self.content = content
-        self.recipients = {n: str(r.name.address) for n, r in enumerate(apdu.recipients) if r.responsible}
+        self.recipients = {n: _name_text(r.name) for n, r in enumerate(apdu.recipients) if r.responsible}
         message = apdu if isinstance(apdu, Message) else None
         latest = LATEST_DELIVERY_TIME.get(apdu.extensions)
         self.summary = Summary(
@@ -112,8 +126,38 @@ class MessageParcel:
             return Failure("5.5.3", text, diagnostic=Diagnostic.TOO_MANY_RECIPIENTS)
         return x400_rules.loop(apdu, config.gateway) or x400_rules.critical(apdu.extensions)
 
-    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Hops | Failure:
-        return router.route(self._apdu.recipients[position].name.address, origin.name, seed)
+    @cached_property
+    def _traffic(self) -> Traffic:
+        apdu = self._apdu
+        converted = (element.converted_types for element in reversed(apdu.trace))
+        return Traffic(
+            originator=apdu.originator.address,
+            size=len(apdu.content) if isinstance(apdu, Message) else apdu.content_length or 0,
+            content_type=apdu.content_type,
+            types=next(filter(None, converted), apdu.original_types),
+            extensions=apdu.extensions,
+            may_redirect=not RECIPIENT_REASSIGNMENT_PROHIBITED.get(apdu.extensions),
+        )
+
+    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Answer:
+        recipient = self._apdu.recipients[position]
+        traffic = replace(self._traffic, relayed=origin.name != MAIL, seed=seed)
+        if own := recipient.extensions:
+            traffic = replace(traffic, extensions=traffic.extensions + own, earlier=earlier_names(own))
+        hops = router.route(recipient.name, origin.name, traffic, origin.redirected)
+        if not isinstance(hops, tuple) or all(router.peer(hop).mode != "1984" for hop in hops):
+            return hops
+        try:
+            recipient_to_1984(recipient)
+        except Refused as error:  # now it fails alone; later it would take the whole transfer with it
+            return tuple(hop for hop in hops if router.peer(hop).mode != "1984") or error.failure
+        return hops
+
+    def redirected(
+        self, redirects: Mapping[int, Redirected], message: int, config: Config
+    ) -> "MessageParcel":
+        apdu = redirect_message(self._apdu, redirects, config.gateway, _moment(message))
+        return MessageParcel(apdu, encode_apdu(apdu, strict=False))
 
     def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
         apdu = self._apdu
@@ -182,11 +226,18 @@ class ReportParcel:
         )
         return {0: failure} if failure else {}
 
-    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Hops | Failure:
-        destination = self._report.destination.address
+    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Answer:
+        report = self._report
+        traffic = Traffic(
+            size=len(self.content), is_report=True, earlier=earlier_names(report.extensions), seed=seed
+        )
         if origin.of_subject:
-            return router.route_back(destination, origin.of_subject, seed)
-        return router.route(destination, origin.name, seed)
+            return router.route_back(report.destination, origin.of_subject, traffic)
+        return router.route(report.destination, origin.name, traffic, origin.redirected)
+
+    def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> "ReportParcel":
+        report = redirect_report(self._report, redirects[0], config.gateway, _moment(message))
+        return ReportParcel(report, encode_apdu(report, strict=False))
 
     def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
         outgoing = self._report if hop == MAIL else _for_hop(self._report, hop, message, config)

@@ -6,8 +6,10 @@ from datetime import datetime
 from x400milter.agent.x400_rules import own_domain, traced
 from x400milter.config.root import Config
 from x400milter.link.messages import Outcome
+from x400milter.routing.recipients import ALTERNATIVE_ADDRESS_INFORMATION
+from x400milter.routing.traffic import BadAddress
 from x400milter.x400 import mts_extensions as known
-from x400milter.x400.common import MTSIdentifier
+from x400milter.x400.common import Extension, MTSIdentifier
 from x400milter.x400.envelope import Message, MessageFlags, Probe, Recipient, RecipientFlags
 from x400milter.x400.report import Delivery, NonDelivery, Report, ReportedRecipient
 
@@ -54,6 +56,9 @@ def _reported(
 ) -> ReportedRecipient:
     failure = outcome.failure
     redirections = known.REDIRECTION_HISTORY.get(recipient.extensions)
+    extensions = [known.REDIRECTION_HISTORY.make(redirections, strict=False)] if redirections else []
+    if isinstance(failure, BadAddress):
+        extensions.append(Extension(ALTERNATIVE_ADDRESS_INFORMATION, failure.alternatives))
     return ReportedRecipient(
         name=recipient.name,
         number=recipient.number,
@@ -62,7 +67,7 @@ def _reported(
         outcome=NonDelivery(failure.reason, failure.diagnostic) if failure else Delivery(now),
         intended_name=redirections[0].name if redirections else None,
         supplementary_information=_information(subject, outcome),
-        extensions=(known.REDIRECTION_HISTORY.make(redirections, strict=False),) if redirections else (),
+        extensions=tuple(extensions),
     )
 
 

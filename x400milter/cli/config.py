@@ -1,14 +1,29 @@
 """`x400milter config`"""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import click
 
+from x400milter.agent.p1 import tls
 from x400milter.cli.options import config_option
 from x400milter.config.load import load_leniently
+from x400milter.config.root import Config
 from x400milter.directory.mappings import open_mapper
+from x400milter.directory.sources import open_ldap, open_local
+from x400milter.engine.relay import tls_context
 from x400milter.errors import ConfigError
 from x400milter.link.keys import read_key
+
+# Each reads files, and none uses the network.
+_OPENERS: tuple[Callable[[Config], object], ...] = (
+    open_mapper,
+    open_local,
+    open_ldap,
+    lambda config: config.link.key_file and read_key(config.link.key_file),
+    lambda config: tls.context(config.p1, server=True),
+    lambda config: tls_context(config.mail),
+)
 
 
 @click.group("config")
@@ -29,11 +44,11 @@ def check(config_path: Path) -> None:
     """
     config, problems = load_leniently(config_path)
     if config:
-        for open_files in (open_mapper, lambda c: c.link.key_file and read_key(c.link.key_file)):
+        for open_files in _OPENERS:
             try:
                 open_files(config)
             except ConfigError as error:
                 problems += error.problems
     if problems:
-        raise ConfigError(*problems)
+        raise ConfigError(*dict.fromkeys(problems))
     click.echo(f"{config_path}: no problems")

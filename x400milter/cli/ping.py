@@ -8,6 +8,7 @@ import click
 
 from x400milter.agent.p1 import peers, tls
 from x400milter.agent.p1.dial import Dialler
+from x400milter.agent.router import Router
 from x400milter.cli.options import config_option
 from x400milter.config.load import load
 from x400milter.config.p1 import P1Peer
@@ -45,6 +46,8 @@ def command(config_path: Path, name: str) -> None:
     """
     config = load(config_path)
     known = peers.configured(config)
+    if name not in known and config.ldap.servers:
+        known |= Router(config).directory_peers()
     if name not in known:
         raise click.BadParameter(
             f"there is no P1 peer {name!r}{suggestion(name, list(known))}", param_hint="PEER"

@@ -26,6 +26,7 @@ _COMMANDS = (
     "probe",
     "route",
     "map",
+    "export",
     "convert",
     "inspect",
     "keys",

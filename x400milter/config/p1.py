@@ -111,6 +111,19 @@ class P1Peer(Struct, frozen=True, kw_only=True):
         str, Meta(description="The name in its certificate. The default is the host in its address.")
     ] = ""
 
+    # A bilateral agreement in the directory can say more than these settings can.
+
+    def as_caller(self) -> "P1Peer | None":
+        """The settings for a call from it, if it may call."""
+        return self
+
+    def our_name(self, usual: str) -> str:
+        return usual
+
+    def may_pull(self) -> bool:
+        """Whether we send its mail on an association that it opened."""
+        return True
+
     def problems(self) -> Iterator[str]:
         if len(self.mta_name) > _LONGEST_MTA_NAME or not self.mta_name.isascii():
             yield f"mta_name: X.411 allows at most {_LONGEST_MTA_NAME} ASCII characters"

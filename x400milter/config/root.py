@@ -7,6 +7,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from x400milter.config import DEFAULT_PATH
+from x400milter.config.directory import LdapSection, RoutingSection
 from x400milter.config.gateway import GatewaySection
 from x400milter.config.link import LinkSection
 from x400milter.config.mail import MailSection
@@ -25,6 +26,8 @@ _PEER_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,31}")
 class Config(Struct, frozen=True, kw_only=True):
     gateway: GatewaySection
     mapping: MappingSection = MappingSection()
+    routing: RoutingSection = RoutingSection()
+    ldap: LdapSection = LdapSection()
     mail: MailSection = MailSection()
     p1: P1Section = P1Section()
     pmul: PmulSection = PmulSection()
@@ -40,12 +43,16 @@ class Config(Struct, frozen=True, kw_only=True):
     def path(self) -> Path:
         return self._path
 
+    @property
+    def _has_directory(self) -> bool:
+        return bool(self.ldap.servers or self.routing.file)
+
     def problems(self) -> Iterator[str]:
         for name, peer in self.peer.items():
             if not _PEER_NAME.fullmatch(name):
                 yield f"peer.{name}: a name has at most 32 letters, digits, dots, hyphens or underscores"
             for other in peer.relay_to:
-                if other != ANY_PEER and other not in self.peer:
+                if other != ANY_PEER and other not in self.peer and not self._has_directory:
                     hint = suggestion(other, list(self.peer))
                     yield f"peer.{name}.relay_to: there is no peer {other}{hint}"
             if peer.tls and not self.p1.tls_certificate:

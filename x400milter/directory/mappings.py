@@ -1,11 +1,17 @@
 """Opens the sources of address mappings that the configuration names."""
 
+from typing import TYPE_CHECKING
+
 from x400milter.config.mapping import MappingSection
 from x400milter.config.root import Config
 from x400milter.errors import ConfigError
 from x400milter.mixer.address import AddressMapper
+from x400milter.mixer.address_rule import Mappings
 from x400milter.mixer.address_tables import TABLE_NAMES, Tables
 from x400milter.text import decode_saved
+
+if TYPE_CHECKING:
+    from x400milter.routing.source import Source
 
 
 def read_tables(section: MappingSection) -> Tables:
@@ -27,5 +33,19 @@ def read_tables(section: MappingSection) -> Tables:
     return tables
 
 
-def open_mapper(config: Config) -> AddressMapper:
-    return AddressMapper(config.gateway.domain, config.gateway.or_address, [read_tables(config.mapping)])
+def open_mapper(config: Config, ldap: "Source | None" = None) -> AddressMapper:
+    """Nothing is sent yet. `ldap` is the directory, for a caller that has opened it already."""
+    # The imports are late so that a command pays only for the sources that it uses.
+    sources: dict[str, Mappings] = {"tables": read_tables(config.mapping)}
+    if config.ldap.servers and "ldap" in config.mapping.sources:
+        from x400milter.directory.ldap_mappings import LdapMappings
+        from x400milter.directory.sources import open_ldap
+
+        if ldap := ldap or open_ldap(config):
+            sources["ldap"] = LdapMappings(ldap)
+    if config.mapping.dns:
+        from x400milter.directory.dns_mappings import DnsMappings
+
+        sources["dns"] = DnsMappings(config.mapping)
+    ordered = [sources[name] for name in dict.fromkeys(config.mapping.sources) if name in sources]
+    return AddressMapper(config.gateway.domain, config.gateway.or_address, ordered)

@@ -15,4 +15,5 @@ def open_site(config: Config) -> Site:
         mapper=open_mapper(config),
         limits=config.limits,
         read_receipts=gateway.read_receipts,
+        security_labels=gateway.security_labels,
     )

@@ -28,7 +28,7 @@ def configured(config: Config) -> dict[str, P1Peer]:
 
 
 def our_credentials(config: Config, peer: P1Peer) -> Credentials:
-    return Credentials(config.gateway.mta_name, peer.our_password.reveal().encode())
+    return Credentials(peer.our_name(config.gateway.mta_name), peer.our_password.reveal().encode())
 
 
 def has_name(hop: str, peer: P1Peer, name: str) -> bool:

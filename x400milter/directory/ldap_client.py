@@ -1,0 +1,189 @@
+"""An LDAP directory with replicas. Only this module needs python-ldap."""
+
+import contextlib
+import logging
+import math
+import re
+import ssl
+import time
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from typing import Any
+
+import ldap
+import ldap.filter
+
+from x400milter.config.directory import LdapSection, LdapServer
+from x400milter.directory.cache import Cache
+from x400milter.errors import ConfigError, Error, Unavailable
+from x400milter.routing.entry import Entry, Missing
+from x400milter.routing.names import Name, name_text, parse_name
+
+log = logging.getLogger(__name__)
+
+_ANYTHING = "(objectClass=*)"
+_MOST_IDLE = 8  # connections to each server
+_MOST_REFERRALS = 4
+_MOST_SIMILAR = 20
+_LONGEST_RDN = 220  # octets: above X.411's bounds, and below what OpenLDAP's database can look up
+_LONGEST_VALUE = 65536  # a user's entry may hold a photograph
+_DISFAVOUR_SECONDS = 30.0
+_ATTRIBUTE = re.compile(r"[A-Za-z0-9.-]+")
+_REFERRAL = re.compile(r"ldaps?://[^/\s]+", re.I)
+
+# The entries; or how much of the name the server says that it has.
+_Answer = tuple[Entry, ...] | Missing
+
+
+def _details(error: Exception) -> dict[str, Any]:
+    return error.args[0] if error.args and isinstance(error.args[0], dict) else {}
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, ldap.TIMEOUT):
+        return "no answer in time (ldap.timeout)"
+    if isinstance(error, ldap.INVALID_CREDENTIALS):
+        return "the bind is refused; check ldap.bind_dn and its password"
+    details = _details(error)
+    return ": ".join(str(details[key]) for key in ("desc", "info") if details.get(key)) or str(error)
+
+
+def _entry(name: str, attributes: dict[str, list[bytes]]) -> Entry:
+    texts = {
+        attribute: [value.decode(errors="replace") for value in values if len(value) <= _LONGEST_VALUE]
+        for attribute, values in attributes.items()
+    }
+    return Entry(parse_name(name), texts)
+
+
+class LdapDirectory:
+    """Safe for threads. Nothing is sent until the first read."""
+
+    def __init__(self, settings: LdapSection) -> None:
+        self._settings = settings
+        self._cache: Cache[_Answer] = Cache(settings.cache)
+        self._idle: defaultdict[LdapServer, deque[Any]] = defaultdict(lambda: deque(maxlen=_MOST_IDLE))
+        self._failed_at: dict[LdapServer, float] = {}
+        if settings.tls_ca:
+            try:
+                ssl.create_default_context(cafile=settings.tls_ca)
+            except OSError as error:
+                raise ConfigError(f"{settings.tls_ca}: ldap.tls_ca cannot be read as PEM: {error}") from None
+
+    def read(self, name: Name) -> Entry | Missing:
+        for at, part in enumerate(name):
+            if sum(len(value.encode(errors="replace")) for _, value in part) > _LONGEST_RDN:
+                return Missing(at)
+            # What lies below a missing entry is missing too, so most new addresses cost no read.
+            if isinstance(above := self._cache.peek(("branch", name[: at + 1])), Missing):
+                return above
+        answer = self._cached(name, ldap.SCOPE_BASE, _ANYTHING)
+        if isinstance(answer, Missing):
+            return answer
+        return answer[0] if answer else Missing(len(name) - 1, forbidden=True)
+
+    def children(self, name: Name) -> Sequence[Entry]:
+        answer = self._cached(name, ldap.SCOPE_ONELEVEL, _ANYTHING)
+        if isinstance(answer, Missing):
+            raise Unavailable(f"the directory's table {name_text(name)} is missing or cannot be read")
+        return answer
+
+    def similar(self, name: Name, attributes: Sequence[str], text: str) -> Sequence[Entry]:
+        value = ldap.filter.escape_filter_chars(text[:_LONGEST_RDN].encode(errors="replace").decode())
+        tests = "".join(f"({one}~={value})" for one in attributes if _ATTRIBUTE.fullmatch(one))
+        answer = self._cached(name, ldap.SCOPE_ONELEVEL, f"(|{tests})")
+        return () if isinstance(answer, Missing) else answer
+
+    def _cached(self, name: Name, scope: int, test: str) -> _Answer:
+        return self._cache.get((name, scope, test), lambda: (self._ask_any(name, scope, test), math.inf))
+
+    def _ask_any(self, name: Name, scope: int, test: str) -> _Answer:
+        since = time.monotonic() - _DISFAVOUR_SECONDS
+        reasons = []
+        for server in sorted(self._settings.servers, key=lambda s: max(self._failed_at.get(s, since), since)):
+            try:
+                answer = self._follow(server, name, scope, test)
+            except (ldap.LDAPError, Error) as error:
+                reasons.append(f"{server}: {_explain(error)}")
+                if self._failed_at.get(server, since) <= since:
+                    log.warning("directory: %s", reasons[-1])
+                self._failed_at[server] = time.monotonic()
+            else:
+                self._failed_at.pop(server, None)
+                return answer
+        raise Unavailable(f"the directory cannot be read: {'; '.join(reasons)}")
+
+    def _follow(self, server: LdapServer, name: Name, scope: int, test: str) -> _Answer:
+        """A referral is followed only to a server that the configuration trusts with our password."""
+        for _ in range(_MOST_REFERRALS):
+            try:
+                return self._ask(server, name, scope, test)
+            except ldap.REFERRAL as error:
+                urls = _REFERRAL.findall(str(_details(error).get("info")))
+            offered = set()
+            for url in urls:
+                with contextlib.suppress(ValueError):
+                    offered.add(LdapServer.from_text(url))
+            trusted = [s for s in (*self._settings.referrals, *self._settings.servers) if s in offered]
+            if not trusted:
+                raise Unavailable(f"it refers to {', '.join(urls)}, which is not in ldap.referrals")
+            server = trusted[0]
+        raise Unavailable("its referrals form a loop")
+
+    def _ask(self, server: LdapServer, name: Name, scope: int, test: str) -> _Answer:
+        idle = self._idle[server]
+        # A server closes connections that have been idle, so one more try is made on a new one.
+        with contextlib.suppress(IndexError, ldap.SERVER_DOWN):
+            return self._search(idle, idle.pop(), name, scope, test)
+        return self._search(idle, self._connect(server), name, scope, test)
+
+    def _search(self, idle: deque[Any], connection: Any, name: Name, scope: int, test: str) -> _Answer:
+        most = 0 if test == _ANYTHING else _MOST_SIMILAR
+        answer: _Answer
+        try:
+            found = connection.search_ext_s(
+                name_text(name), scope, test, timeout=self._settings.timeout, sizelimit=most
+            )
+            answer = tuple(_entry(*result) for result in found if result[0] is not None)
+        except ldap.NO_SUCH_OBJECT as error:
+            # A server that hides an entry from us does not say how much matched.
+            matched = len(parse_name(_details(error).get("matched") or ""))
+            answer = Missing(matched or len(name) - 1)
+            if matched:
+                self._cache.put(("branch", name[: matched + 1]), answer, math.inf)
+        except ldap.INVALID_DN_SYNTAX:
+            answer = Missing(len(name) - 1)
+        except ldap.INSUFFICIENT_ACCESS:
+            answer = Missing(len(name) - 1, forbidden=True)
+        except ldap.SIZELIMIT_EXCEEDED:
+            if not most:
+                raise Unavailable(
+                    f"{name_text(name)} has more entries than the server's size limit"
+                ) from None
+            answer = ()
+        idle.append(connection)
+        return answer
+
+    def _connect(self, server: LdapServer) -> Any:
+        settings = self._settings
+        connection = ldap.initialize(str(server))
+        connection.timeout = settings.timeout
+        options = {
+            ldap.OPT_PROTOCOL_VERSION: ldap.VERSION3,
+            ldap.OPT_REFERRALS: 0,
+            ldap.OPT_DEREF: ldap.DEREF_NEVER,
+            ldap.OPT_NETWORK_TIMEOUT: settings.timeout,
+            ldap.OPT_TIMEOUT: settings.timeout,
+        }
+        start_tls = settings.start_tls and server.scheme == "ldap"
+        if start_tls or server.scheme == "ldaps":
+            options[ldap.OPT_X_TLS_REQUIRE_CERT] = ldap.OPT_X_TLS_DEMAND
+            if authorities := settings.tls_ca or ssl.get_default_verify_paths().cafile:
+                options[ldap.OPT_X_TLS_CACERTFILE] = str(authorities)
+            options[ldap.OPT_X_TLS_NEWCTX] = 0  # last, since it applies the others
+        for option, value in options.items():
+            connection.set_option(option, value)
+        if start_tls:
+            connection.start_tls_s()
+        connection.simple_bind_s(str(settings.bind_dn or ""), settings.password.reveal())
+        return connection

@@ -1,0 +1,60 @@
+"""Lets an event loop try a look-up at once, and use a thread only if the network is needed.
+
+So mail whose answers are local or cached never queues behind a slow server.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextvars import ContextVar
+from functools import partial
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_MOST_STARTS = 16  # then answers are too many, or too short-lived, to be fetched one by one
+
+_impatient = ContextVar("impatient", default=False)
+# They start when needed, and only wait.
+_threads = ThreadPoolExecutor(256, "look-up")
+
+
+class WouldWait(BaseException):
+    """It is no failure, so it must pass every handler of failures."""
+
+    def __init__(self, fetch: Callable[[], object]) -> None:
+        self.fetch = fetch  # gets the missing answer into the cache
+
+
+def before_waiting(fetch: Callable[[], object]) -> None:
+    if _impatient.get():
+        raise WouldWait(fetch)
+
+
+def without_waiting(work: Callable[[], T]) -> T:
+    """Raises WouldWait where the work would use the network. It must be safe to start again."""
+    token = _impatient.set(True)
+    try:
+        return work()
+    finally:
+        _impatient.reset(token)
+
+
+async def _run(threads: Executor, work: Callable[[], T]) -> T:
+    return await asyncio.get_running_loop().run_in_executor(threads, work)
+
+
+async def patiently(work: Callable[[], T], scarce: Executor | None = None) -> T:
+    """Do work that may need look-ups. Heavy work runs in `scarce`, but does its waiting elsewhere."""
+    if scarce is None:
+        with contextlib.suppress(WouldWait):
+            return without_waiting(work)
+        return await _run(_threads, work)
+    for _ in range(_MOST_STARTS):
+        try:
+            return await _run(scarce, partial(without_waiting, work))
+        except WouldWait as missing:
+            fetch = missing.fetch
+        await _run(_threads, fetch)
+    return await _run(scarce, work)

@@ -1,0 +1,101 @@
+"""Whether an MTA can be the next hop (RFC 1801 section 25)."""
+
+from collections.abc import Callable, Iterable
+
+from x400milter.failure import Diagnostic, Failure
+from x400milter.routing import values
+from x400milter.routing.entry import MTA
+from x400milter.routing.names import Name
+from x400milter.routing.source import Link
+
+# Our binds carry neither an application entity title nor strong credentials.
+BEYOND_US: frozenset[values.Requirement] = frozenset({"aet-present", "aet-valid", "strong-authentication"})
+
+
+def not_allowed(text: str) -> Failure:
+    return Failure("5.7.1", text, diagnostic=Diagnostic.NO_BILATERAL_AGREEMENT)
+
+
+def mode_of(mta: MTA) -> str | None:
+    """The best P1 that it shares with us. An entry that names no context is taken to speak that of 1988."""
+    if not mta.contexts:
+        return "1988"
+    return next((mode for mode, oid in values.CONTEXTS.items() if oid in mta.contexts), None)
+
+
+def _communities(mta: MTA) -> set[str]:
+    named = {values.COMMUNITIES.get(text.lower(), text) for text in mta.communities}
+    return named or {values.COMMUNITIES["internet"]}
+
+
+def credentials(link: Link, attribute: str) -> values.Credentials | None:
+    """Only our own table is believed: the MTA's entry may be its owner's to write."""
+    found: values.Credentials | None = (
+        link.agreement.one(attribute, values.Credentials) if link.agreement else None
+    )
+    return found
+
+
+def unmet(link: Link, theirs: frozenset[values.Requirement], ours: frozenset[values.Requirement]) -> str:
+    """A requirement of either side that a call from us would not meet (section 20.2)."""
+    if not (theirs or ours):
+        return ""
+    logins = credentials(link, "initiatingRTSCredentials") or values.Credentials()
+    if beyond := (theirs | ours) & BEYOND_US:
+        return f"{min(beyond)} is required, which this gateway does not offer"
+    if "bilateral-agreement-needed" in theirs | ours and not link.agreement:
+        return "a bilateral agreement is required, and we have none with it"
+    if "simple-authentication" in theirs and not logins.request.password:
+        return "it requires a password, and we have none for it"
+    if "simple-authentication" in ours and not logins.response.password:
+        return "we require a password, and know none of its"
+    if "network-address" in theirs and not link.source.own.texts("callingPresentationAddress"):
+        return "it checks network addresses, and our entry has no callingPresentationAddress"
+    return ""
+
+
+def may_pull(link: Link) -> bool:
+    """Whether it may fetch its mail over an association that it opened (section 19)."""
+    own = link.source.own.mta
+    allowed = own.may_poll + (link.agreement.mta.may_poll if link.agreement else ())
+    logins = credentials(link, "respondingRTSCredentials")
+    if not logins or own.as_pulled_responder & BEYOND_US:
+        return False
+    if "simple-authentication" in own.as_pulled_responder and not logins.request.password:
+        return False
+    return link.entry.name in allowed
+
+
+def unreachable(link: Link) -> Failure | None:
+    """Why we cannot pass anything to it."""
+    if link.source.is_configured(link.hop):
+        return None
+    mta, own = link.entry.mta, link.source.own.mta
+    if not mode_of(mta):
+        return Failure("5.4.4", "it speaks no P1 that we do")
+    if not _communities(mta) & _communities(own):
+        return Failure("5.4.4", "it shares no transport community with us")
+    if mta.unreachable or mta.responder_mode == "pull-only":
+        why = mta.unreachable or "it takes mail only by pulling it"
+        return None if may_pull(link) else Failure("5.4.4", f"{why}, and it may not poll us")
+    why = unmet(link, mta.as_responder, own.as_initiator)
+    return not_allowed(why) if why else None
+
+
+def _under(path: Name, prefixes: Iterable[str]) -> bool:
+    return any(path[: len(prefix)] == prefix for prefix in map(values.prefix_of, prefixes))
+
+
+def will_route(mta: MTA, originator: Callable[[], Name | None], recipient: Name) -> bool:
+    """Section 21.1. The originator's path may cost reads, so it is asked for only when it matters."""
+
+    def covers(path: Name | None, included: tuple[str, ...] | None, excluded: tuple[str, ...]) -> bool:
+        return path is None or ((included is None or _under(path, included)) and not _under(path, excluded))
+
+    for policy in mta.policies:
+        anybody = policy.originators is None and not policy.except_originators
+        if covers(recipient, policy.recipients, policy.except_recipients) and (
+            anybody or covers(originator(), policy.originators, policy.except_originators)
+        ):
+            return True
+    return not mta.policies

@@ -1,0 +1,87 @@
+"""What routing knows of a message, and what it can decide."""
+
+from msgspec import Struct
+
+from x400milter.failure import Diagnostic, Failure
+from x400milter.routing.entry import NO_LIMITS, Limits
+from x400milter.routing.source import Link
+from x400milter.x400.address import ORAddress
+from x400milter.x400.common import Criticality, EncodedTypes, Extension, ORName
+
+_BUILT_IN_EITS = "2.6.3.4"  # X.411, id-eit
+
+
+class Traffic(Struct, frozen=True, kw_only=True):
+    """A message for one recipient. What is None is not known yet, and so restricts nothing."""
+
+    originator: ORAddress | None = None
+    size: int | None = None
+    content_type: int | str | None = None
+    types: EncodedTypes | None = None
+    extensions: tuple[Extension, ...] = ()
+    is_report: bool = False
+    relayed: bool = False  # it came from another MTA
+    may_redirect: bool = True
+    earlier: tuple[ORName, ...] = ()  # the names that it was redirected from
+    seed: int = 0  # picks among equals
+
+    @property
+    def eits(self) -> set[str]:
+        if not self.types:
+            return set()
+        bits = int(self.types.built_in)
+        built_in = (f"{_BUILT_IN_EITS}.{bit}" for bit in range(bits.bit_length()) if bits >> bit & 1)
+        return {*built_in, *self.types.extended}
+
+    def beyond(self, limits: Limits, critical: Criticality) -> Failure | None:
+        """Why the message is more than these limits allow (sections 18.3 and 18.4)."""
+        if limits is NO_LIMITS or self.is_report:
+            return None
+        if limits.length is not None and (self.size or 0) > limits.length:
+            text = f"it takes no content above {limits.length} octets"
+            return Failure("5.3.4", text, diagnostic=Diagnostic.CONTENT_TOO_LONG)
+        kind = self.content_type
+        if limits.content_types and kind is not None and f"{kind}" not in limits.content_types:
+            text = f"it does not take the content type {kind}"
+            return Failure("5.6.1", text, diagnostic=Diagnostic.CONTENT_TYPE_NOT_SUPPORTED)
+        if limits.eits and (others := self.eits - limits.eits):
+            text = f"it does not take the encoded information type {min(others)}"
+            return Failure("5.6.1", text, diagnostic=Diagnostic.ENCODED_INFORMATION_TYPES_UNSUPPORTED)
+        for extension in self.extensions if limits.extensions else ():
+            # The lists hold object identifiers, which standard extensions do not have.
+            private = isinstance(extension.type, str)
+            if private and critical in extension.criticality and extension.type not in limits.extensions:
+                text = f"it does not support the critical extension {extension.type}"
+                return Failure("5.3.3", text, diagnostic=Diagnostic.UNSUPPORTED_CRITICAL_FUNCTION)
+        return None
+
+
+class Relay(Struct, frozen=True):
+    links: tuple[Link, ...]  # the best first
+    for_user: bool = False  # these MTAs support the very user
+
+
+class Local(Struct, frozen=True):
+    """This MTA delivers."""
+
+
+class Redirected(Struct, frozen=True):
+    """The message goes to other recipients: one, or the members of a role or group."""
+
+    names: tuple[ORName, ...]
+    reason: int  # a RedirectionReason
+
+
+class NoRoute(Struct, frozen=True):
+    """No tree gave an MTA. `why` is set if one said stop, or had MTAs that were all turned down."""
+
+    why: Failure | None = None
+
+
+class BadAddress(Failure, frozen=True):
+    """A failure with suggestions (section 22.4)."""
+
+    alternatives: bytes = b""  # the BER of AlternativeAddressInformation
+
+
+Decision = Relay | Local | Redirected | NoRoute | Failure
