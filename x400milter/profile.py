@@ -1,5 +1,6 @@
 """The form in which a next hop wants its messages."""
 
+from collections.abc import Iterator
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -21,6 +22,14 @@ class Profile(Struct, frozen=True, kw_only=True):
         Meta(description="What happens to a part that has no mapping."),
     ] = "encapsulate"
     text_only: Annotated[bool, Meta(description="Send only the plain text of an HTML alternative.")] = False
+    p772: Annotated[
+        Literal["auto", "always", "never"],
+        Meta(description="When mail becomes a military message (STANAG 4406); auto: if it has MMHS fields."),
+    ] = "auto"
+
+    def problems(self) -> Iterator[str]:
+        if self.p772 == "always" and self.standard == "1984":
+            yield "p772: X.400 of 1984 has no military messages"
 
 
 DEFAULT_PROFILE = Profile()

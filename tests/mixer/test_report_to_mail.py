@@ -84,7 +84,8 @@ def test_the_report_that_pp_wrote():
 
 
 def test_every_member_and_extension_is_mapped_or_listed():
-    extensions = tuple(kind.make(value) for kind, value in ENVELOPE_EXTENSIONS.items())
+    made = (kind.make(value) for kind, value in ENVELOPE_EXTENSIONS.items())
+    extensions = tuple(replace(one, criticality=0) if one.type == 20 else one for one in made)  # the label
     recipients = tuple(replace(one, extensions=extensions) for one in REPORT.recipients)
     _, mail = mail_for(replace(REPORT, extensions=extensions, content_extensions=(), recipients=recipients))
     assert mail["Subject"] == "Delivery-Report (success and failures) for MTA one"

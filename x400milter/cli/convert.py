@@ -43,6 +43,7 @@ def _common_options(function: F) -> F:
             "--unmappable", type=_choices("unmappable"), help="What to do with a part that has no mapping."
         ),
         click.option("--text-only/--no-text-only", default=None, help="Leave out HTML alternatives."),
+        click.option("--p772", type=_choices("p772"), help="When mail becomes a military message."),
         click.argument(
             "files", nargs=-1, type=click.Path(path_type=Path, readable=False), metavar="[FILE]..."
         ),
@@ -114,7 +115,10 @@ def _profile(config: Config, peer: str | None, settings: dict[str, object]) -> P
         known = ", ".join(config.peer) or "none"
         raise click.BadParameter(f"there is no peer {peer!r}; the peers are: {known}", param_hint="--peer")
     base = DEFAULT_PROFILE if peer is None else config.peer[peer].effective_profile
-    return replace(base, **{name: value for name, value in settings.items() if value is not None})
+    profile = replace(base, **{name: value for name, value in settings.items() if value is not None})
+    for problem in profile.problems():
+        raise click.UsageError(problem)
+    return profile
 
 
 def _convert_all(

@@ -32,6 +32,9 @@ class GatewaySection(Struct, frozen=True, kw_only=True):
     read_receipts: Annotated[
         bool, Meta(description="Map read receipts (RFC 8098) to and from X.400 receipt notifications.")
     ] = True
+    security_labels: Annotated[
+        bool, Meta(description="Carry security labels between X.400 envelopes and the SIO-Label field.")
+    ] = False
 
     def problems(self) -> Iterator[str]:
         if not _DOMAIN.fullmatch(self.domain):

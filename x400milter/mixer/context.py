@@ -21,6 +21,7 @@ class Site(Struct, frozen=True):
     mapper: AddressMapper
     limits: Limits = DEFAULT_LIMITS
     read_receipts: bool = True  # map MDNs and requests for them to IPNs and requests for those
+    security_labels: bool = False  # map them to and from SIO-Label
 
 
 class Converted(Struct, frozen=True):

@@ -4,10 +4,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from x400milter.failure import Diagnostic, Failure, Reason
+from x400milter.mail.header import Field, make_field
 from x400milter.mixer.notation import format_labelled, format_oid
 from x400milter.x400 import mts_extensions as mts
 from x400milter.x400.common import Criticality, Extension
 from x400milter.x400.extension import ExtensionKind, unsupported
+from x400milter.x400.precedence import PRIORITY_QUALIFIER
 
 _CRITICAL = Criticality.TRANSFER | Criticality.DELIVERY
 # Mapped, or met simply because mail has no X.400 lists and no X.400 redirection (2.3.1.2).
@@ -22,6 +24,7 @@ _SERVED: tuple[ExtensionKind[Any], ...] = (
     mts.ORIGINATOR_RETURN_ADDRESS,
     mts.REDIRECTION_HISTORY,
     mts.DL_EXPANSION_HISTORY,
+    PRIORITY_QUALIFIER,
 )
 # Information only, which nearly every message has. Reading it just to check it would be slow.
 _ROUTINE = (mts.INTERNAL_TRACE.type, mts.CONTENT_CORRELATOR.type)
@@ -34,6 +37,11 @@ def discarded(extensions: Iterable[Extension]) -> list[Extension]:
     if not others:
         return []
     return [e for e in unsupported(others, _SERVED) if not any(k.value_of(e) is False for k in _REQUESTS)]
+
+
+def discarded_field(extensions: Iterable[Extension]) -> list[Field]:
+    labels = dict.fromkeys(extension_label(extension) for extension in discarded(extensions))
+    return [make_field("Discarded-X400-MTS-Extensions", ", ".join(labels))] if labels else []
 
 
 def critical_failure(extensions: Iterable[Extension]) -> Failure | None:

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 from x400milter.mail import envelope as smtp
+from x400milter.mail.header import Field, Header
+from x400milter.mail.precedence import precedence_level
 from x400milter.mixer.notation import format_mts_identifier
-from x400milter.x400.common import Priority
 from x400milter.x400.envelope import Message, MessageFlags, Recipient, RecipientFlags
 from x400milter.x400.mts_extensions import REDIRECTION_HISTORY
+from x400milter.x400.precedence import PRIORITY_QUALIFIER, mt_priority
 
 ENVID_PREFIX = "X400-MTS-Identifier: "
-_MT_PRIORITY = {Priority.NON_URGENT: -4, Priority.URGENT: 4}  # RFC 6710 Appendix B
 _NEVER: frozenset[smtp.Notify] = frozenset({"NEVER"})
 
 
@@ -31,13 +32,28 @@ def wants_no_reports(recipients: Sequence[smtp.Recipient]) -> bool:
     return all(recipient.notify == _NEVER for recipient in recipients)
 
 
-def to_mail(message: Message, sender: str, recipients: Sequence[smtp.Recipient], content: bytes) -> smtp.Mail:
+def _priority(message: Message, header: Header, recipients: Sequence[smtp.Recipient]) -> int | None:
+    """Without its qualifier the envelope tells only three of the six precedences apart."""
+    if PRIORITY_QUALIFIER.get(message.extensions) is not None:
+        return mt_priority(message)
+    level = precedence_level(header, (recipient.address for recipient in recipients))
+    return mt_priority(message) or None if level is None else level
+
+
+def to_mail(
+    message: Message,
+    sender: str,
+    recipients: Sequence[smtp.Recipient],
+    fields: Sequence[Field],
+    content: bytes,
+) -> smtp.Mail:
+    """`fields` are those of `content`."""
     envelope = smtp.Envelope(
         sender,
         tuple(recipients),
         envid=ENVID_PREFIX + format_mts_identifier(message.identifier),
         ret="FULL" if MessageFlags.RETURN_CONTENT in message.flags else "HDRS",
         body=None if content.isascii() else "8BITMIME",
-        priority=_MT_PRIORITY.get(message.priority),
+        priority=_priority(message, Header(tuple(fields)), recipients),
     )
     return smtp.Mail(envelope, content)

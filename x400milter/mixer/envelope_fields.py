@@ -1,12 +1,12 @@
 """The services of an X.400 envelope as header fields (RFC 2156 4.6.2.2, 5.3.6 and 5.3.7)."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from x400milter.mail.dates import format_date
 from x400milter.mail.header import Field, make_field
-from x400milter.mixer import notation
+from x400milter.mixer import labels, notation
 from x400milter.mixer.address import AddressMapper
-from x400milter.mixer.criticality import discarded, extension_label
+from x400milter.mixer.criticality import discarded_field
 from x400milter.mixer.descriptors import name_to_mailbox
 from x400milter.mixer.heading_details import Keywords
 from x400milter.mixer.heading_rule import Scope
@@ -16,6 +16,7 @@ from x400milter.x400 import mts_extensions as mts
 from x400milter.x400.common import Extension, ORName, Priority
 from x400milter.x400.envelope import Message, MessageFlags, Recipient
 from x400milter.x400.ipm import DeliveryEnvelope
+from x400milter.x400.times import UNKNOWN_TIME
 
 PRIORITY = Keywords({Priority.NORMAL: "normal", Priority.NON_URGENT: "non-urgent", Priority.URGENT: "urgent"})
 PROHIBITION = Keywords({True: "Prohibited", False: "Allowed"})
@@ -55,18 +56,22 @@ def transfer_fields(message: Message, served: Sequence[Recipient], scope: Scope)
         fields.append(make_field("Deferred-Delivery", format_date(message.deferred_until)))
     if scope.old_gateway and len(served) == 1:
         fields += _old_recipient_fields(served[0].extensions, scope)
-    every_extension = [*message.extensions, *(e for recipient in served for e in recipient.extensions)]
-    return fields + _discarded_field(every_extension)
+    label, extensions = labels.to_mail(message.extensions, scope.security_labels)
+    extensions += tuple(extension for recipient in served for extension in recipient.extensions)
+    return fields + label + discarded_field(extensions)
 
 
 def delivery_fields(envelope: DeliveryEnvelope, scope: Scope) -> list[Field]:
     """For the envelope with which a forwarded message was delivered."""
     mailboxes = [_recipient(envelope.this_recipient, envelope.extensions, scope)]
     mailboxes += [name_to_mailbox(name, scope.mapper) for name in envelope.other_recipients]
+    label, extensions = labels.to_mail(envelope.extensions, scope.security_labels)
+    submitted = envelope.submission_time
     return [
-        make_field("Date", format_date(envelope.submission_time)),
+        *([make_field("Date", format_date(submitted))] if submitted != UNKNOWN_TIME else []),
         *_common_fields(envelope, mailboxes, envelope.conversion_prohibited, scope),
-        *_discarded_field(envelope.extensions),
+        *label,
+        *discarded_field(extensions),
     ]
 
 
@@ -96,11 +101,6 @@ def _common_fields(
     for step in reversed(mts.DL_EXPANSION_HISTORY.get(extensions) or ()):
         value = f"{name_to_mailbox(step.name, mapper)}; {format_date(step.time)};"
         yield make_field("DL-Expansion-History", value)
-
-
-def _discarded_field(extensions: Iterable[Extension]) -> list[Field]:
-    labels = dict.fromkeys(extension_label(extension) for extension in discarded(extensions))
-    return [make_field("Discarded-X400-MTS-Extensions", ", ".join(labels))] if labels else []
 
 
 def _recipient(name: ORName, extensions: tuple[Extension, ...], scope: Scope) -> str:

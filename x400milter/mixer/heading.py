@@ -154,7 +154,8 @@ def all_recipients(heading: Heading) -> tuple[RecipientSpecifier, ...]:
 
 def _discarded(heading: Heading, rules: Sequence[Rule]) -> list[str]:
     """The extensions that no rule maps, or that are malformed."""
-    kinds = (*FIELD_LIST_KINDS, *(kind for rule in rules for kind in rule.kinds))
+    kinds: tuple[Any, ...] = (*FIELD_LIST_KINDS, *(kind for rule in rules for kind in rule.kinds))
     oids = [e.type for e in unsupported(heading.extensions, kinds) if e.type not in HEADING_EXTENSIONS]
     oids += [e.type for specifier in all_recipients(heading) for e in specifier.extensions]
+    oids += [oid for rule in rules for oid in rule.left_out(heading)]
     return [format_oid(str(oid)) for oid in dict.fromkeys(oids)]

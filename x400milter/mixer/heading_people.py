@@ -21,7 +21,7 @@ _REQUESTS = {
 _EMPTY_BCC = (RecipientSpecifier(ORDescriptor(None, "BCC")),)
 
 
-class _People(Struct, frozen=True):
+class People(Struct, frozen=True):
     descriptors: tuple[ORDescriptor, ...]
     exact: bool
     all_mapped: bool
@@ -34,17 +34,17 @@ class _People(Struct, frozen=True):
         ]
 
 
-def _read(fields: Fields, scope: Scope) -> _People | None:
+def read_people(fields: Fields, scope: Scope) -> People | None:
     """None if any of the fields is malformed."""
     try:
         lists = [(field, parse_address_list(field.value)) for field in fields]
     except AddressError:
         return None
     found = to_descriptors((e for _, entries in lists for e in entries), scope.mapper, scope.x400_1984)
-    return _People(found.items, found.exact, found.all_mapped, lists)
+    return People(found.items, found.exact, found.all_mapped, lists)
 
 
-def _field(name: str, descriptors: Iterable[ORDescriptor], scope: Scope) -> list[Field]:
+def address_field(name: str, descriptors: Iterable[ORDescriptor], scope: Scope) -> list[Field]:
     value = ", ".join([to_mailbox(descriptor, scope.mapper) for descriptor in descriptors])
     return [make_field(name, value)] if value else []
 
@@ -54,8 +54,8 @@ class Authors(Rule):
 
     def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
         from_fields, sender_fields = named(fields, "From"), named(fields, "Sender")
-        authors = _read(from_fields, scope)
-        sender = _read(sender_fields, scope) if sender_fields else None
+        authors = read_people(from_fields, scope)
+        sender = read_people(sender_fields, scope) if sender_fields else None
         if sender and len(sender.descriptors) != 1:
             sender = None
         if authors is None or not (authors.descriptors or (sender and not from_fields)):
@@ -73,15 +73,17 @@ class Authors(Rule):
     def to_mail(self, heading: Heading, scope: Scope) -> list[Field]:
         sender = [heading.originator] if heading.originator and heading.originator != ORDescriptor() else []
         if heading.authorizing_users:
-            return _field("From", heading.authorizing_users, scope) + _field("Sender", sender, scope)
-        return _field("From", sender, scope)
+            return address_field("From", heading.authorizing_users, scope) + address_field(
+                "Sender", sender, scope
+            )
+        return address_field("From", sender, scope)
 
 
 class ReplyRecipients(Rule):
     names = ("Reply-To",)
 
     def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
-        people = _read(fields, scope)
+        people = read_people(fields, scope)
         # X.420 7.2.13: each must have an O/R name, so a group's own name is left out.
         descriptors = tuple(d for d in people.descriptors if d.name) if people else ()
         if people is None or not people.all_mapped or not descriptors:
@@ -90,7 +92,7 @@ class ReplyRecipients(Rule):
         return Mapped({"reply_recipients": descriptors}, originals=() if exact else people.in_ascii())
 
     def to_mail(self, heading: Heading, scope: Scope) -> list[Field]:
-        return _field("Reply-To", heading.reply_recipients, scope)
+        return address_field("Reply-To", heading.reply_recipients, scope)
 
 
 class Recipients(Rule):
@@ -100,7 +102,7 @@ class Recipients(Rule):
         self._may_be_empty = may_be_empty
 
     def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
-        people = _read(fields, scope)
+        people = read_people(fields, scope)
         if people is None or not (people.descriptors or self._may_be_empty):
             return Mapped(as_text=fields)
         specifiers = tuple(map(RecipientSpecifier, people.descriptors))

@@ -1,7 +1,7 @@
 """The shape of a mapping between some header fields and some parts of a heading."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from msgspec import Struct
@@ -19,6 +19,7 @@ Fields = Sequence[Field]
 class Scope(Struct, frozen=True):
     mapper: AddressMapper
     profile: Profile
+    security_labels: bool = False
 
     @property
     def x400_1984(self) -> bool:
@@ -47,6 +48,10 @@ class Rule(ABC):
 
     @abstractmethod
     def to_mail(self, heading: Heading, scope: Scope) -> list[Field]: ...
+
+    def left_out(self, heading: Heading) -> Iterable[str]:
+        """The types of any extensions within those of `kinds` that its fields cannot show."""
+        return ()
 
 
 def named(fields: Fields, name: str) -> list[Field]:

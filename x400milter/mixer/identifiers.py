@@ -5,16 +5,21 @@ import hashlib
 import re
 from urllib.parse import quote as percent_encoded
 
+from msgspec.structs import replace
+
 from x400milter.errors import AddressError
 from x400milter.mail.lexer import phrase, quote
 from x400milter.mixer.notation import UB_LOCAL_IDENTIFIER
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address import DDA, ORAddress
 from x400milter.x400.address_rules import fault
 from x400milter.x400.common import ORName
 from x400milter.x400.heading import IPMIdentifier
 from x400milter.x400.printable import complete_encoding, decode_ascii, encode_ascii, is_printable
 
 _UB_IPM_IDENTIFIER = 64
+_LB_MILITARY_IDENTIFIER = 15
+# Marks a user that was added only because a military message must have one.
+_ADDED_USER = (DDA("MIXER", "id"),)
 
 _ATOMS = r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~.-]++"
 _QUOTED = r'"(?:[ !#-\[\]-~]|\\[ -~])*+"'
@@ -77,9 +82,29 @@ def _made_in_x400(text: str) -> IPMIdentifier | None:
     return None if fault(user) else IPMIdentifier(found[1], ORName(user))
 
 
+def is_from_mail(identifier: IPMIdentifier) -> bool:
+    return identifier.user is None and _ID_CONTENT.fullmatch(decode_ascii(identifier.local)) is not None
+
+
+def with_user(identifier: IPMIdentifier, gateway: ORAddress) -> IPMIdentifier:
+    """As a military message must have it, in a way that can be undone (RFC 6477 6 d)."""
+    if identifier.user is not None:
+        return identifier
+    user = ORName(replace(gateway, ddas=_ADDED_USER))
+    return IPMIdentifier(identifier.local.ljust(_LB_MILITARY_IDENTIFIER), user)
+
+
+def _as_it_was(identifier: IPMIdentifier) -> IPMIdentifier:
+    """Undoes `with_user`, and the padding of other gateways."""
+    bare = IPMIdentifier(identifier.local.rstrip(" "))
+    added = identifier.user.address.ddas == _ADDED_USER if identifier.user else is_from_mail(bare)
+    return bare if added else identifier
+
+
 def to_msg_id(identifier: IPMIdentifier) -> str:
-    if identifier.user is None and _ID_CONTENT.fullmatch(text := decode_ascii(identifier.local)):
-        return f"<{text}>"
+    identifier = _as_it_was(identifier)
+    if is_from_mail(identifier):
+        return f"<{decode_ascii(identifier.local)}>"
     user = (
         "" if identifier.user is None or identifier.user.address == ORAddress() else identifier.user.address
     )
@@ -89,6 +114,7 @@ def to_msg_id(identifier: IPMIdentifier) -> str:
 
 def to_reference(identifier: IPMIdentifier) -> str:
     """As In-Reply-To and References have it, which may be a phrase (4.7.3.5)."""
+    identifier = _as_it_was(identifier)
     text = decode_ascii(identifier.local)
     if identifier.user is None and text.strip() and not _ID_CONTENT.fullmatch(text):
         return phrase(in_ascii(text))

@@ -6,13 +6,15 @@ from x400milter.mail.dates import format_date
 from x400milter.mail.header import CRLF, Field, make_field, write_fields
 from x400milter.mail.mime_writer import MimeBody
 from x400milter.mail.transfer import Chunk
+from x400milter.mixer import labels
 from x400milter.mixer.body import BodyToMail, Prohibitions, split_header_part
 from x400milter.mixer.body.rules import NO_PROHIBITIONS
 from x400milter.mixer.context import Site
 from x400milter.mixer.envelope_fields import delivery_fields
 from x400milter.mixer.field_list import FieldPool, from_extensions, set_aside
-from x400milter.mixer.heading import IPM_RULES, to_fields
-from x400milter.mixer.heading_rule import Rule, Scope
+from x400milter.mixer.heading import to_fields
+from x400milter.mixer.heading_military import rules_for
+from x400milter.mixer.heading_rule import Scope
 from x400milter.profile import Profile
 from x400milter.x400.ipm import IPM, ForwardedMessage
 
@@ -23,22 +25,15 @@ _NOT_TO_HIDE = ("discarded-x400-mts-extensions",)
 class MailMaker:
     """Converts one IPM."""
 
-    def __init__(
-        self,
-        site: Site,
-        profile: Profile,
-        prohibitions: Prohibitions = NO_PROHIBITIONS,
-        rules: Sequence[Rule] = IPM_RULES,
-    ) -> None:
-        self._scope = Scope(site.mapper, profile)
-        self._rules = rules
+    def __init__(self, site: Site, profile: Profile, prohibitions: Prohibitions = NO_PROHIBITIONS) -> None:
+        self._scope = Scope(site.mapper, profile, site.security_labels)
         self._bodies = BodyToMail(profile, site.limits, self._forwarded, prohibitions)
 
     def convert(self, ipm: IPM) -> tuple[list[Field], MimeBody]:
         """The fields of the heading; and the body, with its own fields and the other carried ones."""
         in_part, parts = split_header_part(ipm.body)
         carried = FieldPool([*from_extensions(ipm.heading.extensions), *in_part])
-        fields = to_fields(ipm.heading, carried, self._rules, self._scope)
+        fields = to_fields(ipm.heading, carried, rules_for(ipm.heading), self._scope)
         return fields, self._bodies.convert(parts, ipm.heading, carried.rest())
 
     def whole(self, ipm: IPM, envelope_fields: Sequence[Field] = ()) -> tuple[Chunk, ...]:
@@ -46,6 +41,7 @@ class MailMaker:
         fields, body = self.convert(ipm)
         carried = FieldPool(body.fields)
         carried.add(set_aside(carried.take(*(f.name for f in envelope_fields if f.key in _NOT_TO_HIDE))))
+        envelope_fields = labels.with_carried(envelope_fields, carried)
         known = carried.names
         trace = carried.take("Return-Path", "Received", "X400-Received")
         unsaid = [field for field in envelope_fields if field.key not in known]

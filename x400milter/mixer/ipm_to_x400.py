@@ -6,12 +6,14 @@ from msgspec.structs import replace
 
 from x400milter.mail.header import Field
 from x400milter.mail.mime import Entity
+from x400milter.mixer import military
 from x400milter.mixer.body import BodyToX400, Prohibitions, X400Body, header_part
 from x400milter.mixer.body.rules import NO_PROHIBITIONS
 from x400milter.mixer.context import Site
 from x400milter.mixer.field_list import FieldPool, to_extensions
 from x400milter.mixer.heading import IPM_RULES, all_recipients, to_heading
-from x400milter.mixer.heading_rule import Rule, Scope
+from x400milter.mixer.heading_military import MILITARY_RULES
+from x400milter.mixer.heading_rule import Scope
 from x400milter.mixer.identifiers import new_msg_id, to_ipm_identifier
 from x400milter.mixer.notation import parse_time
 from x400milter.profile import Profile
@@ -19,6 +21,8 @@ from x400milter.x400.address_1984 import is_1984
 from x400milter.x400.common import ContentType, EncodedTypes
 from x400milter.x400.heading import Heading
 from x400milter.x400.ipm import IPM, ForwardedMessage
+from x400milter.x400.military_body import with_mm_messages
+from x400milter.x400.military_extensions import P772
 
 
 class IPMMaker:
@@ -30,12 +34,14 @@ class IPMMaker:
         profile: Profile,
         msg_id: str,
         prohibitions: Prohibitions = NO_PROHIBITIONS,
-        rules: Sequence[Rule] = IPM_RULES,
+        *,
+        p772: bool = False,
     ) -> None:
-        self._domain = site.domain
+        self._site = site
         self._scope = Scope(site.mapper, profile)
         self._msg_id = msg_id
-        self._rules = rules
+        self._p772 = p772
+        self._rules = MILITARY_RULES if p772 else IPM_RULES
         self._bodies = BodyToX400(profile, site.limits, self._forwarded, msg_id, prohibitions)
         self._forwarded_count = 0
         self._heading_of_1988 = False
@@ -45,7 +51,9 @@ class IPMMaker:
         return self._bodies.information_types
 
     @property
-    def content_type(self) -> ContentType:
+    def content_type(self) -> int | str:
+        if self._p772:
+            return P772
         of_1988 = self._heading_of_1988 or self._bodies.needs_1988
         return ContentType.IPM_1988 if of_1988 else ContentType.IPM_1984
 
@@ -54,7 +62,8 @@ class IPMMaker:
 
     def ipm(self, body: X400Body, fields: Sequence[Field]) -> IPM:
         """`fields` are those of `body.fields` that the envelope has not taken."""
-        return self._ipm(body, FieldPool(fields), self._msg_id)
+        ipm = self._ipm(body, FieldPool(fields), self._msg_id)
+        return replace(ipm, body=with_mm_messages(ipm.body)) if self._p772 else ipm
 
     def whole(self, message: Entity) -> IPM:
         """For a message without an envelope of its own: its trace and date go in the field list."""
@@ -63,14 +72,18 @@ class IPMMaker:
 
     def _forwarded(self, message: Entity) -> ForwardedMessage:
         self._forwarded_count += 1
-        msg_id = new_msg_id(f"{self._forwarded_count} {self._msg_id}".encode(), self._domain)
+        msg_id = new_msg_id(f"{self._forwarded_count} {self._msg_id}".encode(), self._site.domain)
         body = self.body(message)
         pool = FieldPool(body.fields)
         delivery_time = pool.read("Delivery-Date", parse_time)
-        return ForwardedMessage(self._ipm(body, pool, msg_id), delivery_time)
+        ipm = self._ipm(body, pool, msg_id)
+        envelope = military.enclosed_envelope(message.header, ipm.heading, self._site) if self._p772 else None
+        return ForwardedMessage(ipm, delivery_time, envelope)
 
     def _ipm(self, body: X400Body, pool: FieldPool, msg_id: str) -> IPM:
         heading = to_heading(pool, to_ipm_identifier(msg_id), self._rules, self._scope)
+        if self._p772:
+            heading = military.with_military_identifiers(heading, self._site)
         carried = pool.rest()
         if self._scope.x400_1984:  # Appendix B
             return IPM(heading, (header_part(carried), *body.parts) if carried else body.parts)

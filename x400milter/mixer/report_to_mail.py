@@ -14,6 +14,7 @@ from x400milter.mail.header import CRLF, Field, make_field
 from x400milter.mail.lexer import phrase
 from x400milter.mail.mime_writer import MIME_VERSION, MimeBody
 from x400milter.mail.report import returned_part
+from x400milter.mixer import labels
 from x400milter.mixer.body import rfc934
 from x400milter.mixer.context import Site, ToMail
 from x400milter.mixer.descriptors import mail_address, name_to_mailbox
@@ -28,6 +29,7 @@ from x400milter.text import printable_ascii
 from x400milter.x400.common import ContentType
 from x400milter.x400.envelope import RecipientFlags
 from x400milter.x400.ipm import IPM
+from x400milter.x400.military_extensions import P772
 from x400milter.x400.mts_extensions import DSN_FIELD_LIST
 from x400milter.x400.p2 import decode_content
 from x400milter.x400.report import Delivery, Report, ReportedRecipient
@@ -65,7 +67,7 @@ def _returned(report: Report, site: Site, profile: Profile, header_only: bool) -
     """Content that cannot be converted is still returned, as it came."""
     if not report.returned_content:
         return None
-    if report.content_type in (None, ContentType.IPM_1984, ContentType.IPM_1988):
+    if report.content_type in (None, ContentType.IPM_1984, ContentType.IPM_1988, P772):
         try:
             content = decode_content(report.returned_content, site.limits)
             if isinstance(content, IPM):
@@ -96,13 +98,14 @@ def text_with_original(
 
 
 def report_to_mail(report: Report, site: Site, profile: Profile, now: datetime) -> ToMail:
-    """Raises Refused if there is nobody to send it to. No extension stops a report, however critical."""
+    """Raises Refused if there is nobody to send it to. Of extensions, only a security label can stop it."""
     destination = mail_address(report.destination, site.mapper)
     if destination is None or not report.recipients:
         text = (
             "the report names no recipient" if destination else "the report's destination has no O/R address"
         )
         raise Refused(Failure("5.1.3", text, diagnostic=Diagnostic.INVALID_ARGUMENTS))
+    label_fields, report = labels.from_report(report, site)
     recipients = wanted_recipients(report) or report.recipients
     identifier = format_mts_identifier(report.identifier)
     made = report.trace[0].arrival if report.trace else now
@@ -118,6 +121,7 @@ def report_to_mail(report: Report, site: Site, profile: Profile, now: datetime) 
         make_field("Message-Type", "Delivery Report"),
         make_field("Message-ID", message_id),
         make_field("Auto-Submitted", "auto-replied"),
+        *label_fields,
     ]
     old = profile.standard in OLD_GATEWAYS
     if report.content_identifier:

@@ -7,6 +7,7 @@ from datetime import datetime
 from x400milter.errors import AddressError
 from x400milter.mail import envelope as smtp
 from x400milter.mail.header import Field, Header, make_field, one_line
+from x400milter.mail.priority import priority_of
 from x400milter.mail.sevenbit import ascii_field
 from x400milter.mixer.body import Prohibitions
 from x400milter.mixer.context import Site
@@ -20,6 +21,7 @@ from x400milter.x400.address import ORAddress
 from x400milter.x400.address_rules import fault
 from x400milter.x400.common import Extension, ORName, Priority
 from x400milter.x400.envelope import MessageFlags, RecipientFlags
+from x400milter.x400.precedence import LEVELS
 from x400milter.x400.printable import CHARACTERS, is_printable
 from x400milter.x400.times import fits_utc_time
 
@@ -61,11 +63,18 @@ def message_flags(pool: FieldPool, envelope: smtp.Envelope, prohibitions: Prohib
     return MessageFlags(sum(flag for flag, on in wanted.items() if on))
 
 
-def priority(pool: FieldPool, envelope: smtp.Envelope) -> Priority:
-    from_header = pool.read("Priority", PRIORITY.parse)
-    if envelope.priority:
-        return Priority.URGENT if envelope.priority > 0 else Priority.NON_URGENT
-    return from_header or Priority.NORMAL
+def stated_level(header: Header, mail: smtp.Mail, site: Site) -> int | None:
+    """The MT-PRIORITY from the parameter, the MT-Priority field or the Priority field (RFC 6758 3.1)."""
+    level = priority_of(mail, site.limits) if header.get("MT-Priority") else mail.envelope.priority
+    priority = PRIORITY.parse(header.value("Priority") or "")
+    return level or (LEVELS[priority] if priority else None)
+
+
+def priority_at(level: int | None) -> Priority:
+    """For mail that has no military precedence."""
+    if not level:
+        return Priority.NORMAL
+    return Priority.URGENT if level > 0 else Priority.NON_URGENT
 
 
 def usual_reports(pool: FieldPool, sender: str) -> RecipientFlags:

@@ -7,7 +7,7 @@ from x400milter.failure import Diagnostic, Failure
 from x400milter.mail import envelope as smtp
 from x400milter.mail.dates import format_date
 from x400milter.mail.header import CRLF, Field, make_field, write_fields
-from x400milter.mixer import dates, delivery
+from x400milter.mixer import dates, delivery, labels
 from x400milter.mixer.body import Prohibitions
 from x400milter.mixer.context import Site, ToMail
 from x400milter.mixer.criticality import critical_failure
@@ -30,13 +30,21 @@ from x400milter.x400.envelope import Envelope, Message, MessageFlags, Probe
 from x400milter.x400.heading import Heading
 from x400milter.x400.ipm import IPM
 from x400milter.x400.ipn import IPN
+from x400milter.x400.military_extensions import P772
 from x400milter.x400.mts_extensions import CONVERSION_WITH_LOSS_PROHIBITED
 from x400milter.x400.p2 import decode_content
 from x400milter.x400.report import Report
 from x400milter.x400.times import UNKNOWN_TIME
 
-_CONVERTIBLE = (ContentType.IPM_1984, ContentType.IPM_1988)
-_EXTENDED_CONTENT_TYPES: dict[int | str, str] = {"1.3.26.0.4406.0.4.1": "STANAG 4406 P772"}
+_CONVERTIBLE = (ContentType.IPM_1984, ContentType.IPM_1988, P772)
+_KNOWN_AS: dict[int | str, str] = {
+    ContentType.EDI: "X.435",
+    P772: "STANAG 4406 P772",
+    "1.3.26.0.4406.0.4.2": "STANAG 4406 compressed data",
+    "1.2.840.113549.1.9.16.1.6": "CMS, as for signed or encrypted P772",
+    "1.2.840.113549.1.7.2": "CMS signed data, as for signed P772",
+    "1.2.840.113549.1.7.3": "CMS enveloped data, as for encrypted P772",
+}
 # Only the envelope may speak in these, whether it has anything to say or not.
 _OF_THE_ENVELOPE = ("X400-MTS-Identifier", "X400-Originator", "X400-Recipients", "X400-Content-Type")
 
@@ -54,7 +62,7 @@ def to_mail(apdu: Message | Report | Probe, site: Site, profile: Profile, now: d
     except LimitExceeded as error:
         raise past_a_limit(error) from None
     except DecodeError as error:
-        text = f"the content cannot be read: {error}"
+        text = f"the content of type {_type_name(apdu.content_type or 0)} cannot be read: {error}"
         raise Refused(Failure("5.6.0", text, diagnostic=Diagnostic.CONTENT_SYNTAX_ERROR)) from None
     return ToMail(mail, tuple(recipients), refused, message_id)
 
@@ -65,14 +73,18 @@ def _report(report: Report, site: Site, profile: Profile, now: datetime) -> ToMa
     return report_to_mail(report, site, profile, now)
 
 
+def _type_name(kind: int | str) -> str:
+    name = format_content_type(kind) if isinstance(kind, int) else kind
+    return f"{name} ({_KNOWN_AS[kind]})" if kind in _KNOWN_AS else name
+
+
 def _check(envelope: Message | Probe, site: Site) -> None:
     if envelope.content_type not in _CONVERTIBLE:
-        kind = envelope.content_type
-        name = format_content_type(kind) if isinstance(kind, int) else kind
-        name += f" ({_EXTENDED_CONTENT_TYPES[kind]})" if kind in _EXTENDED_CONTENT_TYPES else ""
-        text = f"X.400 content of type {name} cannot be converted to Internet mail"
+        text = (
+            f"X.400 content of type {_type_name(envelope.content_type)} cannot be converted to Internet mail"
+        )
         raise Refused(Failure("5.6.1", text, diagnostic=Diagnostic.CONTENT_TYPE_NOT_SUPPORTED))
-    if failure := critical_failure(envelope.extensions):
+    if failure := critical_failure(labels.to_mail(envelope.extensions, site.security_labels)[1]):
         raise Refused(failure)
     check_for_loop(envelope.trace, site)
     length = len(envelope.content) if isinstance(envelope, Message) else envelope.content_length or 0
@@ -112,7 +124,7 @@ class _Delivery:
         self._submitted = next((hop.arrival for hop in message.trace if hop.arrival != UNKNOWN_TIME), now)
         self._trace = trace_fields(message.trace, message.extensions, site, profile, now)
         served = [message.recipients[position] for position in recipients]
-        self._services = transfer_fields(message, served, Scope(site.mapper, profile))
+        self._services = transfer_fields(message, served, Scope(site.mapper, profile, site.security_labels))
 
     def convert(self) -> tuple[smtp.Mail, str]:
         """The mail and its Message-ID."""
@@ -125,7 +137,7 @@ class _Delivery:
         fields = [*self._trace, date, *self._services, make_field("Message-ID", message_id)]
         content, is_mdn = ipn_to_mail(ipn, self._message, fields, self._site, self._profile)
         sender = "" if is_mdn else self._sender  # RFC 8098 3
-        return delivery.to_mail(self._message, sender, self._recipients, content), message_id
+        return delivery.to_mail(self._message, sender, self._recipients, fields, content), message_id
 
     def _new_id(self) -> str:
         """The same at every attempt to deliver the message."""
@@ -143,16 +155,21 @@ class _Delivery:
         sender, return_path = self._return_path(carried)
         fields = [*self._trace, *_carried_trace(carried), *return_path]
         fields += dates.date_fields(carried, self._submitted)
-        fields += [*self._services, *heading, *self._defaults(heading, ipm.heading)]
+        fields += [
+            *labels.with_carried(self._services, carried),
+            *heading,
+            *self._defaults(heading, ipm.heading),
+        ]
         if self._site.read_receipts:
             addresses = [recipient.address for recipient in self._recipients]
             fields += request_fields(ipm.heading, carried, sender, addresses, self._site.mapper)
         # A history may be part mapped and part carried. No other field of the envelope may be repeated.
         taken = {field.name for field in self._services} - {"DL-Expansion-History"}
         fields += set_aside(carried.take(*taken, *_OF_THE_ENVELOPE))
-        content = b"".join([write_fields(fields + carried.rest()), CRLF, *body.chunks])
+        fields += carried.rest()
+        content = b"".join([write_fields(fields), CRLF, *body.chunks])
         message_id = next(msg_id_of(field) for field in fields if field.key == "message-id")
-        return delivery.to_mail(message, sender, self._recipients, content), message_id
+        return delivery.to_mail(message, sender, self._recipients, fields, content), message_id
 
     def _return_path(self, carried: FieldPool) -> tuple[str, list[Field]]:
         """The SMTP sender, and the carried Return-Path. A mail that had a null sender gets it back."""

@@ -10,10 +10,13 @@ from x400milter.failure import Diagnostic, Failure
 from x400milter.mail import mime
 from x400milter.mail.envelope import Mail
 from x400milter.mail.header import make_field, with_usual_line_ends
-from x400milter.mixer import dates, submission
+from x400milter.mail.precedence import precedence_level
+from x400milter.mail.report import returned_fields
+from x400milter.mixer import dates, labels, military, submission
 from x400milter.mixer.body import Prohibitions
 from x400milter.mixer.body.rules import NO_PROHIBITIONS
 from x400milter.mixer.context import Converted, Site, ToX400
+from x400milter.mixer.envelope_fields import PRIORITY
 from x400milter.mixer.field_list import FieldPool
 from x400milter.mixer.heading_identifiers import msg_id_of
 from x400milter.mixer.identifiers import in_ascii, new_msg_id, to_local_identifier
@@ -26,12 +29,23 @@ from x400milter.mixer.report_to_x400 import Reports, dsn_to_reports
 from x400milter.mixer.trace import TRACE_FIELDS, domain_for, own_domain, to_route
 from x400milter.mixer.trace_text import mta_name
 from x400milter.profile import Profile
-from x400milter.x400.common import ContentType, EncodedTypes, MTSIdentifier, ORName, Trace
+from x400milter.x400.common import (
+    ContentType,
+    EncodedTypes,
+    Extension,
+    MTSIdentifier,
+    ORName,
+    Priority,
+    Trace,
+)
 from x400milter.x400.downgrade import to_1984
 from x400milter.x400.envelope import Message, MessageFlags, Recipient
+from x400milter.x400.military_extensions import P772
 from x400milter.x400.mts_extensions import INTERNAL_TRACE, LATEST_DELIVERY_TIME
 from x400milter.x400.oids import EIT_MIXER
 from x400milter.x400.p2 import encode_content
+from x400milter.x400.precedence import qualified_priority
+from x400milter.x400.security_label import label_extensions
 
 _BY_MIXER = EncodedTypes(extended=(EIT_MIXER,))
 # They describe an earlier crossing, and are dropped (5.1.7).
@@ -65,6 +79,7 @@ class _Submission:
         self._entity = mime.parse(with_usual_line_ends(mail.content), site.limits)
         self._header = self._entity.header
         self._envelope = mail.envelope
+        self._p772 = military.is_military(self._header, profile)
         field = self._header.get("Message-ID")
         self._given_id = in_ascii(msg_id_of(field)) if field and field.value.strip("<> ") else None
         self._seed = f"{now.isoformat()} {mail.envelope}"
@@ -80,7 +95,7 @@ class _Submission:
             return ToX400((), refused, self._msg_id)
         reports = Reports()
         if not self._envelope.sender:
-            reports = dsn_to_reports(self._entity, names, self._msg_id, self._site, self._profile, self._now)
+            reports = self._reports(names)
         apdus = reports.apdus
         if not reports.complete:
             apdus += (Converted(self._notification(names) or self._message(names), tuple(names)),)
@@ -88,12 +103,26 @@ class _Submission:
             apdus = tuple(replace(one, apdu=to_1984(one.apdu, self._site.or_address)) for one in apdus)
         return ToX400(apdus, refused, self._msg_id)
 
+    def _reports(self, names: dict[int, ORName]) -> Reports:
+        reports = dsn_to_reports(self._entity, names, self._msg_id, self._site, self._profile, self._now)
+        if not reports.apdus or self._header.get(labels.FIELD) is None:
+            return reports
+        label = labels.to_x400(FieldPool(self._header), self._site)
+        apdus = tuple(
+            replace(one, apdu=replace(one.apdu, extensions=one.apdu.extensions + label))
+            for one in reports.apdus
+        )
+        # A report of 1984 has no list of header fields, so only a message beside it can carry the field.
+        return Reports(apdus, reports.complete and not self._x400_1984)
+
     def _message(self, names: dict[int, ORName]) -> Message:
         prohibitions = submission.prohibitions_of(self._header)
-        maker = IPMMaker(self._site, self._profile, self._msg_id, prohibitions)
+        maker = IPMMaker(self._site, self._profile, self._msg_id, prohibitions, p772=self._p772)
         body = maker.body(self._entity)
         pool = FieldPool(body.fields)
         message = self._empty_message(pool, names, maker.information_types, prohibitions)
+        if self._p772:
+            pool.add(military.required_fields(self._header, self._military_level(names), self._now))
         ipm = maker.ipm(body, pool.rest())
         if self._site.read_receipts and asks_for_receipt(self._header, self._envelope.sender):
             ipm = replace(ipm, heading=with_requests(ipm.heading))
@@ -105,11 +134,18 @@ class _Submission:
         if ipn is None:
             return None
         message = self._empty_message(FieldPool(self._header), names, EncodedTypes(), NO_PROHIBITIONS)
+        if self._header.get(labels.FIELD) and not label_extensions(message.extensions):
+            return None  # an IPN has no field list
+        p772 = self._p772 or military.is_military(
+            returned_fields(self._entity, self._site.limits), self._profile
+        )
+        if p772:
+            ipn = replace(ipn, subject_ipm=military.reference(ipn.subject_ipm, self._site))
         notifier = ipn.originator.name if ipn.originator and not self._envelope.sender else None
         return replace(
             message,
             content=encode_content(ipn),
-            content_type=content_type_of(ipn),
+            content_type=P772 if p772 else content_type_of(ipn),
             originator=notifier or message.originator,
             recipients=tuple(replace(one, flags=submission.NO_REPORT) for one in message.recipients),
             original_types=None,
@@ -150,6 +186,8 @@ class _Submission:
             extensions += tuple(submission.header_extensions(pool, prohibitions, site))
         if deadline := submission.deadline(envelope):
             extensions = LATEST_DELIVERY_TIME.put(extensions, deadline)
+        priority, qualifier = self._priority(pool, names)
+        extensions += qualifier + labels.to_x400(pool, site)
         return Message(
             identifier=self._identifier(pool),
             originator=originator,
@@ -160,10 +198,27 @@ class _Submission:
             content_identifier=submission.content_identifier(pool, self._header),
             original_types=joined_types((earlier_types, types)) if earlier_types else types,
             flags=submission.message_flags(pool, envelope, prohibitions),
-            priority=submission.priority(pool, envelope),
+            priority=priority,
             deferred_until=pool.read("Deferred-Delivery", parse_time),
             extensions=extensions,
         )
+
+    def _priority(self, pool: FieldPool, names: dict[int, ORName]) -> tuple[Priority, tuple[Extension, ...]]:
+        pool.read("Priority", PRIORITY.parse)
+        if self._p772 or self._precedence(names) is not None:
+            priority, qualifier = qualified_priority(self._military_level(names))
+            return priority, (qualifier,)
+        return submission.priority_at(submission.stated_level(self._header, self._mail, self._site)), ()
+
+    def _precedence(self, names: dict[int, ORName]) -> int | None:
+        return precedence_level(self._header, (self._envelope.recipients[at].address for at in names))
+
+    def _military_level(self, names: dict[int, ORName]) -> int:
+        """Relays send MT-PRIORITY=0 for mail that had none (RFC 6758 3.2), so that does not count."""
+        level = self._envelope.priority or self._precedence(names)
+        if level is None:
+            level = submission.stated_level(self._header, self._mail, self._site)
+        return military.ROUTINE_LEVEL if level is None else level
 
     def _originator(self, sender: str) -> ORName:
         try:

@@ -21,7 +21,7 @@ from x400milter.x400.common import (
 )
 from x400milter.x400.envelope import Envelope, Message, Probe, Recipient
 from x400milter.x400.external import write_external
-from x400milter.x400.mts_extensions import STANDARD_NAMES
+from x400milter.x400.mts_extensions import SECURITY_LABEL, STANDARD_NAMES
 from x400milter.x400.report import Report, ReportedRecipient
 
 A = TypeVar("A", bound=Message | Report | Probe)
@@ -38,6 +38,10 @@ def _cannot(cause: str, status: str, diagnostic: Diagnostic) -> Refused:
 
 def _check_none_critical(extensions: tuple[Extension, ...]) -> None:
     for extension in extensions:
+        if extension.type == SECURITY_LABEL.type:  # critical or not, it must not vanish
+            raise _cannot(
+                "has no place for a security label", "5.3.3", Diagnostic.UNSUPPORTED_CRITICAL_FUNCTION
+            )
         if extension.criticality & (Criticality.TRANSFER | Criticality.DELIVERY):
             name = STANDARD_NAMES.get(extension.type) if isinstance(extension.type, int) else None
             cause = f"cannot honour the critical extension {name or extension.type}"
@@ -137,7 +141,7 @@ def _report_changes(report: Report, gateway: ORAddress | None) -> dict[str, Any]
 
 
 def to_1984(apdu: A, gateway: ORAddress | None = None) -> A:
-    """Raises Refused if a critical extension would be lost, or an address has no form for 1984.
+    """Raises Refused if a label or a critical extension would be lost, or an address has no form for 1984.
 
     `gateway` is where addresses wrapped in DD.X400-88 are sent to be unwrapped. Content of an extended
     type is wrapped in an EXTERNAL that names the type.
