@@ -6,8 +6,11 @@ from msgspec.structs import replace
 from tests.support.agent import core, message, queued, send_next
 from tests.support.gateway import prefix
 from x400milter.agent.router import MAIL
+from x400milter.directory.mappings import open_mapper
 from x400milter.failure import Failure
 from x400milter.link.messages import Item, Submit
+from x400milter.x400.address import ORAddress
+from x400milter.x400.address_1984 import with_long_dda
 from x400milter.x400.common import MTSIdentifier
 from x400milter.x400.p1 import encode_apdu
 from x400milter.x400.printable import encode_ascii
@@ -98,3 +101,15 @@ async def test_the_longest_prefix_wins_and_our_own_addresses_stay(gateway, mailb
     async with core(gateway) as custody:
         found = custody.planner.router.resolve(mailbox)
     assert (found.status if isinstance(found, Failure) else found.peer) == answer
+
+
+def wrapped(inner, under):
+    base = ORAddress.from_text(f"/S=x{prefix(under)}")
+    return str(with_long_dda(base, ("X400-88", "X400-C1"), encode_ascii(inner)))
+
+
+async def test_wrappers_of_1984_are_no_way_round(gateway):
+    address = wrapped(wrapped(f"/S=ann{prefix('a')}", "d"), "a")
+    assert await hops(gateway, message(address, sender="cat@c"), "c") == [MAIL]
+    assert open_mapper(gateway.config()).to_mail(ORAddress.from_text(address)) == "ann@a.example"
+    assert "denied" in await hops(gateway, message(wrapped(f"/S=dan{prefix('d')}", "a"), sender="cat@c"), "c")

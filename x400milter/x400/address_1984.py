@@ -80,7 +80,10 @@ def downgrade_address(address: ORAddress, gateway: ORAddress | None = None) -> O
 
 
 def upgrade_address(address: ORAddress) -> ORAddress:
-    """The address inside DD.X400-88 if there is a legal one, or else the address itself."""
+    """The address inside DD.X400-88 if there is a legal one, or else the address itself.
+
+    All wrappers come off at once, so that the relay rules and the mapping see the same address.
+    """
     text = long_dda(address.ddas, _WRAPPER_TYPES) if address.ddas else None
     if text is None:
         return address
@@ -88,4 +91,4 @@ def upgrade_address(address: ORAddress) -> ORAddress:
         inner = ORAddress.from_text(decode_ascii(text))
     except AddressError:
         return address
-    return address if fault(inner) else inner
+    return address if fault(inner) else upgrade_address(inner)
