@@ -5,17 +5,21 @@ import contextlib
 import stat
 
 import pytest
+import zmq
 
 from tests.support.agent import core, message, queued, until
 from tests.support.environment import free_port
 from tests.support.gateway import Gateway
+from x400milter.agent import engines as engines_module
 from x400milter.agent.engines import Engines
+from x400milter.agent.router import MAIL
 from x400milter.errors import ConfigError, DecodeError, Refused
+from x400milter.failure import try_later
 from x400milter.link import client
 from x400milter.link.client import AgentLink
 from x400milter.link.keys import make_key, read_key
 from x400milter.link.messages import Delivered, Item, Outcome, Resolve, Submit
-from x400milter.link.port import from_frames, to_frames
+from x400milter.link.port import from_frames, ipc_address, to_frames
 from x400milter.x400.p1 import encode_apdu
 
 SUBMIT = Submit((Item("x400", b"mail"),))
@@ -80,6 +84,14 @@ async def test_no_agent_and_bad_content_are_temporary_failures(tmp_path, monkeyp
                 await link.submit(SUBMIT, [b"junk"])
         monkeypatch.setattr(client, "_RESTART_SECONDS", 0)
         assert (await link.resolve("bob@b.example")).status == "4.4.1"
+
+
+async def test_a_mail_that_has_grown_past_the_limit_is_refused_for_good(tmp_path):
+    gateway = site(tmp_path)
+    gateway.settings["limits"] = {"message_size": 2000}
+    async with agent(gateway), AgentLink(gateway.config()) as link:
+        with pytest.raises(Refused, match=r"^5\.3\.4 .*limits.message_size"):
+            await link.submit(SUBMIT, [encode_apdu(message("bob@b", text=b"x" * 1990))])
 
 
 async def test_a_delivery_under_way_survives_the_agents_restart_and_is_not_repeated(tmp_path):
@@ -190,3 +202,83 @@ def test_a_key_file_is_private_and_never_overwritten(tmp_path):
     (tmp_path / "key").write_text("x400milter-secret-key-1 " + "#" * 40)
     with pytest.raises(ConfigError, match="not a key file"):
         read_key(tmp_path / "key")
+
+
+RELAY_DOWN = Delivered({0: Outcome(try_later("cannot use the relay", "4.4.1"))})
+
+
+async def test_a_dead_relay_costs_a_few_tries_and_stalls_no_other_engine(tmp_path, monkeypatch):
+    monkeypatch.setattr(engines_module, "_LONGEST_PAUSE", 1000)
+    gateway, tries = site(tmp_path), []
+    gateway.settings["queue"].update(first_retry=1000, longest_retry=1000)
+
+    async def dead(request, content):
+        tries.append(request.queue_id)
+        return RELAY_DOWN
+
+    async def alive(request, content):
+        return Delivered({0: Outcome()})
+
+    async with agent(gateway) as custody:
+        for _ in range(30):
+            await custody.accept(encode_apdu(message("ann@a")), "b")
+        async with AgentLink(gateway.config()) as one, in_background(one.serve(dead, 1)):
+            assert "cannot use the relay" in await until(lambda: custody.scheduler.hops[MAIL].last_error)
+            async with AgentLink(gateway.config()) as two, in_background(two.serve(alive, 1)):
+                await until(lambda: len(queued(custody)) == len(tries))
+        assert (len(tries), custody.scheduler.hops[MAIL].last_error) == (3, "")
+
+
+async def test_the_backlog_flows_when_the_relay_is_back(tmp_path):
+    gateway, answers = site(tmp_path), [RELAY_DOWN] * 5
+
+    async def handler(request, content):
+        return answers.pop() if answers else Delivered({0: Outcome()})
+
+    async with agent(gateway) as custody, AgentLink(gateway.config()) as link:
+        for _ in range(10):
+            await custody.accept(encode_apdu(message("ann@a")), "b")
+        async with in_background(link.serve(handler, 2)):
+            await until(lambda: not queued(custody))
+    assert not answers
+
+
+async def test_an_engine_that_dies_during_a_hand_over_ends_no_reservation_of_another(tmp_path):
+    gateway, reading, go_on, served = site(tmp_path), [], asyncio.Event(), []
+
+    async def handler(request, content):
+        served.append(request.queue_id)
+        await asyncio.sleep(0.05)
+        return Delivered({0: Outcome()})
+
+    async with agent(gateway) as custody:
+        read, put_back, given_up = custody.content, custody.put_back, []
+
+        async def slowly(transfer):
+            content = await read(transfer)
+            reading.append(transfer)
+            await go_on.wait()
+            return content
+
+        custody.content = slowly
+        custody.put_back = lambda transfer: given_up.append(transfer) or put_back(transfer)
+        await custody.accept(encode_apdu(message("ann@a")), "b")
+        async with AgentLink(gateway.config()) as link, in_background(link.serve(handler, 1)):
+            await until(lambda: reading)
+        async with AgentLink(gateway.config()) as link, in_background(link.serve(handler, 2)):
+            await until(lambda: len(reading) == 2)
+            go_on.set()
+            await until(lambda: not queued(custody))
+    assert (len(served), len(given_up)) == (1, 1)
+
+
+async def test_a_late_success_counts_although_the_message_was_deferred_since(tmp_path):
+    gateway = site(tmp_path)
+    gateway.settings["queue"].update(first_retry=1000, longest_retry=1000)
+    async with agent(gateway) as custody:
+        await custody.accept(encode_apdu(message("ann@a")), "b")
+        await custody.failed(transfer := custody.take(MAIL), try_later("not now"))
+        with zmq.Context() as context, context.socket(zmq.DEALER) as engine:
+            engine.connect(ipc_address(gateway.folder / "state/link.sock"))
+            engine.send_multipart(to_frames(transfer.id, Delivered({0: Outcome()})))
+            assert await until(lambda: not queued(custody))

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import sqlite3
 import time
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
@@ -10,8 +11,9 @@ from x400milter.agent import rows
 from x400milter.agent.channel import Transfer
 from x400milter.agent.custody import Custody
 from x400milter.agent.router import MAIL
-from x400milter.errors import Error, Refused
-from x400milter.failure import Failure, try_later
+from x400milter.agent.scheduler import retry_delay
+from x400milter.errors import Error, LimitExceeded, Refused
+from x400milter.failure import Diagnostic, Failure, try_later
 from x400milter.link.messages import (
     AnyMessage,
     Deliver,
@@ -37,7 +39,11 @@ _GATHER_SECONDS = 0.5
 _WATCH_SECONDS = 0.25
 _IDLE_WATCH_SECONDS = 2.0
 _RECONNECT_SECONDS = 15.0  # an engine on another host may be alive although its connection broke
+_QUIET_SECONDS = 12.0  # two signs of life are missing, so it gets nothing more
 _SILENT_SECONDS = 300.0
+_RELAY_DOWN = "4.4.1"
+_RELAY_FAILURES = 3  # in a row; fewer may be the doing of one message
+_LONGEST_PAUSE = 5.0  # a try costs one conversion, and a relay that is back should not wait for mail
 _BYTES_IN_FLIGHT = 128 * 1024 * 1024
 
 
@@ -47,6 +53,17 @@ class _Engine:
         self.slots = 0
         self.holds: dict[int, Transfer] = {}
         self.heard_at = self.reached_at = time.monotonic()
+        self.relay_failures = 0
+        self.paused_until = 0.0
+
+    @property
+    def relay_is_down(self) -> bool:
+        return self.relay_failures >= _RELAY_FAILURES
+
+    def has_room(self, now: float) -> bool:
+        """While its relay is down it tries one message now and then, and the backlog stays untouched."""
+        slots = min(self.slots, 1) if self.relay_is_down else self.slots
+        return len(self.holds) < slots and self.paused_until <= now < self.heard_at + _QUIET_SECONDS
 
 
 class Engines:
@@ -93,13 +110,19 @@ class Engines:
     def _free_engine(self) -> _Engine | None:
         if sum(transfer.size for transfer in self._held()) > _BYTES_IN_FLIGHT:
             return None
-        free = (engine for engine in self._engines.values() if len(engine.holds) < engine.slots)
+        now = time.monotonic()
+        free = (engine for engine in self._engines.values() if engine.has_room(now))
         return min(free, key=lambda engine: len(engine.holds), default=None)
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         task = asyncio.create_task(work)
         self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(self._finished)
+
+    def _finished(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            log.error("a delivery failed unexpectedly", exc_info=error)
 
     def _received(self, caller: Caller, number: int, message: AnyMessage, contents: list[bytes]) -> None:
         if isinstance(message, Ready):
@@ -115,6 +138,8 @@ class Engines:
                 answer = await self._operator(request)
             else:
                 answer = await self._serve(request, contents)
+        except LimitExceeded as error:  # a mail just under a limit may be past it in X.400, and will stay so
+            answer = Failed(Failure("5.3.4", str(error), diagnostic=Diagnostic.SIZE_CONSTRAINT_VIOLATION))
         except Exception as error:
             if not isinstance(error, Error):
                 log.exception("a request failed unexpectedly")
@@ -152,11 +177,38 @@ class Engines:
     def _delivered(self, caller: Caller, number: int, delivered: Delivered) -> None:
         if number in self._settling:
             return
-        if not self._claim(number):
-            self.server.send(caller, number, Done())
+        if not self._claim(number) and not self._claim_late(number, delivered):
+            if number not in self._scheduler.reserved:  # or else the engine repeats it
+                self.server.send(caller, number, Done())
             return
+        if engine := self._engines.get(caller):
+            self._note_relay(engine, delivered)
         self._settling.add(number)
         self._spawn(self._settle(caller, number, delivered))
+
+    def _claim_late(self, number: int, delivered: Delivered) -> bool:
+        """An engine that was given up may have delivered what another has deferred since."""
+        if not (leg := self._scheduler.reserve(number)):
+            return False
+        outcomes = [delivered.outcomes.get(position) for position in leg.recipients]
+        if leg.state == "waiting" and any(outcome and not outcome.failure for outcome in outcomes):
+            return True
+        self._scheduler.release(number)
+        return False
+
+    def _note_relay(self, engine: _Engine, delivered: Delivered) -> None:
+        failures = [outcome.failure for outcome in delivered.outcomes.values()]
+        down = next((failure for failure in failures if failure and failure.status == _RELAY_DOWN), None)
+        if down and all(failures):
+            engine.relay_failures += 1
+        else:
+            engine.relay_failures, engine.paused_until = 0, 0.0
+        if engine.relay_is_down:
+            delay = retry_delay(self._scheduler.settings, engine.relay_failures - _RELAY_FAILURES + 1)
+            engine.paused_until = time.monotonic() + min(delay, _LONGEST_PAUSE)
+        # For the reports on what expires without ever being tried.
+        all_down = all(each.relay_is_down for each in self._engines.values())
+        self._scheduler.hops[MAIL].last_error = str(down) if down and all_down else ""
 
     async def _settle(self, caller: Caller, number: int, delivered: Delivered) -> None:
         await self._custody.settle(self._scheduler.reserved[number], delivered.outcomes, delivered.message_id)
@@ -165,18 +217,20 @@ class Engines:
         self._room.set()
 
     async def _hand_over(self, engine: _Engine, transfer: Transfer) -> None:
+        if transfer.id not in engine.holds:
+            return
         try:
+            message = self._scheduler.reserved[transfer.id].message
+            origin = rows.stored(self._custody.database.reader, message).origin
             content = await self._custody.content(transfer)
-        except Refused as error:
+        except (Refused, sqlite3.Error) as error:
             if engine.holds.pop(transfer.id, None):
-                await self._custody.failed(transfer, error.failure)
+                unread = try_later(f"the queue cannot be read: {error}")
+                await self._custody.failed(transfer, error.failure if isinstance(error, Refused) else unread)
             self._room.set()
             return
         if transfer.id not in engine.holds:
             return
-        origin = rows.stored(
-            self._custody.database.reader, self._scheduler.reserved[transfer.id].message
-        ).origin
         peer = self._custody.planner.config.peer.get(origin)
         request = Deliver(
             transfer.queue_id, transfer.form, peer.effective_profile if peer else DEFAULT_PROFILE
@@ -190,6 +244,8 @@ class Engines:
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
             self._drop_lost_engines()
+            if self._free_engine():  # its pause may have ended
+                self._room.set()
 
     def _drop_lost_engines(self) -> None:
         now = time.monotonic()
@@ -206,6 +262,6 @@ class Engines:
             del self._engines[caller]
             if engine.holds:
                 log.warning("an engine has gone with %d deliveries; they are tried again", len(engine.holds))
-            for transfer in engine.holds.values():
-                self._custody.put_back(transfer)
+            while engine.holds:  # emptied, since a hand-over may still be reading one
+                self._custody.put_back(engine.holds.popitem()[1])
             self._room.set()

@@ -10,6 +10,7 @@ from zmq.utils import z85
 
 from x400milter.config.root import Config
 from x400milter.errors import ConfigError, DecodeError
+from x400milter.limits import DEFAULT_LIMITS
 from x400milter.link.keys import read_key
 from x400milter.link.messages import AnyMessage, Message
 from x400milter.link.port import Port, from_frames, ipc_address, local_socket, to_frames, use_tcp
@@ -53,6 +54,8 @@ class LinkServer:
             self._gate = Port(self._context.socket(zmq.REP), self._check_key)
             self._gate.socket.bind(_ZAP_ADDRESS)
             socket = self._router(local=False)
+            # This holds for a stranger's handshake too. The rest is room for a reload that raises the limit.
+            socket.maxmsgsize = 2 * max(self._config.limits.message_size, DEFAULT_LIMITS.message_size)
             socket.curve_server = True
             socket.curve_publickey, socket.curve_secretkey = read_key(link.key_file)
             self._bind(socket, use_tcp(socket, link.listen))
