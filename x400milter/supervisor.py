@@ -61,6 +61,7 @@ class Child:
 
     async def stop(self) -> None:
         self.signal(signal.SIGTERM)
+        self.signal(signal.SIGCONT)  # a stopped process would not see it
         try:
             await asyncio.wait_for(self.wait(), _STOP_SECONDS)
         except TimeoutError:

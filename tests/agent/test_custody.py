@@ -196,3 +196,11 @@ async def test_a_queue_of_a_later_release_is_left_alone(tmp_path):
     db.close()
     with pytest.raises(Error, match="has format 99"):
         Database(tmp_path)
+
+
+async def test_a_fault_after_one_commit_stops_no_other(custody, caplog):
+    async with asyncio.timeout(30):
+        await custody.database.write(lambda db: None, then=lambda: 1 / 0)
+        await custody.accept(encode_apdu(message("cat@c")), "b")
+    assert len(queued(custody)) == 1
+    assert "ZeroDivisionError" in caplog.text

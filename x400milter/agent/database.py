@@ -161,8 +161,11 @@ class Database:
             return error
         self.fault = ""
         for waiting in group:
-            if waiting.then:
-                waiting.then()
+            try:
+                if waiting.then:
+                    waiting.then()
+            except Exception:  # it must not keep the other callers, and all later ones, waiting
+                log.exception("a step after a commit failed unexpectedly")
             if not waiting.done.done():
                 waiting.done.set_result(None)
         return None
