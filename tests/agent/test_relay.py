@@ -189,3 +189,10 @@ async def test_a_report_that_fails_is_kept_and_never_reported_on(custody):
     await custody.accept(encode_apdu(message("/S=x/ADMD=None/C=FR/")), "b")
     await custody.failed(await next_transfer(custody, "b"), Failure("5.0.0", "no"))
     assert queued(custody) == [("b", "aside", str(name("sam@b").address))]
+
+
+@pytest.mark.parametrize(("criticality", "hop"), [(Criticality.SUBMISSION, "c"), (Criticality.TRANSFER, "b")])
+async def test_an_alternate_recipient_is_passed_on_unless_we_would_have_to_use_it(custody, criticality, hop):
+    alternate = replace(known.ALTERNATE_RECIPIENT.make(name("dan@d")), criticality=criticality)
+    await custody.accept(encode_apdu(message(Recipient(name("cat@c"), 1, extensions=(alternate,)))), "b")
+    assert [peer for peer, *_ in queued(custody)] == [hop]

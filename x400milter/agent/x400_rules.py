@@ -22,7 +22,6 @@ _MOST_HOPS = 128
 # Those that we obey, and those that ask nothing of an MTA that only relays.
 _SUPPORTED: tuple[ExtensionKind[Any], ...] = (
     known.RECIPIENT_REASSIGNMENT_PROHIBITED,
-    known.ALTERNATE_RECIPIENT,
     known.DL_EXPANSION_PROHIBITED,
     known.CONVERSION_WITH_LOSS_PROHIBITED,
     known.LATEST_DELIVERY_TIME,
