@@ -19,7 +19,7 @@ from x400milter.failure import Diagnostic, Failure, Reason
 from x400milter.link.messages import Outcome
 from x400milter.routing.traffic import Redirected, Traffic
 from x400milter.x400 import directory_name
-from x400milter.x400.common import MTSIdentifier, ORName, Priority
+from x400milter.x400.common import MTSIdentifier, ORName
 from x400milter.x400.downgrade import recipient_to_1984, to_1984
 from x400milter.x400.envelope import Message, Probe, RecipientFlags
 from x400milter.x400.mts_extensions import (
@@ -28,10 +28,9 @@ from x400milter.x400.mts_extensions import (
     RECIPIENT_REASSIGNMENT_PROHIBITED,
 )
 from x400milter.x400.p1 import APDU, encode_apdu
+from x400milter.x400.precedence import mt_priority
 from x400milter.x400.report import NonDelivery, Report, ReportedRecipient
-
-# RFC 6710 Appendix B gives MT-PRIORITY 4 and -4 for these; RFC 8494 puts that on P_Mul's scale.
-_URGENCY = {Priority.URGENT: 2, Priority.NON_URGENT: 10}
+from x400milter.x400.security_label import with_label_of
 
 
 def _moment(identifier: int) -> datetime:
@@ -90,7 +89,7 @@ class MessageParcel:
             kind="message" if message else "probe",
             originator=str(apdu.originator.address),
             mts_id=_identifier_text(apdu.identifier),
-            urgency=_URGENCY.get(message.priority, NORMAL) if message else NORMAL,
+            urgency=NORMAL - mt_priority(message) if message else NORMAL,  # RFC 8494 3
             not_before=message.deferred_until.timestamp() if message and message.deferred_until else 0.0,
             not_after=latest.timestamp() if latest else None,
         )
@@ -124,7 +123,9 @@ class MessageParcel:
         if len(self.recipients) > config.limits.recipients:
             text = f"more than {config.limits.recipients} recipients (limits.recipients)"
             return Failure("5.5.3", text, diagnostic=Diagnostic.TOO_MANY_RECIPIENTS)
-        return x400_rules.loop(apdu, config.gateway) or x400_rules.critical(apdu.extensions)
+        return x400_rules.loop(apdu, config.gateway) or x400_rules.critical(
+            apdu.extensions, labels=config.gateway.security_labels
+        )
 
     @cached_property
     def _traffic(self) -> Traffic:
@@ -189,6 +190,7 @@ class MessageParcel:
             now=_moment(own_id),
             config=config,
         )
+        report = with_label_of(self._apdu, report) if report else None
         return ReportParcel(report, encode_apdu(report, strict=False)) if report else None
 
 
@@ -222,7 +224,7 @@ class ReportParcel:
         if origin == MAIL:
             return {}
         failure = x400_rules.loop(self._report, config.gateway) or x400_rules.critical(
-            self._report.extensions
+            self._report.extensions, labels=config.gateway.security_labels
         )
         return {0: failure} if failure else {}
 

@@ -12,6 +12,7 @@ from x400milter.x400 import mts_extensions as known
 from x400milter.x400.common import Criticality, Extension, GlobalDomain, Trace
 from x400milter.x400.envelope import Message, Probe
 from x400milter.x400.extension import ExtensionKind, unsupported
+from x400milter.x400.precedence import PRIORITY_QUALIFIER
 from x400milter.x400.report import Report
 
 A = TypeVar("A", bound=Message | Probe | Report)
@@ -31,6 +32,7 @@ _SUPPORTED: tuple[ExtensionKind[Any], ...] = (
     known.DL_EXPANSION_HISTORY,
     known.ORIGINATOR_AND_DL_EXPANSION_HISTORY,
     known.INTERNAL_TRACE,
+    PRIORITY_QUALIFIER,
 )
 
 
@@ -79,10 +81,10 @@ def _looping(why: str) -> Failure:
     return Failure("5.4.6", f"routing loop: {why}", diagnostic=Diagnostic.LOOP_DETECTED)
 
 
-def critical(extensions: tuple[Extension, ...]) -> Failure | None:
+def critical(extensions: tuple[Extension, ...], *, labels: bool = False) -> Failure | None:
     """An extension that every MTA must understand, and that we do not (X.411 9.2)."""
     candidates = tuple(e for e in extensions if Criticality.TRANSFER in e.criticality)
-    for extension in unsupported(candidates, _SUPPORTED):
+    for extension in unsupported(candidates, (*_SUPPORTED, known.SECURITY_LABEL) if labels else _SUPPORTED):
         name = known.STANDARD_NAMES.get(extension.type) if isinstance(extension.type, int) else None
         text = f"the extension {name or extension.type} is critical for transfer, and not supported"
         return Failure("5.3.3", text, diagnostic=Diagnostic.UNSUPPORTED_CRITICAL_FUNCTION)
