@@ -17,6 +17,7 @@ from x400milter.agent.operator import act
 from x400milter.agent.pmul.peers import SHARED
 from x400milter.agent.router import MAIL
 from x400milter.errors import ConfigError, Unavailable
+from x400milter.failure import Diagnostic
 from x400milter.link.messages import Act, Item, Submit
 from x400milter.mail.mule import read_payload, read_stored, write_stored
 from x400milter.pmul import wrapper
@@ -316,12 +317,31 @@ async def test_only_configured_nodes_at_their_own_addresses_are_heard(a, b, c):
 async def test_what_cannot_be_read_is_kept_for_the_operator(a, b):
     a.settings["limits"] = {"message_size": 10_000}
     async with agent(a) as (custody, _):
-        await b.give(1, payload("<bob@b.example>", "<sam@a.example>", content=bytes(1_000_000)))
+        await b.give(1, payload("<>", "<sam@a.example>", content=bytes(1_000_000)))
         await b.give(2, payload("<bob@b.example>"))
         await b.give(3, LETTER, content_type=3)
         await b.give(4, payload("<bob@b.example>", "<sam@a.example>\rRCPT TO:<x@y>"))
         causes = ("limits.message_size", "no recipient", "content type 3", "control character")
         assert [cause in error for cause, error in zip(causes, aside(custody), strict=True)] == [True] * 4
+
+
+async def test_a_mail_past_the_size_limit_is_reported_for_our_recipients(a, b):
+    a.settings["limits"] = {"message_size": 10_000}
+    async with agent(a) as (custody, _):
+        lines = ("<bob@b.example> RET=FULL", "<cy@c.example>", "<sam@a.example>")
+        await b.give(1, payload(*lines, content=LETTER + bytes(1_000_000)), to="ac")
+        dsn = (await b.take())[2].partition(b"\r\n\r\n")[2]
+        assert statuses(dsn) == [("sam@a.example", "failed", "5.3.4")]
+        assert b"Subject: Orders" in dsn and b"Sail at dawn" not in dsn
+        assert [hop for hop, _, _ in queued(custody)] == ["b"]
+
+
+async def test_an_apdu_past_the_size_limit_is_reported(a, link, b):
+    join(a, link, "b", "p1-pmul").settings["limits"] = {"message_size": 10_000}
+    async with agent(a):
+        await b.give(1, encode_apdu(message("sam@a", text=b"x" * 20_000)), wrapper.P1)
+        (recipient,) = decode_apdu((await b.take())[2]).recipients
+        assert recipient.outcome.diagnostic == Diagnostic.CONTENT_TOO_LONG
 
 
 async def test_p1_is_shared_and_wireshark_reads_it_down_to_the_ipm(a, link, b, tmp_path):

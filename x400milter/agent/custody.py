@@ -14,6 +14,7 @@ from x400milter.agent.channel import Transfer
 from x400milter.agent.database import LARGE, Database
 from x400milter.agent.forms import open_parcel
 from x400milter.agent.ids import queue_id
+from x400milter.agent.oversized import oversized_parcel
 from x400milter.agent.parcel import Parcel
 from x400milter.agent.parcels import Parcels, sized
 from x400milter.agent.planner import NOBODY, OWN_REPORT, Planner
@@ -78,6 +79,16 @@ class Custody:
             )
             await self.commit(changes)
             return queue_id(message)
+
+    async def refuse_oversized(self, start: bytes, size: int, peer: str) -> bool:
+        parcel = await sized(len(start), partial(oversized_parcel, start, size, self.planner.config.limits))
+        if parcel:
+            await self.refuse(parcel, peer)
+        return parcel is not None
+
+    async def refuse(self, parcel: Parcel, peer: str) -> None:
+        """Commit the report on a message that turns down all of its recipients."""
+        await self._see_through(self._admit([(parcel, parcel.fingerprint())], peer, Labels()))
 
     async def submit(self, request: Submit, contents: Sequence[bytes]) -> list[Receipt]:
         limits = self.planner.config.limits

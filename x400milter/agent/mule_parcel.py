@@ -4,6 +4,8 @@ import hashlib
 from collections.abc import Collection
 from datetime import UTC, datetime, timedelta
 
+from msgspec.structs import replace
+
 from x400milter.agent import mule_routes, mule_trace
 from x400milter.agent.ids import queue_id, time_of
 from x400milter.agent.parcel import NORMAL, Event, Origin, Summary
@@ -193,3 +195,15 @@ class MuleParcel:
             priority=envelope.priority,
         )
         return MuleParcel(write_stored(Payload(Mail(back, content)), now), config.limits)
+
+
+class OversizedMuleParcel(MuleParcel):
+    """The start of a mail that is past `limits.message_size`. It is reported, and never queued."""
+
+    def __init__(self, content: bytes, limits: Limits) -> None:
+        super().__init__(content, limits)
+        self.envelope = replace(self.envelope, ret="HDRS")
+
+    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+        text = f"the message is over {config.limits.message_size} bytes (limits.message_size)"
+        return dict.fromkeys(self.recipients, Failure("5.3.4", text, diagnostic=Diagnostic.CONTENT_TOO_LONG))

@@ -9,7 +9,15 @@ P1 = 2
 MULE = 25
 
 _ZLIB = 0
+_START = 1024 * 1024
 _SEQUENCE, _OCTET_STRING, _IMPLICIT_0, _EXPLICIT_0 = 0x30, 0x04, 0x80, 0xA0
+
+
+class TooLarge(LimitExceeded):
+    def __init__(self, content_type: int, start: bytes, limit: int) -> None:
+        super().__init__(f"the content inflates to more than {limit} bytes (limits.message_size)")
+        self.content_type = content_type
+        self.start = start  # of the content: enough to report on it
 
 
 def wrap(content_type: int, content: bytes) -> bytes:
@@ -49,7 +57,7 @@ def unwrap(message: bytes, limit: int) -> tuple[int, bytes]:
     except zlib.error as error:
         raise DecodeError(f"the content cannot be inflated: {error}") from None
     if len(content) > limit:
-        raise LimitExceeded(f"the content inflates to more than {limit} bytes (limits.message_size)")
+        raise TooLarge(_short_form(content_type, "content type"), content[:_START], limit)
     if not inflater.eof:
         raise DecodeError("the compressed content is cut short")
     return _short_form(content_type, "content type"), content

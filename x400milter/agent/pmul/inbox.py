@@ -12,6 +12,7 @@ from random import Random
 from x400milter.agent import mule_trace
 from x400milter.agent.custody import Custody
 from x400milter.agent.forms import open_parcel
+from x400milter.agent.mule_parcel import OversizedMuleParcel
 from x400milter.agent.parcels import sized
 from x400milter.agent.pmul.journal import Journal
 from x400milter.agent.pmul.peers import SHARED, Peers, link_of
@@ -124,6 +125,8 @@ class Inbox:
         except Unavailable:
             raise
         except Exception as error:
+            if isinstance(error, wrapper.TooLarge) and await self._reported(error, arrival):
+                return
             if not isinstance(error, Error):
                 log.exception("a message from %s failed unexpectedly", origin)
             changes = Changes()
@@ -131,6 +134,29 @@ class Inbox:
                 changes, form, kept, origin, printable(f"cannot be read: {error}")
             )
             await self._custody.commit(changes)
+
+    async def _reported(self, error: wrapper.TooLarge, arrival: Arrival) -> bool:
+        """Whether the originator could be told, for all our recipients, that the message is too large."""
+        if not (origin := self.peers.speaking(arrival.key[0], error.content_type)):
+            return False
+        if error.content_type == wrapper.P1:
+            size = len(arrival.message)
+            return not self._is_shared(arrival) and await self._custody.refuse_oversized(
+                error.start, size, origin
+            )
+        try:
+            start = self._received_mail(error.start, arrival, origin)
+            if not (ours := await self._without_others(start, "mule", arrival, origin)):
+                return False
+            parcel = OversizedMuleParcel(ours, self._custody.planner.config.limits)
+        except DecodeError:
+            return False
+        if told := all(map(parcel.reportable, parcel.recipients)):
+            await self._custody.refuse(parcel, origin)
+        return told
+
+    def _is_shared(self, arrival: Arrival) -> bool:
+        return arrival.nodes != {self._node} or bool(arrival.key[1] & SHARED)
 
     def _received_mail(self, content: bytes, arrival: Arrival, origin: str) -> bytes:
         (source, message), now = arrival.key, datetime.now(UTC)
@@ -144,14 +170,14 @@ class Inbox:
     ) -> bytes | None:
         """Other nodes' recipients are neither relayed nor reported (RFC 8494 3, step 3)."""
         source, message = arrival.key
-        if arrival.nodes == {self._node} and not message & SHARED:
+        if not self._is_shared(arrival):
             return content
         config, router = self._custody.planner.config, self._custody.planner.router
         parcel = await sized(len(content), partial(open_parcel, form, content, config.limits))
         heard = [name for node in (source, *arrival.nodes) for name in self.peers.names.get(node, ())]
         if parcel.summary.kind == "report" and parcel.summary.form == "x400":
             return content  # its one destination is routed by where its subject came from
-        if ours := await router.run(partial(our_share, parcel, origin, heard, router, config)):
+        if ours := await router.run(partial(our_share, parcel, origin, heard, router)):
             return await sized(len(content), partial(parcel.for_hop, MAIL, ours, 0, config))
         if message & SHARED:  # then the sender routes some recipient to us, and nobody else would notice
             raise DecodeError("it was sent to this node, which serves none of its recipients")

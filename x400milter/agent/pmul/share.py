@@ -4,26 +4,23 @@ from collections.abc import Collection
 
 from x400milter.agent.parcel import Origin, Parcel
 from x400milter.agent.router import Router
-from x400milter.config.root import Config
 from x400milter.errors import AddressError, Unavailable
 from x400milter.failure import Failure
 from x400milter.x400.address import ORAddress
 
 
-def _is_here(address: str, parcel: Parcel, config: Config) -> bool:
+def _is_here(address: str, parcel: Parcel, router: Router) -> bool:
     if parcel.summary.form == "mule":
-        local = (*config.mail.domains, config.gateway.domain)
-        return address.rpartition("@")[2].lower() in map(str.lower, local)
+        domain = address.rpartition("@")[2].lower()
+        return router.mule.is_local(domain) or domain == router.config.gateway.domain.lower()
     try:
-        return ORAddress.from_text(address).is_under(config.gateway.or_address)
+        return router.is_ours(ORAddress.from_text(address))
     except AddressError:
         return False
 
 
-def our_share(
-    parcel: Parcel, origin: str, heard: Collection[str], router: Router, config: Config
-) -> list[int]:
-    """Those that we deliver, or may relay to a peer that is not among those who have `heard` it too.
+def our_share(parcel: Parcel, origin: str, heard: Collection[str], router: Router) -> list[int]:
+    """Those at home here, and those that we may relay to a peer that has not `heard` the message too.
 
     Raises Unavailable if a look-up fails.
     """
@@ -32,6 +29,6 @@ def our_share(
         hops = parcel.route(position, router, Origin(origin), 0)
         if isinstance(hops, Failure) and hops.temporary:
             raise Unavailable(hops.text)
-        if _is_here(address, parcel, config) if isinstance(hops, Failure) else set(hops).isdisjoint(heard):
+        if set(hops).isdisjoint(heard) if isinstance(hops, tuple) else _is_here(address, parcel, router):
             ours.append(position)
     return ours
