@@ -116,3 +116,21 @@ def test_wireshark_passes_each_profile(standard, tmp_path):
     assert (
         subprocess.run(call, capture_output=True, text=True).stdout == "204 of 204 decode without a fault\n"
     )
+
+
+def bounce(*actions):
+    blocks = "".join(f"\nFinal-Recipient: rfc822; {one}@b.example\nAction: {one}\n" for one in actions)
+    return (
+        "Content-Type: multipart/report; boundary=b\n\n--b\n\nSorry.\n--b\n"
+        f"Content-Type: message/delivery-status\n\nReporting-MTA: dns; b.example\n{blocks}--b--\n"
+    ).encode()
+
+
+@pytest.mark.parametrize(("action", "kind"), [("failed", "Report"), ("delivered", "Message")])
+def test_a_dsn_that_is_both_a_report_and_a_message(action, kind, tmp_path):
+    envelope, dsn = ("--from", "", "--to", "Joe.Bloggs@x88.example"), bounce(action, "delayed")
+    whole = convert("to-x400", *envelope, data=dsn).stdout_bytes
+    assert type(decode_apdu(whole, DEFAULT_LIMITS)).__name__ == kind
+    assert b"delayed@b.example" in whole
+    assert convert("to-x400", *envelope, "--out-dir", tmp_path, data=dsn).exit_code == 0
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["stdin.2.p1", "stdin.p1"]

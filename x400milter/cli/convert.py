@@ -85,7 +85,7 @@ def convert_to_x400(
     site, profile = open_site(config), _profile(config, peer, settings)
 
     def convert(data: bytes) -> list[bytes]:
-        return mail_to_apdus(data, sender, recipients, site, profile, datetime.now(UTC))
+        return mail_to_apdus(data, sender, recipients, site, profile, datetime.now(UTC), fewest=not out_dir)
 
     _convert_all(convert, files, out_dir, ".p1", config.limits)
 

@@ -10,6 +10,7 @@ from x400milter.failure import Failure
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mixer.context import Site
 from x400milter.mixer.report_to_mail import report_to_mail
+from x400milter.mixer.report_to_x400 import holds_whole_mail
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
 from x400milter.profile import Profile
@@ -28,15 +29,26 @@ def _refused(recipient: object, failure: Failure) -> Refused:
 
 
 def mail_to_apdus(
-    content: bytes, sender: str, recipients: Sequence[str], site: Site, profile: Profile, now: datetime
+    content: bytes,
+    sender: str,
+    recipients: Sequence[str],
+    site: Site,
+    profile: Profile,
+    now: datetime,
+    *,
+    fewest: bool = False,
 ) -> list[bytes]:
+    """With `fewest`, a DSN that gives a report and an IPM gives only the one that holds it whole."""
     if not recipients:
         raise AddressError("a mail needs a recipient")
     envelope = Envelope(_bare(sender), tuple(Recipient(_bare(address)) for address in recipients))
     result = to_x400(Mail(envelope, content), site, profile, now)
     for position, failure in result.refused.items():
         raise _refused(recipients[position], failure)
-    return [encode_apdu(converted.apdu) for converted in result.apdus]
+    apdus = [converted.apdu for converted in result.apdus]
+    if fewest and len(recipients) == 1 and len(apdus) > 1:
+        apdus = [next(filter(holds_whole_mail, apdus))]
+    return list(map(encode_apdu, apdus))
 
 
 def apdu_to_mail(data: bytes, site: Site, profile: Profile, now: datetime) -> Mail:
