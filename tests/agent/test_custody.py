@@ -204,3 +204,20 @@ async def test_a_fault_after_one_commit_stops_no_other(custody, caplog):
         await custody.accept(encode_apdu(message("cat@c")), "b")
     assert len(queued(custody)) == 1
     assert "ZeroDivisionError" in caplog.text
+
+
+async def test_a_new_agent_waits_for_one_that_is_stopping(tmp_path):
+    old = Database(tmp_path)
+    old.announce_stop()
+
+    def succeed():
+        new = Database(tmp_path)
+        with pytest.raises(Unavailable, match="another agent"):
+            Database(tmp_path)
+        asyncio.run(new.close())
+
+    starting = asyncio.create_task(asyncio.to_thread(succeed))
+    await asyncio.wait([starting], timeout=0.1)
+    assert not starting.done()
+    await old.close()
+    await starting

@@ -6,6 +6,7 @@ import fcntl
 import logging
 import os
 import sqlite3
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -21,6 +22,8 @@ Change = Callable[[sqlite3.Connection], object]
 
 LARGE = 256 * 1024  # content of this size is handled away from the event loop
 _LARGEST_IDLE_LOG = 32 * 1024 * 1024
+_STOPPING = 1  # as the size of the lock file, which can be set on a full disk
+_SUCCESSION_SECONDS = 30.0
 
 
 def queue_file(state_dir: Path) -> Path:
@@ -59,12 +62,18 @@ def reading(state_dir: Path) -> Iterator[sqlite3.Connection]:
 
 def _lock(path: Path) -> int:
     descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        os.close(descriptor)
-        raise Unavailable(f"another agent is using the queue in {path.parent}") from None
-    return descriptor
+    deadline = time.monotonic() + _SUCCESSION_SECONDS
+    while True:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            if os.fstat(descriptor).st_size != _STOPPING or time.monotonic() > deadline:
+                os.close(descriptor)
+                raise Unavailable(f"another agent is using the queue in {path.parent}") from None
+            time.sleep(0.05)
+        else:
+            os.ftruncate(descriptor, 0)
+            return descriptor
 
 
 def _open_for_writing(path: Path) -> sqlite3.Connection:
@@ -106,6 +115,11 @@ class Database:
         self._waiting: list[_Waiting] = []
         self._committer: asyncio.Task[None] | None = None
         self.fault = ""  # why the last commit failed
+
+    def announce_stop(self) -> None:
+        """An agent that starts from now on waits for the queue, as after a kill of `serve`."""
+        with contextlib.suppress(OSError):
+            os.ftruncate(self._lock, _STOPPING)
 
     async def close(self) -> None:
         if self._committer:

@@ -94,6 +94,7 @@ class Engines:
                     self._spawn(self._hand_over(engine, transfer))
 
     async def close(self, seconds: float) -> None:
+        self._custody.database.announce_stop()
         deadline = time.monotonic() + seconds
         while (self._tasks or self._held()) and time.monotonic() < deadline:
             self._drop_lost_engines()
