@@ -4,6 +4,7 @@ A tag is its identifier octets as one big-endian number: 0x30 is a SEQUENCE, 0xA
 """
 
 import re
+import sys
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -109,6 +110,15 @@ def read(data: Octets, at: int = 0, max_depth: int = _DEPTH) -> Element:
         return Element(tag, view[start : start + length], view[at : start + length])
     end = _end_of_indefinite(view, start, max_depth)
     return Element(tag, view[start : end - 2], view[at:end])
+
+
+def begun(data: Octets) -> tuple[int, memoryview]:
+    """The tag of a value whose end may be missing, and all that follows its header."""
+    try:
+        tag, _, start = _header(data, 0, sys.maxsize)
+    except IndexError:
+        raise _cut_short() from None
+    return tag, memoryview(data)[start:]
 
 
 def parse(data: Octets, max_depth: int = _DEPTH) -> Element:

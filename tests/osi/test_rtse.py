@@ -203,8 +203,8 @@ def test_a_unit_of_data_is_bounded_before_the_bind():
     assert seen == ["transport: a unit of data is over the limit of 11264 octets"]
 
 
-def test_an_apdu_of_indefinite_length_is_stopped_at_the_limit():
-    data = [spdu.Data(b"\xa0\x80" + bytes(100_000))] * 20
+def test_an_apdu_of_indefinite_length_is_stopped_far_past_the_limit():
+    data = [spdu.Data(b"\xa0\x80" + bytes(100_000))] * 50
     seen, answers = call(x410_connect(), spdu.ActivityStart(b"1"), *data, spdu.ActivityEnd(1))
     assert seen[1:] == [events.TooLarge()]
     assert answers[1:] == [spdu.ExceptionReport(spdu.UNRECOVERABLE)]

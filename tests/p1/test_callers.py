@@ -8,7 +8,12 @@ import pytest
 from tests.support.capture import read_pcap
 from tests.support.environment import free_port, shared
 from tests.support.p1_peer import P1Node, until
+from x400milter.agent.p1 import caller as caller_module
+from x400milter.agent.p1 import throttle
 from x400milter.config.p1 import Source
+from x400milter.osi.bind import Credentials
+from x400milter.osi.rtse import Association
+from x400milter.osi.rtse_apdu import OpenAccept
 
 CONNECT_REQUEST = bytes.fromhex("0300000b06e00000000100")
 EMPTY_DATA = bytes.fromhex("0300000702f000")
@@ -138,3 +143,58 @@ async def test_an_idle_caller_is_aborted():
     async with P1Node("b", "a", listen=(port := free_port()), **settings):
         answer = await until_closed(port, conversation.chunks[0][1] + conversation.chunks[2][1])
     assert answer.endswith(bytes.fromhex("190a110103c1053103800103"))
+
+
+async def test_guessing_is_slowed_down_even_for_the_right_guess(monkeypatch, caplog):
+    monkeypatch.setattr(throttle, "_FREE_FAILURES", 1)
+    monkeypatch.setattr(throttle, "_INTERVAL", 1000)
+    async with P1Node("b", "a", listen=(port := free_port()), p1={"bind_timeout": 1}):
+        for _ in range(2):
+            assert "does not accept our name" in await outcome(port, our_password="guess")
+        assert await outcome(port) == "bind: the peer refused us: it is busy"
+        assert "too many binds" in caplog.text
+        monkeypatch.setattr(throttle, "_FREE_FAILURES", 2)  # as if time had passed
+        assert await outcome(port) == "sent"
+
+
+async def test_a_peer_that_binds_and_hangs_up_counts_as_down():
+    calls = []
+
+    async def bind_and_abort(reader, writer):
+        calls.append(association := Association(1024))
+        while (request := association.next_event()) is None:
+            writer.write(association.data_to_send())
+            association.receive_data(await reader.read(4096))
+        association.accept(OpenAccept(request.terms, Credentials("b", b"b-secret")))
+        association.abort()
+        writer.write(association.data_to_send())
+        writer.close()
+
+    async with await asyncio.start_server(bind_and_abort, "127.0.0.1") as server:
+        node = P1Node("a", "b", call=server.sockets[0].getsockname()[1], associations=1)
+        node.hop_down = lambda hop, why: node.downs.append((len(calls), why)) or node.take(hop)
+        async with node:
+            node.send(b"mail")
+            await until(lambda: node.downs)
+    assert node.downs == [(1, "RTSE: the peer aborted: it has a temporary problem")]
+
+
+async def test_one_fault_in_the_queue_does_not_end_the_calls_to_a_peer(monkeypatch):
+    monkeypatch.setattr(caller_module, "_AFTER_A_FAULT", 0)
+    async with P1Node("b", "a", listen=(port := free_port())), P1Node("a", "b", call=port) as a:
+
+        def fail_once(hop):
+            del a.has_work
+            raise OSError("the disk failed")
+
+        a.has_work = fail_once
+        a.send(b"mail")
+        assert await until(lambda: a.confirmed) == [b"mail"]
+
+
+async def test_a_removed_peer_cannot_go_on_by_never_pausing():
+    (conversation,) = read_pcap(shared("samples/captures/isode-88-checkpoints.pcap"))
+    async with P1Node("b", "a", listen=(port := free_port()), mta_name="mta-a", password="pass-a") as b:
+        b.refuse = lambda apdu: b.channel.set_peers({})
+        await until_closed(port, conversation.from_initiator)
+    assert len(b.received) == 1

@@ -14,7 +14,7 @@ from x400milter.limits import MEGABYTE
 from x400milter.osi import events, rtse_apdu
 from x400milter.osi.address import Selectors
 from x400milter.osi.bind import Credentials
-from x400milter.osi.errors import Refusal
+from x400milter.osi.errors import Aborted, Refusal
 from x400milter.osi.rtse import Association
 from x400milter.osi.rtse_apdu import OpenRequest, Terms
 
@@ -131,12 +131,11 @@ async def broken_transfer(port, identifier):
 @pytest.mark.parametrize(
     ("identifier", "settings", "source"),
     [
-        ("mta-a", {}, "127.0.0.1"),  # anybody could guess it
         (SECRET, {}, "127.0.0.2"),
         ("mta-a", {"sources": LOOPBACK}, "127.0.0.2"),
     ],
 )
-async def test_a_caller_without_proof_cannot_recover(identifier, settings, source, caplog):
+async def test_a_caller_from_elsewhere_cannot_recover(identifier, settings, source, caplog):
     caplog.set_level("INFO")
     async with P1Node("b", "a", listen=(port := free_port()), **settings) as b:
         checkpoint = await broken_transfer(port, identifier)
@@ -154,6 +153,25 @@ async def test_a_peer_with_known_sources_recovers_once_by_a_plain_identifier():
         await (await Caller.open(port, "new", recover=checkpoint.reference)).finish(SMALL, checkpoint)
         with pytest.raises(Refusal):
             await Caller.open(port, "newer", recover=checkpoint.reference)
+    assert b.received == [SMALL]
+
+
+async def test_a_password_alone_recovers_that_one_transfer_and_no_more():
+    async with P1Node("b", "a", listen=(port := free_port())) as b:
+        checkpoint = await broken_transfer(port, "mta-a")
+        # Being cut again, now under a secret identifier, must not raise its rights.
+        first = await Caller.open(port, SECRET, recover=checkpoint.reference)
+        first.association.transfer(SMALL, checkpoint)
+        await first.event(stop=lambda: first.association.sender.checkpoint != checkpoint)
+        first.writer.close()
+        checkpoint = first.association.sender.checkpoint
+        caller = await Caller.open(port, "newer", recover=checkpoint.reference)
+        caller.association.transfer(SMALL, checkpoint)
+        assert await caller.event() == events.Transferred()
+        caller.association.transfer(b"another")
+        with pytest.raises(Aborted):
+            await caller.event()
+        caller.writer.close()
     assert b.received == [SMALL]
 
 

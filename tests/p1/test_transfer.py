@@ -135,7 +135,7 @@ async def test_content_that_cannot_be_prepared_fails_alone(port):
 
 
 @pytest.mark.parametrize("mode", MODES)
-async def test_a_message_over_the_limit_is_declined_at_its_first_segment(port, mode):
+async def test_a_message_far_over_the_limit_is_declined_at_its_first_segment(port, mode):
     exact = apdu(200_000 - 5)
     async with P1Node("b", "a", listen=port, limits=Limits(message_size=200_000), window=2) as b:
         with RecordingProxy(port) as proxy:

@@ -54,6 +54,9 @@ class MemoryExchange:
         self.received.append(content)
         return str(len(self.received))
 
+    async def refuse_oversized(self, start, size, peer):
+        return False
+
     async def wait(self, hop):
         while self._backing_off or not self._ready:
             self._changed.clear()

@@ -42,6 +42,12 @@ class Exchange(Protocol):
         cannot be stored: the peer must then keep it.
         """
 
+    async def refuse_oversized(self, start: bytes, size: int, peer: str) -> bool:
+        """Report on a message past the limit, given its start. Raises Unavailable.
+
+        False when nobody could be told: the peer must then keep it.
+        """
+
     async def wait(self, hop: str) -> None:
         """Return when there is something to take for the hop, and the hop is not backing off."""
 

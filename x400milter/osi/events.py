@@ -9,8 +9,15 @@ class Received(Struct, frozen=True):
     apdu: bytes
 
 
+class Oversized(Struct, frozen=True):
+    """The start of an APDU past the limit; the rest was read and dropped. Answered as `Received` is."""
+
+    start: bytes
+    size: int  # as it travelled
+
+
 class TooLarge(Struct, frozen=True):
-    """An APDU is past the limit, and its sender has been told."""
+    """An APDU is far past the limit, and its sender has been told."""
 
 
 class Resumed(Struct, frozen=True):

@@ -78,6 +78,8 @@ class X410Mode:
     def read_message(self, data: bytearray) -> bytes:
         return bytes(data)
 
+    read_start = read_message
+
 
 class NormalMode:
     """The initiator's contexts, unless it is made from a caller's connect."""
@@ -191,6 +193,14 @@ class NormalMode:
             return bytes(_unwrap(memoryview(data)))
         return bytes(data)
 
+    def read_start(self, data: bytearray) -> bytes:
+        """The same for an APDU whose end is missing."""
+        with suppress(DecodeError):
+            tag, members = ber.begun(memoryview(data))
+            if tag == ber.EXTERNAL:
+                return bytes(ber.begun(_encoding(members))[1])
+        return bytes(data)
+
 
 def _contents(value: memoryview) -> memoryview:
     """What is inside a value that fills `value`, found without walking through it."""
@@ -199,13 +209,18 @@ def _contents(value: memoryview) -> memoryview:
     return ber.parse(value).value
 
 
+def _encoding(members: memoryview) -> memoryview:
+    """The last member of an EXTERNAL."""
+    for _reference_or_descriptor in range(3):
+        if members and members[0] < 0x80:
+            members = members[len(ber.read(members).raw) :]
+    return members
+
+
 def _unwrap(external: memoryview) -> memoryview:
     if not external or external[0] != ber.EXTERNAL:
         return external
-    rest = _contents(external)
-    for _reference_or_descriptor in range(3):
-        if rest and rest[0] < 0x80:
-            rest = rest[len(ber.read(rest).raw) :]
+    rest = _encoding(_contents(external))
     return _contents(rest) if rest and rest[0] == 0xA0 else ber.octets(ber.parse(rest))
 
 

@@ -4,15 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
+from x400milter.ber import Octets
 from x400milter.osi import spdu
-from x400milter.osi.errors import ProtocolError
-from x400milter.osi.events import Received, Resumed, TooLarge
+from x400milter.osi.errors import ProtocolError, Refusal
+from x400milter.osi.events import Oversized, Received, Resumed, TooLarge
 from x400milter.osi.modes import Wrapping
 from x400milter.osi.rtse_apdu import LAYER
 from x400milter.osi.session import Session
 
 WRAPPING_ROOM = 64  # for the EXTERNAL around an APDU
 _REMEMBERED_NAMES = 8
+# RTSE has no permanent refusal, so an APDU past the limit is read and dropped, for the MTA to report on it.
+_READ_PAST_LIMIT = 4  # times
+_START_KEPT = 512 * 1024  # for its envelope
 
 
 @dataclass(slots=True)
@@ -24,10 +28,17 @@ class Unfinished:
     names: list[tuple[tuple[bytes, ...], bytes]]
     data: bytearray = field(default_factory=bytearray)
     offsets: list[int] = field(default_factory=lambda: [0])  # by serial number
+    size: int = 0
+    oversized: bool = False  # `data` is only its start
 
     @property
     def resumable(self) -> bool:
         return len(self.offsets) > 1
+
+    @property
+    def expected(self) -> int:
+        """Its size at least, when all has come."""
+        return max(self.size, _declared_size(self.data))
 
 
 FindUnfinished = Callable[[spdu.Reference], Unfinished | None]
@@ -56,6 +67,7 @@ class Receiver:
         find_unfinished: FindUnfinished,
     ) -> None:
         self.unfinished: Unfinished | None = None
+        self.only_finishes = False  # the sender may finish `unfinished`, and send nothing else
         self._session, self._wrapping, self._reference = session, wrapping, reference
         self._size_limit, self._find_unfinished = size_limit, find_unfinished
         self._state = _State.IDLE
@@ -81,10 +93,12 @@ class Receiver:
         self._state, self.unfinished = _State.SKIPPING, None
         self._session.send(spdu.ExceptionReport(reason))
 
-    def handle(self, pdu: spdu.FromSender) -> Received | TooLarge | Resumed | None:
+    def handle(self, pdu: spdu.FromSender) -> Received | Oversized | TooLarge | Resumed | None:
         match self._state, pdu:
             case _State.RECEIVING, spdu.Data() | spdu.MinorSync() | spdu.ActivityEnd() if self.unfinished:
                 return self._progress(self.unfinished, pdu)
+            case _State.IDLE, spdu.ActivityStart() | spdu.ActivityResume(serial=0) if self.only_finishes:
+                raise Refusal(LAYER, "it recovered without a password, so it must bind to send more")
             case _State.IDLE, spdu.ActivityStart(activity):
                 self._state = _State.RECEIVING
                 self.unfinished = Unfinished([(self._reference.contents, activity)])
@@ -102,42 +116,50 @@ class Receiver:
                 raise ProtocolError(LAYER, f"{type(pdu).__name__} is out of place")
         return None
 
-    def _progress(self, unfinished: Unfinished, pdu: spdu.FromSender) -> Received | TooLarge | None:
+    def _progress(
+        self, unfinished: Unfinished, pdu: spdu.FromSender
+    ) -> Received | Oversized | TooLarge | None:
         if isinstance(pdu, spdu.Data):
-            data, most = unfinished.data, self._size_limit + WRAPPING_ROOM
             for piece in self._wrapping.read_segment(pdu.data):
-                if len(data) + len(piece) > most:
-                    return self._too_large()
-                data += piece
-            return self._too_large() if _declared_size(data) > most else None
+                self._add(unfinished, piece)
+            if unfinished.expected <= _READ_PAST_LIMIT * self._size_limit:
+                return None
+            self.decline(spdu.UNRECOVERABLE)
+            return TooLarge()
         assert isinstance(pdu, spdu.MinorSync | spdu.ActivityEnd)
         if pdu.serial != len(unfinished.offsets):
             raise ProtocolError(LAYER, f"checkpoint {pdu.serial} came in place of {len(unfinished.offsets)}")
         if isinstance(pdu, spdu.MinorSync):
-            unfinished.offsets.append(len(unfinished.data))
+            unfinished.offsets.append(unfinished.size)
             self._session.send(spdu.MinorSyncAck(pdu.serial))
             return None
-        apdu = self._wrapping.read_message(unfinished.data)
-        if len(apdu) > self._size_limit:
-            return self._too_large()
+        read = self._wrapping.read_start if unfinished.oversized else self._wrapping.read_message
+        apdu = read(unfinished.data)
         self._state, self._last_serial, self.unfinished = _State.SECURING, pdu.serial, None
+        if unfinished.oversized or len(apdu) > self._size_limit:
+            return Oversized(apdu[:_START_KEPT], unfinished.size)
         return Received(apdu)
 
-    def _too_large(self) -> TooLarge:
-        self.decline(spdu.UNRECOVERABLE)
-        return TooLarge()
+    def _add(self, unfinished: Unfinished, piece: Octets) -> None:
+        unfinished.size += len(piece)
+        unfinished.oversized |= unfinished.expected > self._size_limit + WRAPPING_ROOM
+        if unfinished.oversized:
+            del unfinished.data[_START_KEPT:]
+            piece = piece[: _START_KEPT - len(unfinished.data)]
+        unfinished.data += piece
 
     def _resume(self, resume: spdu.ActivityResume) -> Resumed | None:
         name = ((resume.old_reference or self._reference).contents, resume.old_activity)
         unfinished = self.unfinished
-        if resume.old_reference and not (unfinished and name in unfinished.names):
+        if resume.old_reference and not self.only_finishes and not (unfinished and name in unfinished.names):
             unfinished = self._find_unfinished(resume.old_reference)
         if not unfinished or name not in unfinished.names or resume.serial >= len(unfinished.offsets):
             self.decline(spdu.SEQUENCE_ERROR)  # which asks the sender to start again
             return None
         del unfinished.offsets[resume.serial + 1 :]
-        del unfinished.data[unfinished.offsets[-1] :]
+        unfinished.size = unfinished.offsets[-1]
+        del unfinished.data[unfinished.size :]
         del unfinished.names[1:-_REMEMBERED_NAMES]
         unfinished.names.append((self._reference.contents, resume.activity))
         self._state, self.unfinished = _State.RECEIVING, unfinished
-        return Resumed(len(unfinished.data))
+        return Resumed(unfinished.size)

@@ -24,8 +24,8 @@ _SESSION_REFUSALS = {
 }
 
 Event = (
-    OpenRequest | OpenAccept | events.Received | events.TooLarge | events.Resumed | events.Transferred
-    | events.Rejected | events.TurnAsked | events.TurnMoved | events.Released
+    OpenRequest | OpenAccept | events.Received | events.Oversized | events.TooLarge | events.Resumed
+    | events.Transferred | events.Rejected | events.TurnAsked | events.TurnMoved | events.Released
 )  # fmt: skip
 
 
@@ -105,9 +105,9 @@ class Association:
     def confirm(self) -> None:
         self.receiver.confirm()
 
-    def decline(self) -> None:
-        """Tell the sender that we cannot store its APDU now, so that it keeps it."""
-        self.receiver.decline(spdu.CANNOT_RECEIVE)
+    def decline(self, *, for_good: bool = False) -> None:
+        """Tell the sender that we cannot store its APDU, so that it keeps it."""
+        self.receiver.decline(spdu.UNRECOVERABLE if for_good else spdu.CANNOT_RECEIVE)
 
     def ask_for_turn(self, priority: int) -> None:
         self._session.send(spdu.PleaseTokens(self._wrapping.please(priority)))

@@ -12,6 +12,7 @@ from x400milter.osi.errors import LayerError
 from x400milter.osi.spdu import Reference
 
 _ONE_MORE_AFTER = 60.0  # seconds, once the peer has refused a further association
+_AFTER_A_FAULT = 1.0  # seconds; the back-off itself may be what failed
 _INTERNAL_ERROR = "an internal error; see the log"
 
 log = logging.getLogger(__name__)
@@ -28,14 +29,15 @@ class Caller:
 
     async def run(self) -> None:
         while True:
-            await self._until_needed()
             try:
+                await self._until_needed()
                 connection = await self._dial()
             except LayerError as error:
                 await self._not_reached(str(error))
             except Exception:
                 log.exception("p1: calling %s failed unexpectedly", self._hop.name)
                 await self._not_reached(_INTERNAL_ERROR)
+                await asyncio.sleep(_AFTER_A_FAULT)
             else:
                 self._exchange.hop_up(self._hop.name)
                 task = self._tasks.start(self._converse(connection))
@@ -82,5 +84,8 @@ class Caller:
         except Exception:
             self._exchange.hop_down(self._hop.name, _INTERNAL_ERROR)
             raise
+        else:
+            if dialogue.ended_early:  # no message can be blamed, so nothing else would slow the calls down
+                self._exchange.hop_down(self._hop.name, dialogue.ended_early)
         finally:
             await dialogue.close()

@@ -18,6 +18,7 @@ from x400milter.osi.rtse_apdu import LAYER
 from x400milter.osi.spdu import Reference
 
 _MESSAGES_IN_A_TURN = 20  # once the other side has asked for it
+_TOO_LARGE = "p1: refused a message from %s that is larger than limits.message_size"
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +33,7 @@ class Dialogue:
     ) -> None:
         self._hop, self._connection, self._redial = hop, connection, redial
         self._exchange, self._outbox = hop.site.exchange, hop.outbox
+        self.ended_early = "the peer released the association at once"  # empty once we have had the turn
         self._transfer: Transfer | None = None
         self._room = AsyncExitStack()  # the share of memory that the current transfer holds
         self._has_room = False
@@ -70,6 +72,9 @@ class Dialogue:
             while not isinstance(event := connection.poll(), events.Released):
                 if event is not None:
                     await self._on(event)
+                    # A caller that never pauses must not outlast the settings that let it in.
+                    if self._hop.retired and not self._redial and not self._busy:
+                        return
                 elif self._busy:
                     await self._await_peer()
                 elif not await self._act() and not await self._rest():
@@ -103,12 +108,12 @@ class Dialogue:
     async def _on(self, event: rtse.Event) -> None:
         name = self._hop.name
         match event:
-            case events.Received(apdu):
-                await self._store(apdu)
+            case events.Received() | events.Oversized():
+                await self._store(event)
             case events.Transferred() | events.Rejected():
                 await self._settle(event)
             case events.TooLarge():
-                log.warning("p1: refused a message from %s that is larger than limits.message_size", name)
+                log.warning(_TOO_LARGE, name)
                 await self._free_room()
             case events.Resumed(offset):
                 log.info("p1: %s resumes a transfer after %d octets", name, offset)
@@ -118,15 +123,23 @@ class Dialogue:
                 self._we_asked = self._they_asked = False
                 self._sent_this_turn = 0
 
-    async def _store(self, apdu: bytes) -> None:
+    async def _store(self, event: events.Received | events.Oversized) -> None:
+        name, taken = self._hop.name, True
         try:
-            await self._exchange.accept(apdu, self._hop.name)
+            if isinstance(event, events.Received):
+                await self._exchange.accept(event.apdu, name)
+            else:
+                taken = await self._exchange.refuse_oversized(event.start, event.size, name)
         except Unavailable as error:
-            log.warning("p1: %s must keep a message that we cannot store: %s", self._hop.name, error)
+            log.warning("p1: %s must keep a message that we cannot store: %s", name, error)
             self._association.decline()
         else:
-            self._association.confirm()
-            self._owe_turn = True  # it may have more
+            if taken:
+                self._association.confirm()
+                self._owe_turn = True  # it may have more
+            else:
+                log.warning(_TOO_LARGE, name)
+                self._association.decline(for_good=True)
         await self._free_room()
         self._idle_since = self._now()
 
@@ -170,6 +183,7 @@ class Dialogue:
             if self._we_asked:
                 association.ask_for_turn(rtse.NORMAL if has_mail else rtse.TO_RELEASE)
             return self._we_asked
+        self.ended_early = ""
         had_share = self._they_asked and self._sent_this_turn >= _MESSAGES_IN_A_TURN
         if self._sending and not had_share and (transfer := self._outbox.take()):
             await self._send(transfer)
@@ -206,7 +220,7 @@ class Dialogue:
         self._transfer = transfer
         if transfer.size > LARGE:
             await self._free_room()
-            await self._room.enter_async_context(self._hop.site.large_outgoing)
+            await self._room.enter_async_context(self._hop.room_to_send())
             self._has_room = True
         try:
             content = await self._exchange.content(transfer)
@@ -226,6 +240,7 @@ class Dialogue:
         if cut:
             self._connection.cut()
         if not transfer:
+            self.ended_early = self.ended_early and str(error)
             return False
         await self._free_room()
         resumable = cut and self._hop.site.config.p1.recovery_timeout

@@ -13,7 +13,7 @@ from x400milter.config.p1 import P1Peer
 from x400milter.config.root import Config
 
 # Large messages in memory at once, in each direction. No one peer can have them all.
-_LARGE_IN_ALL, _LARGE_FROM_ONE_PEER = 8, 3
+_LARGE_IN_ALL, _LARGE_FOR_ONE_PEER = 8, 3
 
 
 @dataclass(slots=True)
@@ -37,7 +37,8 @@ class Hop:
         self.all_busy = asyncio.Event()
         self.all_busy.set()
         self._idle = 0
-        self._large_incoming = asyncio.Semaphore(_LARGE_FROM_ONE_PEER)
+        self._large_incoming = asyncio.Semaphore(_LARGE_FOR_ONE_PEER)
+        self._large_outgoing = asyncio.Semaphore(_LARGE_FOR_ONE_PEER)
 
     def retire(self) -> None:
         """Let each association finish its transfer, and end."""
@@ -63,4 +64,9 @@ class Hop:
     @asynccontextmanager
     async def room_to_receive(self) -> AsyncIterator[None]:
         async with self._large_incoming, self.site.large_incoming:
+            yield
+
+    @asynccontextmanager
+    async def room_to_send(self) -> AsyncIterator[None]:
+        async with self._large_outgoing, self.site.large_outgoing:
             yield

@@ -10,6 +10,7 @@ from x400milter.agent.p1.hop import Hop, Site
 from x400milter.agent.p1.recovery import Recovery
 from x400milter.agent.p1.responder import Responder
 from x400milter.agent.p1.tasks import Tasks
+from x400milter.agent.p1.throttle import Throttle
 from x400milter.config.values import HostPort
 from x400milter.errors import Unavailable
 
@@ -35,6 +36,7 @@ class Listener:
     def __init__(self, site: Site, hops: Mapping[str, Hop], tasks: Tasks) -> None:
         self.recovery = Recovery()
         self._site, self._hops, self._tasks = site, hops, tasks
+        self._throttle = Throttle()
         self._address: HostPort | None = None
         self._socket: socket.socket | None = None
         self._bound: set[asyncio.Task[None]] = set()
@@ -105,7 +107,7 @@ class Listener:
             self._bound.discard(task)
 
         task = self._tasks.start(
-            Responder(self._site, self._hops, self.recovery).answer(accepted, host, on_bound)
+            Responder(self._site, self._hops, self.recovery, self._throttle).answer(accepted, host, on_bound)
         )
         task.add_done_callback(on_done)
         self._unbound[task] = None

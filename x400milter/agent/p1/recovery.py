@@ -29,6 +29,7 @@ class Owner:
     origin: Origin
     reference: Reference
     connection: Connection | None
+    proven: bool  # False if it was recovered by an identifier that others could guess
     kept: Unfinished | None = None
     expiry: asyncio.TimerHandle | None = None
     ambiguous: bool = False
@@ -61,8 +62,10 @@ class Recovery:
             if owner in self._owners:
                 self._keep(owner, seconds, budget)
 
-    def claim(self, reference: Reference, rightful: Callable[[Owner], bool]) -> tuple[str, Unfinished] | None:
-        """Hand over an unfinished transfer, with the name of its peer."""
+    def claim(
+        self, reference: Reference, rightful: Callable[[Owner], bool]
+    ) -> tuple[Owner, Unfinished] | None:
+        """Hand over an unfinished transfer, and say whose it was."""
         found = [owner for owner in self._owners if owner.can_resume(reference) and rightful(owner)]
         if len(found) != 1:
             return None
@@ -72,7 +75,7 @@ class Recovery:
             owner.connection.cut()
         unfinished = owner.kept
         self._drop(owner)
-        return (owner.hop, unfinished) if unfinished else None
+        return (owner, unfinished) if unfinished else None
 
     def clear(self) -> None:
         for owner in self._owners.copy():

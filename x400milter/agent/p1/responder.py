@@ -12,6 +12,7 @@ from x400milter.agent.p1.dialogue import Dialogue
 from x400milter.agent.p1.hop import Hop, Site
 from x400milter.agent.p1.peers import Origin
 from x400milter.agent.p1.recovery import Owner, Recovery, is_secret
+from x400milter.agent.p1.throttle import Throttle
 from x400milter.osi import bind, rtse_apdu
 from x400milter.osi.errors import Cut, LayerError, Refusal
 from x400milter.osi.receiver import Unfinished
@@ -26,8 +27,8 @@ log = logging.getLogger(__name__)
 
 
 class Responder:
-    def __init__(self, site: Site, hops: Mapping[str, Hop], recovery: Recovery) -> None:
-        self._site, self._hops, self._recovery = site, hops, recovery
+    def __init__(self, site: Site, hops: Mapping[str, Hop], recovery: Recovery, throttle: Throttle) -> None:
+        self._site, self._hops, self._recovery, self._throttle = site, hops, recovery, throttle
         self._association = Association(site.config.limits.message_size, self._find_unfinished)
         self._connection = Connection(self._association)
         self._owner: Owner | None = None
@@ -43,7 +44,7 @@ class Responder:
         try:
             request = await self._connection.event(deadline)
             assert isinstance(request, OpenRequest)
-            hop = self._recover(request, origin) if request.recover else self._bind(request, origin)
+            hop = await self._admit(request, origin, deadline)
         except LayerError as error:
             level = logging.INFO if isinstance(error, Cut) else logging.WARNING
             log.log(level, "p1: a call from %s failed: %s", origin.address, error)
@@ -52,12 +53,13 @@ class Responder:
             raise
         else:
             on_bound()
-            self._owner = Owner(hop.name, origin, request.reference, self._connection)
+            proven = not self._association.receiver.only_finishes
+            self._owner = Owner(hop.name, origin, request.reference, self._connection, proven)
             budget = _MESSAGES_KEPT * config.limits.message_size
             with self._recovery.watching(self._owner, config.p1.recovery_timeout, budget):
                 # Its mail is prepared for the configured mode, which a caller of 1984 could not read.
                 readable = request.mode != "1984" or hop.peer.mode == "1984"
-                await Dialogue(hop, self._connection, may_send=readable).run()
+                await Dialogue(hop, self._connection, may_send=readable and proven).run()
         finally:
             await self._connection.close()
 
@@ -85,6 +87,19 @@ class Responder:
             raise Cut(tls.LAYER if secure else "TCP", "the caller hung up") from None
         return Origin.of(host, transport.get_extra_info("peercert"))
 
+    async def _admit(self, request: OpenRequest, origin: Origin, deadline: float) -> Hop:
+        try:
+            async with asyncio.timeout_at(deadline):
+                await self._throttle.turn(origin.address)
+        except TimeoutError:
+            self._association.refuse(bind.Why.BUSY)
+            raise Refusal(bind.LAYER, "too many binds from that address have failed") from None
+        try:
+            return self._recover(request, origin) if request.recover else self._bind(request, origin)
+        except LayerError:
+            self._throttle.failed(origin.address)
+            raise
+
     def _bind(self, request: OpenRequest, origin: Origin) -> Hop:
         presented = request.credentials
         why = f'no peer has the name "{printable(presented.name[:64])}"' if presented else "it gave no name"
@@ -107,19 +122,20 @@ class Responder:
         assert broken
 
         def rightful(owner: Owner) -> bool:
-            # No password comes with the request, so something else must show that it is the same caller.
             hop = self._hops.get(owner.hop)
-            if not hop or origin != owner.origin or peers.objection(hop.peer, origin):
-                return False
-            return is_secret(broken) or hop.peer.tls or bool(hop.peer.sources)
+            return bool(hop and origin == owner.origin and not peers.objection(hop.peer, origin))
 
         if not (claimed := self._recovery.claim(broken, rightful)):
             self._association.refuse(bind.Why.CANNOT_RECOVER)
             raise Cut(rtse_apdu.LAYER, "it has no transfer that it may recover, so it must bind anew")
-        hop = self._hops[claimed[0]]
+        owner, unfinished = claimed
+        hop = self._hops[owner.hop]
         terms = request.terms.answer(hop.peer.checkpoint_size, hop.peer.window)
         self._association.accept(OpenAccept(terms, recover=broken))
-        self._association.receiver.unfinished = claimed[1]
+        self._association.receiver.unfinished = unfinished
+        # No password comes with the request, so only something else can earn it the peer's full rights.
+        proven = owner.proven and (is_secret(broken) or hop.peer.tls or bool(hop.peer.sources))
+        self._association.receiver.only_finishes = not proven
         return hop
 
     def _find_unfinished(self, reference: Reference) -> Unfinished | None:

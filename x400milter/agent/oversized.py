@@ -1,0 +1,44 @@
+"""A message past `limits.message_size`, of which only the start was kept: enough to report on it."""
+
+import hashlib
+
+from msgspec.structs import replace
+
+from x400milter import ber
+from x400milter.agent.x400_parcel import MessageParcel
+from x400milter.config.root import Config
+from x400milter.errors import DecodeError
+from x400milter.failure import Diagnostic, Failure
+from x400milter.limits import Limits
+from x400milter.x400.envelope import Message, MessageFlags
+from x400milter.x400.p1 import decode_apdu
+
+
+class OversizedParcel(MessageParcel):
+    """Every recipient is refused, so it is never queued."""
+
+    def __init__(self, envelope: Message, start: bytes, size: int) -> None:
+        flags = MessageFlags(envelope.flags & ~int(MessageFlags.RETURN_CONTENT))
+        super().__init__(replace(envelope, flags=flags), start)
+        self._size = size
+
+    def fingerprint(self) -> bytes:
+        return hashlib.sha256(super().fingerprint() + b"%d" % self._size + self.content).digest()
+
+    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+        text = f"the message is over {config.limits.message_size} bytes (limits.message_size)"
+        return dict.fromkeys(self.recipients, Failure("5.3.4", text, diagnostic=Diagnostic.CONTENT_TOO_LONG))
+
+
+def oversized_parcel(start: bytes, size: int, limits: Limits) -> OversizedParcel | None:
+    """None unless its originator would hear of every recipient: the message itself is gone."""
+    try:
+        tag, members = ber.begun(start)
+        envelope = ber.read(members, max_depth=limits.ber_depth)
+        apdu = decode_apdu(ber.tlv(tag, envelope.raw, ber.tlv(ber.OCTET_STRING)), limits)
+    except DecodeError:
+        return None
+    if not isinstance(apdu, Message):
+        return None
+    parcel = OversizedParcel(apdu, start, size)
+    return parcel if parcel.recipients and all(map(parcel.reportable, parcel.recipients)) else None
