@@ -3,7 +3,7 @@ PUSHDIVERT(-1)
 #
 # Unlike the smtp mailer they have no L=, which would break long lines. Flag 8 keeps 8-bit bodies as they
 # are, and flag u the case of addresses. The pipe lacks flag m: a command has one exit code, so it must
-# get one recipient at a time.
+# get one recipient at a time. It is not given NOTIFY, whose macro may hold the value of another recipient.
 
 ifdef(`_MAILER_smtp_', `', `errprint(`*** ERROR: MAILER(smtp) must come before MAILER(x400)
 ')')
@@ -17,9 +17,14 @@ POPDIVERT
 ###   X.400 gateway (x400milter)   ###
 ######################################
 
+# With a domain added, the name that stands for the null sender would pass for a real one.
+SEnvFromX400Pipe
+R$n			$@ $n
+R$*			$@ $>EnvFromSMTP $1
+
 Mx400,		P=[IPC], F=_MODMF_(`mDFMuXz80', `X400'), S=EnvFromSMTP/HdrFromSMTP, R=EnvToSMTP,
 		E=\r\n, T=DNS/RFC822/SMTP,
 		A=X400_MAILER_ARGS
-Mx400pipe,	P=X400_PIPE_PATH, F=_MODMF_(`DFMunS8', `X400PIPE'), S=EnvFromSMTP/HdrFromSMTP, R=EnvToSMTP,
+Mx400pipe,	P=X400_PIPE_PATH, F=_MODMF_(`DFMunS8', `X400PIPE'), S=EnvFromX400Pipe/HdrFromSMTP, R=EnvToSMTP,
 		U=X400_PIPE_USER, D=/, T=DNS/RFC822/X-Unix,
-		A=x400milter pipe -c X400_PIPE_CONFIG --from=$g --envid=${dsn_envid} --ret=${dsn_ret} --notify=${dsn_notify} -- $u
+		A=x400milter pipe -c X400_PIPE_CONFIG --from=$g --envid=${dsn_envid} --ret=${dsn_ret} -- $u

@@ -30,7 +30,7 @@ def test_it_writes_a_private_configuration_and_prints_a_script(tmp_path, mta):
     subprocess.run(["sh", "-n"], input=result.stdout, text=True, check=True)
     assert "gw.example" in result.stdout
     assert "example.org" not in result.stdout
-    assert "/etc/x400milter" not in result.stdout
+    assert "-c /etc/x400milter" not in result.stdout
 
 
 def test_it_replaces_a_file_only_when_told_to(tmp_path):

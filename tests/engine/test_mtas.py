@@ -1,18 +1,26 @@
 """Each way in, with real Postfix and real Sendmail set up as the manual says."""
 
 import base64
+import json
+import os
 import random
 import re
 
 import pytest
 
 from tests.support.environment import wait_for
-from tests.support.mail_site import SENDER, UNROUTABLE, mail_site, manual_commands, new_mail, x400
+from tests.support.gateway import Gateway
+from tests.support.machine import Machine
+from tests.support.mail_site import SENDER, UNROUTABLE, MailSite, mail_site, manual_commands, new_mail, x400
 from tests.support.postfix import Postfix
 from tests.support.sendmail import Sendmail
+from tests.support.smtp_sink import SmtpSink
+from x400milter.engine.identity import identify
+from x400milter.mail.envelope import Envelope, Mail
 
 WAYS = {"lmtp": "", "check": "--milter check", "divert": "--milter divert", "pipe": "--transport pipe"}
 SITES = [pytest.param((mta, way), id=f"{mta.name}-{way}") for mta in (Postfix, Sendmail) for way in WAYS]
+QUOTED = '"/S=van der Berg/O=Acme/PRMD=Partner/ADMD=Net/C=GB/"@x400.example.org'
 MIME = b"MIME-Version: 1.0\r\nContent-Type: text/plain; charset=utf-8\r\nContent-Transfer-Encoding: 8bit\r\n"
 
 
@@ -22,6 +30,7 @@ def running_site(request, tmp_path_factory):
     with mail_site(tmp_path_factory.mktemp("site"), mta) as site:
         site.way = way
         site.has_milter = way in ("check", "divert")
+        site.mta.alias("orders@alias.example.org", x400("jones"))
         site.connect(WAYS[way])
         site.start("agent", "engine")
         site.settle()
@@ -102,8 +111,7 @@ def test_three_recipients_give_one_copy_each_and_one_failure(site):
 def test_odd_addresses_and_content_survive(site):
     body = ("x" * 2000 + "\r\n.\r\n..dots\r\nFrom here\r\nGrüße\r\n").encode()
     token, mail = new_mail(MIME + "Comments: Grüße aus Köln, Ärger\r\n".encode(), body)
-    quoted = '"/S=van der Berg/O=Acme/PRMD=Partner/ADMD=Net/C=GB/"@x400.example.org'
-    replies = site.send([x400("McCoy"), quoted], mail, sender="", mail_options="BODY=8BITMIME")
+    replies = site.send([x400("McCoy"), QUOTED], mail, sender="", mail_options="BODY=8BITMIME")
     assert codes(replies) == [250] * 3
     arrived = site.partner.wait_for(token, 2 if site.way == "pipe" else 1)
     recipients = sorted(address for one in arrived for address in one.recipients)
@@ -122,6 +130,12 @@ def test_mail_from_x400_survives(site):
     assert (arrived.sender, arrived.recipients) == (x400("smith"), ["bob@example.org"])
     assert arrived.message["Comments"] == "Grüße"
     assert arrived.message.get_payload(decode=True) == body
+
+
+def test_an_alias_reaches_x400(site):
+    token, mail = new_mail()
+    assert codes(site.send(["orders@alias.example.org"], mail)) == [250, 250]
+    assert site.partner.wait_for(token)[0].recipients == ["jones@partner.example"]
 
 
 def test_a_quoted_sender_survives(site):
@@ -153,6 +167,22 @@ def test_an_internet_bounce_reaches_the_originator_as_a_report(site):
     assert report["Final-Recipient"].lower().startswith("x400")
 
 
+def assert_retries_are_recognisable(site):
+    """A server that asks for a retry after the data stands in for an engine whose reply is lost."""
+    socket = site.machine.path(site.sockets[0])
+    with SmtpSink(socket, replies={r"^\.$": "451 4.3.0 again"}) as sink:
+        os.chown(socket, socket.parent.stat().st_uid, -1)
+        token, mail = new_mail()
+        site.send([x400("smith")], mail)
+
+        def tries():
+            return [one.content for one in sink.refused if token.encode() in one.content]
+
+        wait_for(tries, "the first try")
+        wait_for(lambda: site.mta.flush() or len(tries()) > 1, "the second try")
+    assert len({identify(Mail(Envelope(SENDER, ()), content)) for content in tries()}) == 1
+
+
 @pytest.mark.parametrize("role", ["engine", "agent"])
 def test_mail_is_deferred_while_a_process_is_stopped_then_delivered_once(site, role):
     token, mail = new_mail()
@@ -163,6 +193,8 @@ def test_mail_is_deferred_while_a_process_is_stopped_then_delivered_once(site, r
         site.internet.wait_for(token)
         if not client_retries:
             wait_for(site.mta.has_deferred, "the MTA to defer the mail")
+        if role == "engine":
+            assert_retries_are_recognisable(site)
         assert not site.partner.holding(token)
     if client_retries:
         wait_for(lambda: codes(site.send([x400("smith")], mail)) == [250, 250], "the client's retry")
@@ -173,11 +205,12 @@ def test_mail_is_deferred_while_a_process_is_stopped_then_delivered_once(site, r
     assert len(site.partner.holding(token)) == len(site.internet.holding(token)) == 1
 
 
-def test_the_same_mail_sent_twice_arrives_twice(site):
+def test_the_same_mail_sent_twice_is_queued_twice(site):
     token, mail = new_mail()
     for _ in range(2):
         site.send([x400("smith")], mail)
-    assert len(site.partner.wait_for(token, 2)) == 2
+    queued = rf"message from \(mail\).*{token}"
+    wait_for(lambda: len(re.findall(queued, site.logs())) == 2, "both mails in the agent's log")
 
 
 def test_a_recipient_that_the_mta_refused_is_never_sent(site):
@@ -194,12 +227,31 @@ def test_a_recipient_that_the_mta_refused_is_never_sent(site):
     assert b"secret" not in arrived.content
 
 
-def test_the_trace_names_the_mta_and_only_divert_bypasses_its_queue(site):
+def test_the_mtas_queue_id_is_logged_and_only_divert_bypasses_its_transport(site):
     token, mail = new_mail()
-    queue_id = re.search(r"\b[0-9A-Za-z]*\d[0-9A-Za-z]{5,}", site.send([x400("smith")], mail)[-1][9:])[0]
+    queue_id = re.search(r"2\.0\.0 (?:Ok: queued as )?(\w+)", site.send([QUOTED], mail)[-1])[1]
     [arrived] = site.partner.wait_for(token)
+    site.settle()
     assert b"mail.example.org" in arrived.content
-    assert queue_id in (site.machine.folder / "processes.log").read_text()
+    assert re.search(f"{token}.*{queue_id}", (site.machine.folder / "processes.log").read_text())
+    assert site.mta.has_delivered(queue_id) == (site.way != "divert")
+
+
+def test_a_mail_that_cannot_be_converted_fails_for_x400_recipients_alone(site):
+    nested = b"Content-Type: message/rfc822\r\n\r\n" * 40 + b"\r\nDeep.\r\n"
+    token, mail = new_mail(b"MIME-Version: 1.0\r\nContent-Type: message/rfc822\r\n", nested)
+    assert codes(site.send(["bob@example.org", x400("smith")], mail, mail_options="RET=HDRS")) == [250] * 3
+    [report] = reports(site.internet.wait_for(token, 2))
+    assert (report["Action"], "S=smith" in report["Final-Recipient"]) == ("failed", True)
+    if site.way == "divert":  # with nobody else to serve, it needs no bounce
+        assert re.match(r"5.*mime_depth", site.send([x400("smith")], mail)[-1])
+
+
+def test_the_milter_knows_a_domain_by_the_mtas_routing(site):
+    site.mta.route_to_x400("acme.example")
+    _, mail = new_mail()
+    expected = "550 5." if site.has_milter else "250 2."
+    wait_for(lambda: site.send(["j.smith@acme.example"], mail)[0].startswith(expected), "the new route")
 
 
 @pytest.mark.parametrize("mta", [Postfix, Sendmail], ids=lambda mta: mta.name)
@@ -213,6 +265,7 @@ def test_the_manual_to_the_letter(tmp_path, mta):
         machine.sh("sh connect.sh")
         after = machine.sh("cat /etc/postfix/*.cf /etc/mail/*.mc /etc/mail/mailertable 2>/dev/null || true")
         assert after == before
+        assert "x400milter serve" in machine.path("/etc/systemd/system/x400milter.service").read_text()
         # The partner's name leads to its gateway on this machine's loopback.
         machine.sh("echo 127.0.0.1 mta.partner.example >>/etc/hosts")
         machine.sh(manual_commands(page, "Add a partner").replace("example:102", "example:10102"))
@@ -222,3 +275,24 @@ def test_the_manual_to_the_letter(tmp_path, mta):
         wait_for(lambda: machine.listens(102) and machine.listens(10102), "both agents")
         machine.sh(manual_commands(page, "Try it"))
         assert site.partner.wait_for("First mail")[0].recipients == ["Smith@partner.example"]
+
+
+def test_a_hand_made_postfix_set_up_over_tcp(tmp_path):
+    with Machine(tmp_path) as machine:
+        mta = Postfix(machine, smart_host=9)
+        gateway = Gateway(machine.path("/run"), "a")
+        gateway.add_peer("b")
+        gateway.settings["mail"].update(milter="127.0.0.1:8890", milter_mode="divert", lmtp="127.0.0.1:2424")
+        gateway.write()
+        for role in ("agent", "engine"):
+            machine.start("x400milter", role, "-c", "/run/a/x400milter.toml")
+        machine.sh(
+            "postconf -e smtpd_milters=inet:127.0.0.1:8890 default_transport=lmtp:inet:[127.0.0.1]:2424\n"
+            "postfix reload"
+        )
+        wait_for(lambda: machine.listens(8890) and machine.listens(gateway.p1_port), "the gateway")
+        site = MailSite(machine, mta, None, None)
+        replies = site.send(["x@b.example", "x@c.example"], new_mail()[1])
+        assert codes(replies) == [250, 550, 250]
+        assert not mta.has_delivered(replies[-1].split()[-1])
+        assert len(json.loads(machine.sh("x400milter queue list --json -c /run/a/x400milter.toml"))) == 1

@@ -66,8 +66,11 @@ class Process:
     def __init__(self, outside):
         self._outside = outside  # nsenter, which passes on no signals
 
+    def is_running(self):
+        return self._outside.poll() is None
+
     def stop(self):
-        if self._outside.poll() is None:
+        if self.is_running():
             children = Path(f"/proc/{self._outside.pid}/task/{self._outside.pid}/children")
             os.kill(int(wait_for(children.read_text, "the process")), signal.SIGTERM)
         return self._outside.wait(60)

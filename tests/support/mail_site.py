@@ -96,7 +96,7 @@ class MailSite:
         peer = manual_commands(page, "Add a partner").replace("mta.partner.example:102", "127.0.0.1:10102")
         self.machine.sh(peer.replace("0.0.0.0:102", "127.0.0.1:10101"))
         configuration = self.machine.path("/etc/x400milter/x400milter.toml").read_text()
-        self._sockets = re.findall(r'(?m)^(?:lmtp|milter) = "unix:(.*)"', configuration)
+        self.sockets = re.findall(r'(?m)^(?:lmtp|milter) = "unix:(.*)"', configuration)
 
     def start_partner(self):
         folder = self.machine.path("/run/partner")
@@ -105,16 +105,17 @@ class MailSite:
         (folder / "domain-to-or.txt").write_text("partner.example#O$Acme.PRMD$Partner.ADMD$Net.C$GB#\n")
         (folder / "or-to-domain.txt").write_text("O$Acme.PRMD$Partner.ADMD$Net.C$GB#partner.example#\n")
         for role in ("agent", "engine"):
-            self.machine.start("x400milter", role, "-c", "/run/partner/x400milter.toml")
+            process = self.machine.start("x400milter", role, "-c", "/run/partner/x400milter.toml")
+            self.processes[f"partner's {role}"] = process
 
     def start(self, *roles):
         for role in roles:
             self.processes[role] = self.machine.start("x400milter", role, user="x400milter")
-        self.wait_until_up()
+        wait_for(self._is_up, "the gateways to listen")
 
-    def wait_until_up(self):
-        for where in (*self._sockets, 10101, 10102, _PARTNER_LMTP_PORT):
-            wait_for(lambda where=where: self.machine.listens(where), f"a listener on {where}")
+    def _is_up(self):
+        assert all(process.is_running() for process in self.processes.values()), self.logs()
+        return all(map(self.machine.listens, (*self.sockets, 10101, 10102, _PARTNER_LMTP_PORT)))
 
     @contextlib.contextmanager
     def stopped(self, role):

@@ -1,5 +1,6 @@
 """Debian's Postfix, chrooted as it ships, on a Machine."""
 
+import re
 from shlex import quote
 
 from tests.support.environment import wait_for
@@ -17,10 +18,12 @@ chgrp postdrop /usr/sbin/postdrop /usr/sbin/postqueue
 chmod g+s /usr/sbin/postdrop /usr/sbin/postqueue
 mkdir /var/spool/postfix
 install -d -o postfix /var/lib/postfix
+touch -d -1min /etc/postfix/*.cf
 postconf -e myhostname={host} myorigin=example.org mydestination= alias_maps= inet_protocols=ipv4 \
     mynetworks=127.0.0.1 maillog_file=/var/log/mail.log smtpd_peername_lookup=no \
     smtp_dns_support_level=disabled relay_domains=example.org 'relayhost=[127.0.0.1]:{smart_host}' \
     in_flow_delay=0
+touch -d -1min /etc/postfix/*.cf  # or Postfix waits for them to cool down
 postfix start
 """
 
@@ -51,6 +54,19 @@ class Postfix:
 
     def flush(self):
         self._machine.sh("postqueue -f")
+
+    def route_to_x400(self, domain):
+        self._machine.sh(
+            f"sed -i '/^x400.example.org/{{p;s//{domain}/}}' /etc/postfix/x400_transport; postfix reload"
+        )
+
+    def alias(self, name, target):
+        self._machine.sh(f"postconf -e 'virtual_alias_maps = inline:{{{{{name} = {target}}}}}'")
+        self._machine.sh("touch -d -1min /etc/postfix/main.cf; postfix reload")
+
+    def has_delivered(self, queue_id):
+        wait_for(lambda: re.search(f"{queue_id}: (removed|milter-)", self.log()), "Postfix's log")
+        return f"{queue_id}: to=" in self.log()
 
     def log(self):
         return self._machine.path("/var/log/mail.log").read_text(errors="replace")

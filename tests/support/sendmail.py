@@ -1,5 +1,7 @@
 """Debian's Sendmail on a Machine."""
 
+import re
+
 from tests.support.environment import program, wait_for
 from tests.support.machine import unpacked
 
@@ -19,6 +21,8 @@ define(`SMART_HOST', `relay:[127.0.0.1]')dnl
 define(`RELAY_MAILER_ARGS', `TCP $h {smart_host}')dnl
 FEATURE(`no_default_msa')dnl
 FEATURE(`nocanonify')dnl
+FEATURE(`virtusertable')dnl
+VIRTUSER_DOMAIN(`alias.example.org')dnl
 LOCAL_CONFIG
 CPexample.org
 divert(0)dnl
@@ -36,7 +40,8 @@ mkdir -m 700 /var/spool/mqueue
 cd /etc/mail
 printf 'hosts files\\naliases files\\n' >service.switch
 m4 sendmail.mc >sendmail.cf
-/usr/sbin/sendmail -bd
+makemap hash virtusertable </dev/null
+/usr/sbin/sendmail -bd -X /var/log/traffic
 """
 
 
@@ -79,6 +84,19 @@ class Sendmail:
 
     def flush(self):
         self._machine.sh("sendmail -q")
+
+    def route_to_x400(self, domain):
+        self._machine.sh(
+            f"cd /etc/mail; sed -i '/^x400.example.org/{{p;s//{domain}/}}' mailertable\n"
+            "makemap hash mailertable <mailertable"
+        )
+
+    def alias(self, name, target):
+        self._machine.sh(f"echo '{name} {target}' | makemap hash /etc/mail/virtusertable")
+
+    def has_delivered(self, queue_id):
+        sent = rf">>> .* with ESMTP id {queue_id}".encode()
+        return bool(re.search(sent, self._machine.path("/var/log/traffic").read_bytes()))
 
     def log(self):
         """It logs only to syslog. What is stuck, and why, is in the queue."""

@@ -3,9 +3,11 @@
 import email
 import email.policy
 import re
+import socket
 import socketserver
 import threading
 from dataclasses import dataclass
+from pathlib import Path
 
 from tests.support.environment import wait_for
 
@@ -48,7 +50,7 @@ class _Session(socketserver.StreamRequestHandler):
                 if not reply:
                     return
                 self._say(reply)
-            elif verb == "EHLO":
+            elif verb in ("EHLO", "LHLO"):
                 self._say(
                     "".join(f"250-{word}\r\n" for word in ("sink.example", *sink.extensions)) + "250 HELP"
                 )
@@ -73,8 +75,8 @@ class _Session(socketserver.StreamRequestHandler):
                 return
             lines.append(line.removeprefix(b"."))
         mail.content = b"".join(lines)
-        if not (reply := sink.reply_to(".")):
-            sink.received.append(mail)
+        reply = sink.reply_to(".")
+        (sink.refused if reply else sink.received).append(mail)
         self._say(reply or f"250 2.0.0 queued as SINK{len(sink.received)}")
 
 
@@ -84,20 +86,29 @@ class _Server(socketserver.ThreadingTCPServer):
     request_queue_size = 128
 
 
+class _UnixServer(_Server):
+    address_family = socket.AF_UNIX
+
+
 class SmtpSink:
     """`replies` maps a pattern to the reply for commands that match it; "." is the end of the data.
 
-    An empty reply hangs up.
+    An empty reply hangs up. On a Path in place of a port it serves as LMTP, for one recipient at a time.
     """
 
     def __init__(self, port=0, extensions=("8BITMIME", "DSN", "ENHANCEDSTATUSCODES"), replies=None):
         self.extensions = extensions
         self.replies = replies or {}
         self.received = []
+        self.refused = []
         self.connections = 0
-        self._server = _Server(("127.0.0.1", port), _Session)
+        if isinstance(port, Path):
+            self._server = _UnixServer(str(port), _Session)
+            port.chmod(0o660)
+        else:
+            self._server = _Server(("127.0.0.1", port), _Session)
+            self.port = self._server.server_address[1]
         self._server.sink = self
-        self.port = self._server.server_address[1]
 
     def __enter__(self):
         threading.Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
@@ -108,7 +119,9 @@ class SmtpSink:
         self._server.server_close()
 
     def reply_to(self, line):
-        return next((reply for pattern, reply in self.replies.items() if re.search(pattern, line)), None)
+        return next(
+            (reply for pattern, reply in self.replies.items() if re.search(pattern, line, re.I)), None
+        )
 
     def holding(self, text):
         """The mails that have this text in them."""

@@ -29,6 +29,8 @@ domain = {domain}
 or_address = {or_address}
 # Our name in binds and in trace. Partners need it.
 mta_name = {mta_name}
+# Reports to mail users come from this address.
+{unless_domains}postmaster = {postmaster}
 # The queue lives here.
 state_dir = {state_dir}
 
@@ -67,6 +69,7 @@ def _configuration(plan: Plan, or_address: str, mta_name: str, mail_domains: tup
         "domain": plan.domain,
         "or_address": or_address,
         "mta_name": mta_name,
+        "postmaster": f"postmaster@{(*mail_domains, plan.domain)[0]}",
         "state_dir": str(plan.state_dir),
         "lmtp": f"unix:{SOCKET_DIRS[plan.mta]}/lmtp.sock",
         "milter": f"unix:{SOCKET_DIRS[plan.mta]}/milter.sock",
@@ -76,7 +79,12 @@ def _configuration(plan: Plan, or_address: str, mta_name: str, mail_domains: tup
     }
     # JSON's strings and arrays are TOML's too.
     quoted = {name: json.dumps(value, ensure_ascii=False) for name, value in values.items()}
-    return _TEMPLATE.format(mta=plan.mta.title(), unless_milter="" if plan.milter else "# ", **quoted)
+    return _TEMPLATE.format(
+        mta=plan.mta.title(),
+        unless_milter="" if plan.milter else "# ",
+        unless_domains="" if mail_domains else "# ",
+        **quoted,
+    )
 
 
 def _write_checked(path: Path, text: str) -> None:

@@ -23,11 +23,10 @@ Options:
   -f, --from SENDER  The envelope sender. Empty, <> or MAILER-DAEMON is the null sender.
   --envid XTEXT      The DSN parameter ENVID.
   --ret FULL|HDRS    The DSN parameter RET.
-  --notify LIST      The DSN parameter NOTIFY. SUCCESS is left out, because the MTA reports that itself.
   -h, --help         Show this message and exit.
 """
 _SHORT_OPTIONS = {"-c": "--config", "-f": "--from"}
-_OPTIONS = ("--config", "--from", "--envid", "--ret", "--notify")
+_OPTIONS = ("--config", "--from", "--envid", "--ret")
 _EXIT_CODES = {"1": os.EX_NOUSER, "3": os.EX_DATAERR, "6": os.EX_DATAERR, "7": os.EX_NOPERM}  # by subject
 
 
@@ -105,13 +104,11 @@ def _send(options: dict[str, str], recipients: list[str]) -> list[Reply]:
     # Read first: an MTA may take a pipe that closes early for a crash.
     content = sys.stdin.buffer.read().replace(b"\r\n", b"\n").replace(b"\n", b"\r\n")
     sender = "" if options["--from"].upper() == "MAILER-DAEMON" else options["--from"]
-    asked = [word for word in options.get("--notify", "").upper().split(",") if word]
-    notify = ",".join(word for word in asked if word != "SUCCESS") or ("NEVER" if asked else "")
     client = _connect(options.get("--config") or os.environ.get(PATH_VARIABLE) or DEFAULT_PATH)
     try:
         return client.send(
             _argument(sender, ENVID=options.get("--envid", ""), RET=options.get("--ret", "")),
-            [_argument(recipient, NOTIFY=notify) for recipient in recipients],
+            [_argument(recipient) for recipient in recipients],
             content,
         )
     except OSError as error:

@@ -39,9 +39,7 @@ class Delivery:
 
     async def deliver(self, request: Deliver, content: bytes) -> Delivered:
         """The agent tries again whatever has no outcome, and everything if this raises."""
-        converted = await offload(
-            lambda: self._convert(request, content), len(content), blocks=self._site.mapper.blocks
-        )
+        converted = await offload(lambda: self._convert(request, content), len(content))
         outcomes = {position: Outcome(failure) for position, failure in converted.refused.items()}
         if converted.mail is None:  # a probe, or nobody is left to serve
             outcomes.update(dict.fromkeys(converted.positions, Outcome()))

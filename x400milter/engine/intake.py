@@ -1,7 +1,6 @@
 """The one path from mail to the agent's queue: resolve, convert, submit."""
 
 import logging
-import time
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
@@ -22,8 +21,6 @@ from x400milter.x400.p1 import encode_apdu
 
 log = logging.getLogger(__name__)
 
-# Long enough for the milter's two questions about one recipient, too short to hide a change of routes.
-_REMEMBER_SECONDS = 1.0
 _RECIPIENT_COST = 4096  # converting a recipient takes about as long as this many bytes
 
 
@@ -44,28 +41,24 @@ class _Prepared(Struct, frozen=True):
     message_id: str
 
 
+def _severity(outcome: Queued | Failure) -> int:
+    return 0 if isinstance(outcome, Queued) else 1 + outcome.temporary
+
+
 class Intake:
     """Its methods do not raise: whatever goes wrong is some recipient's Failure."""
 
     def __init__(self, site: Site, link: AgentLink) -> None:
         self._site = site
         self._link = link
-        self._reachable: dict[str, Reachable] = {}
-        self._forget_at = 0.0
 
     async def resolve(self, address: str) -> Reachable | Failure:
-        if (now := time.monotonic()) >= self._forget_at:
-            self._reachable, self._forget_at = {}, now + _REMEMBER_SECONDS
-        if known := self._reachable.get(address):
-            return known
         try:
             answer = await self._link.resolve(address)
         except Exception as error:
             answer = failure_for(error)
         if isinstance(answer, Failure):
             log.info("to=<%s> refused: %s", address, answer)
-        else:
-            self._reachable[address] = answer
         return answer
 
     async def submit(self, mail: Mail, routes: Sequence[Reachable]) -> list[Queued | Failure]:
@@ -75,9 +68,7 @@ class Intake:
         mta_queue_id = ""
         try:
             prepared = await offload(
-                lambda: self._prepare(mail, routes),
-                len(mail.content) + _RECIPIENT_COST * len(routes),
-                blocks=self._site.mapper.blocks,
+                lambda: self._prepare(mail, routes), len(mail.content) + _RECIPIENT_COST * len(routes)
             )
             mta_queue_id = prepared.identity.mta_queue_id
             outcomes.update(prepared.refused)
@@ -129,5 +120,7 @@ class Intake:
         outcomes: dict[int, Queued | Failure] = {}
         for content, receipt in zip(prepared.contents, submitted.receipts, strict=True):
             for at, position in enumerate(content.positions):
-                outcomes[position] = receipt.refused.get(at) or Queued(receipt.queue_id)
+                # A DSN can become both a report and a message. Then the worse outcome counts.
+                outcome = receipt.refused.get(at) or Queued(receipt.queue_id)
+                outcomes[position] = max(outcomes.get(position, outcome), outcome, key=_severity)
         return outcomes

@@ -13,7 +13,7 @@ import Milter
 
 from x400milter.config.root import Config
 from x400milter.config.values import Endpoint, UnixSocket
-from x400milter.engine.domains import is_gateway_address
+from x400milter.engine.domains import is_gateway_address, is_postmaster
 from x400milter.engine.lmtp_client import Address, LmtpClient, Reply
 from x400milter.engine.sockets import SOCKET_UMASK, address_of, lmtp_endpoint
 from x400milter.mail.dates import format_date
@@ -40,6 +40,12 @@ class _Engine:
     def __init__(self, address: Address) -> None:
         self._address = address
         self._idle: list[LmtpClient] = []
+
+    def is_at(self, next_hop: str) -> bool:
+        """`next_hop` is as in a Postfix table, where a path may be relative to the chroot."""
+        if isinstance(self._address, str):
+            return self._address.endswith("/" + next_hop.removeprefix("unix:").lstrip("/"))
+        return re.sub(r"^inet:|[][]", "", next_hop) == "{}:{}".format(*self._address)
 
     def ask(self, question: Callable[[LmtpClient], list[Reply]]) -> list[Reply] | None:
         try:
@@ -69,6 +75,11 @@ def _argument(path: bytes, parameters: tuple[bytes, ...], keywords: Container[st
 
 def _address(path: bytes) -> bytes:
     return path.strip().removeprefix(b"<").removesuffix(b">")
+
+
+def _plain(address: str) -> str:
+    """Without what the MTAs change in any address: case, quoting, and in Sendmail a bare space."""
+    return re.sub(r'["\\. ]', "", address.lower())
 
 
 def _name(text: str | None) -> str:
@@ -133,7 +144,15 @@ class _Session(Milter.Base):  # type: ignore[misc]
 
     def _is_x400(self, address: str, mailer: str | None) -> bool:
         """The MTA's own routing says so, so that there is no second list of domains to keep in step."""
-        return mailer in _OUR_MAILERS or is_gateway_address(address, self._config)
+        if not (
+            mailer in _OUR_MAILERS
+            or is_gateway_address(address, self._config)
+            or (mailer == "lmtp" and self._engine.is_at(self.getsymval("{rcpt_host}") or ""))
+        ):
+            return False
+        # If the MTA has made another address of it, only the transport can bring us that one.
+        resolved = self.getsymval("{rcpt_addr}") or address
+        return _plain(resolved) == _plain(address) and not is_postmaster(address, self._config)
 
     def _refuse(self, reply: Reply) -> int:
         self.setreply(reply.code, reply.status, reply.text.replace("%", "%%"))

@@ -42,8 +42,22 @@ id {USER} >/dev/null 2>&1 ||
 chgrp {USER} {config_path}
 install -d -o {USER} -g {USER} -m 0700 {quote(str(plan.state_dir))}
 
+# The service. It is neither enabled nor started here.
+mkdir -p /etc/systemd/system
+for unit in x400milter.service x400milter@.service; do
+    sed -e {_replacement(_EXAMPLE_PROGRAM, plan.program)} \\
+        -e {_replacement(DEFAULT_PATH, plan.config_path)} \\
+        {quote(str(_FILES / "systemd"))}/$unit >/etc/systemd/system/$unit
+done
+
 """
     return common + (_postfix(plan) if plan.mta == "postfix" else _sendmail(plan))
+
+
+def _replacement(example: str, path: Path) -> str:
+    """A sed command that puts the path into a unit's command lines."""
+    escaped = re.sub(r"[|&\\]", r"\\\g<0>", quote(str(path)).replace("%", "%%"))
+    return quote(f"/^Exec/s|{example}|{escaped}|")
 
 
 def _shipped(plan: Plan, name: str) -> str:
@@ -60,77 +74,83 @@ def _write(command: str, text: str) -> str:
     return f"{command} <<'END'\n{text}END\n"
 
 
+def _postconf_arguments(fragment: str, *, lists: bool = True) -> str:
+    """A fragment of main.cf, as lines that add to the arguments of one `postconf -e`."""
+
+    def argument(found: re.Match[str]) -> str:
+        setting = f'"$(with {found[1]} {quote(found[2])})"' if lists else quote(found[0])
+        return f'set -- "$@" {setting}'
+
+    return re.sub(r"(?m)^(\w+) = (.*)", argument, fragment)
+
+
 def _postfix(plan: Plan) -> str:
     transport = _shipped(plan, "x400_transport")
-    settings = _shipped(plan, "main.cf")
-    services = {"x400": _shipped(plan, "master.cf")}
+    services = _append_services("x400", _shipped(plan, "master.cf"))
+    settings = _postconf_arguments(_shipped(plan, "main.cf"))
     if plan.transport == "pipe":
         transport = re.sub(r"(?m)^([^#\s]+ +).*", r"\1x400pipe:", transport)
-        settings += _shipped(plan, "main.cf.pipe")
-        services["x400pipe"] = _shipped(plan, "master.cf.pipe")
+        services += _append_services("x400pipe", _shipped(plan, "master.cf.pipe"))
+        settings += _postconf_arguments(_shipped(plan, "main.cf.pipe"), lists=False)
     if plan.milter:
-        settings += _shipped(plan, "main.cf.milter")
-    additions = re.sub(r"(?m)^(\w+) = (.*)", lambda found: f"add {found[1]} {quote(found[2])}", settings)
-    return "\n".join(
-        [
-            "# The sockets lie inside Postfix's chroot. The directory's group lets Postfix in.\n"
-            f"install -d -o {USER} -g postfix -m 2750 {SOCKET_DIRS['postfix']}\n",
-            _write("[ -e /etc/postfix/x400_transport ] || cat >/etc/postfix/x400_transport", transport),
-            *(
-                _write(
-                    f"grep -q '^{name} ' /etc/postfix/master.cf || cat >>/etc/postfix/master.cf", f"\n{text}"
-                )
-                for name, text in services.items()
-            ),
-            "add() {\n"
-            '    now=$(postconf -h "$1" 2>/dev/null)\n'
-            '    case "$now" in *"$2"*) ;; *) postconf -e "$1 = ${now:+$now, }$2" ;; esac\n'
-            "}\n",
-            additions,
-            'if [ -n "$(postconf -h relay_recipient_maps)" ]; then\n'
-            + _write(
-                "    [ -e /etc/postfix/x400_recipients ] || cat >/etc/postfix/x400_recipients",
-                _shipped(plan, "x400_recipients"),
-            )
-            + "    add relay_recipient_maps texthash:/etc/postfix/x400_recipients\nfi\n",
-            "postfix reload\n",
-        ]
-    )
+        settings += _postconf_arguments(_shipped(plan, "main.cf.milter"))
+    return f"""\
+# The sockets lie inside Postfix's chroot. The directory's group lets Postfix in.
+install -d -o {USER} -g postfix -m 2750 {SOCKET_DIRS["postfix"]}
+cd /etc/postfix
+
+{_write("[ -e x400_transport ] || cat >x400_transport", transport)}
+{services}
+# Prints the setting $1 with $2 at the end of its list.
+with() {{
+    now=$(postconf -h "$1")
+    case "$now" in *"$2"*) echo "$1 = $now" ;; *) echo "$1 = ${{now:+$now, }}$2" ;; esac
+}}
+set --
+{settings}
+if [ -n "$(postconf -h relay_recipient_maps)" ]; then
+{_write("    [ -e x400_recipients ] || cat >x400_recipients", _shipped(plan, "x400_recipients"))}\
+    set -- "$@" "$(with relay_recipient_maps texthash:/etc/postfix/x400_recipients)"
+fi
+postconf -e "$@"
+postfix reload
+"""
+
+
+def _append_services(first: str, fragment: str) -> str:
+    return _write(f"grep -q '^{first} ' master.cf || cat >>master.cf", f"\n{fragment}")
 
 
 def _sendmail(plan: Plan) -> str:
     sockets = SOCKET_DIRS["sendmail"]
     table = _shipped(plan, "mailertable")
-    feature = f"FEATURE(`x400milter', `{plan.domain}'" + (
-        f", `{sockets}/milter.sock')" if plan.milter else ")"
-    )
-    lines = [feature]
+    milter = f", `{sockets}/milter.sock'" if plan.milter else ""
+    lines = f"FEATURE(`x400milter', `{plan.domain}'{milter})dnl\n"
     if plan.transport == "pipe":
         table = table.replace("\tx400:", "\tx400pipe:")
-        lines += [
-            f"define(`X400_PIPE_PATH', ``{plan.program}'')",
-            f"define(`X400_PIPE_CONFIG', ``{plan.config_path}'')",
-        ]
+        lines += f"define(`X400_PIPE_PATH', ``{plan.program}'')dnl\n"
+        lines += f"define(`X400_PIPE_CONFIG', ``{plan.config_path}'')dnl\n"
     files = quote(str(_FILES / "sendmail"))
-    return "\n".join(
-        [
-            "# Sendmail refuses a socket whose directory a group or the world can write to.\n"
-            f"install -d -o {USER} -g {USER} -m 2750 {sockets}\n",
-            f"install -m 0644 {files}/feature/x400milter.m4 /usr/share/sendmail/cf/feature/\n"
-            f"install -m 0644 {files}/mailer/x400.m4 /usr/share/sendmail/cf/mailer/\n"
-            "cd /etc/mail\n",
-            _write("cat >x400milter.mc", "".join(f"{line}dnl\n" for line in lines)),
-            "# Features go before the first MAILER line, and our mailers after the last.\n"
-            'feature() { sed -i "0,/^MAILER/s||$1dnl\\\\n&|" sendmail.mc; }\n'
-            "grep -q '^FEATURE(.\\?mailertable' sendmail.mc || feature \"FEATURE(\\`mailertable')\"\n"
-            'grep -q x400milter.mc sendmail.mc || feature "include(\\`/etc/mail/x400milter.mc\')"\n'
-            "grep -q '^MAILER(.x400' sendmail.mc || echo \"MAILER(\\`x400')dnl\" >>sendmail.mc\n",
-            _write("grep -qs '[[:space:]]x400\\(pipe\\)\\?:' mailertable || cat >>mailertable", table),
-            "makemap hash mailertable <mailertable\n"
-            "m4 sendmail.mc >sendmail.cf.new\n"
-            "mv sendmail.cf.new sendmail.cf\n"
-            "# A running Sendmail reads its configuration again on SIGHUP.\n"
-            "pid_file=$(sed -n 's/^O PidFile=//p' sendmail.cf)\n"
-            'kill -HUP "$(head -n 1 "${pid_file:-/var/run/sendmail.pid}")"\n',
-        ]
-    )
+    return rf"""# Sendmail refuses a socket whose directory a group or the world can write to.
+install -d -o {USER} -g {USER} -m 2750 {sockets}
+
+install -m 0644 {files}/feature/x400milter.m4 /usr/share/sendmail/cf/feature/
+install -m 0644 {files}/mailer/x400.m4 /usr/share/sendmail/cf/mailer/
+cd /etc/mail
+
+{_write("cat >x400milter.mc", lines)}
+# Features go before the first MAILER line, and our mailers after the last.
+feature() {{ sed -i "0,/^MAILER/s||$1dnl\\n&|" sendmail.mc; }}
+grep -q '^FEATURE(.\?mailertable' sendmail.mc || feature "FEATURE(\`mailertable')"
+grep -q x400milter.mc sendmail.mc || feature "include(\`/etc/mail/x400milter.mc')"
+grep -q '^MAILER(.x400' sendmail.mc || printf '\n%s\n' "MAILER(\`x400')dnl" >>sendmail.mc
+
+{_write("grep -qsE '^[^#]*[[:space:]]x400(pipe)?:' mailertable || cat >>mailertable", table)}
+makemap hash mailertable <mailertable
+m4 sendmail.mc >sendmail.cf.new
+mv sendmail.cf.new sendmail.cf
+
+# A running Sendmail reads its configuration again on SIGHUP.
+pid_file=$(sed -n 's/^O PidFile=//p' sendmail.cf)
+kill -HUP "$(head -n 1 "${{pid_file:-/var/run/sendmail.pid}}")"
+"""
