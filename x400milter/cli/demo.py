@@ -8,16 +8,20 @@ import click
 
 
 @click.command("demo")
-def command() -> None:
+@click.option("--multicast", is_flag=True, help="Watch one mail reach three radio nodes under loss instead.")
+def command(multicast: bool) -> None:
     """Watch two gateways carry a mail, a reply and a bounce.
 
     It runs on loopback in a temporary folder, and needs no root, MTA or configuration.
 
     \b
-    Example:
+    Examples:
       x400milter demo
+      x400milter demo --multicast
     """
-    from x400milter.demo.p1 import show
+    from x400milter.demo import multicast as radio
+    from x400milter.demo import p1
 
+    show = radio.show if multicast else p1.show
     with tempfile.TemporaryDirectory(prefix="x400milter-") as folder:
         asyncio.run(show(Path(folder)))

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from x400milter.config.root import Config
 from x400milter.engine.domains import is_gateway_address
 from x400milter.engine.faults import failure_for
+from x400milter.engine.mule import deliver_mule
 from x400milter.engine.offload import offload
 from x400milter.engine.relay import Relay
 from x400milter.failure import Diagnostic, Failure
@@ -39,6 +40,8 @@ class Delivery:
 
     async def deliver(self, request: Deliver, content: bytes) -> Delivered:
         """The agent tries again whatever has no outcome, and everything if this raises."""
+        if request.form == "mule":
+            return await deliver_mule(content, self._relay, self._site.limits)
         converted = await offload(lambda: self._convert(request, content), len(content))
         outcomes = {position: Outcome(failure) for position, failure in converted.refused.items()}
         if converted.mail is None:  # a probe, or nobody is left to serve

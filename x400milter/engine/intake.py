@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from x400milter.engine.faults import failure_for
 from x400milter.engine.identity import Identity, identify
+from x400milter.engine.mule import message_id_of, to_mule
 from x400milter.engine.offload import offload
 from x400milter.failure import Failure, try_later
 from x400milter.link.client import AgentLink
@@ -97,6 +98,10 @@ class Intake:
             recipients = tuple(mail.envelope.recipients[position] for position in positions)
             share = Mail(replace(mail.envelope, recipients=recipients), mail.content)
             try:
+                if form == "mule":
+                    contents.append(_Content(form, to_mule(share, self._site.limits, now), tuple(positions)))
+                    message_id = message_id or message_id_of(share, self._site.limits)
+                    continue
                 converted = to_x400(share, self._site, profile, now)
                 contents += [
                     _Content(form, encode_apdu(one.apdu), tuple(positions[at] for at in one.positions))

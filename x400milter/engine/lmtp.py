@@ -1,7 +1,7 @@
 """The LMTP server (RFC 2033). The milter and `pipe` are its clients too."""
 
 import asyncio
-import contextlib
+import re
 import socket
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
@@ -26,7 +26,18 @@ _END_OF_DATA = b"\r\n.\r\n"
 _BULKY = MEGABYTE
 _BULKY_AT_ONCE = 2
 # SMTPUTF8, because without it Postfix bounces local mail that has 8-bit header fields.
-_EXTENSIONS = ("PIPELINING", "ENHANCEDSTATUSCODES", "8BITMIME", "SMTPUTF8", "DSN", "DELIVERBY", "MT-PRIORITY")
+_EXTENSIONS = (
+    "PIPELINING",
+    "ENHANCEDSTATUSCODES",
+    "8BITMIME",
+    "SMTPUTF8",
+    "DSN",
+    "DELIVERBY",
+    "MT-PRIORITY",
+    "CHUNKING",
+    "BINARYMIME",
+)
+_BDAT = re.compile(r"([0-9]{1,20})( +LAST)?", re.I)
 _REPLY_CODES = {
     "5.1.7": 553,
     "5.3.4": 552,
@@ -61,6 +72,8 @@ class _Session:
         self._greeted = False
         self._envelope: Envelope | None = None
         self._recipients: list[tuple[Recipient, Reachable]] = []
+        self._chunks: bytearray | None = None  # what BDAT has brought so far
+        self._bulky = False
         self.submitting = False
 
     async def run(self) -> None:
@@ -80,6 +93,7 @@ class _Session:
         except (OSError, EOFError):
             pass  # the client still has whatever it got no reply for
         finally:
+            self._reset()
             self._flush()
             self._writer.close()
 
@@ -129,7 +143,15 @@ class _Session:
         self._replies.append("252 2.1.5 try RCPT")
 
     def _reset(self) -> None:
-        self._envelope, self._recipients = None, []
+        self._envelope, self._recipients, self._chunks = None, [], None
+        if self._bulky:
+            self._bulky = False
+            self._server.bulky_places.release()
+
+    async def _make_room(self, size: int) -> None:
+        if size > _BULKY and not self._bulky:
+            await self._server.bulky_places.acquire()
+            self._bulky = True
 
     def _too_big(self) -> Failure:
         limit = self._server.limits.message_size
@@ -147,6 +169,8 @@ class _Session:
     async def _rcpt(self, argument: str) -> None:
         if not self._envelope:
             raise Refused(Failure("5.5.1", "send MAIL first"))
+        if self._chunks is not None:
+            raise Refused(Failure("5.5.1", "RCPT cannot follow BDAT"))
         recipient = read_rcpt_to(_after("TO:", argument))
         if len(self._recipients) >= (limit := self._server.limits.recipients):
             raise Refused(Failure("4.5.3", f"more recipients than limits.recipients, {limit}"))
@@ -156,33 +180,70 @@ class _Session:
         self._recipients.append((recipient, route))
         self._replies.append("250 2.1.5 ok")
 
-    async def _data(self, argument: str) -> None:
-        envelope, recipients = self._envelope, self._recipients
-        if not envelope or not recipients:
+    def _open_envelope(self) -> Envelope:
+        if not self._envelope or not self._recipients:
             raise Refused(Failure("5.5.1", "no recipient was accepted"))  # RFC 2033 4.2
-        self._reset()
+        return self._envelope
+
+    async def _data(self, argument: str) -> None:
+        envelope = self._open_envelope()
+        if envelope.body == "BINARYMIME" or self._chunks is not None:  # RFC 3030 2 and 3
+            raise Refused(Failure("5.5.1", "DATA cannot follow BDAT or BODY=BINARYMIME"))
         self._replies.append("354 end with a dot on a line of its own")
-        async with contextlib.AsyncExitStack() as places:
-            content = await self._read_content(places)
-            if content is None:
-                self._replies += [_refusal(self._too_big())] * len(recipients)
+        await self._submit(envelope, await self._read_content())
+
+    async def _bdat(self, argument: str) -> None:
+        if not (found := _BDAT.fullmatch(argument.strip())):
+            raise Refused(Failure("5.5.4", "BDAT takes a size, and then LAST for the last chunk"))
+        size, chunks = int(found[1]), self._chunks or bytearray()
+        fits = len(chunks) + size <= self._server.limits.message_size
+        # Even a chunk that is refused is read, or its octets would be taken for commands (RFC 3030 2).
+        await self._read_chunk(size, chunks if fits and self._recipients else None)
+        envelope = self._open_envelope()
+        if found[2]:
+            content = bytes(chunks) if fits else None
+            chunks.clear()
+            await self._submit(envelope, content)
+        elif fits:
+            self._chunks = chunks
+            self._replies.append(f"250 2.0.0 {size} octets received")
+        else:
+            self._reset()
+            raise Refused(self._too_big())
+
+    async def _read_chunk(self, size: int, into: bytearray | None) -> None:
+        while True:
+            piece = self._input[:size]
+            del self._input[:size]
+            if into is not None:
+                into += piece
+                await self._make_room(len(into))
+            if not (size := size - len(piece)):
                 return
+            await self._read_more()
+
+    async def _submit(self, envelope: Envelope, content: bytes | None) -> None:
+        """End the transaction with a reply for each recipient. None is for a mail that was too big."""
+        recipients = self._recipients
+        if content is None:
+            self._replies += [_refusal(self._too_big())] * len(recipients)
+        else:
             mail = Mail(replace(envelope, recipients=tuple(one for one, _ in recipients)), content)
             self.submitting = True
             outcomes = await self._server.intake.submit(mail, [route for _, route in recipients])
             self.submitting = False
-        self._replies += [
-            _refusal(outcome) if isinstance(outcome, Failure) else f"250 2.0.0 queued as {outcome.queue_id}"
-            for outcome in outcomes
-        ]
+            self._replies += [
+                _refusal(each) if isinstance(each, Failure) else f"250 2.0.0 queued as {each.queue_id}"
+                for each in outcomes
+            ]
+        self._reset()
 
-    async def _read_content(self, places: contextlib.AsyncExitStack) -> bytes | None:
+    async def _read_content(self) -> bytes | None:
         """The mail without its dot-stuffing, or None if it is too big. Only CRLF . CRLF ends it."""
         limit = self._server.limits.message_size
         self._input[:0] = b"\r\n"  # so that the first line is like any other
         pieces: list[bytearray] = []
         size = -2
-        bulky = False
         while True:
             end = self._input.find(_END_OF_DATA)
             # What may be the start of the final dot, or of a stuffed one, waits for more input.
@@ -198,9 +259,7 @@ class _Session:
                 pieces.append(piece)
             if end >= 0:
                 break
-            if size > _BULKY and not bulky:
-                bulky = True
-                await places.enter_async_context(self._server.bulky_places)
+            await self._make_room(size)
             await self._read_more()
         if size > limit:
             return None
@@ -213,6 +272,7 @@ _COMMANDS: dict[str, Callable[[_Session, str], Awaitable[None]]] = {
     "MAIL": _Session._mail,
     "RCPT": _Session._rcpt,
     "DATA": _Session._data,
+    "BDAT": _Session._bdat,
     "RSET": _Session._rset,
     "NOOP": _Session._noop,
     "VRFY": _Session._vrfy,

@@ -19,6 +19,7 @@ from x400milter.limits import Limits
 from x400milter.link.messages import Outcome
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mail.esmtp import write_mail_from, write_rcpt_to
+from x400milter.mail.priority import with_priority_field
 from x400milter.mail.sevenbit import to_7bit
 from x400milter.mail.transfer import is_7bit, is_8bit
 from x400milter.mixer.status import failure_from_smtp
@@ -180,10 +181,13 @@ class Relay:
 
     async def _begin_on(self, connection: _Connection, mail: Mail) -> bytes:
         eight_bit = "8BITMIME" in connection.extensions
+
+        def content() -> bytes:
+            offered = "MT-PRIORITY" in connection.extensions
+            return mail.content if offered else with_priority_field(mail, self._limits)
+
         try:
-            data = await offload(
-                lambda: _for_the_wire(mail.content, eight_bit, self._limits), len(mail.content)
-            )
+            data = await offload(lambda: _for_the_wire(content(), eight_bit, self._limits), len(mail.content))
             response = await connection.begin(mail.envelope, data)
             if response.code != 250:
                 raise Refused(_failure(response))

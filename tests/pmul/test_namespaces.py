@@ -1,0 +1,125 @@
+"""Real gateways in network namespaces on a bridge, with real multicast and loss by nftables."""
+
+import contextlib
+import json
+import signal
+import subprocess
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+from ctypes import CDLL
+from random import Random
+from smtplib import LMTP
+
+import pytest
+
+from tests.support.environment import need_root, program, wait_for
+from tests.support.gateway import Gateway
+from tests.support.multicast import NUMBERS, join
+from tests.support.smtp_sink import SmtpSink
+
+need_root()
+IP, NFT = program("ip"), program("nft")
+LINK = {
+    "group": "239.1.2.3",
+    "bit_rate": 2_000_000,
+    "latency": 0.02,
+    "emcon_interval": 0.3,
+    "emcon_repeats": 14,
+}
+RULES = """
+table inet radio {
+    counter lost {}
+    counter sent {}
+    chain heard {
+        type filter hook input priority 0
+        udp dport 2753 numgen random mod 100 < 20 counter name lost drop
+    }
+    chain said { type filter hook output priority 0; oifname "radio" ip protocol udp counter name sent; }
+}
+"""
+CLONE_NEWNET = 0x40000000
+
+
+def host(name):
+    return f"192.0.2.{NUMBERS[name]}"
+
+
+class Namespace:
+    def __init__(self, stack):
+        self.name = f"x400milter-{uuid.uuid4().hex[:8]}"
+        self.prefix = (IP, "netns", "exec", self.name)
+        subprocess.run([IP, "netns", "add", self.name], check=True)
+        stack.callback(subprocess.run, [IP, "netns", "delete", self.name], check=True)
+        self.ip("link set lo up")
+
+    def ip(self, *commands):
+        subprocess.run([IP, "-n", self.name, "-batch", "-"], input="\n".join(commands), text=True, check=True)
+
+    def call(self, function):
+        """Sockets that the function opens belong to this namespace."""
+
+        def inside():
+            with open(f"/run/netns/{self.name}") as handle:
+                assert CDLL(None).setns(handle.fileno(), CLONE_NEWNET) == 0
+            return function()
+
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(inside).result()
+
+    def packets(self, counter):
+        listing = subprocess.check_output(
+            [*self.prefix, NFT, "-j", "list", "counter", "inet", "radio", counter]
+        )
+        return json.loads(listing)["nftables"][-1]["counter"]["packets"]
+
+
+@pytest.fixture
+def net(tmp_path):
+    with contextlib.ExitStack() as stack:
+        air, sites = Namespace(stack), {}
+        air.ip("link add air type bridge mcast_snooping 0", "link set air up")
+        for name in "abcd":
+            space = Namespace(stack)
+            air.ip(f"link add to-{name} master air up type veth peer name radio netns {space.name}")
+            space.ip(f"address add {host(name)}/24 dev radio", "link set radio up")
+            subprocess.run([*space.prefix, NFT, "-f", "-"], input=RULES, text=True, check=True)
+            sink = stack.enter_context(space.call(SmtpSink))
+            site = stack.enter_context(Gateway(tmp_path, name, sink.port))
+            site.space, site.sink = space, sink
+            sites[name] = join(site, LINK, "abcd".replace(name, ""), host=host)
+            site.write()
+        yield sites
+
+
+def test_three_lossy_nodes_get_each_mail_once_and_the_silent_one_sends_nothing(net):
+    a, b, c, d = net.values()
+    assert d.run("emcon", "on").returncode == 0
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda site: site.start(prefix=site.space.prefix), net.values()))
+    assert a.run("emcon", "on", "d").returncode == 0
+    mails = [
+        b"Message-ID: <%d@a.example>\r\n\r\n%b\r\n"
+        % (n, Random(n).randbytes(n * 2000).hex("\n", 38).replace("\n", "\r\n").encode())
+        for n in range(8)
+    ]
+    everyone = [f"user@{site.domain}" for site in (b, c, d)]
+    with a.space.call(lambda: LMTP("127.0.0.1", a.lmtp_port, "localhost")) as lmtp:
+        for mail in mails:
+            lmtp.sendmail("sam@a.example", everyone, mail)
+            assert [lmtp.getreply()[0] for _ in everyone[1:]] == [250, 250]
+    wait_for(lambda: len(d.sink.received) == len(mails) and not d.queue(), "the silent node to deliver")
+    for site in (a, d):
+        site.stop("agent", how=signal.SIGKILL)
+        site.start("agent", prefix=site.space.prefix)
+    waiting = lambda: [r.peer for message in a.queue() for r in message.recipients]  # noqa: E731
+    wait_for(lambda: waiting() == ["d"] * len(mails), "the other nodes' Acks")
+    assert d.space.packets("sent") == 0
+
+    assert d.run("emcon", "off").returncode == 0
+    wait_for(lambda: not any(site.queue() for site in net.values()), "the queues to empty")
+    assert d.space.packets("sent") > 0
+    for site in (b, c, d):
+        assert site.space.packets("lost") > 0
+        assert [mail.recipients for mail in site.sink.received] == [[f"user@{site.domain}"]] * len(mails)
+        assert sorted(m.content[m.content.index(b"Message-ID") :] for m in site.sink.received) == mails
+    assert not a.sink.received
