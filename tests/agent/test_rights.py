@@ -113,3 +113,9 @@ async def test_wrappers_of_1984_are_no_way_round(gateway):
     assert await hops(gateway, message(address, sender="cat@c"), "c") == [MAIL]
     assert open_mapper(gateway.config()).to_mail(ORAddress.from_text(address)) == "ann@a.example"
     assert "denied" in await hops(gateway, message(wrapped(f"/S=dan{prefix('d')}", "a"), sender="cat@c"), "c")
+
+
+async def test_a_wrapper_of_1984_hides_no_foreign_originator(gateway):
+    gateway.settings["peer"]["c"]["originators"] = [prefix("c")]
+    forged = message("ann@a", sender=wrapped(f"/S=dan{prefix('d')}", "c"))
+    assert "may not send mail from" in await hops(gateway, forged, "c")

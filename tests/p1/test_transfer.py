@@ -292,3 +292,15 @@ async def test_reconfiguring_changes_passwords_and_moves_the_listener(port):
                 b.channel.reconfigure(node_config("b", "a", listen=port))
         _, writer = await asyncio.open_connection("127.0.0.1", moved)
         writer.close()
+
+
+async def test_a_stalled_peer_leaves_room_for_large_messages_to_others(port):
+    go_on = asyncio.Event()
+    async with P1Node("b", "a", listen=port) as b, P1Node("a", "b", call=port, associations=12) as a:
+        b.accept = lambda content, peer: go_on.wait()
+        for _ in range(10):
+            a.send(bytes(MEGABYTE + 1))
+        await until(lambda: len(a.reserved) == 10)
+        assert not a.channel._site.large_outgoing.locked()
+        go_on.set()
+        await until(lambda: len(a.confirmed) == 10)
