@@ -29,3 +29,9 @@ def test_the_field_takes_the_place_of_any_others():
         with_priority_field(given, DEFAULT_LIMITS)
         == mail(b"Received: x\r\nTo: y\r\nMT-Priority: 4\r\n").content
     )
+
+
+@pytest.mark.parametrize(("parameter", "level"), [(None, 4), (0, 4), (-1, -1)])
+def test_a_precedence_goes_before_the_field_and_a_parameter_of_zero(parameter, level):
+    content = b"MT-Priority: 1\r\nMMHS-Primary-Precedence: flash\r\n\r\n"
+    assert priority_of(Mail(Envelope("", (), priority=parameter), content), DEFAULT_LIMITS) == level

@@ -3,8 +3,9 @@
 import re
 
 from x400milter.limits import Limits
-from x400milter.mail.envelope import Mail
-from x400milter.mail.header import read_header
+from x400milter.mail.envelope import Envelope, Mail
+from x400milter.mail.header import Header, read_header
+from x400milter.mail.precedence import precedence_level
 
 _NAME = "MT-Priority"
 _COMMENT = re.compile(r"\((?:[^()\\]|\\.)*+\)")
@@ -13,8 +14,8 @@ _VALUE = re.compile(r"0|-?[1-9]")
 _FIELD = re.compile(rb"^MT-Priority[ \t]*+:.*+(?:\n[ \t].*+)*+\n?", re.I | re.M)
 
 
-def _in_header(content: bytes, limits: Limits) -> int | None:
-    fields = read_header(content, limits)[0].all(_NAME)
+def _in_field(header: Header) -> int | None:
+    fields = header.all(_NAME)
     if len(fields) != 1:
         return None
     text = fields[0].value
@@ -23,16 +24,26 @@ def _in_header(content: bytes, limits: Limits) -> int | None:
     return int(text) if _VALUE.fullmatch(text.strip()) else None
 
 
+def priority_in(header: Header, envelope: Envelope) -> int | None:
+    """The parameter, a military precedence, or a single valid field (RFC 6758 3.1).
+
+    Relays send a parameter of 0 for mail that had none (3.2), so that does not hide a precedence.
+    """
+    given = envelope.priority
+    level = given or precedence_level(header, (recipient.address for recipient in envelope.recipients))
+    if level is not None:
+        return level
+    return _in_field(header) if given is None else given
+
+
 def priority_of(mail: Mail, limits: Limits) -> int | None:
-    """The parameter, or else a single valid field (RFC 6758 3.1)."""
-    given = mail.envelope.priority
-    return _in_header(mail.content, limits) if given is None else given
+    return mail.envelope.priority or priority_in(read_header(mail.content, limits)[0], mail.envelope)
 
 
 def with_priority_field(mail: Mail, limits: Limits) -> bytes:
     """The content for a server that has no MT-PRIORITY parameter (RFC 6758 3.3)."""
     content, priority = mail.content, mail.envelope.priority
-    if priority is None or priority == _in_header(content, limits):
+    if priority is None or priority == _in_field(read_header(content, limits)[0]):
         return content
     body = read_header(content, limits)[1]
     field = b"%b: %d\r\n" % (_NAME.encode(), priority)

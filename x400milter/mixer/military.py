@@ -20,8 +20,6 @@ from x400milter.x400.ipm import DeliveryEnvelope
 from x400milter.x400.military_extensions import P772
 from x400milter.x400.times import UNKNOWN_TIME
 
-ROUTINE_LEVEL = -2  # for a military message that says nothing of its urgency
-
 
 def is_military(fields: Iterable[Field], profile: Profile) -> bool:
     if profile.p772 == "never" or profile.standard == "1984":  # 1984 has no extensions

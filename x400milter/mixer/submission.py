@@ -7,7 +7,8 @@ from datetime import datetime
 from x400milter.errors import AddressError
 from x400milter.mail import envelope as smtp
 from x400milter.mail.header import Field, Header, make_field, one_line
-from x400milter.mail.priority import priority_of
+from x400milter.mail.precedence import precedence_level
+from x400milter.mail.priority import priority_in
 from x400milter.mail.sevenbit import ascii_field
 from x400milter.mixer.body import Prohibitions
 from x400milter.mixer.context import Site
@@ -21,7 +22,7 @@ from x400milter.x400.address import ORAddress
 from x400milter.x400.address_rules import fault
 from x400milter.x400.common import Extension, ORName, Priority
 from x400milter.x400.envelope import MessageFlags, RecipientFlags
-from x400milter.x400.precedence import LEVELS
+from x400milter.x400.precedence import LEVELS, qualified_priority
 from x400milter.x400.printable import CHARACTERS, is_printable
 from x400milter.x400.times import fits_utc_time
 
@@ -30,6 +31,7 @@ _UB_CONTENT_IDENTIFIER = 16
 _UB_CORRELATOR = 512
 _UB_EXPANSIONS = 512
 _UB_OPTION = 256
+_ROUTINE = -2  # the MT-PRIORITY of a military message that says nothing of its urgency
 _CODE = re.compile(r"\(([0-9]{1,3})\)")
 _LABELLED_CODES = re.compile(rf"(?:[A-Za-z0-9\s-]*+{_CODE.pattern})++")
 _NOT_PRINTABLE = re.compile(f"[^{CHARACTERS}]")
@@ -63,18 +65,22 @@ def message_flags(pool: FieldPool, envelope: smtp.Envelope, prohibitions: Prohib
     return MessageFlags(sum(flag for flag, on in wanted.items() if on))
 
 
-def stated_level(header: Header, mail: smtp.Mail, site: Site) -> int | None:
-    """The MT-PRIORITY from the parameter, the MT-Priority field or the Priority field (RFC 6758 3.1)."""
-    level = priority_of(mail, site.limits) if header.get("MT-Priority") else mail.envelope.priority
-    priority = PRIORITY.parse(header.value("Priority") or "")
-    return level or (LEVELS[priority] if priority else None)
+def priority(
+    pool: FieldPool, header: Header, envelope: smtp.Envelope, p772: bool
+) -> tuple[Priority, tuple[Extension, ...]]:
+    """And its qualifier, for mail that has a precedence or is to be given one."""
+    from_field = pool.read("Priority", PRIORITY.parse)
+    level = priority_in(header, envelope)
+    if precedence_level(header, ()) is None:
+        level = level or (LEVELS[from_field] if from_field else None)
+        if not p772:
+            return _unqualified(level or 0), ()
+    grade, qualifier = qualified_priority(_ROUTINE if level is None else level)
+    return grade, (qualifier,)
 
 
-def priority_at(level: int | None) -> Priority:
-    """For mail that has no military precedence."""
-    if not level:
-        return Priority.NORMAL
-    return Priority.URGENT if level > 0 else Priority.NON_URGENT
+def _unqualified(level: int) -> Priority:
+    return Priority.URGENT if level > 0 else Priority.NON_URGENT if level < 0 else Priority.NORMAL
 
 
 def usual_reports(pool: FieldPool, sender: str) -> RecipientFlags:

@@ -10,13 +10,11 @@ from x400milter.failure import Diagnostic, Failure
 from x400milter.mail import mime
 from x400milter.mail.envelope import Mail
 from x400milter.mail.header import make_field, with_usual_line_ends
-from x400milter.mail.precedence import precedence_level
 from x400milter.mail.report import returned_fields
 from x400milter.mixer import dates, labels, military, submission
 from x400milter.mixer.body import Prohibitions
 from x400milter.mixer.body.rules import NO_PROHIBITIONS
 from x400milter.mixer.context import Converted, Site, ToX400
-from x400milter.mixer.envelope_fields import PRIORITY
 from x400milter.mixer.field_list import FieldPool
 from x400milter.mixer.heading_identifiers import msg_id_of
 from x400milter.mixer.identifiers import in_ascii, new_msg_id, to_local_identifier
@@ -32,10 +30,8 @@ from x400milter.profile import Profile
 from x400milter.x400.common import (
     ContentType,
     EncodedTypes,
-    Extension,
     MTSIdentifier,
     ORName,
-    Priority,
     Trace,
 )
 from x400milter.x400.downgrade import to_1984
@@ -44,7 +40,7 @@ from x400milter.x400.military_extensions import P772
 from x400milter.x400.mts_extensions import INTERNAL_TRACE, LATEST_DELIVERY_TIME
 from x400milter.x400.oids import EIT_MIXER
 from x400milter.x400.p2 import encode_content
-from x400milter.x400.precedence import qualified_priority
+from x400milter.x400.precedence import mt_priority
 from x400milter.x400.security_label import label_extensions
 
 _BY_MIXER = EncodedTypes(extended=(EIT_MIXER,))
@@ -122,7 +118,7 @@ class _Submission:
         pool = FieldPool(body.fields)
         message = self._empty_message(pool, names, maker.information_types, prohibitions)
         if self._p772:
-            pool.add(military.required_fields(self._header, self._military_level(names), self._now))
+            pool.add(military.required_fields(self._header, mt_priority(message), self._now))
         ipm = maker.ipm(body, pool.rest())
         if self._site.read_receipts and asks_for_receipt(self._header, self._envelope.sender):
             ipm = replace(ipm, heading=with_requests(ipm.heading))
@@ -186,7 +182,7 @@ class _Submission:
             extensions += tuple(submission.header_extensions(pool, prohibitions, site))
         if deadline := submission.deadline(envelope):
             extensions = LATEST_DELIVERY_TIME.put(extensions, deadline)
-        priority, qualifier = self._priority(pool, names)
+        priority, qualifier = submission.priority(pool, self._header, envelope, self._p772)
         extensions += qualifier + labels.to_x400(pool, site)
         return Message(
             identifier=self._identifier(pool),
@@ -202,23 +198,6 @@ class _Submission:
             deferred_until=pool.read("Deferred-Delivery", parse_time),
             extensions=extensions,
         )
-
-    def _priority(self, pool: FieldPool, names: dict[int, ORName]) -> tuple[Priority, tuple[Extension, ...]]:
-        pool.read("Priority", PRIORITY.parse)
-        if self._p772 or self._precedence(names) is not None:
-            priority, qualifier = qualified_priority(self._military_level(names))
-            return priority, (qualifier,)
-        return submission.priority_at(submission.stated_level(self._header, self._mail, self._site)), ()
-
-    def _precedence(self, names: dict[int, ORName]) -> int | None:
-        return precedence_level(self._header, (self._envelope.recipients[at].address for at in names))
-
-    def _military_level(self, names: dict[int, ORName]) -> int:
-        """Relays send MT-PRIORITY=0 for mail that had none (RFC 6758 3.2), so that does not count."""
-        level = self._envelope.priority or self._precedence(names)
-        if level is None:
-            level = submission.stated_level(self._header, self._mail, self._site)
-        return military.ROUTINE_LEVEL if level is None else level
 
     def _originator(self, sender: str) -> ORName:
         try:
