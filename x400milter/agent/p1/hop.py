@@ -22,6 +22,7 @@ class Site:
 
     config: Config
     exchange: Exchange
+    knows_all_peers: bool = True  # not until the directory has been read
     client_tls: ssl.SSLContext | None = None
     server_tls: ssl.SSLContext | None = None
     large_incoming: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(_LARGE_IN_ALL))

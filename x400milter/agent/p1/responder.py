@@ -59,7 +59,8 @@ class Responder:
             with self._recovery.watching(self._owner, config.p1.recovery_timeout, budget):
                 # Its mail is prepared for the configured mode, which a caller of 1984 could not read.
                 readable = request.mode != "1984" or hop.peer.mode == "1984"
-                await Dialogue(hop, self._connection, may_send=readable and proven).run()
+                may_send = readable and proven and hop.peer.may_pull()
+                await Dialogue(hop, self._connection, may_send=may_send).run()
         finally:
             await self._connection.close()
 
@@ -104,15 +105,22 @@ class Responder:
         presented = request.credentials
         why = f'no peer has the name "{printable(presented.name[:64])}"' if presented else "it gave no name"
         for hop in self._hops.values():
-            if not presented or not peers.has_name(hop.name, hop.peer, presented.name):
+            peer = hop.peer.as_caller()
+            if not presented or not peers.has_name(hop.name, peer or hop.peer, presented.name):
                 continue
-            wrong_password = None if peers.has_password(hop.peer, presented) else "the password is wrong"
-            if objection := peers.objection(hop.peer, origin) or wrong_password:
+            if not peer:
+                why = f"it claims to be {hop.name}, but no agreement in the directory lets that call us"
+                continue
+            wrong_password = None if peers.has_password(peer, presented) else "the password is wrong"
+            if objection := peers.objection(peer, origin) or wrong_password:
                 why = f"it claims to be {hop.name}, but {objection}"
                 continue
             terms = request.terms.answer(hop.peer.checkpoint_size, hop.peer.window)
-            self._association.accept(OpenAccept(terms, peers.our_credentials(self._site.config, hop.peer)))
+            self._association.accept(OpenAccept(terms, peers.our_credentials(self._site.config, peer)))
             return hop
+        if not self._site.knows_all_peers:
+            self._association.refuse(bind.Why.BUSY)
+            raise Refusal(bind.LAYER, f"{why}, and the directory's peers cannot be read yet")
         # The caller is not told which of these it was.
         self._association.refuse(bind.Why.AUTHENTICATION)
         raise Refusal(bind.LAYER, why)
@@ -123,7 +131,8 @@ class Responder:
 
         def rightful(owner: Owner) -> bool:
             hop = self._hops.get(owner.hop)
-            return bool(hop and origin == owner.origin and not peers.objection(hop.peer, origin))
+            peer = hop.peer.as_caller() if hop else None
+            return bool(peer and origin == owner.origin and not peers.objection(peer, origin))
 
         if not (claimed := self._recovery.claim(broken, rightful)):
             self._association.refuse(bind.Why.CANNOT_RECOVER)
