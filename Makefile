@@ -1,4 +1,4 @@
-.PHONY: demo test lint venv docs clean
+.PHONY: demo test fuzz lint venv docs clean
 
 BIN := .venv/bin
 
@@ -18,6 +18,10 @@ lint: venv
 venv:
 	@tools/get-debian-packages
 	@tools/make-venv --tests
+
+fuzz: venv
+	$(BIN)/pip install --quiet --requirement fuzz/requirements.txt
+	$(BIN)/python -m fuzz --seconds $(or $(SECONDS),300) $(TARGETS)
 
 docs:
 	$(BIN)/python -m x400milter.config.reference > docs/configuration.md

@@ -290,7 +290,7 @@ class LmtpServer:
 
     async def serve(self, listener: socket.socket, stop: asyncio.Event) -> None:
         """Until `stop`. A mail that is on its way to the agent by then still gets its replies."""
-        server = await asyncio.start_server(self._connected, sock=listener, backlog=socket.SOMAXCONN)
+        server = await asyncio.start_server(self.converse, sock=listener, backlog=socket.SOMAXCONN)
         try:
             await stop.wait()
         finally:
@@ -301,8 +301,10 @@ class LmtpServer:
                     task.cancel()
         await asyncio.gather(*self._sessions, return_exceptions=True)
 
-    def _connected(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    def converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> asyncio.Task[None]:
+        """Start the session of one connection."""
         session = _Session(self, reader, writer)
         task = asyncio.create_task(session.run())
         self._sessions[task] = session
         task.add_done_callback(self._sessions.pop)
+        return task
