@@ -11,7 +11,7 @@ from functools import lru_cache
 from msgspec import Struct
 
 from x400milter.errors import DecodeError, LimitExceeded
-from x400milter.limits import DEFAULT_LIMITS
+from x400milter.limits import DEFAULT_LIMITS, Limits
 
 Octets = bytes | memoryview
 
@@ -27,13 +27,36 @@ SEQUENCE = 0x30
 SET = 0x31
 CONSTRUCTED = 0x20
 
-_DEPTH = DEFAULT_LIMITS.ber_depth
 _INDEFINITE = -1
 _LONGEST_TAG = 5
 _LONGEST_NUMBER = 128
+_SHORT = 64  # octets, which are as soon scanned again as remembered
+_JOINS = 3  # times limits.message_size: for a file, in an octet-aligned part, in another
 # OCTET STRING, ObjectDescriptor, UTF8String, and the character strings and times.
 _SEGMENTED_STRINGS = frozenset(CONSTRUCTED | tag for tag in (4, 7, 12, *range(18, 29), 30))
 _DOTTED = re.compile(r"([01]\.[1-3]?[0-9]|2\.[0-9]{1,40})(\.[0-9]{1,40})*")
+
+
+class _Reading(Struct, gc=False):
+    """What the values of one input share, so that the limits hold for all of them together."""
+
+    limits: Limits
+    values: int = 0
+    scanned: int = 0  # values passed in search of an end. Most are then read, and counted again above.
+    joined: int = 0  # octets copied out of segments
+
+    def count(self, values: int) -> None:
+        self.values += values
+        if self.values > self.limits.ber_values:
+            raise self.too_many()
+
+    def too_many(self) -> LimitExceeded:
+        return LimitExceeded(f"there are more than {self.limits.ber_values} BER values (limits.ber_values)")
+
+    def too_deep(self) -> LimitExceeded:
+        return LimitExceeded(
+            f"BER values are nested more than {self.limits.ber_depth} deep (limits.ber_depth)"
+        )
 
 
 class Element(Struct, frozen=True):
@@ -42,6 +65,10 @@ class Element(Struct, frozen=True):
     tag: int
     value: memoryview  # the contents, without end-of-contents octets
     raw: memoryview  # the whole encoding
+    _reading: _Reading
+    # What the search for an outer end found: by where their contents start, the sizes of indefinite values.
+    _sizes: dict[int, int] | None = None
+    _start: int = 0  # of `value`, as `_sizes` counts
 
     @property
     def constructed(self) -> bool:
@@ -50,10 +77,6 @@ class Element(Struct, frozen=True):
 
 def _cut_short() -> DecodeError:
     return DecodeError("a BER value is cut short, or runs past the one that holds it")
-
-
-def _too_deep(max_depth: int) -> LimitExceeded:
-    return LimitExceeded(f"BER values are nested more than {max_depth} deep (limits.ber_depth)")
 
 
 def _header(data: Octets, at: int, end: int) -> tuple[int, int, int]:
@@ -87,29 +110,50 @@ def _header(data: Octets, at: int, end: int) -> tuple[int, int, int]:
     return tag, length, at
 
 
-def _end_of_indefinite(data: Octets, at: int, max_depth: int) -> int:
-    end, depth = len(data), 1
-    while depth:
+def _find_sizes(data: Octets, at: int, reading: _Reading) -> dict[int, int]:
+    """Those of the indefinite value whose contents start at `at`, and of the larger ones in it."""
+    end, starts, sizes = len(data), [at], {}
+    for scanned in range(reading.scanned, 2 * reading.limits.ber_values):  # each may have its end mark
         tag, length, at = _header(data, at, end)
         if length == _INDEFINITE:
-            depth += 1
-            if depth > max_depth:
-                raise _too_deep(max_depth)
+            starts.append(at)
+            if len(starts) > reading.limits.ber_depth:
+                raise reading.too_deep()
         elif tag == length == 0:
-            depth -= 1
+            start = starts.pop()
+            if at - start > _SHORT or not starts:
+                sizes[start] = at - start - 2
+            if not starts:
+                reading.scanned = scanned + 1 if at - start > _SHORT else reading.scanned
+                return sizes
         else:
             at += length
-    return at
+    raise reading.too_many()
 
 
-def read(data: Octets, at: int = 0, max_depth: int = _DEPTH) -> Element:
-    """The value that starts at `at`. Other bytes may follow it."""
-    view = memoryview(data)
+def _read(view: memoryview, at: int, reading: _Reading, holder: Element | None = None) -> Element:
+    """`view` is the contents of `holder`, if that is given."""
+    reading.count(1)
     tag, length, start = _header(view, at, len(view))
     if length != _INDEFINITE:
-        return Element(tag, view[start : start + length], view[at : start + length])
-    end = _end_of_indefinite(view, start, max_depth)
-    return Element(tag, view[start : end - 2], view[at:end])
+        return Element(tag, view[start : start + length], view[at : start + length], reading)
+    if holder and holder._sizes and holder._start + start in holder._sizes:
+        sizes, key = holder._sizes, holder._start + start
+    else:
+        sizes, key = _find_sizes(view, start, reading), start
+    end = start + sizes[key]
+    return Element(tag, view[start:end], view[at : end + 2], reading, sizes, key)
+
+
+def _filling(element: Element, size: int) -> Element:
+    if len(element.raw) != size:
+        raise DecodeError(f"{size - len(element.raw)} stray bytes follow a BER value")
+    return element
+
+
+def read(data: Octets, limits: Limits = DEFAULT_LIMITS) -> Element:
+    """The first value. Other bytes may follow it. The limits hold for all that is read from it."""
+    return _read(memoryview(data), 0, _Reading(limits))
 
 
 def begun(data: Octets) -> tuple[int, memoryview]:
@@ -121,37 +165,51 @@ def begun(data: Octets) -> tuple[int, memoryview]:
     return tag, memoryview(data)[start:]
 
 
-def parse(data: Octets, max_depth: int = _DEPTH) -> Element:
+def parse(data: Octets, limits: Limits = DEFAULT_LIMITS) -> Element:
     """The one value that fills `data`."""
-    element = read(data, 0, max_depth)
-    if len(element.raw) != len(data):
-        raise DecodeError(f"{len(data) - len(element.raw)} stray bytes follow a BER value")
-    return element
+    return _filling(read(data, limits), len(data))
 
 
-def children(parent: Element, max_depth: int = _DEPTH) -> Iterator[Element]:
+def inner(holder: Element) -> Element:
+    """The one value under an explicit tag."""
+    return _filling(_read(holder.value, 0, holder._reading, holder), len(holder.value))
+
+
+def embedded(data: Octets, string: Element) -> Element:
+    """The one value that fills `data`, the octets of `string`."""
+    return _filling(_read(memoryview(data), 0, string._reading), len(data))
+
+
+def children(parent: Element) -> Iterator[Element]:
     if not parent.constructed:
         raise DecodeError(f"the BER value with tag {parent.tag:#04x} should be constructed")
     at = 0
     while at < len(parent.value):
-        child = read(parent.value, at, max_depth)
+        child = _read(parent.value, at, parent._reading, parent)
         at += len(child.raw)
         yield child
 
 
-def _segments(string: Element, max_depth: int) -> Iterator[memoryview]:
-    data, at = string.value, 0
+def _segments(string: Element) -> Iterator[memoryview]:
+    data, at, reading = string.value, 0, string._reading
+    reading.joined += len(data)
+    if reading.joined > (most := _JOINS * reading.limits.message_size):
+        raise LimitExceeded(
+            f"nested strings add up to over {most} bytes ({_JOINS} times limits.message_size)"
+        )
     ends = [len(data)]
     while at < len(data):
         constructed = data[at] & CONSTRUCTED
         tag, length, at = _header(data, at, len(data))
         if constructed:
+            reading.count(1)
             ends.append(length if length == _INDEFINITE else at + length)
-            if len(ends) > max_depth:
-                raise _too_deep(max_depth)
+            if len(ends) > reading.limits.ber_depth:
+                raise reading.too_deep()
         elif tag == length == 0 and ends[-1] == _INDEFINITE:
             ends.pop()
         else:
+            reading.count(1)
             yield data[at : at + length]
             at += length
         while len(ends) > 1 and ends[-1] == at:
@@ -160,33 +218,34 @@ def _segments(string: Element, max_depth: int) -> Iterator[memoryview]:
         raise _cut_short()
 
 
-def octets(string: Element, max_depth: int = _DEPTH) -> memoryview:
+def octets(string: Element) -> memoryview:
     """The contents of a string. Only one that came in segments is copied."""
     if not string.constructed:
         return string.value
     joined = bytearray()
-    for segment in _segments(string, max_depth):
+    for segment in _segments(string):
         joined += segment
     return memoryview(joined).toreadonly()
 
 
-def bit_string(string: Element, max_depth: int = _DEPTH) -> tuple[bytes, int]:
+def bit_string(string: Element) -> tuple[bytes, int]:
     """The octets of a BIT STRING, and how many bits of the last are unused."""
     joined, unused = bytearray(), 0
-    for segment in _segments(string, max_depth) if string.constructed else (string.value,):
+    for segment in _segments(string) if string.constructed else (string.value,):
         if segment:
             joined += segment[1:]
             unused = segment[0] & 7
     return bytes(joined), unused if joined else 0
 
 
-def _is_plain(data: bytes, max_depth: int) -> bool:
-    """Whether `data` has only definite lengths and whole strings. Checks the nesting on the way."""
-    at, end = 0, len(data)
+def _is_plain(data: bytes, reading: _Reading) -> bool:
+    """Whether `data` has only definite lengths and whole strings. Checks the limits on the way."""
+    at, end, max_depth = 0, len(data), reading.limits.ber_depth
     outer: list[int] = []
-    while True:
+    for values in range(reading.values, reading.limits.ber_values + 1):
         while at == end:
             if not outer:
+                reading.values = values
                 return True
             end = outer.pop()
         first = data[at]
@@ -205,50 +264,49 @@ def _is_plain(data: bytes, max_depth: int) -> bool:
             outer.append(end)
             end = at + length
             if len(outer) > max_depth:
-                raise _too_deep(max_depth)
+                raise reading.too_deep()
+    raise reading.too_many()
 
 
-def _rewrite(
-    data: memoryview, at: int, end: int, out: list[Octets], room: int, limit: int
-) -> tuple[int, int]:
-    """Append the plain form of one value. Gives where it ended, and its new size."""
+def _rewrite(data: memoryview, at: int, end: int, out: bytearray, room: int, reading: _Reading) -> int:
+    """Append the plain form of one value. Gives where it ended."""
+    reading.count(1)
     tag, length, start = _header(data, at, end)
     if not data[at] & CONSTRUCTED:
-        out.append(data[at : start + length])
-        return start + length, start + length - at
+        out += data[at : start + length]
+        return start + length
     if room <= 0:
-        raise _too_deep(limit)
-    slot, size = len(out), 0
-    out.append(b"")
+        raise reading.too_deep()
+    slot = len(out)
     if tag in _SEGMENTED_STRINGS:
-        string = read(data[:end], at, limit)
-        out.append(octets(string, limit))
-        tag, size, at = tag & ~CONSTRUCTED, len(out[-1]), at + len(string.raw)
+        string = _read(data[:end], at, reading)
+        out += octets(string)
+        tag, at = tag & ~CONSTRUCTED, at + len(string.raw)
     elif length == _INDEFINITE:
         at = start
         while at + 2 > end or data[at] or data[at + 1]:
-            at, added = _rewrite(data, at, end, out, room - 1, limit)
-            size += added
+            at = _rewrite(data, at, end, out, room - 1, reading)
         at += 2
     else:
         at = start
         while at < start + length:
-            at, added = _rewrite(data, at, start + length, out, room - 1, limit)
-            size += added
-    out[slot] = header(tag, size)
-    return at, len(out[slot]) + size
+            at = _rewrite(data, at, start + length, out, room - 1, reading)
+    out[slot:slot] = header(tag, len(out) - slot)
+    return at
 
 
-def definite(data: Octets, max_depth: int = _DEPTH) -> bytes:
-    """The same values with definite lengths, and with untagged strings in one piece."""
-    data = bytes(data)
-    if _is_plain(data, max_depth):
+def definite(data: Octets, part_of: Element | None = None) -> bytes:
+    """The same values with definite lengths, and with untagged strings in one piece.
+
+    The limits are those of `part_of`, which the data was taken from.
+    """
+    data, reading = bytes(data), part_of._reading if part_of else _Reading(DEFAULT_LIMITS)
+    if _is_plain(data, reading):
         return data
-    out: list[Octets] = []
-    at, view = 0, memoryview(data)
+    at, view, out = 0, memoryview(data), bytearray()
     while at < len(data):
-        at, _ = _rewrite(view, at, len(data), out, max_depth, max_depth)
-    return b"".join(out)
+        at = _rewrite(view, at, len(data), out, reading.limits.ber_depth, reading)
+    return bytes(out)
 
 
 def header(tag: int, length: int) -> bytes:

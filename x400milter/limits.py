@@ -20,6 +20,10 @@ class Limits(Struct, frozen=True, kw_only=True):
         int, Meta(ge=1, le=64, description="Multiparts and forwarded messages inside one another.")
     ] = 32
     ber_depth: Annotated[int, Meta(ge=16, le=256, description="BER values inside one another.")] = 200
+    ber_values: Annotated[
+        int,
+        Meta(ge=1000, description="BER values, with the segments of strings, in one APDU or one content."),
+    ] = 2_000_000
 
 
 DEFAULT_LIMITS = Limits()

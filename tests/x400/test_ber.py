@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from x400milter import ber
 from x400milter.errors import DecodeError, LimitExceeded
+from x400milter.limits import Limits
 
 
 @pytest.mark.parametrize(
@@ -47,7 +48,8 @@ def test_deep_nesting_names_the_limit(data):
 
 
 def test_nesting_up_to_the_limit_is_read():
-    assert ber.definite(b"\x30\x80" * 256 + b"\x04\x00" + bytes(512), 256) == nested(0x30, 256)
+    element = ber.parse(b"\x30\x80" * 256 + b"\x04\x00" + bytes(512), Limits(ber_depth=256))
+    assert ber.definite(element.raw, element) == nested(0x30, 256)
 
 
 def test_a_whole_string_is_a_view_of_the_input():

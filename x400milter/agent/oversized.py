@@ -34,7 +34,7 @@ def oversized_parcel(start: bytes, size: int, limits: Limits) -> OversizedParcel
     """None unless its originator would hear of every recipient: the message itself is gone."""
     try:
         tag, members = ber.begun(start)
-        envelope = ber.read(members, max_depth=limits.ber_depth)
+        envelope = ber.read(members, limits)
         apdu = decode_apdu(ber.tlv(tag, envelope.raw, ber.tlv(ber.OCTET_STRING)), limits)
     except DecodeError:
         return None

@@ -42,15 +42,12 @@ class BodyReader:
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
-        self._ber_depth = limits.ber_depth
         self._parts = 0
         self._nesting = 0
 
     def ipm(self, element: ber.Element) -> IPM:
-        heading, body = leading_members(element, "IPM", self._limits, ber.SET, ber.SEQUENCE)
-        return IPM(
-            read_heading(heading, self._limits), tuple(map(self.part, ber.children(body, self._ber_depth)))
-        )
+        heading, body = leading_members(element, "IPM", ber.SET, ber.SEQUENCE)
+        return IPM(read_heading(heading, self._limits), tuple(map(self.part, ber.children(body))))
 
     def part(self, element: ber.Element) -> BodyPart:
         self._parts += 1
@@ -67,12 +64,12 @@ class BodyReader:
 
     def _known_part(self, element: ber.Element) -> BodyPart | None:
         if element.tag & ~ber.CONSTRUCTED == PartTag.BILATERALLY_DEFINED:
-            return BilaterallyDefined(bytes(ber.octets(element, self._ber_depth)))
+            return BilaterallyDefined(bytes(ber.octets(element)))
         if element.tag == PartTag.EXTENDED:
             return self._extended(element)
         if element.tag not in _BASIC:
             return None
-        inside = ber.children(element, self._ber_depth)
+        inside = ber.children(element)
         parameters, data = next(inside, None), next(inside, None)
         if parameters is None or data is None:
             return None
@@ -88,11 +85,11 @@ class BodyReader:
 
     def _ia5_text(self, parameters: ber.Element | None, data: ber.Element) -> IA5Text:
         ita2 = self._members("IA5Parameters", parameters).get("repertoire") == ITA2
-        return IA5Text(bytes(string_contents(data, self._ber_depth)), ita2)
+        return IA5Text(bytes(string_contents(data)), ita2)
 
     def _pages(self, data: ber.Element) -> list[ber.Element]:
         pages = []
-        for page in ber.children(data, self._ber_depth):
+        for page in ber.children(data):
             pages.append(page)
             if len(pages) > self._limits.parts:
                 raise LimitExceeded(f"a body part has more than {self._limits.parts} pages (limits.parts)")
@@ -104,7 +101,7 @@ class BodyReader:
         if any(page.tag & ~ber.CONSTRUCTED != ber.BIT_STRING for page in pages):
             raise DecodeError("a page of a facsimile is not a BIT STRING")
         return G3Fax(
-            tuple(ber.bit_string(page, self._ber_depth)[0] for page in pages),
+            tuple(ber.bit_string(page)[0] for page in pages),
             optional(read_number, found.get("pages")),
             read_bits(found["nonBasic"], FAX_PARAMETER_BITS) if "nonBasic" in found else None,
         )
@@ -112,7 +109,7 @@ class BodyReader:
     def _teletex(self, parameters: ber.Element | None, data: ber.Element) -> Teletex:
         found = self._members("TeletexParameters", parameters)
         return Teletex(
-            tuple(bytes(string_contents(page, self._ber_depth)) for page in self._pages(data)),
+            tuple(bytes(string_contents(page)) for page in self._pages(data)),
             optional(read_number, found.get("pages")),
             found.get("telexCompatible", False),
             tuple(map(bytes, found.get("nonBasic", ()))),
@@ -133,36 +130,35 @@ class BodyReader:
         return ForwardedMessage(ipm, read_utc_time(found.get("deliveryTime")), envelope)
 
     def _extended(self, element: ber.Element) -> BodyPart:
-        inside = ber.children(element, self._ber_depth)
+        inside = ber.children(element)
         member, parameters = next(inside, None), None
         if member and member.tag == PARAMETERS:
             # The tag is implicit, but some senders put a whole EXTERNAL under it.
-            inner = ber.read(member.value, 0, self._ber_depth)
-            parameters = read_external(inner if inner.tag == ber.EXTERNAL else member, self._ber_depth)
+            inner = next(ber.children(member), member)
+            parameters = read_external(inner if inner.tag == ber.EXTERNAL else member)
             member = next(inside, None)
         if member is None or member.tag != ber.EXTERNAL:
             raise DecodeError("an extended body part has no data")
-        data = read_external(member, self._ber_depth)
+        data = read_external(member)
         part = self._known_extended(parameters, data)
         return part or ExtendedPart(data.copy(), parameters.copy() if parameters else None)
 
     def _known_extended(self, view: ExternalView | None, data: ExternalView) -> BodyPart | None:
-        depth = self._ber_depth
         if data.type == oids.BILATERALLY_DEFINED:
-            return BilaterallyDefined(bytes(data.string(ber.OCTET_STRING, depth)))
+            return BilaterallyDefined(bytes(data.string(ber.OCTET_STRING)))
         if data.type not in _WITH_PARAMETERS:
             return None
-        parameters = view.element(depth) if view else None
+        parameters = view.element() if view else None
         if data.type == oids.FILE_TRANSFER:
-            return read_file(parameters, data.element(depth), self._limits)
+            return read_file(parameters, data.element(), self._limits)
         if data.type == oids.GENERAL_TEXT:
             sets = self._tree("GeneralTextParameters", parameters) if parameters else ()
-            return GeneralText(tuple(map(read_number, sets)), bytes(data.string(GENERAL_STRING, depth)))
+            return GeneralText(tuple(map(read_number, sets)), bytes(data.string(GENERAL_STRING)))
         if data.type == oids.MIME_BODY:
             return self._mime(parameters, data) if parameters else None
         if data.type == oids.IA5_TEXT and data.octet_aligned:
-            return IA5Text(bytes(data.string(ber.IA5_STRING, depth)))
-        return _BASIC[_BASIC_BY_OID[data.type]](self, parameters, data.element(depth))
+            return IA5Text(bytes(data.string(ber.IA5_STRING)))
+        return _BASIC[_BASIC_BY_OID[data.type]](self, parameters, data.element())
 
     def _mime(self, parameters: ber.Element, data: ExternalView) -> MimePart:
         tree = self._tree("MimeParameters", parameters)
@@ -170,7 +166,7 @@ class BodyReader:
             tree["contentType"],
             tuple((parameter["name"], parameter["value"]) for parameter in tree["parameters"]),
             tuple(tree["fields"]),
-            bytes(data.string(ber.OCTET_STRING, self._ber_depth)),
+            bytes(data.string(ber.OCTET_STRING)),
         )
 
 

@@ -98,7 +98,7 @@ def _write_envelope(envelope: Envelope, strict: bool, **more: Tree) -> Tree:
 def read_message(envelope: ber.Element, content: ber.Element, limits: Limits) -> Message:
     found = members(TRANSFER.read("MessageEnvelope", plain(envelope, limits)))
     return Message(
-        content=ber.octets(content, limits.ber_depth),
+        content=ber.octets(content),
         priority=read_priority(found.get("priority")),
         deferred_until=read_utc_time(found.get("deferred")),
         **_read_envelope(found, limits),

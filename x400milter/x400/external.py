@@ -5,8 +5,7 @@ import re
 from msgspec import Struct
 
 from x400milter import ber
-from x400milter.errors import DecodeError
-from x400milter.limits import DEFAULT_LIMITS
+from x400milter.errors import DecodeError, LimitExceeded
 from x400milter.x400.body import External
 
 GENERAL_STRING = 0x1B
@@ -25,22 +24,23 @@ class ExternalView(Struct, frozen=True):
     type: str | None
     value: memoryview
     octet_aligned: bool
+    origin: ber.Element  # the value itself, or the string that holds it
 
-    def element(self, max_depth: int) -> ber.Element:
+    def element(self) -> ber.Element:
         """The value of a structured type, which is BER in either form."""
-        return ber.parse(self.value, max_depth)
+        return ber.embedded(self.value, self.origin) if self.octet_aligned else self.origin
 
-    def string(self, tag: int, max_depth: int) -> memoryview:
+    def string(self, tag: int) -> memoryview:
         """The contents of a string type. Octet-aligned data may be its BER, or the bare contents."""
-        try:
-            element = self.element(max_depth)
-            if not self.octet_aligned or (
-                element.tag & ~ber.CONSTRUCTED == tag and not _DESIGNATION.match(self.value)
-            ):
-                return string_contents(element, max_depth)
-        except DecodeError:
-            if not self.octet_aligned:
+        if not self.octet_aligned:
+            return string_contents(self.origin)
+        if self.value and self.value[0] & ~ber.CONSTRUCTED == tag and not _DESIGNATION.match(self.value):
+            try:
+                return string_contents(self.element())
+            except LimitExceeded:
                 raise
+            except DecodeError:
+                pass
         return self.value
 
     def copy(self) -> External:
@@ -49,24 +49,25 @@ class ExternalView(Struct, frozen=True):
         return External(self.type, bytes(self.value), self.octet_aligned)
 
 
-def string_contents(element: ber.Element, max_depth: int) -> memoryview:
+def string_contents(element: ber.Element) -> memoryview:
     """The octets of any universal string type: senders do not all pick the right one."""
     if element.tag & ~ber.CONSTRUCTED not in (ber.OCTET_STRING, 12, *range(18, 23), 25, 26, GENERAL_STRING):
         raise DecodeError(f"a value with tag {element.tag:#04x} stands where a string should")
-    return ber.octets(element, max_depth)
+    return ber.octets(element)
 
 
-def read_external(external: ber.Element, max_depth: int) -> ExternalView:
+def read_external(external: ber.Element) -> ExternalView:
     oid = None
-    for member in ber.children(external, max_depth):
+    for member in ber.children(external):
         if member.tag == ber.OBJECT_IDENTIFIER:
             oid = ber.decode_oid(member.value)
         elif member.tag == _SINGLE_TYPE:
-            return ExternalView(oid, ber.parse(member.value, max_depth).raw, False)
+            value = ber.inner(member)
+            return ExternalView(oid, value.raw, False, value)
         elif member.tag & ~ber.CONSTRUCTED == _OCTET_ALIGNED:
-            return ExternalView(oid, ber.octets(member, max_depth), True)
+            return ExternalView(oid, ber.octets(member), True, member)
         elif member.tag & ~ber.CONSTRUCTED == _ARBITRARY:
-            return ExternalView(oid, memoryview(ber.bit_string(member, max_depth)[0]), True)
+            return ExternalView(oid, memoryview(ber.bit_string(member)[0]), True, member)
     raise DecodeError("an EXTERNAL holds no value")
 
 
@@ -84,8 +85,9 @@ def holding_octets(oid: str, data: ber.Octets) -> External:
 
 def octets_of(external: External) -> bytes | None:
     """The reverse of `holding_octets`, in either encoding. None if the value is not a string."""
-    view = ExternalView(external.type, memoryview(external.value), external.octet_aligned)
+    tag = _OCTET_ALIGNED if external.octet_aligned else _SINGLE_TYPE
     try:
-        return bytes(view.string(ber.OCTET_STRING, DEFAULT_LIMITS.ber_depth))
+        view = read_external(ber.parse(ber.tlv(ber.EXTERNAL, *ber.wrap(tag, external.value))))
+        return bytes(view.string(ber.OCTET_STRING))
     except DecodeError:
         return None

@@ -72,18 +72,18 @@ def _write_date(date: datetime | None) -> Tree:
     return None if date is None else ("actual", write_generalized_time(date))
 
 
-def _read_octets(data: ber.Element, limits: Limits) -> bytes | None:
+def _read_octets(data: ber.Element) -> bytes | None:
     first: ber.Octets = b""
     rest = bytearray()
-    for external in ber.children(data, limits.ber_depth):
-        view = read_external(external, limits.ber_depth)
+    for external in ber.children(data):
+        view = read_external(external)
         # Octet-aligned data is the file itself, even one that happens to be the BER of a string.
         octets = view.value
         if not view.octet_aligned:
-            string = view.element(limits.ber_depth)
+            string = view.element()
             if string.tag & ~ber.CONSTRUCTED != ber.OCTET_STRING:
                 return None
-            octets = ber.octets(string, limits.ber_depth)
+            octets = ber.octets(string)
         if first:
             rest += octets
         else:
@@ -99,7 +99,7 @@ def read_file(parameters: ber.Element | None, data: ber.Element, limits: Limits)
         return None
     if contents and ber.decode_oid(members(contents)["name"]) != UNSTRUCTURED_BINARY:
         return None
-    if (octets := _read_octets(data, limits)) is None:
+    if (octets := _read_octets(data)) is None:
         return None
     environment = members(found.get("environment", []))
     attributes = members(found.get("attributes", []))

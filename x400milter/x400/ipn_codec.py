@@ -85,7 +85,7 @@ def read_ipn(element: ber.Element, limits: Limits) -> IPN:
     found = members(INTERPERSONAL.read("Notification", encoding))
     return IPN(
         subject_ipm=read_ipm_identifier(found["subject"]),
-        outcome=_read_outcome(ber.parse(outcome.value, limits.ber_depth), limits),
+        outcome=_read_outcome(ber.inner(outcome), limits),
         originator=optional(read_descriptor, found.get("originator")),
         intended_recipient=optional(read_descriptor, found.get("intended")),
         conversion_types=read_types(found.get("converted")),

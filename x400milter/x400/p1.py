@@ -30,12 +30,12 @@ def decode_apdu(data: ber.Octets, limits: Limits = DEFAULT_LIMITS) -> APDU:
         raise LimitExceeded(f"the APDU is over {limits.message_size} bytes (limits.message_size)")
     if not data or data[0] not in (_MESSAGE, _REPORT, _PROBE):
         raise DecodeError("this is not an X.400 message, report or probe (a BER MTS-APDU)")
-    apdu = ber.parse(data, limits.ber_depth)
+    apdu = ber.parse(data, limits)
     if apdu.tag == _MESSAGE:
-        envelope, content = leading_members(apdu, "message", limits, ber.SET, ber.OCTET_STRING)
+        envelope, content = leading_members(apdu, "message", ber.SET, ber.OCTET_STRING)
         return read_message(envelope, content, limits)
     if apdu.tag == _REPORT:
-        envelope, content = leading_members(apdu, "report", limits, ber.SET, ber.SET)
+        envelope, content = leading_members(apdu, "report", ber.SET, ber.SET)
         return read_report(envelope, content, limits)
     return read_probe(apdu, limits)
 

@@ -28,7 +28,7 @@ def decode_content(data: ber.Octets, limits: Limits = DEFAULT_LIMITS) -> IPM | I
         raise LimitExceeded(f"the content is over {limits.message_size} bytes (limits.message_size)")
     if not data or data[0] not in (_IPM, _IPN):
         raise DecodeError("the content is not an interpersonal message or notification")
-    content = ber.read(data, 0, limits.ber_depth)
+    content = ber.read(data, limits)
     # Padding does no harm, but anything else would be lost.
     if any(memoryview(data)[len(content.raw) :]):
         raise DecodeError("stray bytes follow the content")
@@ -44,7 +44,7 @@ def encode_content(content: IPM | IPN, *, strict: bool = True) -> bytes:
 
 def decode_body_part(data: ber.Octets, limits: Limits = DEFAULT_LIMITS) -> BodyPart:
     """One part with its tag, as application/x400-bp carries it."""
-    element = ber.parse(data, limits.ber_depth)
+    element = ber.parse(data, limits)
     if element.raw[0] & 0xC0 != 0x80:
         raise DecodeError("this is not a body part: its tag is not context-specific")
     return BodyReader(limits).part(element)

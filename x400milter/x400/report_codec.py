@@ -84,7 +84,7 @@ def read_report(envelope: ber.Element, content: ber.Element, limits: Limits) -> 
         original_types=read_types(inner.get("originalTypes")),
         content_type=optional(read_content_type, inner.get("contentType")),
         content_identifier=inner.get("contentIdentifier"),
-        returned_content=None if returned is None else ber.octets(returned, limits.ber_depth),
+        returned_content=None if returned is None else ber.octets(returned),
         additional_information=optional(bytes, inner.get("additional")),
         content_extensions=read_extensions(inner.get("extensions")),
     )

@@ -175,13 +175,13 @@ def _check_size(size: int, limits: Limits) -> None:
 def plain(element: ber.Element, limits: Limits) -> bytes:
     """An envelope, a heading or the like, ready for `Schema.read`."""
     _check_size(len(element.raw), limits)
-    return ber.definite(element.raw, limits.ber_depth)
+    return ber.definite(element.raw, element)
 
 
 def plain_without(element: ber.Element, number: int, limits: Limits) -> tuple[bytes, ber.Element | None]:
     """A SET ready for `Schema.read`, and apart from it the member [number], which may be large."""
     rest, large = bytearray(), None
-    for member in ber.children(element, limits.ber_depth):
+    for member in ber.children(element):
         if member.tag & ~ber.CONSTRUCTED != 0x80 | number:
             _check_size(len(rest) + len(member.raw), limits)
             rest += member.raw
@@ -189,7 +189,7 @@ def plain_without(element: ber.Element, number: int, limits: Limits) -> tuple[by
             large = member
         else:
             raise DecodeError(f"the member [{number}] is repeated")
-    return ber.definite(ber.tlv(ber.SET, bytes(rest)), limits.ber_depth), large
+    return ber.definite(ber.tlv(ber.SET, bytes(rest)), element), large
 
 
 def with_members(tag: int, encoding: bytes, more: Iterable[ber.Octets] = ()) -> list[ber.Octets]:
@@ -197,9 +197,9 @@ def with_members(tag: int, encoding: bytes, more: Iterable[ber.Octets] = ()) -> 
     return ber.wrap(tag, ber.parse(encoding).value, *more)
 
 
-def leading_members(sequence: ber.Element, what: str, limits: Limits, *tags: int) -> list[ber.Element]:
+def leading_members(sequence: ber.Element, what: str, *tags: int) -> list[ber.Element]:
     """The members of a SEQUENCE that have these tags, in either form. Others are passed over."""
-    rest = ber.children(sequence, limits.ber_depth)
+    rest = ber.children(sequence)
     found = []
     for tag in tags:
         member = next((m for m in rest if m.tag | ber.CONSTRUCTED == tag | ber.CONSTRUCTED), None)
