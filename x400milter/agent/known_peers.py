@@ -32,12 +32,12 @@ class KnownPeers:
     def meet(self, hops: Hops, router: Router) -> None:
         """Before mail is queued for an MTA, there must be somebody to call it."""
         for hop in hops:
-            peer = router.peer(hop)
-            if isinstance(peer, DirectoryPeer) and hop not in self._found:
+            peer, known = router.peer(hop), self._found.get(hop)
+            if isinstance(peer, DirectoryPeer) and peer != known and (not known or known.entry == peer.entry):
                 self._found[hop] = peer
                 self._changed()
-            elif hop not in self.config.peer and router is not self.router:
-                self.reloaded.set()  # a reload has taken it away since the look-up
+        if router is not self.router:
+            self.reloaded.set()  # a reload may have changed them since the look-up
 
     async def refresh(self) -> bool:
         """Read them again, and say whether one has gone. Raises Unavailable with nothing changed."""

@@ -36,9 +36,11 @@ class Agent:
         self._custody = Custody(config, Database(service.state_dir(config)))
         self._housekeeping = Housekeeping(self._custody)
         self._engines = Engines(self._custody, self._operate)
+        self._p1 = P1Channel(config, self._custody)
+        self._custody.planner.peers.on_change = self._p1.peers_changed
         self._pmul = PmulChannel(config, self._custody)
         self._channels: list[Channel] = [
-            P1Channel(config, self._custody),
+            self._p1,
             self._pmul,
             Monitor(self._custody, self.state),
         ]
@@ -105,7 +107,7 @@ class Agent:
 
     def _adopt(self, config: Config, router: Router) -> None:
         """All of the new configuration, or none."""
-        old = self._custody.planner.config
+        old, config = self._custody.planner.config, self._custody.planner.peers.added_to(config)
         for number, channel in enumerate(self._channels):
             try:
                 channel.reconfigure(config)

@@ -19,6 +19,7 @@ from x400milter.failure import Diagnostic, Failure, Reason
 from x400milter.link.messages import Outcome
 from x400milter.routing.traffic import Redirected, Traffic
 from x400milter.x400 import directory_name
+from x400milter.x400.address_1984 import upgrade_address
 from x400milter.x400.common import MTSIdentifier, ORName
 from x400milter.x400.downgrade import recipient_to_1984, to_1984
 from x400milter.x400.envelope import Message, Probe, RecipientFlags
@@ -117,7 +118,7 @@ class MessageParcel:
         if origin == MAIL:
             return None
         allowed = config.peer[origin].originator_prefixes if origin in config.peer else ()
-        if allowed and not any(map(apdu.originator.address.is_under, allowed)):
+        if allowed and not any(map(upgrade_address(apdu.originator.address).is_under, allowed)):
             text = f"{origin} may not send mail from {apdu.originator.address}"
             return Failure("5.7.1", text, diagnostic=Diagnostic.NO_BILATERAL_AGREEMENT)
         if len(self.recipients) > config.limits.recipients:
@@ -132,7 +133,7 @@ class MessageParcel:
         apdu = self._apdu
         converted = (element.converted_types for element in reversed(apdu.trace))
         return Traffic(
-            originator=apdu.originator.address,
+            originator=upgrade_address(apdu.originator.address),
             size=len(apdu.content) if isinstance(apdu, Message) else apdu.content_length or 0,
             content_type=apdu.content_type,
             types=next(filter(None, converted), apdu.original_types),

@@ -174,6 +174,7 @@ class LdapDirectory:
             ldap.OPT_DEREF: ldap.DEREF_NEVER,
             ldap.OPT_NETWORK_TIMEOUT: settings.timeout,
             ldap.OPT_TIMEOUT: settings.timeout,
+            ldap.OPT_CONNECT_ASYNC: ldap.OPT_ON,  # or libldap spins for ever on a TLS handshake that stalls
         }
         start_tls = settings.start_tls and server.scheme == "ldap"
         if start_tls or server.scheme == "ldaps":

@@ -110,7 +110,7 @@ class LocalRecords(Records):
             record = self.at(self.mta(name), "mTA")
             put(record, "mTAName", [peer.mta_name or name])
             if not peer.over_pmul:
-                put(record, "presentationAddress", [peer.address and str(peer.address)])
+                put(record, "x400milterAddress", [peer.address and str(peer.address)])
                 put(record, "supportedApplicationContext", [values.CONTEXTS[peer.mode]])
 
     def _add_trees(self) -> None:
@@ -217,7 +217,7 @@ class LocalRecords(Records):
         record.setdefault("mTAName", [name])
         if mta.address and "internet" in (mta.communities or ("internet",)):
             PresentationAddress.from_text(mta.address)
-        put(record, "presentationAddress", [mta.address or None])
+        put(record, "x400milterAddress", [mta.address or None])
         put(record, "supportedApplicationContext", (values.CONTEXTS.get(one, _SMTP) for one in mta.protocols))
         for community in mta.communities:
             if community not in values.COMMUNITIES and not community.replace(".", "").isdigit():

@@ -148,8 +148,9 @@ class Entry:
 
     @cached_property
     def mta(self) -> MTA:
-        address, unreachable = None, "it has no presentationAddress"
-        for text in self.texts("presentationAddress"):
+        address, unreachable = None, "it has no address"
+        # OpenLDAP defines presentationAddress, but cannot store it.
+        for text in self.texts("x400milterAddress") or self.texts("presentationAddress"):
             try:
                 address, unreachable = PresentationAddress.from_text(text), ""
             except Error as error:  # X.25, for one, is no fault of the entry

@@ -69,7 +69,7 @@ class Search:
         postponed: list[tuple[Source, Name, _Nodes]] = []
         for source in self._sources:
             for root in source.own.mta.trees:
-                self._say(0, "tree", root or "of the open community")
+                self._say(0, "tree", _title(root))
                 nodes = source.longest(root, self._path)
                 self._matched = -1
                 outcome = self._climb(source, nodes)
@@ -78,7 +78,7 @@ class Search:
                 if outcome == "next-tree-first":
                     postponed.append((source, root, nodes))
         for source, root, nodes in reversed(postponed):
-            self._say(0, "back in the tree", root or "of the open community")
+            self._say(0, "back in the tree", _title(root))
             self._matched = len(self._path)
             while (outcome := self._climb(source, nodes)) == "next-tree-first":
                 pass  # the later trees have had their turn
@@ -256,6 +256,10 @@ class Search:
         self._say(2, what, "is turned down:", why.text)
         text = f"no route to {self._address}: {what} is turned down: {why.text}"
         self._objection = self._objection or replace(why, text=text)
+
+
+def _title(root: Name) -> str:
+    return root[-1][0][1] if root else "of the open community"
 
 
 def _matches(wanted: values.Filter, rest: Name) -> bool:

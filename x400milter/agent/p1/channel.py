@@ -17,16 +17,18 @@ _GRACE = 5.0  # seconds for transfers to finish when we stop
 
 class P1Channel:
     def __init__(self, config: Config, exchange: Exchange) -> None:
-        self._site = Site(config, exchange)
+        self._site = Site(config, exchange, knows_all_peers=not config.ldap.servers)
         self._hops: dict[str, Hop] = {}
         self._callers: dict[str, asyncio.Task[None]] = {}
         self._tasks = Tasks()
+        self._stopped = False
         self._listener = Listener(self._site, self._hops, self._tasks)
 
     async def start(self) -> None:
         self.reconfigure(self._site.config)
 
     async def stop(self) -> None:
+        self._stopped = True
         self._listener.stop()
         self.set_peers({})
         await self._tasks.finish(_GRACE)
@@ -39,6 +41,11 @@ class P1Channel:
         self._site.config = config
         self._site.client_tls, self._site.server_tls = contexts
         self.set_peers(peers.configured(config))
+
+    def peers_changed(self, config: Config, complete: bool) -> None:
+        self._site.knows_all_peers = complete
+        if not self._stopped:
+            self.set_peers(peers.configured(config))
 
     def set_peers(self, wanted: Mapping[str, P1Peer]) -> None:
         """The one way in for peers, by hop. Associations with one that has changed or gone are wound up."""

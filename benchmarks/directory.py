@@ -1,0 +1,100 @@
+"""What a look-up costs among 100 and among 100,000 routes or mappings: `python -m benchmarks.directory`.
+
+slapd and nsd run on loopback, and nothing from them is cached. The exit code is 1 if a ratio is above 2.
+"""
+
+import contextlib
+import statistics
+import sys
+import tempfile
+import time
+from pathlib import Path
+from random import Random
+
+from tests.support.gateway import Gateway
+from tests.support.nsd import Nsd
+from tests.support.slapd import SUFFIX, Slapd
+from x400milter.agent.router import MAIL, Router
+from x400milter.directory import export
+from x400milter.routing.names import parse_name
+from x400milter.routing.traffic import Traffic
+from x400milter.x400.address import ORAddress, PersonalName
+from x400milter.x400.common import ORName
+
+SIZES = (100, 100_000)
+ROUNDS, EACH_ROUND = 20, 50
+TARGET = 2.0
+TRAFFIC = Traffic()
+
+
+def address(number):
+    person = PersonalName("Doe")
+    return ORAddress(country="GB", admd="Net", prmd=f"p{number}", organization="Org", personal_name=person)
+
+
+def route(router, number):
+    assert router.route(ORName(address(number)), MAIL, TRAFFIC) == ("b",)
+
+
+def to_x400(router, number):
+    assert router.mapper.to_x400(f"Doe@org.p{number}.example").prmd == f"p{number}"
+
+
+def to_mail(router, number):
+    assert router.mapper.to_mail(address(number)) == f"Doe@Org.p{number}.example"
+
+
+def routers(folder, size, stack):
+    """One for each source, all with the same routes and mappings."""
+    gateway = Gateway(folder, "a")
+    gateway.add_peer("b", routes=[])
+    lines = {
+        "routes.toml": 'tree.main."/PRMD=p{0}/ADMD=Net/C=GB/".mtas.b = 5\n',
+        "domain-to-or.txt": "p{0}.example#PRMD$p{0}.ADMD$Net.C$GB#\n",
+        "or-to-domain.txt": "PRMD$p{0}.ADMD$Net.C$GB#p{0}.example#\n",
+    }
+    for name, line in lines.items():
+        (gateway.folder / name).write_text("".join(map(line.format, range(size))))
+    gateway.settings["routing"] = {"file": "routes.toml"}
+    config, started = gateway.config(), time.perf_counter()
+    found = {"file": Router(config)}
+    print(f"{size} routes and {size} mappings each way load in {time.perf_counter() - started:.1f} s")
+
+    slapd = Slapd(folder / "slapd")
+    slapd.load("\n".join(export.ldif(config, parse_name(SUFFIX), print, passwords=True, copy_mtas=False)))
+    stack.callback(slapd.start(log_level="0").stop)
+    nsd = stack.enter_context(Nsd(folder / "nsd", {".": "\n".join(export.zone(config, ".", print))}))
+    gateway.settings.update(routing={}, mapping={"dns": nsd.address, "dns_cache": 0})
+    found["DNS"] = Router(gateway.config())
+    gateway.settings.update(mapping={}, ldap={"servers": slapd.url, "base": SUFFIX, "cache": 0})
+    found["LDAP"] = Router(gateway.config())
+    return found
+
+
+def microseconds(look_up, by_size):
+    """The median for each size. They take turns, so that other work on the machine slows both alike."""
+    random, times = Random(1), {size: [] for size in by_size}
+    for _ in range(ROUNDS):
+        for size, router in by_size.items():
+            for number in random.choices(range(size), k=EACH_ROUND):
+                started = time.perf_counter()
+                look_up(router, number)
+                times[size].append(time.perf_counter() - started)
+    return [statistics.median(times[size]) * 1e6 for size in SIZES]
+
+
+def main():
+    ratios = []
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        sources = {size: routers(Path(folder, str(size)), size, stack) for size in SIZES}
+        print(f"{'Look-up':16}{SIZES[0]:>10,} {SIZES[1]:>10,}  Ratio (at most {TARGET:g})")
+        for source in ("file", "LDAP", "DNS"):
+            for look_up in (to_x400, to_mail) if source == "DNS" else (route, to_x400, to_mail):
+                few, many = microseconds(look_up, {size: sources[size][source] for size in SIZES})
+                ratios.append(many / few)
+                print(f"{source:5}{look_up.__name__:11}{few:7.0f} µs {many:7.0f} µs  {ratios[-1]:.2f}")
+    return int(max(ratios) > TARGET)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

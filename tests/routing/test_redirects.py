@@ -1,0 +1,207 @@
+"""Redirects, directory names and rights, through the agent's queue, on the route file and on slapd."""
+
+import pytest
+
+from tests.support.agent import core, message, name, queued, send_next, until
+from tests.support.gateway import prefix
+from x400milter import ber
+from x400milter.agent.forms import open_parcel
+from x400milter.agent.pmul.share import our_share
+from x400milter.agent.router import MAIL, UNROUTED
+from x400milter.failure import Diagnostic, Failure
+from x400milter.link.messages import Item, Submit
+from x400milter.routing.names import name_ber, parse_name
+from x400milter.x400 import directory_name
+from x400milter.x400 import mts_extensions as known
+from x400milter.x400.address import ORAddress
+from x400milter.x400.common import Criticality, Extension, ORName, OtherActions
+from x400milter.x400.envelope import Recipient
+from x400milter.x400.p1 import encode_apdu
+
+
+def at(user):
+    return str(name(user).address)
+
+
+ROUTES = f"""
+[tree.main]
+"{prefix("b")}".mtas = {{ b = 5 }}
+"{prefix("c")}".mtas = {{ c = 5 }}
+"{prefix("d")}".mtas = {{ d = 5 }}
+"{prefix("e")}".mtas = {{ e = 5 }}
+"{at("moved@a")}".redirects = [{{ address = "{at("cat@c")}" }}]
+"{at("twice@a")}".redirects = [{{ address = "{at("moved@a")}", reason = "alias" }}]
+"{at("home@c")}".redirects = [{{ address = "{at("ann@a")}" }}]
+"{at("far@a")}".redirects = [{{ address = "{at("eve@e")}" }}]
+"{at("out@a")}".redirects = [{{ address = "/RFC-822=eve(a)other.example/O=Gateway{prefix("a")}" }}]
+"{at("ping@a")}".redirects = [{{ address = "{at("pong@a")}" }}]
+"{at("pong@a")}".redirects = [{{ address = "{at("PING@a")}" }}]
+"{at("team@a")}".redirects = [{{ name = "CN=Team,BASE" }}]
+"{at("gone@a")}".non_delivery = {{ reason = 5, diagnostic = 4, text = "left in May" }}
+"/O=Sales{prefix("a")}" = {{ all_children_present = true, suggest = true }}
+"/I=J/S=Smith/O=Sales{prefix("a")}".supporting_mtas = {{ a = 0 }}
+
+[tree.main."{at("sized@a")}"]
+redirects = [
+    {{ address = "{at("edi@d")}", content_type = "35" }},
+    {{ address = "{at("big@c")}", min_size = 2 }},
+]
+supporting_mtas = {{ a = 0 }}
+
+[tree.main."{at("strict@d")}"]
+redirects = [{{ address = "{at("big@c")}", min_size = 2 }}]
+non_delivery = {{ text = "only large messages" }}
+
+[name]
+"CN=Cat,BASE".addresses = ["{at("cat@c")}"]
+"CN=Dan,OU=Sales,BASE".addresses = ["{at("dan@d")}"]
+"CN=Manager,BASE".occupants = ["CN=Dan,OU=Sales,BASE", "CN=Cat,BASE"]
+"CN=Team,BASE".members = ["CN=Cat,BASE", "CN=Manager,BASE", "CN=Team,BASE"]
+"CN=Old,BASE".members = ["CN=Cat,BASE", "CN=Left,BASE"]
+"""
+PROHIBITED = (known.RECIPIENT_REASSIGNMENT_PROHIBITED.make(True),)
+
+
+@pytest.fixture
+async def custody(routed):
+    async with core(routed(ROUTES)) as custody:
+        await until(lambda: custody.planner.peers.complete)
+        yield custody
+
+
+async def settled(custody, apdu, peer="b"):
+    await custody.accept(encode_apdu(apdu, strict=False), peer)
+    await until(lambda: all(hop != UNROUTED for hop, *_ in queued(custody)))
+    return sorted((hop, address) for hop, _, address in queued(custody))
+
+
+async def reported(custody, apdu, peer="b"):
+    await settled(custody, apdu, peer)
+    return (await send_next(custody, peer)).recipients[0]
+
+
+async def test_a_redirect_changes_the_name_the_history_and_the_trace(custody):
+    sent = message("ann@a", "twice@a")
+    assert await settled(custody, sent) == [(MAIL, at("ann@a")), ("c", at("cat@c"))]
+    out = await send_next(custody, "c")
+    assert [(r.name, r.number, r.responsible) for r in out.recipients] == [
+        (name("ann@a"), 1, False),
+        (name("cat@c"), 2, True),
+    ]
+    history = known.REDIRECTION_HISTORY.get(out.recipients[1].extensions)
+    assert [(step.name, step.reason) for step in history] == [(name("twice@a"), 4), (name("moved@a"), 0)]
+    assert [element.other_actions for element in out.trace] == [0, OtherActions.REDIRECTED]
+    assert [(e.mta, e.other_actions) for e in known.INTERNAL_TRACE.get(out.extensions)] == [
+        ("a", OtherActions.REDIRECTED)
+    ]
+    assert (out.identifier, bytes(out.content)) == (sent.identifier, bytes(sent.content))
+
+
+async def test_the_report_on_a_redirected_recipient_names_the_intended_one(custody):
+    await settled(custody, message("moved@a"))
+    await custody.failed(custody.take("c"), Failure("5.1.1", "unknown"))
+    recipient = (await send_next(custody, "b")).recipients[0]
+    assert (recipient.name, recipient.intended_name) == (name("cat@c"), name("moved@a"))
+
+
+async def test_filters_choose_among_redirects(custody):
+    await settled(custody, message("sized@a"))
+    await settled(custody, message("sized@a", text=b"x" * 3000))
+    found = await settled(custody, message("sized@a", text=b"x" * 3000, content_type=35))
+    assert found == [(MAIL, at("sized@a")), ("c", at("big@c")), ("d", at("edi@d"))]
+
+
+async def test_a_prohibited_redirect_is_not_followed(custody):
+    found = await settled(custody, message("sized@a", text=b"x" * 3000, extensions=PROHIBITED))
+    assert found == [(MAIL, at("sized@a"))]
+    recipient = await reported(custody, message("strict@d", text=b"x" * 3000, extensions=PROHIBITED))
+    assert "only large messages" in recipient.supplementary_information
+
+
+@pytest.mark.parametrize(
+    ("recipient", "reason", "diagnostic", "words"),
+    [
+        ("ping@a", 1, Diagnostic.REDIRECTION_LOOP_DETECTED, "form a loop"),
+        ("gone@a", 5, 4, "left in May"),
+        ("far@a", 1, Diagnostic.NO_BILATERAL_AGREEMENT, "may not reach the peer e"),
+        ("out@a", 1, Diagnostic.NO_BILATERAL_AGREEMENT, "may not reach eve(a)other.example"),
+        ("eve@e", 1, Diagnostic.NO_BILATERAL_AGREEMENT, "relaying denied"),
+    ],
+)
+async def test_what_cannot_be_delivered_is_reported(custody, recipient, reason, diagnostic, words):
+    found = await reported(custody, message(recipient))
+    assert (found.outcome.reason, found.outcome.diagnostic) == (reason, diagnostic)
+    assert words in found.supplementary_information
+
+
+async def test_a_peer_without_rights_gains_none_from_a_redirect(custody):
+    found = await reported(custody, message("moved@a", sender="dan@d"), "d")
+    assert "d may not reach the peer c" in found.supplementary_information
+
+
+async def test_suggestions_go_into_the_report(custody):
+    found = await reported(custody, message(f"/S=Smith/O=Sales{prefix('a')}"))
+    assert "try J. Smith" in found.supplementary_information
+    (extension,) = found.extensions
+    assert (extension.type, extension.criticality) == ("1.3.6.1.4.1.453.7.3.3.1", 0)
+    (alternative,) = ber.children(ber.parse(extension.value))
+    address = list(ber.children(alternative))[1]
+    read = known.ORIGINATOR_RETURN_ADDRESS.value_of(Extension(13, bytes(address.raw)))
+    assert read == ORAddress.from_text(f"/I=J/S=Smith/O=Sales{prefix('a')}")
+
+
+def by_name(text):
+    return Recipient(ORName(ORAddress(), name_ber(parse_name(text))), 1)
+
+
+async def test_a_recipient_may_be_a_directory_name(custody, gateway):
+    assert await settled(custody, message(by_name(f"CN=cat,{gateway.base}"))) == [("c", at("cat@c"))]
+    (recipient,) = (await send_next(custody, "c")).recipients
+    assert directory_name.to_text(recipient.name.directory_name).startswith("CN=Cat, O=Zydeco")
+    assert known.REDIRECTION_HISTORY.get(recipient.extensions)[0].reason == 3
+
+
+@pytest.mark.parametrize("through_redirect", [False, True])
+async def test_each_member_of_a_group_or_role_gets_one_copy(custody, gateway, through_redirect):
+    recipient = "team@a" if through_redirect else by_name(f"CN=Team,{gateway.base}")
+    assert await settled(custody, message(recipient)) == [("c", at("cat@c")), ("d", at("dan@d"))]
+    assert [r.number for r in (await send_next(custody, "d")).recipients] == [1, 2]
+
+
+async def test_a_member_who_has_left_fails_alone(custody, gateway):
+    found = await reported(custody, message(by_name(f"CN=Old,{gateway.base}")))
+    assert "no O/R address for CN=left" in found.supplementary_information
+    assert queued(custody) == [("c", "ready", at("cat@c"))]
+
+
+async def test_of_the_nodes_that_hear_a_multicast_only_the_users_own_redirects(custody):
+    router, config = custody.planner.router, custody.planner.config
+    parcel = open_parcel("x400", encode_apdu(message("home@c", "moved@a")), config.limits)
+    assert our_share(parcel, "b", ["b", "c"], router, config) == [1]
+
+
+async def test_a_report_follows_a_redirect(custody):
+    await settled(custody, message("gone@a", sender="moved@a"))
+    assert (await send_next(custody, "c")).destination == name("cat@c")
+
+
+async def test_mail_is_resolved_through_redirects_and_may_come_home(custody):
+    router = custody.planner.router
+    answers = [router.resolve(mailbox) for mailbox in ("home@c.example", "strict@d.example")]
+    assert [answer.peer for answer in answers] == [MAIL, UNROUTED]
+    await custody.submit(
+        Submit((Item("x400", b"1"),), message_id="<1@a>"), [encode_apdu(message("home@c", sender="al@a"))]
+    )
+    assert (await send_next(custody, MAIL)).recipients[0].name == name("ann@a")
+    labelled = custody.database.reader.execute("SELECT message_id FROM messages").fetchall()
+    assert labelled == [("<1@a>",)] * 2  # so that `track` finds the copy
+
+
+async def test_a_recipient_without_a_1984_form_fails_alone(gateway, routed):
+    gateway.settings["peer"]["c"]["mode"] = "1984"
+    awkward = Recipient(name("odd@c"), 2, extensions=(Extension("1.2.3", None, Criticality.DELIVERY),))
+    async with core(routed(ROUTES)) as custody:
+        assert (await reported(custody, message("cat@c", awkward))).name == name("odd@c")
+        assert [r.name for r in (await send_next(custody, "c")).recipients if r.responsible] == [
+            name("cat@c")
+        ]
