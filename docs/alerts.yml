@@ -15,7 +15,7 @@ groups:
         annotations:
           summary: "{{ $labels.peer }} cannot be reached. Run `x400milter ping {{ $labels.peer }}`."
       - alert: X400MailIsLate
-        expr: x400milter_queue_oldest_seconds > 3600
+        expr: x400milter_queue_oldest_seconds > 3600 unless on (instance, peer) x400milter_peer_silent == 1
         for: 5m
         labels: { severity: warning }
         annotations:

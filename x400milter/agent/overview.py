@@ -9,13 +9,15 @@ from msgspec import Struct
 
 from x400milter import human
 from x400milter.agent.ids import time_of
+from x400milter.agent.pmul import emcon
 from x400milter.agent.records import moment
 from x400milter.agent.router import MAIL
 from x400milter.config.root import Config
 from x400milter.link.messages import Contact, State
 
 # "idle": nothing has been tried since the agent started, or the agent is not running.
-Condition = Literal["up", "down", "deferring", "idle"]
+# "silent": EMCON, the peer's or our own, so that nobody can tell whether it is up.
+Condition = Literal["up", "down", "deferring", "idle", "silent"]
 COLUMNS = ("Peer", "State", "Queued", "Held", "Aside", "Oldest", "Last contact", "Next attempt")
 
 
@@ -49,6 +51,7 @@ class Overview(Struct, frozen=True):
     engines: int
     problems: list[str]  # of the gateway itself, not of its peers
     peers: list[PeerStatus]
+    silent: bool  # this node sends nothing on P_Mul
 
 
 class _Backlog(Struct):
@@ -79,10 +82,12 @@ def _backlogs(db: Connection) -> dict[str, _Backlog]:
     return backlogs
 
 
-def _peer(name: str, backlog: _Backlog, contact: Contact) -> PeerStatus:
+def _peer(name: str, backlog: _Backlog, contact: Contact, silent: bool) -> PeerStatus:
     state: Condition = "up" if contact.last_contact else "idle"
     due = 0.0
-    if contact.last_error:
+    if silent:
+        state, contact = "silent", Contact(last_contact=contact.last_contact)
+    elif contact.last_error:
         state, due = "down", contact.retry_at
     elif backlog.error:
         state, due = "deferring", backlog.due
@@ -113,5 +118,10 @@ def overview(db: Connection, config: Config, state: State | None) -> Overview:
         contacts[MAIL] = up if state.engines else Contact(last_error="no engine is connected")
     tried = (name for name, contact in contacts.items() if contact.last_contact or contact.last_error)
     names = dict.fromkeys((MAIL, *config.peer, *tried, *backlogs))
-    peers = [_peer(name, backlogs.get(name, _Backlog()), contacts.get(name, Contact())) for name in names]
-    return Overview(state is not None, state.engines if state else 0, problems(state), peers)
+    silent = emcon.silent_links(db, config)
+    peers = [
+        _peer(name, backlogs.get(name, _Backlog()), contacts.get(name, Contact()), name in silent)
+        for name in names
+    ]
+    engines = state.engines if state else 0
+    return Overview(state is not None, engines, problems(state), peers, emcon.keeps_silence(db, config))

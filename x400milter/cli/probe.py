@@ -13,6 +13,8 @@ from x400milter.agent import history
 from x400milter.agent.database import reading
 from x400milter.agent.history import Happening
 from x400milter.agent.ids import message_of
+from x400milter.agent.pmul import emcon
+from x400milter.agent.router import Router
 from x400milter.agent.x400_rules import own_domain, traced
 from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json
@@ -21,7 +23,7 @@ from x400milter.config.root import Config
 from x400milter.directory.site import open_site
 from x400milter.errors import Unavailable
 from x400milter.link.local import agent_state, ask
-from x400milter.link.messages import Item, Submit, Submitted
+from x400milter.link.messages import Item, Reachable, Submit, Submitted
 from x400milter.text import printable
 from x400milter.x400.address import ORAddress
 from x400milter.x400.common import ContentType, MTSIdentifier, ORName
@@ -31,6 +33,14 @@ from x400milter.x400.p1 import encode_apdu
 _LOOK_SECONDS = 0.1
 # Only the originating MTA asks, so that the answer is not also mailed to the postmaster.
 _FLAGS = RecipientFlags.RESPONSIBILITY | RecipientFlags.MTA_REPORT
+
+
+def _refuse_mule(config: Config, address: str) -> None:
+    if "@" in address and any(peer.protocol == "mule" for peer in config.peer.values()):
+        answer = Router(config).resolve(address)
+        if isinstance(answer, Reachable) and answer.form == "mule":
+            text = f"it goes to {answer.peer} by MULE, which has no probes; send a mail with NOTIFY=SUCCESS"
+            raise click.BadParameter(text, param_hint="ADDRESS")
 
 
 def _probe(config: Config, address: str, size: int | None) -> Probe:
@@ -54,12 +64,15 @@ def _await_answer(config: Config, queue_id: str, seconds: float) -> Happening:
         state = agent_state(config) if late else None
         with reading(config.gateway.state_dir) as db:
             story = history.story(db, message_of(queue_id) or 0, state.hops if state else {})
+            silent = emcon.silent_links(db, config)
         for step in (step for recipient in story.recipients for step in recipient.events):
             if step.event in history.REPORTED:
                 return step
         if late:
             waiting = story.recipients[0].queued
             where = f"it is {waiting.in_words()}" if waiting else "the peer has taken the probe"
+            if waiting and waiting.peer in silent:
+                where += ", and the link is silent (x400milter emcon)"
             raise Unavailable(
                 f"no answer in {seconds:g} s: {where}; follow it with `x400milter track {queue_id}`"
             )
@@ -87,6 +100,7 @@ def command(config_path: Path, as_json: bool, size: int | None, timeout: float, 
       x400milter probe '/S=Bloggs/O=acme/PRMD=x88/ADMD= /C=GB/'
     """
     config = load(config_path)
+    _refuse_mule(config, address)
     content = encode_apdu(_probe(config, address, size))
     (receipt,) = ask(config, Submit((Item("x400", os.urandom(16)),)), Submitted, [content]).receipts
     for failure in receipt.refused.values():

@@ -39,6 +39,8 @@ def command(config_path: Path, as_json: bool) -> None:
             click.secho(f"Problem: {printable(problem)}.", fg="red")
         if not status.problems:
             click.echo(f"The agent is running, with {human.count(status.engines, 'engine worker')}.")
+        if status.silent:
+            click.secho("This node is silent on P_Mul, until `x400milter emcon off`.", fg="yellow")
         click.echo()
         print_table(COLUMNS, (peer.cells() for peer in status.peers))
         # Errors are sentences, and would squeeze the table.

@@ -21,6 +21,10 @@ class _Gateway(Collector):
         status, now = self._status, datetime.now(UTC)
         yield GaugeMetricFamily("x400milter_healthy", "1 if the health check passes.", not status.problems)
         yield GaugeMetricFamily("x400milter_engines", "Engine workers that take deliveries.", status.engines)
+        yield GaugeMetricFamily("x400milter_silent", "1 if this node keeps radio silence.", status.silent)
+        silent = GaugeMetricFamily(
+            "x400milter_peer_silent", "1 if the peer or this node keeps radio silence.", labels=["peer"]
+        )
         down = GaugeMetricFamily("x400milter_peer_down", "1 if the last attempt failed.", labels=["peer"])
         depth = GaugeMetricFamily(
             "x400milter_queue_messages", "Messages in the queue.", labels=["peer", "state"]
@@ -30,6 +34,7 @@ class _Gateway(Collector):
         )
         for peer in status.peers:
             down.add_metric([peer.peer], peer.state == "down")
+            silent.add_metric([peer.peer], peer.state == "silent")
             age.add_metric([peer.peer], (now - peer.oldest).total_seconds() if peer.oldest else 0)
             for state in ("queued", "held", "aside"):
                 depth.add_metric([peer.peer, state], getattr(peer, state))
@@ -38,7 +43,7 @@ class _Gateway(Collector):
         )
         for event, count in {**dict.fromkeys(_EVENTS, 0), **self._events}.items():
             events.add_metric([event], count)
-        yield from (down, depth, age, events)
+        yield from (down, silent, depth, age, events)
 
 
 def exposition(status: Overview, events: Mapping[str, int]) -> bytes:

@@ -17,9 +17,14 @@ def silent_nodes(db: Connection) -> set[int]:
     return {node for (node,) in db.execute("SELECT node FROM pmul_silent")}
 
 
-def silent_peers(db: Connection, config: Config) -> set[str]:
+def silent_links(db: Connection, config: Config) -> set[str]:
+    """The peers from which no Ack can be expected, because they keep silence or we do."""
     silent = silent_nodes(db)
-    return {name for name, node in Peers(config).nodes.items() if node in silent}
+    return {name for name, node in Peers(config).nodes.items() if {node, THIS_NODE} & silent}
+
+
+def keeps_silence(db: Connection, config: Config) -> bool:
+    return bool(config.pmul.node_id) and THIS_NODE in silent_nodes(db)
 
 
 def nodes_named(config: Config, names: Collection[str]) -> set[int]:
