@@ -31,6 +31,21 @@ def test_the_field_takes_the_place_of_any_others():
     )
 
 
+@pytest.mark.parametrize(
+    ("header", "parameter", "fields"),
+    [
+        (b"To: y\r\n", None, b""),
+        (b"To: y\r\nMT-Priority: 4 (flash)\r\n", None, b"MT-Priority: 4 (flash)\r\n"),
+        (b"To: y\r\nMT-Priority: 4\r\n", 4, b"MT-Priority: 4\r\n"),
+        (b"mt-priority: 4\r\nTo: y\r\nMT-Priority : 4\r\n", 4, b"MT-Priority: 4\r\n"),
+        (b"MT-Priority: 4\r\nTo: y\r\nMT-Priority: 9\r\n", None, b"MT-Priority: 0\r\n"),
+        (b"MT-Priority: high\r\nTo: y\r\n", None, b"MT-Priority: 0\r\n"),
+    ],
+)
+def test_a_relay_without_the_parameter_never_gets_two_fields_or_a_faulty_one(header, parameter, fields):
+    assert with_priority_field(mail(header, parameter), DEFAULT_LIMITS) == mail(b"To: y\r\n" + fields).content
+
+
 @pytest.mark.parametrize(("parameter", "level"), [(None, 4), (0, 4), (-1, -1)])
 def test_a_precedence_goes_before_the_field_and_a_parameter_of_zero(parameter, level):
     content = b"MT-Priority: 1\r\nMMHS-Primary-Precedence: flash\r\n\r\n"

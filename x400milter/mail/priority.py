@@ -43,9 +43,16 @@ def priority_of(mail: Mail, limits: Limits) -> int | None:
 def with_priority_field(mail: Mail, limits: Limits) -> bytes:
     """The content for a server that has no MT-PRIORITY parameter (RFC 6758 3.3)."""
     content, priority = mail.content, mail.envelope.priority
-    if priority is None or priority == _in_field(read_header(content, limits)[0]):
+    header_end = content.find(b"\r\n\r\n")
+    if priority is None and not _FIELD.search(content, 0, len(content) if header_end < 0 else header_end):
         return content
-    body = read_header(content, limits)[1]
+    fields, body = read_header(content, limits)
+    if priority is None and not fields.all(_NAME):
+        return content
+    if priority is None:  # fields that are faulty or several count for nothing (3.1)
+        priority = priority_in(fields, mail.envelope) or 0
+    if priority == _in_field(fields):
+        return content
     field = b"%b: %d\r\n" % (_NAME.encode(), priority)
     header = _FIELD.sub(b"", content[:body])
     # Last in the header, so that trace stays on top.
