@@ -12,9 +12,8 @@ from msgspec.structs import replace
 from tests.support.agent import message, next_transfer, queued, send_next, until
 from tests.support.gateway import Gateway
 from tests.support.multicast import PlayedNode, agent, dissect, join, loopback_link, node
-from x400milter.agent import records
+from x400milter.agent import history, records
 from x400milter.agent.operator import act
-from x400milter.agent.pmul.peers import SHARED
 from x400milter.agent.router import MAIL
 from x400milter.errors import ConfigError, Unavailable
 from x400milter.failure import Diagnostic
@@ -77,6 +76,11 @@ def aside(custody):
     return [r.last_error for m in messages for r in m.recipients if r.state == "aside"]
 
 
+def left(custody):
+    events = history.happenings(custody.database.reader, "event = 'left to others' ORDER BY id")
+    return [(event.recipient, event.detail) for event in events]
+
+
 async def test_nodes_share_one_transmission_and_are_let_go_one_by_one(a, b, c):
     async with agent(a) as (custody, _):
         lines = (
@@ -89,7 +93,7 @@ async def test_nodes_share_one_transmission_and_are_let_go_one_by_one(a, b, c):
         assert (content_type, address.priority) == (25, 2)
         assert address.destinations == ((node("b"), 1), (node("c"), 1))
         assert content.startswith(payload(*lines, content=b"Received: by gw-a.example"))
-        assert content.endswith(LETTER)
+        assert content.endswith(b"\r\n (x400milter nodes:\r\n 192.0.2.2\r\n 192.0.2.3)\r\n" + LETTER)
         b.ack(address.message)
         await b.next(Address, lambda pdu: pdu.destinations == ((node("c"), 1),))
         await until(lambda: queued(custody) == [("c", "ready", "cy@c.example")])
@@ -149,6 +153,18 @@ async def test_twins_without_any_identity_are_both_delivered(a, b):
         assert len(queued(custody)) == 2
 
 
+async def test_a_crash_just_after_the_commit_doubles_no_mail_without_identity(a, b, monkeypatch):
+    for hour in (1, 2):
+        monkeypatch.setattr(
+            "x400milter.agent.mule_trace.format_date", lambda _, h=hour: f"2 Mar 2026 0{h}:00:00 +0000"
+        )
+        monkeypatch.setattr("x400milter.agent.pmul.journal.Journal.add", lambda *_: None)
+        async with agent(a) as (custody, _):
+            await b.give(1, payload("<bob@b.example>", "<sam@a.example>", content=b"\r\nAll well.\r\n"))
+            assert len(queued(custody)) == 1
+        b.skip_unread()
+
+
 async def test_no_complete_ack_leaves_before_the_commit(a, b):
     async with agent(a) as (custody, _):
         commit, tries = custody.commit, []
@@ -201,12 +217,48 @@ async def test_urgent_mail_passes_a_backlog(a, b):
         assert len({pdu.message for pdu in b.heard}) == 2
 
 
-@pytest.mark.parametrize(("number", "listed"), [(1, "ac"), (SHARED + 1, "a")])
-async def test_other_nodes_recipients_are_neither_relayed_nor_reported(a, b, number, listed):
+@pytest.mark.parametrize(("shared", "listed"), [(False, "ac"), (True, "a")])
+async def test_other_nodes_recipients_are_recorded_but_not_relayed_or_reported(a, b, shared, listed, caplog):
     async with agent(a) as (custody, _):
         mail = payload("<bob@b.example>", "<cy@c.example>", "<sam@a.example>", "<x@unknown.example>")
-        await b.give(number, mail, to=listed)
+        await b.give(1, mail, to=listed, shared=shared)
         assert queued(custody) == [(MAIL, "ready", "sam@a.example")]
+        assert left(custody) == [
+            ("cy@c.example", "our routes name c"),
+            ("x@unknown.example", "no route here names a node for it"),
+        ]
+        assert "a recipient is left to others" in caplog.text
+
+
+async def test_a_mail_with_none_of_our_recipients_leaves_only_a_history(a, b):
+    async with agent(a) as (custody, _):
+        await b.give(1, payload("<bob@b.example>", "<cy@c.example>"), to="ac")
+        assert (queued(custody), left(custody)) == ([], [("cy@c.example", "our routes name c")])
+
+
+async def test_the_senders_word_decides_whose_a_recipient_is(a, b):
+    a.settings["peer"]["b"]["relay_to"] = ["c"]
+    trace = b"Received: by b.example; Mon, 2 Mar 2026 10:00:00 +0000"
+    nodes = b"\r\n (x400milter nodes:\r\n 192.0.2.3\r\n 192.0.2.1\r\n 192.0.2.1)"
+    lines = ("<bob@b.example>", "<cy@c.example>", "<sam@a.example>", "<x@unknown.example>")
+    async with agent(a) as (custody, _):
+        await b.give(1, payload(*lines, content=trace + nodes + b"\r\n" + LETTER), shared=True)
+        assert (await for_the_engine(custody)).content.endswith(trace + b"\r\n" + LETTER)
+        dsn = (await b.take())[2].partition(b"\r\n\r\n")[2]
+        assert statuses(dsn) == [("x@unknown.example", "failed", "5.7.1")]
+        assert left(custody) == [("cy@c.example", "the sender chose 192.0.2.3")]
+        assert [hop for hop, _, _ in queued(custody)] == ["b"]
+
+
+async def test_the_right_to_reach_an_x400_peer_opens_no_way_to_the_internet(a, b):
+    a.add_peer("c")
+    a.settings["peer"]["b"]["relay_to"] = ["c"]
+    encoded = '"/S=x/PRMD=c/ADMD= /C=GB/"'
+    good, bad = ["x@c.example", f"{encoded}@gw-a.example"], f"{encoded}@internet.example"
+    async with agent(a) as (custody, _):
+        await b.give(1, payload("<bob@b.example>", *(f"<{to}>" for to in (*good, bad))))
+        assert [address for hop, _, address in queued(custody) if hop == MAIL] == good
+        assert b"Status: 5.7.1" in (await b.take())[2]
 
 
 async def test_a_relay_serves_only_nodes_that_did_not_hear_and_keeps_unknown_parameters(a, b, c):
@@ -366,6 +418,7 @@ async def test_p1_serves_only_this_nodes_recipients_and_reports_go_back(a, link,
     async with agent(a) as (custody, _):
         await b.give(1, encode_apdu(message("cy@c", "sam@a")), wrapper.P1, to="ac")
         assert [r.responsible for r in (await send_next(custody, MAIL)).recipients] == [False, True]
+        assert left(custody) == [("/S=cy/PRMD=c/ADMD= /C=GB/", "our routes name c")]
         assert not queued(custody)
         refused = message("cy@c")
         await b.give(2, encode_apdu(refused), wrapper.P1)

@@ -3,11 +3,12 @@
 import contextlib
 import re
 import subprocess
+import uuid
 from smtplib import LMTP
 
 import pytest
 
-from tests.support.environment import COMMAND
+from tests.support.environment import COMMAND, wait_for
 from tests.support.gateway import Gateway
 from tests.support.multicast import join, loopback_link
 from tests.support.smtp_sink import SmtpSink
@@ -65,10 +66,21 @@ def test_each_recipient_keeps_its_own_outcome_when_others_are_refused_on_arrival
     assert sorted(failed) == [[b"nobody@b.example"], [b"x%y@b.example"]]
 
 
-def test_the_priority_goes_in_the_header_for_a_relay_without_the_parameter(pair):
+@pytest.mark.parametrize("field", [b"", b"MT-Priority: 4\r\n", b"MT-Priority: 1\r\nMT-Priority: 2\r\n"])
+@pytest.mark.parametrize("to", ["bob@b.example", "bob@d.example"], ids=["mule", "x400"])
+def test_a_relay_without_the_parameter_gets_one_priority_field(pair, to, field):
     a, b = pair
-    send(a, "bob@b.example", b"Subject: tunnelled\r\n\r\n", "MT-PRIORITY=4")
-    assert b.sink.wait_for("tunnelled")[0].message["MT-Priority"] == "4"
+    token = uuid.uuid4().hex
+    send(a, to, field + f"Subject: {token}\r\n\r\n".encode(), "MT-PRIORITY=4", sender="sam@c.example")
+    assert b.sink.wait_for(token)[0].message.get_all("MT-Priority") == ["4"]
+
+
+def test_ping_and_probe_say_what_p_mul_can_tell(pair):
+    a, b = pair
+    assert a.run("probe", "bob@d.example").stdout.endswith(": deliverable\n")
+    wait_for(lambda: not a.queue(), "the Acks")
+    assert "its last Ack came" in a.run("ping", "b").stdout
+    assert "to a by MULE, which has no probes" in b.run("probe", "sam@a.example").stderr
 
 
 def test_binary_mail_comes_in_chunks_and_is_encoded_for_the_relay(pair):

@@ -163,6 +163,12 @@ def test_the_wrapper_has_implicit_tags_and_reads_explicit_ones():
     assert wrapper.unwrap(explicit, 4) == wrapper.unwrap(indefinite, 4) == (25, b"mail")
 
 
+def test_the_mark_of_a_shared_message_is_plain_zlib():
+    marked = wrapper.wrap(25, b"mail", shared=True)
+    assert zlib.decompress(marked[14:]) == b"mail"
+    assert wrapper.is_shared(marked) and not wrapper.is_shared(wrapper.wrap(25, b"mail"))
+
+
 def test_inflating_stops_at_the_limit():
     with pytest.raises(LimitExceeded, match="message_size"):
         wrapper.unwrap(wrapper.wrap(25, bytes(100_001)), 100_000)

@@ -98,10 +98,10 @@ class MailSite:
         configuration = self.machine.path("/etc/x400milter/x400milter.toml").read_text()
         self.sockets = re.findall(r'(?m)^(?:lmtp|milter) = "unix:(.*)"', configuration)
 
-    def start_partner(self):
+    def start_partner(self, more_config=""):
         folder = self.machine.path("/run/partner")
         folder.mkdir()
-        (folder / "x400milter.toml").write_text(_PARTNER)
+        (folder / "x400milter.toml").write_text(_PARTNER + more_config)
         (folder / "domain-to-or.txt").write_text("partner.example#O$Acme.PRMD$Partner.ADMD$Net.C$GB#\n")
         (folder / "or-to-domain.txt").write_text("O$Acme.PRMD$Partner.ADMD$Net.C$GB#partner.example#\n")
         for role in ("agent", "engine"):
@@ -150,7 +150,7 @@ class MailSite:
 
 
 @contextlib.contextmanager
-def mail_site(folder, mta_class):
+def mail_site(folder, mta_class, partner_config=""):
     """The MTA runs, with no gateway yet. Either sink refuses the mailbox `unknown`."""
     unknown = {"^RCPT TO:<unknown@": "550 5.1.1 no such mailbox"}
     with Machine(folder) as machine, contextlib.ExitStack() as sinks:
@@ -159,5 +159,5 @@ def mail_site(folder, mta_class):
             # Without DSN, so that the partner's gateway itself reports success.
             partner = sinks.enter_context(SmtpSink(2601, ("8BITMIME", "ENHANCEDSTATUSCODES"), unknown))
         site = MailSite(machine, mta_class(machine, _INTERNET_PORT), internet, partner)
-        site.start_partner()
+        site.start_partner(partner_config)
         yield site

@@ -104,8 +104,8 @@ class PlayedNode:
             )
             self._sockets[0].sendto(pdu if isinstance(pdu, bytes) else encode(pdu), place)
 
-    def pdus(self, message, content, content_type=wrapper.MULE, to="a", size=1000):
-        wrapped = wrapper.wrap(content_type, content)
+    def pdus(self, message, content, content_type=wrapper.MULE, to="a", size=1000, shared=False):
+        wrapped = wrapper.wrap(content_type, content, shared)
         pieces = [wrapped[at : at + size] for at in range(0, len(wrapped), size)]
         listed = tuple((node(name), 1) for name in to)
         address = Address(6, self.id, message, len(pieces), int(time.time()) + 3600, listed)

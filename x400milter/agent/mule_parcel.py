@@ -79,9 +79,9 @@ class MuleParcel:
         """The same by whichever nodes the mail came, so the trace of MULE hops is left out."""
         content = self._mail.content
         gateways, end = mule_trace.hops(content)
+        facts: list[object] = [self.envelope.sender, self.envelope.envid, mule_trace.is_circling(content)]
         if not self._header.get("Message-ID") and len(self._header.all("Received")) == len(gateways):
-            end = 0  # a repeat cannot be told from a twin, and losing one is worse
-        facts = (self.envelope.sender, self.envelope.envid, mule_trace.is_circling(content))
+            facts.append(mule_trace.undated(content[:end]))  # only P_Mul's ID tells a repeat from a twin
         digest = hashlib.sha256(repr(facts).encode())
         digest.update(memoryview(content)[end:])
         return digest.digest()

@@ -3,9 +3,27 @@
 from x400milter.agent.domain_routes import scopes_of
 from x400milter.agent.router import MAIL, SENDER_ROUTING, Hops, Router, denied, no_route
 from x400milter.config.peer import ANY_DOMAIN, Peer
-from x400milter.errors import AddressError
-from x400milter.failure import Diagnostic, Failure
+from x400milter.errors import AddressError, Unavailable
+from x400milter.failure import Diagnostic, Failure, try_later
 from x400milter.mail.address import split_address
+
+
+def _x400_peer(router: Router, mailbox: str, domain: str) -> str | Failure | None:
+    """The peer that gets it once the mail system has handed it back for conversion.
+
+    The mail system goes by the domain. It would send an O/R address at any other host to that host.
+    """
+    answer = router.resolve(mailbox)
+    if isinstance(answer, Failure):
+        return answer if answer.temporary else None
+    if answer.form != "x400":
+        return None
+    gateway = router.config.gateway
+    try:
+        ours = domain == gateway.domain.lower() or router.mapper.domain_to_x400(domain) != gateway.or_address
+    except Unavailable as error:
+        return try_later(str(error), "4.4.3")
+    return answer.peer if ours else None
 
 
 def route(router: Router, mailbox: str, origin: str) -> Hops | Failure:
@@ -20,16 +38,10 @@ def route(router: Router, mailbox: str, origin: str) -> Hops | Failure:
     rights = routes.rights(origin)
     plain = rights.relay_to_internet or not SENDER_ROUTING.search(local_part)
     if not peers:
-        answer = router.resolve(mailbox)
-        if isinstance(answer, Failure):
-            if answer.temporary:
-                return answer
-        elif answer.form == "x400":  # the mail system hands it back for conversion
-            return (
-                (MAIL,)
-                if plain and rights.may_reach(answer.peer)
-                else denied(origin, f"the peer {answer.peer}")
-            )
+        if isinstance(partner := _x400_peer(router, mailbox, domain), Failure):
+            return partner
+        if partner:
+            return (MAIL,) if plain and rights.may_reach(partner) else denied(origin, f"the peer {partner}")
         if routes.is_local(domain):
             return (MAIL,) if plain else denied(origin, mailbox)
         peers = routes.default(domain)

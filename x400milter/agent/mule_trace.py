@@ -39,6 +39,11 @@ def hops(content: bytes) -> tuple[list[bytes], int]:
     return gateways, at
 
 
+def undated(fields: bytes) -> bytes:
+    """The fields that `hops` found, without the times."""
+    return re.sub(rb";[^;]*?[+-][0-9]{4}\r\n", b"", fields)
+
+
 def is_circling(content: bytes) -> bool:
     """A mail system between two visits may have changed the recipient, so only MULE hops count."""
     gateways = hops(content)[0]

@@ -9,6 +9,10 @@ P1 = 2
 MULE = 25
 
 _ZLIB = 0
+# A message for several nodes starts with an empty block, which inflates to nothing (RFC 1951 3.2.4).
+# The address list cannot tell a receiver so: it may hear none until the others have been left out.
+_EMPTY_BLOCK = b"\0\0\0\xff\xff"
+_ZLIB_HEADER = 2
 _START = 1024 * 1024
 _SEQUENCE, _OCTET_STRING, _IMPLICIT_0, _EXPLICIT_0 = 0x30, 0x04, 0x80, 0xA0
 
@@ -20,9 +24,11 @@ class TooLarge(LimitExceeded):
         self.start = start  # of the content: enough to report on it
 
 
-def wrap(content_type: int, content: bytes) -> bytes:
+def wrap(content_type: int, content: bytes, shared: bool = False) -> bytes:
     """With implicit tags. Read literally, the RFC's module has explicit ones, which Wireshark rejects."""
-    compressed = ber.wrap(_EXPLICIT_0, *ber.wrap(_OCTET_STRING, zlib.compress(content, 9)))
+    stream = memoryview(zlib.compress(content, 9))
+    parts = (stream[:_ZLIB_HEADER], _EMPTY_BLOCK if shared else b"", stream[_ZLIB_HEADER:])
+    compressed = ber.wrap(_EXPLICIT_0, *ber.wrap(_OCTET_STRING, *parts))
     info = ber.wrap(_SEQUENCE, ber.tlv(_IMPLICIT_0, ber.encode_integer(content_type)), *compressed)
     return ber.tlv(_SEQUENCE, ber.tlv(_IMPLICIT_0, ber.encode_integer(_ZLIB)), *info)
 
@@ -43,21 +49,32 @@ def _short_form(choice: ber.Element, what: str) -> int:
     raise DecodeError(f"the {what} is not given as a number")
 
 
-def unwrap(message: bytes, limit: int) -> tuple[int, bytes]:
-    """The content type and the content. Inflating stops at `limit` bytes. Raises DecodeError."""
+def _open(message: bytes) -> tuple[int, bytes | memoryview]:
+    """The content type and the zlib stream."""
     algorithm, info = _pair(ber.read(message))
     content_type, tagged = _pair(info)
     if (number := _short_form(algorithm, "compression algorithm")) != _ZLIB:
         raise DecodeError(f"the compression algorithm {number} is not zlib")
     if tagged.tag != _EXPLICIT_0:
         raise DecodeError("the compression wrapper holds no content")
+    return _short_form(content_type, "content type"), ber.octets(ber.parse(tagged.value))
+
+
+def is_shared(message: bytes) -> bool:
+    """Whether it was wrapped as `shared`. Raises DecodeError."""
+    return _open(message)[1][_ZLIB_HEADER : _ZLIB_HEADER + len(_EMPTY_BLOCK)] == _EMPTY_BLOCK
+
+
+def unwrap(message: bytes, limit: int) -> tuple[int, bytes]:
+    """The content type and the content. Inflating stops at `limit` bytes. Raises DecodeError."""
+    content_type, stream = _open(message)
     inflater = zlib.decompressobj()
     try:
-        content = inflater.decompress(ber.octets(ber.parse(tagged.value)), limit + 1)
+        content = inflater.decompress(stream, limit + 1)
     except zlib.error as error:
         raise DecodeError(f"the content cannot be inflated: {error}") from None
     if len(content) > limit:
-        raise TooLarge(_short_form(content_type, "content type"), content[:_START], limit)
+        raise TooLarge(content_type, content[:_START], limit)
     if not inflater.eof:
         raise DecodeError("the compressed content is cut short")
-    return _short_form(content_type, "content type"), content
+    return content_type, content

@@ -5,35 +5,22 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable
-from datetime import UTC, datetime
-from functools import partial
 from random import Random
 
-from x400milter.agent import mule_trace
 from x400milter.agent.custody import Custody
-from x400milter.agent.forms import open_parcel
-from x400milter.agent.mule_parcel import OversizedMuleParcel
-from x400milter.agent.parcels import sized
+from x400milter.agent.pmul.intake import Intake
 from x400milter.agent.pmul.journal import Journal
-from x400milter.agent.pmul.peers import SHARED, Peers, link_of
-from x400milter.agent.pmul.share import our_share
-from x400milter.agent.router import MAIL
-from x400milter.agent.rows import Changes
+from x400milter.agent.pmul.peers import Peers, link_of
 from x400milter.config.pmul import IPv4
 from x400milter.config.root import Config
-from x400milter.errors import DecodeError, Error, Unavailable
-from x400milter.link.messages import Form
-from x400milter.mail.mule import read_payload, write_stored
-from x400milter.pmul import wrapper
+from x400milter.errors import DecodeError, Unavailable
 from x400milter.pmul.pdu import Ack, Address, Data, decode, encode
 from x400milter.pmul.receiver import Arrival, Finished, Key, Receiver
-from x400milter.text import printable
 
 log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 1.0
 _AT_ONCE = 4  # each may inflate to limits.message_size
-_MOST_INFLATION = 1032  # of deflate
 _THIS_MESSAGE = "WHERE source = ? AND message = ?"
 
 
@@ -94,7 +81,7 @@ class Inbox:
         while True:
             arrival = await self._arrivals.get()
             try:
-                await self._take(arrival)
+                await Intake(arrival, self._node, self.peers, self._custody).run()
             except Unavailable as error:
                 log.warning(
                     "pmul: message %d from %s must wait: %s", arrival.key[1], IPv4(arrival.key[0]), error
@@ -103,85 +90,3 @@ class Inbox:
             else:
                 self.receiver.stored(arrival.key, time.time())
                 self._wake()
-
-    async def _take(self, arrival: Arrival) -> None:
-        """Return once the message is committed, if only for the operator. Raises Unavailable."""
-        source = arrival.key[0]
-        origin = self.peers.names.get(source, [str(IPv4(source))])[0]
-        form: Form = "mule" if self.peers.speaking(source, wrapper.MULE) else "x400"
-        kept = arrival.message
-        try:
-            limit = self._custody.planner.config.limits.message_size
-            content_type, kept = await sized(
-                len(kept) * _MOST_INFLATION, partial(wrapper.unwrap, kept, limit)
-            )
-            if not (peer := self.peers.speaking(source, content_type)):
-                raise DecodeError(f"its content type {content_type} is not that of the peer's protocol")
-            origin, form = peer, "mule" if content_type == wrapper.MULE else "x400"
-            if form == "mule":
-                kept = await sized(len(kept), partial(self._received_mail, kept, arrival, origin))
-            if content := await self._without_others(kept, form, arrival, origin):
-                await self._custody.accept(content, origin, form)
-        except Unavailable:
-            raise
-        except Exception as error:
-            if isinstance(error, wrapper.TooLarge) and await self._reported(error, arrival):
-                return
-            if not isinstance(error, Error):
-                log.exception("a message from %s failed unexpectedly", origin)
-            changes = Changes()
-            self._custody.planner.unreadable(
-                changes, form, kept, origin, printable(f"cannot be read: {error}")
-            )
-            await self._custody.commit(changes)
-
-    async def _reported(self, error: wrapper.TooLarge, arrival: Arrival) -> bool:
-        """Whether the originator could be told, for all our recipients, that the message is too large."""
-        if not (origin := self.peers.speaking(arrival.key[0], error.content_type)):
-            return False
-        if error.content_type == wrapper.P1:
-            size = len(arrival.message)
-            return not self._is_shared(arrival) and await self._custody.refuse_oversized(
-                error.start, size, origin
-            )
-        try:
-            start = self._received_mail(error.start, arrival, origin)
-            if not (ours := await self._without_others(start, "mule", arrival, origin)):
-                return False
-            parcel = OversizedMuleParcel(ours, self._custody.planner.config.limits)
-        except DecodeError:
-            return False
-        if told := all(map(parcel.reportable, parcel.recipients)):
-            await self._custody.refuse(parcel, origin)
-        return told
-
-    def _is_shared(self, arrival: Arrival) -> bool:
-        return arrival.nodes != {self._node} or bool(arrival.key[1] & SHARED)
-
-    def _received_mail(self, content: bytes, arrival: Arrival, origin: str) -> bytes:
-        (source, message), now = arrival.key, datetime.now(UTC)
-        gateway = self._custody.planner.config.gateway
-        trace = mule_trace.arrival_field(origin, str(IPv4(source)), message, gateway, now)
-        heard = datetime.fromtimestamp(int(arrival.first_heard), UTC)
-        return write_stored(read_payload(content, heard).with_field(trace), heard)
-
-    async def _without_others(
-        self, content: bytes, form: Form, arrival: Arrival, origin: str
-    ) -> bytes | None:
-        """Other nodes' recipients are neither relayed nor reported (RFC 8494 3, step 3)."""
-        source, message = arrival.key
-        if not self._is_shared(arrival):
-            return content
-        config, router = self._custody.planner.config, self._custody.planner.router
-        parcel = await sized(len(content), partial(open_parcel, form, content, config.limits))
-        heard = [name for node in (source, *arrival.nodes) for name in self.peers.names.get(node, ())]
-        if parcel.summary.kind == "report" and parcel.summary.form == "x400":
-            return content  # its one destination is routed by where its subject came from
-        if ours := await router.run(partial(our_share, parcel, origin, heard, router)):
-            return await sized(len(content), partial(parcel.for_hop, MAIL, ours, 0, config))
-        if message & SHARED:  # then the sender routes some recipient to us, and nobody else would notice
-            raise DecodeError("it was sent to this node, which serves none of its recipients")
-        log.warning(
-            "pmul: message %d from %s is dropped: all its recipients are other nodes'", message, origin
-        )
-        return None

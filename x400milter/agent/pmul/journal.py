@@ -42,6 +42,9 @@ class Journal:
                 if self._closing:
                     break
                 await asyncio.sleep(_RETRY_SECONDS)
+            except Exception:  # trying again would block all later writes
+                log.exception("pmul: some of its state cannot be saved")
+                del self._waiting[:count]
         self._writer = None
 
     async def _write(self, batch: list[tuple[str, tuple[object, ...]]]) -> None:

@@ -16,6 +16,7 @@ from x400milter.agent.mule_parcel import MuleParcel
 from x400milter.agent.parcels import sized
 from x400milter.agent.pmul.journal import Journal
 from x400milter.agent.pmul.peers import CONTENT_TYPES, Peers, link_of, takes_the_rest
+from x400milter.agent.pmul.share import with_nodes
 from x400milter.agent.pmul.store import Store, Stored
 from x400milter.agent.rows import Leg
 from x400milter.config.root import Config
@@ -54,6 +55,7 @@ class Outbox:
         self._warnings: dict[int, asyncio.TimerHandle] = {}
         self._watchers: dict[str, asyncio.Task[None]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
+        self._fault: BaseException | None = None
         self._look = asyncio.Event()
 
     def restore(self) -> None:
@@ -99,6 +101,8 @@ class Outbox:
         self.set_peers(self._peers)
         while await self._look.wait():
             self._look.clear()
+            if self._fault:  # its transfer would stay reserved until a restart, so cause one
+                raise self._fault
             while legs := self._reserve_next():
                 await self._prepare(legs)
 
@@ -154,11 +158,13 @@ class Outbox:
     async def _wrap_and_store(self, legs: dict[int, Leg], content_type: int) -> Stored:
         first, fragment_size = next(iter(legs.values())), self.sender.link.fragment_size
         parcel = await self._custody.parcels.open(first.message)
-        positions = {position for leg in legs.values() for position in leg.recipients}
+        nodes = {position: node for node, leg in legs.items() for position in leg.recipients}
 
         def wrap() -> bytes:
-            config = self._custody.planner.config
-            return wrapper.wrap(content_type, parcel.for_hop(first.hop, positions, first.message, config))
+            content = parcel.for_hop(first.hop, nodes.keys(), first.message, self._custody.planner.config)
+            if len(legs) > 1 and content_type == wrapper.MULE:
+                content = with_nodes(content, [nodes[position] for position in sorted(nodes)])
+            return wrapper.wrap(content_type, content, shared=len(legs) > 1)
 
         content = await sized(len(parcel.content), wrap)
         if len(content) > MOST_FRAGMENTS * fragment_size:
@@ -200,7 +206,13 @@ class Outbox:
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         self._tasks.add(task := asyncio.create_task(work))
-        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(self._ended)
+
+    def _ended(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (fault := task.exception()):
+            self._fault = fault
+            self._look.set()
 
     def _let_go(self, message: int, node: int) -> Leg:
         leg = self._legs[message].pop(node)

@@ -8,10 +8,6 @@ from x400milter.pmul.link import Link
 
 CONTENT_TYPES = {"mule": wrapper.MULE, "p1-pmul": wrapper.P1}
 
-# In a message ID: the message has several destinations. The address list cannot tell a receiver so,
-# because it may hear none before the others have acknowledged and been left out.
-SHARED = 1 << 31
-
 
 def link_of(settings: PmulSection) -> Link:
     return Link(**{name: getattr(settings, name) for name in Link.__struct_fields__})

@@ -18,7 +18,7 @@ UNKNOWN_OWNER = "no route here names a node for it"
 
 # MULE has no place for whose a recipient is, and a comment in our own Received field misleads nobody.
 _NODES = re.compile(rb"\r\n \(x400milter nodes:((?:\r\n [0-9.]{7,15})++)\)\Z")
-_FIELD_END = re.compile(rb"\r\n(?![ \t])")
+_FIELD_END = re.compile(rb"\r\n(?![ \t])|\Z")
 
 
 class Share(Struct, frozen=True):
@@ -29,7 +29,7 @@ class Share(Struct, frozen=True):
 def with_nodes(payload: bytes, nodes: Sequence[int]) -> bytes:
     """Name each recipient's node, in order, at the end of the mail's first field."""
     end = _FIELD_END.search(payload, payload.index(b"\r\n\r\n") + 4)
-    assert end, "our own trace is on top"
+    assert end
     comment = "\r\n (x400milter nodes:" + "".join(f"\r\n {IPv4(node)}" for node in nodes) + ")"
     view = memoryview(payload)
     return b"".join((view[: end.start()], comment.encode(), view[end.start() :]))

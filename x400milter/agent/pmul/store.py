@@ -9,7 +9,6 @@ from msgspec import Struct
 
 from x400milter.agent.database import LARGE, Database
 from x400milter.agent.pmul.journal import Journal
-from x400milter.agent.pmul.peers import SHARED
 from x400milter.pmul.transmission import Outgoing
 
 _YEAR_2020 = 1_577_836_800
@@ -52,7 +51,7 @@ class Store:
             nonlocal message
             # The clock keeps IDs fresh when the queue was lost, or restored from a backup.
             (count,) = db.execute(_NEXT_NUMBER, (_MESSAGE_IDS, int(time.time()) - _YEAR_2020)).fetchall()[0]
-            message = count % SHARED | (SHARED if len(transfers) > 1 else 0)
+            message = count % 2**32
             db.execute(
                 "INSERT INTO pmul_sending VALUES (?, ?, ?, ?, 0, ?)",
                 (message, priority, expiry, len(starts), warn_at),
@@ -92,7 +91,7 @@ class Store:
 
     def all(self) -> Iterator[Stored]:
         """The oldest first."""
-        query = f"SELECT message FROM pmul_sending ORDER BY message % {SHARED}"
+        query = "SELECT message FROM pmul_sending ORDER BY message"
         return (self._read(message) for (message,) in self._database.reader.execute(query).fetchall())
 
     def note_copies(self, message: int, copies: int) -> None:
