@@ -185,13 +185,10 @@ def test_for_1984_a_common_name_is_a_dda_and_other_later_attributes_are_not_read
 
 def test_a_source_that_is_down_is_not_passed_over():
     class Down:
-        blocks = True
-
         def by_domain(self, domain, *, gateway):
             raise Unavailable("no answer")
 
     networked = AddressMapper("gw.example", read(GATEWAY), [Down()])
-    assert networked.blocks and not MAPPER.blocks
     with pytest.raises(Unavailable):
         networked.to_x400("a@b.example")
 

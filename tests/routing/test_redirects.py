@@ -6,7 +6,7 @@ from tests.support.agent import core, message, name, queued, send_next, until
 from tests.support.gateway import prefix
 from x400milter import ber
 from x400milter.agent.forms import open_parcel
-from x400milter.agent.pmul.share import our_share
+from x400milter.agent.pmul.share import share_by_routes
 from x400milter.agent.router import MAIL, UNROUTED
 from x400milter.failure import Diagnostic, Failure
 from x400milter.link.messages import Item, Submit
@@ -177,7 +177,7 @@ async def test_a_member_who_has_left_fails_alone(custody, gateway):
 async def test_of_the_nodes_that_hear_a_multicast_only_the_users_own_redirects(custody):
     router, config = custody.planner.router, custody.planner.config
     parcel = open_parcel("x400", encode_apdu(message("home@c", "moved@a")), config.limits)
-    assert our_share(parcel, "b", ["b", "c"], router, config) == [1]
+    assert share_by_routes(parcel, "b", ["b", "c"], router).ours == [1]
 
 
 async def test_a_report_follows_a_redirect(custody):

@@ -72,8 +72,6 @@ def _read(response: Any) -> tuple[_Answer, float]:
 
 
 class DnsMappings:
-    blocks = True
-
     def __init__(self, section: MappingSection) -> None:
         self._timeout = section.dns_timeout
         self._cache: Cache[_Answer] = Cache(section.dns_cache)

@@ -71,8 +71,6 @@ def _domain_rule(table: TableName, domain: str, value: str) -> Rule:
 class LdapMappings:
     """Of the collections that our own entry lists, the one with the longest match wins (section 5)."""
 
-    blocks = True
-
     def __init__(self, source: Source) -> None:
         self._source = source
 

@@ -48,7 +48,8 @@ def _put_limits(record: Record, table: LimitsTable, attributes: tuple[str, ...])
 def _path(text: str) -> Name:
     address = ORAddress.from_text(text)
     path = address_path(address)
-    if path_address(path).key != address.key and not any(map(bool, _teletex_forms(address))):
+    back = path_address(path)
+    if back != address and back.key != address.key and not any(_teletex_forms(address)):
         raise DecodeError("has no place in a tree: start with the country, and leave out postal attributes")
     return path
 

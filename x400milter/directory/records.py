@@ -24,8 +24,9 @@ def text_of(value: object) -> str:
 
 def put(record: Record, attribute: str, values: Iterable[object]) -> None:
     """Add the values that are not None, and not there yet."""
-    if texts := [text_of(value) for value in values if value is not None]:
-        record[attribute] = list(dict.fromkeys([*record.get(attribute, ()), *texts]))
+    for value in values:
+        if value is not None and (text := text_of(value)) not in record.setdefault(attribute, []):
+            record[attribute].append(text)
 
 
 class Records:

@@ -72,11 +72,6 @@ class AddressMapper:
         self.gateway_address = gateway_address
         self._sources = tuple(mappings)
 
-    @property
-    def blocks(self) -> bool:
-        """Whether look-ups may wait for the network, so that callers must use a thread."""
-        return any(source.blocks for source in self._sources)
-
     def to_x400(self, address: str, *, role: Role = "recipient", x400_1984: bool = False) -> ORAddress:
         """RFC 2156 4.3.4. Raises AddressError if this is not an address or is too long for X.400."""
         route, address = self._reduced(address)

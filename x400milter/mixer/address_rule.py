@@ -31,10 +31,6 @@ class Mappings(Protocol):
     With `gateway` it searches the preferred gateways and not the equivalences.
     """
 
-    @property
-    def blocks(self) -> bool:
-        """Whether a look-up may wait for the network."""
-
     def by_domain(self, domain: str, *, gateway: bool) -> Rule | None:
         """`domain` is ASCII in lower case."""
 

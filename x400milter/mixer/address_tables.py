@@ -93,8 +93,6 @@ def _sides(line: str, domain_first: bool) -> tuple[str, str]:
 class Tables:
     """Rules in memory. A look-up costs one hash probe for each label or level."""
 
-    blocks = False
-
     def __init__(self) -> None:
         # A key may not be both an equivalence and a gateway's (Appendix F 7, 8), so they share a dict.
         self._rules: dict[str | Levels, tuple[TableName, Rule]] = {}
