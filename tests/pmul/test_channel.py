@@ -319,7 +319,7 @@ async def test_a_loop_is_reported(a, b, c):
 @pytest.mark.parametrize(("mode", "action", "status"), [("R", "failed", "5.4.7"), ("N", "delayed", "4.4.7")])
 async def test_a_deadline_that_passes_is_reported(a, b, mode, action, status):
     async with agent(a) as (custody, _):
-        await submit(custody, f"<sam@a.example> BY=3;{mode}", "<bob@b.example>")
+        await submit(custody, f"<sam@a.example> BY=2;{mode}", "<bob@b.example>")
         dsn = await for_the_engine(custody)
         assert statuses(dsn.content) == [("bob@b.example", action, status)]
         assert b"Deliver-By-Date:" in dsn.content
@@ -337,8 +337,9 @@ async def test_an_operator_can_take_back_what_is_being_sent(a, b):
         assert (await b.take())[0].message != address.message
 
 
-async def test_a_dead_node_shows_as_down_until_it_answers(a, b):
-    a.settings["pmul"]["latency"] = 0
+async def test_a_dead_node_shows_as_down_until_it_answers(a, b, monkeypatch):
+    monkeypatch.setattr("x400milter.pmul.link._WORK_SECONDS", 0)
+    a.settings["pmul"] |= {"latency": 0, "bit_rate": 10_000_000}
     async with agent(a) as (custody, _):
         await submit(custody, "<sam@a.example>", "<bob@b.example>")
         await until(lambda: "no Ack" in custody.scheduler.hops["b"].last_error)

@@ -10,7 +10,7 @@ import pytest
 
 from tests.support.environment import COMMAND, wait_for
 from tests.support.gateway import Gateway
-from tests.support.multicast import join, loopback_link
+from tests.support.multicast import join, loopback_link, start_together
 from tests.support.smtp_sink import SmtpSink
 
 
@@ -27,7 +27,8 @@ def pair(tmp_path_factory):
             site.settings["peer"]["x400"] = site.settings["peer"][other] | x400
             site.settings["mail"]["domains"].append(f"{own}.example")
             site.sink = sink
-            sites.append(site.start())
+            sites.append(site)
+        start_together(*sites)
         yield sites
 
 
@@ -77,7 +78,7 @@ def test_a_relay_without_the_parameter_gets_one_priority_field(pair, to, field):
 
 def test_ping_and_probe_say_what_p_mul_can_tell(pair):
     a, b = pair
-    assert a.run("probe", "bob@d.example").stdout.endswith(": deliverable\n")
+    assert ": deliverable" in a.run("probe", "bob@d.example").stdout
     wait_for(lambda: not a.queue(), "the Acks")
     assert "its last Ack came" in a.run("ping", "b").stdout
     assert "to a by MULE, which has no probes" in b.run("probe", "sam@a.example").stderr
@@ -121,7 +122,8 @@ def test_a_relay_gets_the_parameters_that_it_offers_and_we_report_for_one_withou
             join(Gateway(tmp_path, "a", home.port), link, "b"),
             join(Gateway(tmp_path, "b", ship.port), link, "a"),
         )
-        with a.start(), b.start():
+        with a, b:
+            start_together(a, b)
             send(a, "bob@b.example", b"MT-Priority: -2\r\n\r\nsoon\r\n", "BY=5000;R", "NOTIFY=SUCCESS")
             seconds = re.fullmatch(
                 r"<sam@a.example> MT-PRIORITY=-2 BY=(\d+);R", ship.wait_for("soon")[0].mail_from

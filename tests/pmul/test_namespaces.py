@@ -110,7 +110,8 @@ def test_three_lossy_nodes_get_each_mail_once_and_the_silent_one_sends_nothing(n
     wait_for(lambda: len(d.sink.received) == len(mails) and not d.queue(), "the silent node to deliver")
     for site in (a, d):
         site.stop("agent", how=signal.SIGKILL)
-        site.start("agent", prefix=site.space.prefix)
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda site: site.start("agent", prefix=site.space.prefix), (a, d)))
     waiting = lambda: [r.peer for message in a.queue() for r in message.recipients]  # noqa: E731
     wait_for(lambda: waiting() == ["d"] * len(mails), "the other nodes' Acks")
     assert d.space.packets("sent") == 0

@@ -6,6 +6,7 @@ import os
 import socket
 import struct
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 from tests.support.agent import core
 from tests.support.capture import tshark
@@ -43,6 +44,11 @@ def join(gateway, link, others, protocol="mule", host=host):
             "routes": [f"{other}.example" if protocol == "mule" else prefix(other)],
         }
     return gateway
+
+
+def start_together(*gateways):
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda gateway: gateway.start(), gateways))
 
 
 @contextlib.asynccontextmanager

@@ -9,7 +9,7 @@ from tests.support.environment import wait_for
 from tests.support.gateway import Gateway, link
 from tests.support.letters import hand_over, letter, number_of
 from tests.support.military import SIO_LABEL
-from tests.support.multicast import join, loopback_link
+from tests.support.multicast import join, loopback_link, start_together
 from tests.support.smtp_sink import SmtpSink
 from x400milter.failure import Diagnostic
 from x400milter.x400.p1 import encode_apdu
@@ -63,8 +63,7 @@ def test_flash_overtakes_a_routine_backlog_on_p1(sites):
 def test_flash_overtakes_a_routine_backlog_on_p_mul(sites, protocol):
     a, b, sink = sites
     radio = loopback_link() | {"bit_rate": 9600}
-    join(a, radio, "b", protocol).start()
-    join(b, radio, "a", protocol).start()
+    start_together(join(a, radio, "b", protocol), join(b, radio, "a", protocol))
     hand_over_backlog_and_flash(a, noise=4000)  # each takes two minutes to send
     (mail,) = sink.wait_for("Order number")
     assert number_of(mail) == FLASH
