@@ -34,7 +34,8 @@ _SHORT = 64  # octets, which are as soon scanned again as remembered
 _JOINS = 3  # times limits.message_size: for a file, in an octet-aligned part, in another
 # OCTET STRING, ObjectDescriptor, UTF8String, and the character strings and times.
 _SEGMENTED_STRINGS = frozenset(CONSTRUCTED | tag for tag in (4, 7, 12, *range(18, 29), 30))
-_DOTTED = re.compile(r"([01]\.[1-3]?[0-9]|2\.[0-9]{1,40})(\.[0-9]{1,40})*")
+# An arc that `decode_oid` gives may fill all of _LONGEST_NUMBER.
+_DOTTED = re.compile(r"([01]\.[1-3]?[0-9]|2\.[0-9]{1,270})(\.[0-9]{1,270})*")
 
 
 class _Reading(Struct, gc=False):

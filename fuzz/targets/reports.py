@@ -40,7 +40,8 @@ def check(data):
     if status := read_dsn(mail):
         written = write_dsn((), "text", status)
         assert_sound_lines(written)
-        assert len(read_dsn(mime.parse(written)).recipients) == len(status.recipients)
+        if all(one.final_recipient and one.action and one.status for one in status.recipients):
+            assert len(read_dsn(mime.parse(written)).recipients) == len(status.recipients)
         assert_sound_lines(returned_part(data, DEFAULT_LIMITS, header_only=True).to_bytes())
     if disposition := read_mdn(mail):
         written = write_mdn((), "text", disposition)

@@ -61,14 +61,15 @@ def _dda_pairs(address: ORAddress) -> Pairs:
             pairs.append((dda.type, dda.value))
         else:
             teletex.append((_octets(dda.type), _octets(dda.value)))
-    printable = set(pairs)
+    printable, starred = set(pairs), []
     for type_octets, value_octets in teletex:
         pair = encode_teletex(type_octets), encode_teletex(value_octets)
         if "{" in pair[0] or "{" in pair[1]:
-            pairs.append((f"*{pair[0]}", f"*{pair[1]}"))
+            starred.append((f"*{pair[0]}", f"*{pair[1]}"))
         elif pair not in printable:
             pairs.append(pair)
-    for name, value in reversed(pairs):
+    # Those without a star read back as printable ones, so they come first here too.
+    for name, value in reversed(pairs + starred):
         yield "RFC-822" if name.upper() == "RFC-822" else f"DD.{name}", value
 
 

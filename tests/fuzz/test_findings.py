@@ -1,0 +1,24 @@
+"""What the fuzzer has found."""
+
+import pytest
+
+from tests.support import mixer
+from x400milter import ber
+from x400milter.x400.address import ORAddress
+
+
+@pytest.mark.parametrize("empty", ["S=", "S=a/O=", "S=a/G=", "S=a/OU=", "S=a/PRMD=", "S=a/DD.x=", "S=a/CN="])
+def test_an_address_with_an_empty_attribute_can_be_replied_to(empty):
+    text = f"/{empty}/ADMD=x/C=US/"
+    sent = mixer.sent(f"Cc: {text}@gw.example", to=(f"{text}@gw.example",))
+    assert sent.recipients[0].name.address == ORAddress.from_text(text)
+
+
+def test_teletex_ddas_keep_their_order_through_text():
+    address = ORAddress.from_text("/DD.*t=*plain/DD.u=J{194}e/RFC-822=jo(a)b/S=a/")
+    assert ORAddress.from_text(str(address)).key == address.key
+
+
+def test_the_longest_arc_that_is_read_can_be_written():
+    contents = b"\xff" * 127 + b"\x7f"
+    assert ber.encode_oid(ber.decode_oid(contents)) == contents
