@@ -5,6 +5,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 MEGABYTE = 1024 * 1024
+BULKY = MEGABYTE  # a larger message needs one of a few places, so that memory is bounded and small ones pass
 
 
 class Limits(Struct, frozen=True, kw_only=True):
@@ -27,3 +28,13 @@ class Limits(Struct, frozen=True, kw_only=True):
 
 
 DEFAULT_LIMITS = Limits()
+# For what was accepted: it must still open after trace was added to it, or the operator lowered a limit.
+WIDEST_LIMITS = Limits(
+    message_size=2**40,
+    recipients=32767,
+    header_size=2**40,
+    parts=2**40,
+    mime_depth=64,
+    ber_depth=256,
+    ber_values=2**40,
+)

@@ -14,6 +14,7 @@ from x400milter.agent.router import MAIL
 from x400milter.agent.scheduler import retry_delay
 from x400milter.errors import Error, LimitExceeded, Refused
 from x400milter.failure import Diagnostic, Failure, try_later
+from x400milter.limits import BULKY, MEGABYTE
 from x400milter.link.messages import (
     AnyMessage,
     Deliver,
@@ -44,7 +45,8 @@ _SILENT_SECONDS = 300.0
 _RELAY_DOWN = "4.4.1"
 _RELAY_FAILURES = 3  # in a row; fewer may be the doing of one message
 _LONGEST_PAUSE = 5.0  # a try costs one conversion, and a relay that is back should not wait for mail
-_BYTES_IN_FLIGHT = 128 * 1024 * 1024
+_BULKY_BYTES_IN_ALL = 128 * MEGABYTE  # the message that passes this mark is the last
+_BULKY_FOR_ONE_ENGINE = 2
 
 
 class _Engine:
@@ -59,6 +61,10 @@ class _Engine:
     @property
     def relay_is_down(self) -> bool:
         return self.relay_failures >= _RELAY_FAILURES
+
+    @property
+    def bulky_sizes(self) -> list[int]:
+        return [transfer.size for transfer in self.holds.values() if transfer.size > BULKY]
 
     def has_room(self, now: float) -> bool:
         """While its relay is down it tries one message now and then, and the backlog stays untouched."""
@@ -85,13 +91,33 @@ class Engines:
                 await asyncio.sleep(_GATHER_SECONDS)
             while True:
                 await self._scheduler.wait(MAIL)
-                if not (engine := self._free_engine()):
-                    self._room.clear()
-                    await self._room.wait()
-                elif transfer := self._custody.take(MAIL):
-                    engine.holds[transfer.id] = transfer
-                    self._engines[engine.caller] = self._engines.pop(engine.caller)  # they take turns
-                    self._spawn(self._hand_over(engine, transfer))
+                await self._hand_out()
+
+    async def _hand_out(self) -> None:
+        """Give an engine the next message that there is room for, or wait for a change."""
+        self._room.clear()
+        if not (free := self._free_engines()):
+            await self._room.wait()
+            return
+        roomy = self._with_room_for_bulk(free)
+        if leg := self._scheduler.take(MAIL, None if roomy else BULKY):
+            transfer = self._custody.transfer(leg)
+            engine = min(roomy if transfer.size > BULKY else free, key=lambda engine: len(engine.holds))
+            engine.holds[transfer.id] = transfer
+            self._engines[engine.caller] = self._engines.pop(engine.caller)  # they take turns
+            self._spawn(self._hand_over(engine, transfer))
+        elif not roomy:
+            await self._room_or_more_mail()
+
+    async def _room_or_more_mail(self) -> None:
+        more_mail = self._scheduler.hops[MAIL].changed
+        more_mail.clear()
+        waits = [asyncio.create_task(event.wait()) for event in (self._room, more_mail)]
+        try:
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for wait in waits:
+                wait.cancel()
 
     async def close(self, seconds: float) -> None:
         self._custody.database.announce_stop()
@@ -108,12 +134,14 @@ class Engines:
     def _held(self) -> list[Transfer]:
         return [transfer for engine in self._engines.values() for transfer in engine.holds.values()]
 
-    def _free_engine(self) -> _Engine | None:
-        if sum(transfer.size for transfer in self._held()) > _BYTES_IN_FLIGHT:
-            return None
+    def _free_engines(self) -> list[_Engine]:
         now = time.monotonic()
-        free = (engine for engine in self._engines.values() if engine.has_room(now))
-        return min(free, key=lambda engine: len(engine.holds), default=None)
+        return [engine for engine in self._engines.values() if engine.has_room(now)]
+
+    def _with_room_for_bulk(self, free: list[_Engine]) -> list[_Engine]:
+        if sum(sum(engine.bulky_sizes) for engine in self._engines.values()) >= _BULKY_BYTES_IN_ALL:
+            return []
+        return [engine for engine in free if len(engine.bulky_sizes) < _BULKY_FOR_ONE_ENGINE]
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         task = asyncio.create_task(work)
@@ -245,7 +273,7 @@ class Engines:
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
             self._drop_lost_engines()
-            if self._free_engine():  # its pause may have ended
+            if self._free_engines():  # its pause may have ended
                 self._room.set()
 
     def _drop_lost_engines(self) -> None:

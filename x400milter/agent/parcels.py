@@ -5,21 +5,17 @@ import sqlite3
 from collections.abc import Callable
 from typing import TypeVar
 
-from msgspec.structs import replace
-
 from x400milter.agent import rows
 from x400milter.agent.database import LARGE, Database, reading
 from x400milter.agent.forms import open_parcel
 from x400milter.agent.parcel import Parcel
 from x400milter.errors import Unavailable
-from x400milter.limits import Limits
+from x400milter.limits import WIDEST_LIMITS
 
 T = TypeVar("T")
 
 _SMALL = 32 * 1024
 _MOST_KEPT = 512
-# What was accepted must still open after the operator has lowered a limit.
-_WIDEST = replace(Limits(), message_size=2**40, recipients=32767, ber_depth=256)
 
 
 async def sized(size: int, work: Callable[[], T]) -> T:
@@ -47,12 +43,12 @@ class Parcels:
         try:
             form, size = (stored := rows.stored(self._database.reader, message)).form, stored.size
             if size < LARGE:
-                return open_parcel(form, rows.content(self._database.reader, message), _WIDEST)
+                return open_parcel(form, rows.content(self._database.reader, message), WIDEST_LIMITS)
         except sqlite3.Error as error:
             raise Unavailable(f"the queue cannot be read: {error}") from None
 
         def read_large() -> Parcel:
             with reading(self._database.state_dir) as db:
-                return open_parcel(form, rows.content(db, message), _WIDEST)
+                return open_parcel(form, rows.content(db, message), WIDEST_LIMITS)
 
         return await asyncio.to_thread(read_large)

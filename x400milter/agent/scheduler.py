@@ -47,8 +47,10 @@ class Scheduler:
         now = time.time()
         return next((hop for hop in hops if self.hops[hop].retry_at <= now), hops[0])
 
-    def _next_id(self, hop: str) -> int | None:
+    def _next_id(self, hop: str, largest: int | None = None) -> int | None:
         ready = "SELECT id FROM transfers WHERE state = 'ready' AND hop = ? AND expires_at > ?"
+        if largest is not None:
+            ready += f" AND (SELECT size FROM messages WHERE messages.id = message) <= {largest:d}"
         with contextlib.closing(
             self._db.execute(f"{ready} ORDER BY urgency, message", (hop, time.time()))
         ) as ids:
@@ -62,8 +64,8 @@ class Scheduler:
         number = self._next_id(hop)
         return None if number is None else rows.legs(self._db, "id = ?", number)[0]
 
-    def take(self, hop: str) -> Leg | None:
-        number = self._next_id(hop)
+    def take(self, hop: str, largest: int | None = None) -> Leg | None:
+        number = self._next_id(hop, largest)
         return None if number is None else self.reserve(number)
 
     def reserve(self, number: int) -> Leg | None:

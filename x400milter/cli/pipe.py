@@ -2,10 +2,12 @@
 
 import os
 import sys
+from collections.abc import Iterator
 
 from x400milter.config import DEFAULT_PATH, DEFAULT_STATE_DIR, PATH_VARIABLE
 from x400milter.engine.lmtp_client import DEFAULT_SOCKET, Address, LmtpClient, Reply
 
+_PIECE = 256 * 1024
 _SUMMARY = "Hand the mail on standard input to the engine."
 _HELP = f"""\
 Usage: x400milter pipe [OPTIONS] -f SENDER -- RECIPIENT...
@@ -100,9 +102,26 @@ def _argument(address: str, **parameters: str) -> bytes:
     return os.fsencode(f"<{address}>" + "".join(f" {k}={v}" for k, v in parameters.items() if v))
 
 
+def _input_with_crlf() -> Iterator[bytes]:
+    """In pieces, so that a mail of any size takes little memory."""
+    held = b""
+    while read := sys.stdin.buffer.read(_PIECE):
+        piece = held + read
+        held = b"\r" if piece.endswith(b"\r") else b""  # its LF may follow
+        yield piece.removesuffix(held).replace(b"\r\n", b"\n").replace(b"\n", b"\r\n")
+    yield held
+
+
 def _send(options: dict[str, str], recipients: list[str]) -> list[Reply]:
-    # Read first: an MTA may take a pipe that closes early for a crash.
-    content = sys.stdin.buffer.read().replace(b"\r\n", b"\n").replace(b"\n", b"\r\n")
+    content = _input_with_crlf()
+    try:
+        return _hand_over(options, recipients, content)
+    finally:
+        for _ in content:  # an MTA may take a pipe that closes early for a crash
+            pass
+
+
+def _hand_over(options: dict[str, str], recipients: list[str], content: Iterator[bytes]) -> list[Reply]:
     sender = "" if options["--from"].upper() == "MAILER-DAEMON" else options["--from"]
     client = _connect(options.get("--config") or os.environ.get(PATH_VARIABLE) or DEFAULT_PATH)
     try:

@@ -11,6 +11,7 @@ from x400milter.engine.mule import deliver_mule
 from x400milter.engine.offload import offload
 from x400milter.engine.relay import Relay
 from x400milter.failure import Diagnostic, Failure
+from x400milter.limits import WIDEST_LIMITS
 from x400milter.link.messages import Deliver, Delivered, Outcome
 from x400milter.mail.envelope import Mail
 from x400milter.mixer.context import Site, ToMail
@@ -41,7 +42,7 @@ class Delivery:
     async def deliver(self, request: Deliver, content: bytes) -> Delivered:
         """The agent tries again whatever has no outcome, and everything if this raises."""
         if request.form == "mule":
-            return await deliver_mule(content, self._relay, self._site.limits)
+            return await deliver_mule(content, self._relay)
         converted = await offload(lambda: self._convert(request, content), len(content))
         outcomes = {position: Outcome(failure) for position, failure in converted.refused.items()}
         if converted.mail is None:  # a probe, or nobody is left to serve
@@ -51,7 +52,7 @@ class Delivery:
         return Delivered(outcomes, converted.message_id)
 
     def _convert(self, request: Deliver, content: bytes) -> ToMail:
-        apdu = decode_apdu(content, self._site.limits)
+        apdu = decode_apdu(content, WIDEST_LIMITS)  # `to_mail` holds it to the limits, for a report
         try:
             return to_mail(apdu, self._site, request.profile, datetime.now(UTC))
         except Exception as error:

@@ -6,8 +6,10 @@ import re
 
 from msgspec import Struct
 
+from x400milter.limits import MEGABYTE
 from x400milter.mail.envelope import Mail
 
+_LOOKED_INTO = MEGABYTE  # any more of a header counts as body
 _END_OF_HEADER = re.compile(rb"(?:\A|\n)\r?\n")
 # A pipe service may put its own lines above the MTA's trace.
 _TOP_RECEIVED = re.compile(
@@ -26,8 +28,8 @@ class Identity(Struct, frozen=True):
 
 def identify(mail: Mail) -> Identity:
     content = mail.content
-    blank_line = _END_OF_HEADER.search(content)
-    body_start = blank_line.end() if blank_line else len(content)
+    blank_line = _END_OF_HEADER.search(content, 0, _LOOKED_INTO)
+    body_start = blank_line.end() if blank_line else _LOOKED_INTO
     header = content[:body_start]
     queue_id = b""
     received = _TOP_RECEIVED.match(header)

@@ -16,6 +16,7 @@ from x400milter.link.client import AgentLink
 from x400milter.link.messages import Form, Item, Reachable, Submit
 from x400milter.mail.envelope import Mail
 from x400milter.mixer.context import Site
+from x400milter.mixer.refusals import within_size
 from x400milter.mixer.to_x400 import to_x400
 from x400milter.profile import Profile
 from x400milter.x400.p1 import encode_apdu
@@ -104,7 +105,11 @@ class Intake:
                     continue
                 converted = to_x400(share, self._site, profile, now)
                 contents += [
-                    _Content(form, encode_apdu(one.apdu), tuple(positions[at] for at in one.positions))
+                    _Content(
+                        form,
+                        within_size(encode_apdu(one.apdu), "X.400", self._site.limits),
+                        tuple(positions[at] for at in one.positions),
+                    )
                     for one in converted.apdus
                 ]
             except Exception as error:

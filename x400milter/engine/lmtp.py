@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from x400milter.engine.intake import Intake
 from x400milter.errors import Refused
 from x400milter.failure import Failure
-from x400milter.limits import MEGABYTE, Limits
+from x400milter.limits import BULKY, Limits
 from x400milter.link.messages import Reachable
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mail.esmtp import read_mail_from, read_rcpt_to
@@ -22,9 +22,7 @@ _REPLY_TEXT_LIMIT = 480  # RFC 5321 4.5.3.1.5
 _IDLE_SECONDS = 300  # RFC 5321 4.5.3.2.7
 _CHUNK = 256 * 1024
 _END_OF_DATA = b"\r\n.\r\n"
-# Past this size a mail waits in its client's socket until one of a few places is free.
-_BULKY = MEGABYTE
-_BULKY_AT_ONCE = 2
+_BULKY_AT_ONCE = 2  # the others wait in their clients' sockets
 # SMTPUTF8, because without it Postfix bounces local mail that has 8-bit header fields.
 _EXTENSIONS = (
     "PIPELINING",
@@ -149,7 +147,7 @@ class _Session:
             self._server.bulky_places.release()
 
     async def _make_room(self, size: int) -> None:
-        if size > _BULKY and not self._bulky:
+        if size > BULKY and not self._bulky:
             await self._server.bulky_places.acquire()
             self._bulky = True
 

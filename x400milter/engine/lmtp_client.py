@@ -4,11 +4,13 @@
 """
 
 import socket
+from collections.abc import Iterable
 
 DEFAULT_SOCKET = "lmtp.sock"  # in state_dir
 
 _TIMEOUT_SECONDS = 280  # less than an MTA waits for a milter
 _RECIPIENTS_AT_ONCE = 100  # their replies must fit the socket's buffer while we write (RFC 2920 3.1)
+_WRITE = 64 * 1024
 
 Address = str | tuple[str, int]  # a path, or a host and a port
 
@@ -88,15 +90,21 @@ class LmtpClient:
             replies += [self._reply() for _ in batch]
         return replies[2:] if replies[1].accepted else [replies[1]] * len(recipients)
 
-    def send(self, sender: bytes, recipients: list[bytes], content: bytes) -> list[Reply]:
-        """The last word on each recipient. `content` has CRLF line ends."""
+    def send(self, sender: bytes, recipients: list[bytes], content: Iterable[bytes]) -> list[Reply]:
+        """The last word on each recipient. `content` is in pieces, and has CRLF line ends."""
         replies = self.check(sender, recipients)
         if not any(reply.accepted for reply in replies):
             return replies
         self._socket.sendall(b"DATA\r\n")
         if self._reply().code != "354":
             raise ConnectionError("the engine refused DATA")
-        start = b"." if content.startswith(b".") else b""
-        end = b".\r\n" if content.endswith(b"\r\n") or not content else b"\r\n.\r\n"
-        self._socket.sendall(b"".join((start, content.replace(b"\r\n.", b"\r\n.."), end)))
+        unsent, tail = bytearray(), b"\r\n"  # a line may start anywhere in a piece, or between two
+        for piece in content:
+            piece = tail + piece
+            unsent += piece.replace(b"\r\n.", b"\r\n..")[2:]
+            tail = piece[-2:]
+            if len(unsent) > _WRITE:
+                self._socket.sendall(unsent)
+                unsent.clear()
+        self._socket.sendall(unsent + (b".\r\n" if tail == b"\r\n" else b"\r\n.\r\n"))
         return [self._reply() if reply.accepted else reply for reply in replies]

@@ -6,6 +6,7 @@ libmilter calls it on a thread for each SMTP session.
 import logging
 import os
 import re
+import threading
 from collections.abc import Callable, Container
 from datetime import UTC, datetime
 
@@ -16,6 +17,7 @@ from x400milter.config.values import Endpoint, UnixSocket
 from x400milter.engine.domains import is_gateway_address, is_postmaster
 from x400milter.engine.lmtp_client import Address, LmtpClient, Reply
 from x400milter.engine.sockets import SOCKET_UMASK, address_of, lmtp_endpoint
+from x400milter.limits import BULKY
 from x400milter.mail.dates import format_date
 from x400milter.mail.esmtp import MAIL_KEYWORDS, RCPT_KEYWORDS
 
@@ -27,6 +29,7 @@ _ENGINE_DOWN = Reply(b"451 4.4.1 the X.400 gateway is not answering")
 _PRIVATE_FIELDS = frozenset({"bcc", "resent-bcc", "return-path"})
 _NOT_IN_A_NAME = re.compile(r"[^A-Za-z0-9._:\[\]-]")
 _LINE_END = re.compile(rb"\r?\n")
+_BULKY_AT_ONCE = 2  # the others stay with the MTA, which keeps them on disk until its transport brings them
 
 CONTINUE: int = Milter.CONTINUE
 ACCEPT: int = Milter.ACCEPT
@@ -40,6 +43,7 @@ class _Engine:
     def __init__(self, address: Address) -> None:
         self._address = address
         self._idle: list[LmtpClient] = []
+        self.bulky_places = threading.Semaphore(_BULKY_AT_ONCE)
 
     def is_at(self, next_hop: str) -> bool:
         """`next_hop` is as in a Postfix table, where a path may be relative to the chroot."""
@@ -93,6 +97,7 @@ class _Session(Milter.Base):  # type: ignore[misc]
         self._engine = engine
         self._client = "unknown"
         self._helo = "unknown"
+        self._bulky = False
         self._forget()
 
     def _forget(self) -> None:
@@ -103,6 +108,9 @@ class _Session(Milter.Base):  # type: ignore[misc]
         self._header: list[bytes] = []
         self._body: list[bytes] = []
         self._size = 0
+        if self._bulky:
+            self._bulky = False
+            self._engine.bulky_places.release()
 
     @Milter.noreply  # type: ignore[untyped-decorator]
     def connect(self, hostname: str, family: int, address: tuple[str, int] | str | None) -> int:
@@ -175,19 +183,21 @@ class _Session(Milter.Base):  # type: ignore[misc]
 
     def _keep(self, pieces: list[bytes], piece: bytes) -> None:
         self._size += len(piece)
-        if self._size <= self._config.limits.message_size:
+        if self._ours and self._size > BULKY and not self._bulky:
+            self._bulky = self._engine.bulky_places.acquire(blocking=False)
+        if self._size > self._config.limits.message_size or (self._size > BULKY and not self._bulky):
+            self._forget()
+        elif self._ours:
             pieces.append(piece)
 
     def eom(self) -> int:
         try:
-            whole = sum(map(len, self._header + self._body)) == self._size
-            return self._divert() if self._ours and whole else ACCEPT
+            return self._divert() if self._ours else ACCEPT
         finally:
             self._forget()
 
     def _divert(self) -> int:
-        content = b"".join([self._trace(), *self._header, b"\r\n", *self._body])
-        self._body.clear()
+        content = [b"".join([self._trace(), *self._header, b"\r\n"]), *self._body]
         recipients = list(self._ours.values())
         replies = self._engine.ask(lambda lmtp: lmtp.send(self._sender, recipients, content))
         if not replies:
@@ -213,6 +223,9 @@ class _Session(Milter.Base):  # type: ignore[misc]
     def abort(self) -> int:
         self._forget()
         return CONTINUE
+
+    def close(self) -> int:
+        return self.abort()
 
 
 def _libmilter_address(endpoint: Endpoint) -> str:

@@ -6,12 +6,13 @@ from msgspec.structs import replace
 
 from x400milter.engine.offload import offload
 from x400milter.engine.relay import Relay
-from x400milter.limits import Limits
+from x400milter.limits import WIDEST_LIMITS, Limits
 from x400milter.link.messages import Delivered
 from x400milter.mail.envelope import Mail
 from x400milter.mail.header import read_header
 from x400milter.mail.mule import Payload, read_stored, write_stored
 from x400milter.mail.priority import priority_of
+from x400milter.mixer.refusals import within_size
 
 
 def message_id_of(mail: Mail, limits: Limits) -> str:
@@ -24,10 +25,11 @@ def to_mule(mail: Mail, limits: Limits, now: datetime) -> bytes:
     # Postfix declares no body for mail from its sendmail command, and a MULE peer may rely on the word.
     body = mail.envelope.body if mail.content.isascii() or mail.envelope.body == "BINARYMIME" else "8BITMIME"
     envelope = replace(mail.envelope, body=body, priority=priority_of(mail, limits))
-    return write_stored(Payload(Mail(envelope, mail.content)), now)
+    return within_size(write_stored(Payload(Mail(envelope, mail.content)), now), "MULE", limits)
 
 
-async def deliver_mule(content: bytes, relay: Relay, limits: Limits) -> Delivered:
+async def deliver_mule(content: bytes, relay: Relay) -> Delivered:
     payload = await offload(lambda: read_stored(content), len(content))
+    message_id = message_id_of(payload.mail, WIDEST_LIMITS)
     outcomes = await relay.send(payload.mail)
-    return Delivered(dict(zip(payload.positions, outcomes, strict=True)), message_id_of(payload.mail, limits))
+    return Delivered(dict(zip(payload.positions, outcomes, strict=True)), message_id)

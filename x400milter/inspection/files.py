@@ -12,7 +12,7 @@ from x400milter.errors import DecodeError
 from x400milter.failure import Diagnostic, Reason
 from x400milter.inspection.outline import outline
 from x400milter.inspection.tree import Node, describe, octets
-from x400milter.limits import Limits
+from x400milter.limits import DEFAULT_LIMITS, WIDEST_LIMITS
 from x400milter.mail import mime
 from x400milter.mail.mule import read_payload, read_stored
 from x400milter.pmul import wrapper
@@ -25,7 +25,7 @@ from x400milter.x400.p2 import decode_content
 from x400milter.x400.report import Report
 
 # A file that the gateway refused for its size is just what an operator wants to see.
-_LIMITS = replace(Limits(), message_size=2**31, recipients=32767, ber_depth=256, mime_depth=64)
+_LIMITS = replace(WIDEST_LIMITS, message_size=2**31, ber_values=10 * DEFAULT_LIMITS.ber_values)
 _FROM_THE_QUEUE = b"MULE/"
 _INTERPERSONAL = (ContentType.IPM_1984, ContentType.IPM_1988, "1.3.26.0.4406.0.4.1")
 _KINDS: dict[int | str, tuple[str, ExtensionKind[Any]]] = {

@@ -20,6 +20,7 @@ from x400milter.mail.words import decode_8bit
 # Their protection covers the encoded form of their parts (RFC 1847).
 SECURITY_MULTIPARTS = frozenset({"multipart/signed", "multipart/encrypted"})
 
+_ALL_HEADERS = 16  # times limits.header_size: a field takes far more memory than its bytes
 _MEDIA_TYPE = re.compile(rf"({TOKEN})\s*+/\s*+({TOKEN})(?!/)")
 _DELIMITER_END = re.compile(rb"(--)?[ \t\r]*+(?:\n|\Z)")
 
@@ -95,10 +96,11 @@ class _Parser:
         self._limits = limits
         self._parts = 0
         self._decoded = 0
+        self._headers = 0
 
     def entity(self, source: bytes, start: int, end: int, default_type: str, depth: int) -> Entity:
-        self._count(depth)
         header, body_start = read_header(source, self._limits, start, end)
+        self._count(depth, body_start - start)
         content_type = header.value("Content-Type")
         media_type = default_type if content_type is None else media_type_of(content_type) or "text/plain"
         parameters = read_parameters(content_type or "")
@@ -127,7 +129,12 @@ class _Parser:
                 )
         return self.entity(source, start, end, "text/plain", depth)
 
-    def _count(self, depth: int) -> None:
+    def _count(self, depth: int, header_size: int) -> None:
+        self._headers += header_size
+        if self._headers > (most := _ALL_HEADERS * self._limits.header_size):
+            raise LimitExceeded(
+                f"all headers together are over {most} bytes ({_ALL_HEADERS} times limits.header_size)"
+            )
         if depth > self._limits.mime_depth:
             raise LimitExceeded(
                 f"MIME parts are nested more than {self._limits.mime_depth} deep (limits.mime_depth)"

@@ -18,6 +18,7 @@ _NOT_BASE64 = bytes(set(range(256)) - set(_ALPHABET))
 _ASCII = bytes(range(128))
 _PADDING = re.compile(rb"=")
 _AFTER_PADDING = re.compile(rb"[=\s]*+([A-Za-z0-9+/\r\n]++)(?==|\s*+\Z)")
+_LINE = re.compile(rb"[^\r\n]+")
 _UU_BEGIN = re.compile(rb"^begin [0-7]+ [^\n]*\n", re.MULTILINE)
 
 
@@ -67,13 +68,13 @@ def _from_base64(body: Chunk) -> bytes:
     if padding is None:
         return _from_base64_run(body)
     view = memoryview(body)
-    runs = [_from_base64_run(view[: padding.start() + 2])]
+    first, rest = _from_base64_run(view[: padding.start() + 2]), bytearray()
     # Some writers pad in mid-stream. Other text after the padding is a footer that a list added.
     at = padding.start()
     while more := _AFTER_PADDING.match(view, at):
-        runs.append(_from_base64_run(more[1]))
+        rest += _from_base64_run(more[1])
         at = more.end()
-    return b"".join(runs)
+    return first + rest if rest else first
 
 
 def _from_base64_run(run: Chunk) -> bytes:
@@ -90,18 +91,17 @@ def _from_uuencode(body: bytes) -> bytes:
     begin = _UU_BEGIN.search(body)
     if not begin:
         return body
-    lines = []
-    for line in body[begin.end() :].splitlines():
-        if line.strip() == b"end":
+    decoded = bytearray()
+    for found in _LINE.finditer(body, begin.end()):
+        if (line := found[0]).strip() == b"end":
             break
-        if line:
-            # The first character gives the length. Some writers put a checksum after the data.
-            digits = (((line[0] - 32) & 63) * 4 + 2) // 3
-            try:
-                lines.append(binascii.a2b_uu(line[: 1 + digits]))
-            except binascii.Error:
-                return body
-    return b"".join(lines)
+        # The first character gives the length. Some writers put a checksum after the data.
+        digits = (((line[0] - 32) & 63) * 4 + 2) // 3
+        try:
+            decoded += binascii.a2b_uu(line[: 1 + digits])
+        except binascii.Error:
+            return body
+    return bytes(decoded)
 
 
 def to_base64(data: Chunk) -> tuple[bytes, ...]:

@@ -1,6 +1,8 @@
 """A mail, and the messages that it encloses, as IPMs (RFC 2156 5.1.3)."""
 
+import weakref
 from collections.abc import Sequence
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -42,7 +44,9 @@ class IPMMaker:
         self._msg_id = msg_id
         self._p772 = p772
         self._rules = MILITARY_RULES if p772 else IPM_RULES
-        self._bodies = BodyToX400(profile, site.limits, self._forwarded, msg_id, prohibitions)
+        # Weak, or a cycle would keep each mail's body parts in memory until the collector came by.
+        forward = partial(IPMMaker._forwarded, weakref.proxy(self))
+        self._bodies = BodyToX400(profile, site.limits, forward, msg_id, prohibitions)
         self._forwarded_count = 0
         self._heading_of_1988 = False
 

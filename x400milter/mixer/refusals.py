@@ -14,5 +14,13 @@ def check_size(octets: int, recipients: int, limits: Limits) -> None:
         raise Refused(Failure("5.5.3", text, diagnostic=Diagnostic.TOO_MANY_RECIPIENTS))
 
 
+def within_size(converted: bytes, form: str, limits: Limits) -> bytes:
+    """A message grows as it is converted, and the limit holds for the result too."""
+    if len(converted) > limits.message_size:
+        text = f"as {form}, the message is longer than {limits.message_size} bytes (limits.message_size)"
+        raise Refused(Failure("5.3.4", text, diagnostic=Diagnostic.CONTENT_TOO_LONG))
+    return converted
+
+
 def past_a_limit(error: LimitExceeded) -> Refused:
     return Refused(Failure("5.3.4", str(error), diagnostic=Diagnostic.SIZE_CONSTRAINT_VIOLATION))

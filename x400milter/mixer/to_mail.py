@@ -2,6 +2,8 @@
 
 from datetime import datetime
 
+from msgspec.structs import replace
+
 from x400milter.errors import DecodeError, LimitExceeded, Refused
 from x400milter.failure import Diagnostic, Failure
 from x400milter.mail import envelope as smtp
@@ -20,7 +22,7 @@ from x400milter.mixer.identifiers import new_msg_id
 from x400milter.mixer.ipm_to_mail import MailMaker
 from x400milter.mixer.notation import format_content_type, format_mts_identifier
 from x400milter.mixer.receipt_requests import request_fields
-from x400milter.mixer.refusals import check_size, past_a_limit
+from x400milter.mixer.refusals import check_size, past_a_limit, within_size
 from x400milter.mixer.report_ipn import ipn_to_mail
 from x400milter.mixer.report_to_mail import report_to_mail, wanted_recipients
 from x400milter.mixer.trace import TRACE_FIELDS, check_for_loop, is_trace, trace_fields
@@ -59,6 +61,7 @@ def to_mail(apdu: Message | Report | Probe, site: Site, profile: Profile, now: d
         if isinstance(apdu, Probe) or not recipients:  # 5.3.9
             return ToMail(None, tuple(recipients), refused, format_mts_identifier(apdu.identifier))
         mail, message_id = _Delivery(apdu, recipients, site, profile, now).convert()
+        within_size(mail.content, "mail", site.limits)
     except LimitExceeded as error:
         raise past_a_limit(error) from None
     except DecodeError as error:
@@ -70,7 +73,10 @@ def to_mail(apdu: Message | Report | Probe, site: Site, profile: Profile, now: d
 def _report(report: Report, site: Site, profile: Profile, now: datetime) -> ToMail:
     if report.recipients and not wanted_recipients(report):
         return ToMail(None, (0,), {}, format_mts_identifier(report.identifier))
-    return report_to_mail(report, site, profile, now)
+    result = report_to_mail(report, site, profile, now)
+    if report.returned_content and result.mail and len(result.mail.content) > site.limits.message_size:
+        return report_to_mail(replace(report, returned_content=None), site, profile, now)
+    return result
 
 
 def _type_name(kind: int | str) -> str:

@@ -9,6 +9,7 @@ from x400milter.errors import AddressError, DecodeError, Refused
 from x400milter.failure import Failure
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mixer.context import Site
+from x400milter.mixer.refusals import within_size
 from x400milter.mixer.report_to_mail import report_to_mail
 from x400milter.mixer.report_to_x400 import holds_whole_mail
 from x400milter.mixer.to_mail import to_mail
@@ -48,7 +49,7 @@ def mail_to_apdus(
     apdus = [converted.apdu for converted in result.apdus]
     if fewest and len(recipients) == 1 and len(apdus) > 1:
         apdus = [next(filter(holds_whole_mail, apdus))]
-    return list(map(encode_apdu, apdus))
+    return [within_size(encode_apdu(apdu), "X.400", site.limits) for apdu in apdus]
 
 
 def apdu_to_mail(data: bytes, site: Site, profile: Profile, now: datetime) -> Mail:

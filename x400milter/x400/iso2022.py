@@ -271,14 +271,14 @@ def _covering_sets(text: str, preferred: Collection[int]) -> list[int]:
 def _shifted(text: str, numbers: list[int]) -> bytes:
     if len(numbers) == 1:
         return text.encode(CHARSETS[numbers[0]])
-    pieces = []
+    shifted = bytearray()
     at = slot = 0
     while stranger := _outside(numbers[slot]).search(text, at):
-        pieces.append(text[at : stranger.start()].encode(CHARSETS[numbers[slot]]))
+        shifted += text[at : stranger.start()].encode(CHARSETS[numbers[slot]])
         at = stranger.start()
         slot = next(slot for slot, number in enumerate(numbers) if stranger[0] in _repertoire(number))
-        pieces.append(_SHIFT_RIGHT[slot])
-    return b"".join(pieces) + text[at:].encode(CHARSETS[numbers[slot]])
+        shifted += _SHIFT_RIGHT[slot]
+    return bytes(shifted) + text[at:].encode(CHARSETS[numbers[slot]])
 
 
 @cache

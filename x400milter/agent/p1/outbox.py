@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from x400milter.agent.channel import Exchange, Transfer
 from x400milter.failure import Failure, try_later
-from x400milter.limits import MEGABYTE
+from x400milter.limits import BULKY
 from x400milter.osi.sender import Checkpoint
 
-LARGE = MEGABYTE
+LARGE = BULKY
 _MOST_PASSED_OVER = 64
 _MOST_TROUBLES = 256
 _BROKEN_IN_A_ROW = 3
