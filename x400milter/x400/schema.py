@@ -8,12 +8,14 @@ adapted first:
 - For writing, a SET becomes a SEQUENCE with a SET's tag, since an untagged CHOICE in a SET does not compile.
 - IA5, Printable and Numeric strings, and times, are Latin-1 `str`, so that no octet raises.
 - Teletex and Graphic strings, and object identifiers, are `bytes`. An ENUMERATED is any `int`.
+
+The usual encodings take a quicker way, which quick_ber.py makes from the same trees.
 """
 
 import copy
 import pkgutil
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any, NoReturn
 
@@ -21,6 +23,7 @@ from x400milter import ber
 from x400milter.errors import DecodeError, LimitExceeded, Refused
 from x400milter.failure import Diagnostic, Failure, Reason
 from x400milter.limits import Limits
+from x400milter.x400 import quick_ber
 
 Tree = Any  # what asn1tools takes and gives
 
@@ -88,17 +91,27 @@ def _parsed(module: str) -> dict[str, Tree]:
     return modules
 
 
+def _adapted(module: str, reading: bool) -> dict[str, Tree]:
+    with _compiling:
+        modules = copy.deepcopy(_parsed(module))
+    for parsed in modules.values():
+        for node in parsed["types"].values():
+            _adapt(node, reading)
+    return modules
+
+
 @cache
 def _compiled(module: str, reading: bool) -> dict[str, Tree]:
     import asn1tools
 
-    with _compiling:
-        modules = copy.deepcopy(_parsed(module))
-        for parsed in modules.values():
-            for node in parsed["types"].values():
-                _adapt(node, reading)
-        types: dict[str, Tree] = asn1tools.compile_dict(modules, "ber").types
+    types: dict[str, Tree] = asn1tools.compile_dict(_adapted(module, reading), "ber").types
     return types
+
+
+@cache
+def _quick(module: str, reading: bool) -> dict[str, Callable[[Any], Any]]:
+    types = {name: node for one in _adapted(module, reading).values() for name, node in one["types"].items()}
+    return {name: (quick_ber.reader if reading else quick_ber.writer)(name, types) for name in types}
 
 
 def unwritable(cause: str) -> Refused:
@@ -114,11 +127,18 @@ class Schema:
 
     def compile(self) -> None:
         """Do now what the first read and the first write would do."""
-        _compiled(self._module, True)
-        _compiled(self._module, False)
+        _quick(self._module, True)
+        _quick(self._module, False)
 
     def read(self, type_name: str, encoding: bytes) -> Tree:
         """`encoding` has been through `ber.definite`, or is a part of something that has."""
+        quick = _quick(self._module, True)[type_name]
+        try:
+            return quick(encoding)
+        except Exception:
+            return self.read_with_asn1tools(type_name, encoding)
+
+    def read_with_asn1tools(self, type_name: str, encoding: bytes) -> Tree:
         compiled = _compiled(self._module, True)[type_name]
         try:
             tree, length = compiled.decode_with_length(encoding)
@@ -130,6 +150,13 @@ class Schema:
 
     def write(self, type_name: str, tree: Tree, strict: bool = True) -> bytes:
         """Raises Refused if `strict` and a value breaks its bounds or its alphabet."""
+        quick: Callable[[Tree], bytes] = _quick(self._module, False)[type_name]
+        try:
+            return quick(tree)
+        except Exception:
+            return self.write_with_asn1tools(type_name, tree, strict)
+
+    def write_with_asn1tools(self, type_name: str, tree: Tree, strict: bool) -> bytes:
         compiled = _compiled(self._module, False)[type_name]
         try:
             if strict:
