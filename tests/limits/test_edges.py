@@ -4,15 +4,17 @@ import pytest
 from msgspec.structs import replace
 
 from tests.support import mixer, x400_values
-from tests.support.agent import message
+from tests.support.agent import core, message, send_next
 from tests.support.bodies import attachment
 from tests.support.gateway import Gateway
 from tests.support.smtp_sink import SmtpSink
 from x400milter import ber
+from x400milter.agent import records
 from x400milter.directory.site import open_site
 from x400milter.engine.delivery import Delivery
 from x400milter.engine.intake import Intake
 from x400milter.engine.relay import Relay
+from x400milter.failure import Diagnostic
 from x400milter.limits import DEFAULT_LIMITS, Limits
 from x400milter.link.messages import Deliver, Reachable
 from x400milter.mail import mime
@@ -85,7 +87,7 @@ async def test_a_queued_message_that_is_too_big_as_mail_fails_for_good(tmp_path,
 async def test_mule_mail_whose_header_has_outgrown_the_limit_is_sent_once(tmp_path):
     stored = write_stored(Payload(Mail(ENVELOPE, b"A: b\r\n" * 200 + b"\r\n")), mixer.NOW)
     failure, sent = await deliver(tmp_path, "mule", stored, header_size=1024)
-    assert (failure, sent) == (None, 1) or (not failure.temporary and not sent)
+    assert (failure, sent) == (None, 1)
 
 
 def test_a_report_leaves_out_returned_content_that_would_make_it_too_big():
@@ -93,3 +95,29 @@ def test_a_report_leaves_out_returned_content_that_would_make_it_too_big():
     report = replace(x400_values.REPORT, returned_content=returned, extensions=())
     assert len(to_mail(report, mixer.SITE, DEFAULT_PROFILE, mixer.NOW).mail.content) > SIZE
     assert len(to_mail(report, SMALL_SITE, DEFAULT_PROFILE, mixer.NOW).mail.content) < SIZE
+
+
+@pytest.mark.parametrize(
+    ("content", "limit"),
+    [(ber.tlv(0x24, b"\x04\x00" * 2000), "ber_values"), (b"\x24\x80" * 300 + bytes(600), "ber_depth")],
+    ids=["segments", "nesting"],
+)
+async def test_the_agent_sets_aside_an_apdu_that_it_may_not_read(tmp_path, content, limit):
+    gateway = Gateway(tmp_path, "a")
+    gateway.add_peer("b")
+    gateway.settings["limits"] = {"ber_values": 1000}
+    envelope, _ = ber.children(ber.parse(encode_apdu(message("ann@a"))))
+    async with core(gateway) as custody:
+        await custody.accept(ber.tlv(0xA0, envelope.raw, content), "b")
+        [kept] = records.queued(custody.database.reader)
+    assert kept.recipients[0].state == "aside" and f"limits.{limit}" in kept.recipients[0].last_error
+
+
+async def test_the_agent_reports_on_too_many_recipients(tmp_path):
+    gateway = Gateway(tmp_path, "a")
+    gateway.add_peer("b")
+    gateway.settings["limits"] = {"recipients": 2}
+    async with core(gateway) as custody:
+        await custody.accept(encode_apdu(message("al@a", "ann@a", "amy@a")), "b")
+        report = await send_next(custody, "b")
+    assert [one.outcome.diagnostic for one in report.recipients] == [Diagnostic.TOO_MANY_RECIPIENTS] * 3

@@ -7,6 +7,8 @@ import tracemalloc
 import pytest
 
 from benchmarks import scaling
+from fuzz.targets.reports import OURS
+from tests.support.reports import apdus_for
 from x400milter import ber
 from x400milter.limits import Limits
 
@@ -17,10 +19,8 @@ def calls(work, *arguments):
     return result, sum(entry.callcount for entry in profile.getstats())
 
 
-@pytest.mark.parametrize(
-    ("name", "make", "usual", "_"), scaling.DIMENSIONS, ids=lambda value: str(value)[:12]
-)
-def test_ten_times_as_much_takes_at_most_ten_times_the_work_and_memory(name, make, usual, _):
+@pytest.mark.parametrize(("make", "usual"), [dimension[1:3] for dimension in scaling.DIMENSIONS])
+def test_ten_times_as_much_takes_at_most_ten_times_the_work_and_memory(make, usual):
     scaling.costs(calls, make(usual))  # compiles the ASN.1
     for measure in (calls, scaling.peak_bytes):
         small, large = (scaling.costs(measure, make(amount)) for amount in (3 * usual, 30 * usual))
@@ -66,3 +66,8 @@ def test_a_converted_message_is_freed_without_the_garbage_collector():
     finally:
         tracemalloc.stop()
         gc.enable()
+
+
+@pytest.mark.parametrize(("recipients", "copies"), [(10, 10), (11, 1)])
+def test_a_dsn_is_not_copied_for_each_of_many_recipients(recipients, copies):
+    assert len(apdus_for(OURS[0], to=[f"Doe{number}@Widget.COM" for number in range(recipients)])) == copies

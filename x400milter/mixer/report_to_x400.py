@@ -46,6 +46,7 @@ _X400_CODES = re.compile(
 )
 _XTEXT = re.compile(r"\+([0-9A-F]{2})")
 _NUMBER = re.compile(r"[0-9]{1,5}")
+_MOST_REPORTS = 10
 _PLAIN_TYPES = ("message/delivery-status", "text/rfc822-headers")
 
 
@@ -58,6 +59,9 @@ def dsn_to_reports(
     mail: Entity, names: Mapping[int, ORName], msg_id: str, site: Site, profile: Profile, now: datetime
 ) -> Reports:
     """A report for each of the mail's recipients, by position. The caller checks that the sender is null."""
+    # Each report is a whole copy, while one ordinary message serves any number of recipients.
+    if len(names) > _MOST_REPORTS or len(names) * len(mail.raw) > site.limits.message_size:
+        return Reports()
     status = read_dsn(mail, site.limits)
     if status is None:
         return Reports()
