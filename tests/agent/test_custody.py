@@ -36,15 +36,17 @@ async def test_what_was_accepted_is_there_after_a_restart(gateway):
         assert bytes((await send_next(custody, "c")).content) == sent.content
 
 
-async def test_a_repeat_is_dropped_even_with_a_new_trace_time_and_after_a_restart(gateway):
+async def test_a_repeat_is_dropped_after_a_restart_but_not_the_same_mail_sent_again(gateway):
     sent = message("cat@c")
     async with core(gateway) as custody:
         first = await custody.accept(encode_apdu(sent), "b")
         await send_next(custody, "c")
     again = replace(sent, trace=(Trace(domain("b"), sent.trace[0].arrival.replace(year=2021)),))
     async with core(gateway) as custody:
-        assert await custody.accept(encode_apdu(again), "b") == first
+        assert await custody.accept(encode_apdu(sent), "b") == first
         assert queued(custody) == []
+        assert await custody.accept(encode_apdu(again), "b") != first
+        assert len(queued(custody)) == 1
 
 
 async def test_repeats_that_arrive_together_are_queued_once(custody):

@@ -96,10 +96,12 @@ class MessageParcel:
         )
 
     def fingerprint(self) -> bytes:
-        # A peer may stamp its trace anew for each try. A message that comes round again has more of it.
+        # Trace holds times of arrival, which a retry leaves alone. They are all that tells a repeat from a
+        # mail that its sender has sent again, say after a bounce.
         apdu = self._apdu
-        internal = INTERNAL_TRACE.get(apdu.extensions) or ()
-        facts = (self.summary, len(apdu.trace), len(internal), apdu.content_type, apdu.content_identifier)
+        internal = [extension.value for extension in apdu.extensions if extension.type == INTERNAL_TRACE.type]
+        arrivals = [element.arrival.timestamp() for element in apdu.trace]
+        facts = (self.summary, arrivals, internal, apdu.content_type, apdu.content_identifier)
         digest = hashlib.sha256(repr(facts).encode())
         digest.update(apdu.content if isinstance(apdu, Message) else repr(apdu.content_length).encode())
         return digest.digest()
