@@ -344,6 +344,11 @@ def decode_oid(contents: Octets) -> str:
     """An OBJECT IDENTIFIER in dotted form."""
     if not 0 < len(contents) <= _LONGEST_NUMBER or contents[-1] & 0x80:
         raise DecodeError("an OBJECT IDENTIFIER is empty, cut short or far too long")
+    return _dotted(bytes(contents))
+
+
+@lru_cache(maxsize=256)
+def _dotted(contents: bytes) -> str:
     arcs, arc = [], 0
     for octet in contents:
         arc = arc << 7 | octet & 0x7F

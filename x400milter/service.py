@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import ctypes
+import gc
 import os
 import re
 import signal
@@ -58,4 +59,6 @@ def run(name: str, config: Config, main: Callable[[asyncio.Event], Awaitable[Non
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
         await main(stop)
 
+    # Each message makes thousands of short-lived objects, and next to no cycles.
+    gc.set_threshold(50_000)
     asyncio.run(with_signals())

@@ -74,7 +74,7 @@ class MemoryExchange:
     async def content(self, transfer):
         return self._contents[transfer.id]
 
-    async def sent(self, transfer):
+    async def sent(self, transfer, wait=True):
         self.reserved.remove(transfer.id)
         self.confirmed.append(self._contents.pop(transfer.id))
 

@@ -63,8 +63,8 @@ class Exchange(Protocol):
     async def content(self, transfer: Transfer) -> bytes:
         """The bytes to send: the same each time, so that a broken transfer can resume."""
 
-    async def sent(self, transfer: Transfer) -> None:
-        """The next hop has confirmed the transfer."""
+    async def sent(self, transfer: Transfer, *, wait: bool = True) -> None:
+        """The next hop has confirmed the transfer. Without `wait`, the commit may follow in a moment."""
 
     async def failed(self, transfer: Transfer, failure: Failure) -> None:
         """This transfer failed: it is tried later or reported, as the failure says."""

@@ -33,6 +33,7 @@ T = TypeVar("T")
 Step = Callable[[Changes, Leg, Parcel], Awaitable[None]]
 
 _COMMIT_RETRY_SECONDS = 1.0
+_MOST_UNWRITTEN = 32
 
 
 class Custody:
@@ -44,7 +45,7 @@ class Custody:
         self.planner = Planner(config, database.reader, self.scheduler)
         self.parcels = Parcels(database)
         self._arriving: dict[bytes, asyncio.Event] = {}
-        self._settling: set[asyncio.Task[Any]] = set()
+        self._settling: set[asyncio.Future[Any]] = set()
         self.events: Counter[str] = Counter()  # since the start
         self.wait = self.scheduler.wait
         self.has_work = self.scheduler.has_work
@@ -139,11 +140,13 @@ class Custody:
         finally:
             self._arriving.pop(fingerprint).set()
 
-    async def commit(self, changes: Changes) -> None:
+    async def commit(self, changes: Changes, *, urgent: bool = True) -> None:
         """Raises Unavailable."""
         large = any(len(arrival.content) >= LARGE for arrival in changes.arrivals)
         try:
-            await self.database.write(changes.apply, large=large, then=partial(self._committed, changes))
+            await self.database.write(
+                changes.apply, large=large, urgent=urgent, then=partial(self._committed, changes)
+            )
         except Unavailable as error:
             log.error("%s", error)
             raise
@@ -193,12 +196,16 @@ class Custody:
                 log.exception("%s: cannot be prepared", transfer.queue_id)
             raise Refused(try_later(f"cannot be prepared for {leg.hop}: {error}")) from None
 
-    async def sent(self, transfer: Transfer) -> None:
+    async def sent(self, transfer: Transfer, *, wait: bool = True) -> None:
         changes = Changes()
         leg = self.scheduler.reserved[transfer.id]
         self.planner.sent(changes, leg)
         self.scheduler.hops[leg.hop].failures = 0
-        await self.finish(leg, changes)
+        # A full disk must stop the sending: all that is not yet written would go again after a crash.
+        if wait or self.database.fault or len(self._settling) >= _MOST_UNWRITTEN:
+            await self.finish(leg, changes)
+        else:
+            self._begin(self._insist(leg.id, changes, urgent=False))
 
     async def failed(self, transfer: Transfer, failure: Failure) -> None:
         leg = self.scheduler.reserved[transfer.id]
@@ -239,13 +246,13 @@ class Custody:
                 log.exception("%s: failed unexpectedly", queue_id(leg.message))
             changes = Changes(finished=[leg])
             self.planner.set_aside(changes, leg, leg.recipients, printable(f"cannot be handled: {error}"))
-        await self._insist(leg.id, changes)
+        await self._insist(leg.id, changes, urgent=bool(changes.legs))
 
-    async def _insist(self, number: int, changes: Changes) -> None:
+    async def _insist(self, number: int, changes: Changes, *, urgent: bool = True) -> None:
         """The next hop has the message. Until the disk has room to say so, it must not be sent again."""
         while True:
             try:
-                await self.commit(changes)
+                await self.commit(changes, urgent=urgent)
                 break
             except Unavailable:
                 await asyncio.sleep(_COMMIT_RETRY_SECONDS)
@@ -255,10 +262,13 @@ class Custody:
 
     async def _see_through(self, work: Awaitable[T]) -> T:
         """A connection that drops must not leave a commit half done, or a transfer reserved."""
+        return await asyncio.shield(self._begin(work))
+
+    def _begin(self, work: Awaitable[T]) -> asyncio.Future[T]:
         task = asyncio.ensure_future(work)
         self._settling.add(task)
         task.add_done_callback(self._settling.discard)
-        return await asyncio.shield(task)
+        return task
 
     async def close(self, seconds: float) -> None:
         if self._settling:

@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 Change = Callable[[sqlite3.Connection], object]
 
 LARGE = 256 * 1024  # content of this size is handled away from the event loop
+_LINGER_SECONDS = 0.01
+_CROWD_SECONDS = 0.003
 _LARGEST_IDLE_LOG = 32 * 1024 * 1024
 _STOPPING = 1  # as the size of the lock file, which can be set on a full disk
 _SUCCESSION_SECONDS = 30.0
@@ -96,6 +98,7 @@ def _open_for_writing(path: Path) -> sqlite3.Connection:
 class _Waiting(Struct):
     change: Change
     large: bool
+    urgent: bool
     then: Callable[[], None] | None
     done: asyncio.Future[None]
 
@@ -114,6 +117,8 @@ class Database:
         self._thread = ThreadPoolExecutor(1, "commit")
         self._waiting: list[_Waiting] = []
         self._committer: asyncio.Task[None] | None = None
+        self._urgent = asyncio.Event()
+        self._crowded = False
         self.fault = ""  # why the last commit failed
 
     def announce_stop(self) -> None:
@@ -130,21 +135,42 @@ class Database:
         os.close(self._lock)
 
     async def write(
-        self, change: Change, *, large: bool = False, then: Callable[[], None] | None = None
+        self,
+        change: Change,
+        *,
+        large: bool = False,
+        urgent: bool = True,
+        then: Callable[[], None] | None = None,
     ) -> None:
         """Return once the change is on disk. It may be run twice, so it must touch only the database.
 
         The commit goes on if the caller is cancelled, and `then` is called after it in any case.
+        A change that no mail waits for is not urgent, and lingers for one that is.
         """
         done = asyncio.get_running_loop().create_future()
-        self._waiting.append(_Waiting(change, large, then, done))
+        self._waiting.append(_Waiting(change, large, urgent, then, done))
+        if urgent:
+            self._urgent.set()
         if not self._committer:
             self._committer = asyncio.create_task(self._commit_all())
         await done
 
+    async def _next_group(self) -> list[_Waiting]:
+        if not self._urgent.is_set():
+            timer = asyncio.get_running_loop().call_later(_LINGER_SECONDS, self._urgent.set)
+            await self._urgent.wait()
+            timer.cancel()
+        # On a fast disk few would arrive during a commit. A lone sender never makes a crowd, and never waits.
+        if self._crowded:
+            await asyncio.sleep(_CROWD_SECONDS)
+        self._urgent.clear()
+        group, self._waiting = self._waiting, []
+        self._crowded = sum(waiting.urgent for waiting in group) > 1
+        return group
+
     async def _commit_all(self) -> None:
         while self._waiting:
-            group, self._waiting = self._waiting, []
+            group = await self._next_group()
             if len(group) == 1 or await self._commit(group) is not None:
                 # Alone, a change that does not fit or is faulty takes no other with it.
                 for waiting in group:

@@ -6,9 +6,11 @@ from typing import Literal
 from msgspec.structs import replace
 
 from x400milter.mail.address import ascii_domain, join_address, join_route, split_address, split_route
+from x400milter.memo import Memo
 from x400milter.mixer.address_dda import from_bang_path, unwrap, well_formed, wrap
 from x400milter.mixer.address_local import read_local_part, write_local_part
 from x400milter.mixer.address_rule import Mappings, Rule, from_hierarchy, hierarchy, is_label, search_levels
+from x400milter.mixer.address_tables import Tables
 from x400milter.x400.address import Levels, ORAddress
 from x400milter.x400.address_1984 import (
     downgrade_address,
@@ -71,9 +73,22 @@ class AddressMapper:
         self.gateway_domain = ascii_domain(gateway_domain)
         self.gateway_address = gateway_address
         self._sources = tuple(mappings)
+        # What DNS or LDAP says may change at any time. Tables change only with the mapper.
+        self._is_fixed = all(isinstance(source, Tables) for source in mappings)
+        self._as_x400: Memo[tuple[str, Role, bool], ORAddress] = Memo(
+            lambda key: self._to_x400(*key), lambda key, _: len(key[0])
+        )
+        self._as_mail = Memo(self._to_mail, lambda address, _: len(str(address)))
 
     def to_x400(self, address: str, *, role: Role = "recipient", x400_1984: bool = False) -> ORAddress:
         """RFC 2156 4.3.4. Raises AddressError if this is not an address or is too long for X.400."""
+        return (
+            self._as_x400[address, role, x400_1984]
+            if self._is_fixed
+            else self._to_x400(address, role, x400_1984)
+        )
+
+    def _to_x400(self, address: str, role: Role, x400_1984: bool) -> ORAddress:
         route, address = self._reduced(address)
         local, domain = split_address(address)
         found = self._encoded_address(local, domain)
@@ -88,6 +103,9 @@ class AddressMapper:
 
     def to_mail(self, address: ORAddress) -> str:
         """RFC 2156 4.3.5. Every O/R address has a mail address, free of control characters."""
+        return self._as_mail[address] if self._is_fixed else self._to_mail(address)
+
+    def _to_mail(self, address: ORAddress) -> str:
         address = upgrade_address(address)
         if carried := unwrap(address):
             return carried

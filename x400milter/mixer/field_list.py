@@ -14,6 +14,7 @@ T = TypeVar("T")
 FIELD_LIST_KINDS = (RFC822_FIELDS, RFC1327_FIELDS, RFC1148_FIELD)
 # Begins the name of a field that the heading holds only in part. Other gateways pass it on as it is.
 ORIGINAL = "X-MIXER-Original-"
+_ORIGINAL_KEY = ORIGINAL.lower()
 # Begins the name of a carried field that would contradict the heading or the envelope.
 _SET_ASIDE = "X-MIXER-Carried-"
 _LONGEST_NAME = 900
@@ -25,11 +26,14 @@ class FieldPool:
     def __init__(self, fields: Iterable[Field]) -> None:
         self._fields: list[Field] = []
         self._places: dict[str, list[int]] = {}
+        self._has_originals = False
         self.add(fields)
 
     def add(self, fields: Iterable[Field]) -> None:
         for field in fields:
-            self._places.setdefault(field.name.lower(), []).append(len(self._fields))
+            key = field.name.lower()
+            self._has_originals |= key.startswith(_ORIGINAL_KEY)
+            self._places.setdefault(key, []).append(len(self._fields))
             self._fields.append(field)
 
     @property
@@ -41,8 +45,10 @@ class FieldPool:
         return [self._fields[place] for place in self._places.get(name.lower(), ())]
 
     def take(self, *names: str) -> list[Field]:
-        places = [place for name in names for place in self._places.pop(name.lower(), ())]
-        return [self._fields[place] for place in sorted(places)]
+        places: list[int] = []
+        for name in names if self._places else ():
+            places += self._places.pop(name.lower(), ())
+        return [self._fields[place] for place in sorted(places)] if places else []
 
     def read(self, name: str, parse: Callable[[str], T | None]) -> T | None:
         """Takes the field if there is just one and `parse` can read it. Otherwise it travels as text."""
@@ -57,6 +63,8 @@ class FieldPool:
         self.add(Field(ORIGINAL + field.name, field.raw) for field in fields)
 
     def take_originals(self, *names: str) -> list[Field]:
+        if not self._has_originals:
+            return []
         fields = self.take(*(ORIGINAL + name for name in names))
         return [Field(field.name[len(ORIGINAL) :], field.raw) for field in fields]
 

@@ -1,11 +1,11 @@
 """The BER of O/R names. Envelopes and headings hold a name as the list of its members' encodings."""
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 from x400milter import ber
 from x400milter.errors import DecodeError
+from x400milter.memo import Memo
 from x400milter.x400.address import (
     DDA,
     PDS_PARAMETER_KEYS,
@@ -25,9 +25,6 @@ from x400milter.x400.schema import Schema, Tree, members, present
 
 ADDRESS = Schema("Address")
 _DIRECTORY_NAME = 0xA0
-# The same few names come up again and again, within a message and from one to the next.
-_CACHED_NAMES = 1024
-_LARGEST_CACHED = 1024
 
 
 def _same(value: Any) -> Any:
@@ -186,12 +183,11 @@ def _read_name(encodings: tuple[bytes, ...]) -> ORName:
     return ORName(ORAddress(**fields), next(directory_names, None))
 
 
-_read_cached_name = lru_cache(maxsize=_CACHED_NAMES)(_read_name)
+_names_read = Memo(_read_name, lambda encodings, _: sum(map(len, encodings)))
 
 
 def read_name(tree: Tree) -> ORName:
-    read = _read_cached_name if sum(map(len, tree)) <= _LARGEST_CACHED else _read_name
-    return read(tuple(map(bytes, tree)))
+    return _names_read[tuple(map(bytes, tree))]
 
 
 def _write_name(name: ORName, strict: bool) -> tuple[bytes, ...]:
@@ -209,17 +205,10 @@ def _write_name(name: ORName, strict: bool) -> tuple[bytes, ...]:
     return tuple(encodings)
 
 
-_written: dict[tuple[ORName, bool], tuple[bytes, ...]] = {}
+_names_written: Memo[tuple[ORName, bool], tuple[bytes, ...]] = Memo(
+    lambda key: _write_name(*key), lambda _, encodings: sum(map(len, encodings))
+)
 
 
 def write_name(name: ORName | None, strict: bool = True) -> Tree:
-    if name is None:
-        return None
-    encodings = _written.get((name, strict))
-    if encodings is None:
-        encodings = _write_name(name, strict)
-        if len(_written) >= _CACHED_NAMES:
-            _written.clear()
-        if sum(map(len, encodings)) <= _LARGEST_CACHED:
-            _written[name, strict] = encodings
-    return encodings
+    return None if name is None else _names_written[name, strict]

@@ -5,6 +5,7 @@ from itertools import zip_longest
 
 from msgspec.structs import astuple
 
+from x400milter.memo import Memo
 from x400milter.x400.address import (
     PDS_PARAMETER_KEYS,
     E163Address,
@@ -136,8 +137,11 @@ def _quoted(text: str) -> str:
     return text.translate(_SEPARATORS) if "/" in text or "=" in text else text
 
 
-def format_address(address: ORAddress) -> str:
+def _format(address: ORAddress) -> str:
     return "/" + "".join(f"{_quoted(key)}={_quoted(value)}/" for key, value in attribute_pairs(address))
+
+
+format_address = Memo(_format, lambda _, text: len(text)).__getitem__
 
 
 def fold(value: str) -> str:

@@ -51,11 +51,15 @@ class ExtensionKind(Generic[T]):
             return None
 
     def get_all(self, extensions: Iterable[Extension]) -> tuple[T, ...]:
-        return tuple(value for value in map(self.value_of, extensions) if value is not None)
+        values = [self.value_of(extension) for extension in extensions if extension.type == self.type]
+        return tuple([value for value in values if value is not None]) if values else ()
 
     def get(self, extensions: Iterable[Extension]) -> T | None:
         """None if absent or malformed. `unsupported` tells the two apart."""
-        return next((value for value in map(self.value_of, extensions) if value is not None), None)
+        for extension in extensions:
+            if extension.type == self.type and (value := self.value_of(extension)) is not None:
+                return value
+        return None
 
     def make(self, value: T, *, strict: bool = True) -> Extension:
         """The extension, with the criticality that the standard recommends."""
@@ -74,6 +78,8 @@ class ExtensionKind(Generic[T]):
 
 def unsupported(extensions: Iterable[Extension], kinds: Iterable[ExtensionKind[Tree]]) -> Extensions:
     """The extensions that are of none of these kinds, or that are malformed."""
+    if not extensions:
+        return ()
     by_type = {kind.type: kind for kind in kinds}
     return tuple(
         extension

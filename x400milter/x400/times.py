@@ -3,6 +3,8 @@
 import re
 from datetime import UTC, datetime, timedelta, timezone
 
+from x400milter.memo import Memo
+
 _FIRST_YEAR = 1980
 _LAST_YEAR = 2079
 # Stands for a mandatory time that cannot be read: a bad clock somewhere is no reason to lose a message.
@@ -51,8 +53,14 @@ def read_utc_time(text: str | None) -> datetime | None:
     return _moment(_year_of_two_digits(digits[:2]), digits[2:], found)
 
 
+# Both kinds of trace repeat the same times.
+_mandatory_times: Memo[str, datetime] = Memo(
+    lambda text: read_utc_time(text) or UNKNOWN_TIME, lambda text, _: len(text)
+)
+
+
 def read_mandatory_time(text: str | None) -> datetime:
-    return read_utc_time(text) or UNKNOWN_TIME
+    return _mandatory_times[text or ""]
 
 
 def read_generalized_time(text: str) -> datetime | None:
@@ -63,11 +71,13 @@ def read_generalized_time(text: str) -> datetime | None:
 
 
 def write_generalized_time(time: datetime) -> str:
-    minutes, seconds = divmod(int((time.utcoffset() or timedelta()).total_seconds()), 60)
+    offset = time.utcoffset()
+    minutes, seconds = divmod(int(offset.total_seconds()), 60) if offset else (0, 0)
     if seconds:
         time, minutes = time.astimezone(UTC), 0
     zone = f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}{abs(minutes) % 60:02}" if minutes else "Z"
-    return f"{time.year:04}{time.month:02}{time.day:02}{time.hour:02}{time.minute:02}{time.second:02}{zone}"
+    day = (time.year * 100 + time.month) * 100 + time.day
+    return f"{((day * 100 + time.hour) * 100 + time.minute) * 100 + time.second:014}{zone}"
 
 
 def write_utc_time(time: datetime) -> str:

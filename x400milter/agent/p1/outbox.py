@@ -80,7 +80,7 @@ class Outbox:
     async def sent(self, transfer: Transfer) -> None:
         self._troubles.pop(_key(transfer), None)
         self._broken_in_a_row = 0
-        await self._exchange.sent(transfer)
+        await self._exchange.sent(transfer, wait=False)
         self._settled(transfer)
 
     async def failed(self, transfer: Transfer, failure: Failure) -> None:

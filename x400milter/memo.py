@@ -1,0 +1,28 @@
+"""The same few addresses and names come up again and again, within a message and from one to the next."""
+
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
+
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
+
+_MOST_ENTRIES = 1024
+_LARGEST_ENTRY = 1024
+
+
+class Memo(dict[K, V], Generic[K, V]):
+    """The results of a function, by its argument. Unlike lru_cache it keeps no large one.
+
+    `size` gives about the bytes of an argument and its result.
+    """
+
+    def __init__(self, function: Callable[[K], V], size: Callable[[K, V], int]) -> None:
+        self._function, self._size = function, size
+
+    def __missing__(self, key: K) -> V:
+        value = self._function(key)
+        if self._size(key, value) <= _LARGEST_ENTRY:
+            if len(self) >= _MOST_ENTRIES:
+                self.clear()
+            self[key] = value
+        return value
