@@ -31,15 +31,23 @@ def source(tmp_path):
     return copy
 
 
-@pytest.mark.parametrize("way", ["wheel", "git"])
-def test_the_demo_runs_from_an_installation(source, tmp_path, way):
+def debians_python():
+    """It may be an older release than ours, with other bugs. It must be able to share our packages."""
+    same = Path("/usr/bin/python{}.{}".format(*sys.version_info))
+    return same if same.exists() else sys.executable
+
+
+@pytest.mark.parametrize(
+    ("way", "python"), [("wheel", debians_python()), ("git", sys.executable)], ids=["wheel", "git"]
+)
+def test_the_demo_runs_from_an_installation(source, tmp_path, way, python):
     if way == "wheel":
         run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, cwd=source)
         (package,) = tmp_path.glob("*.whl")
     else:
         package = f"git+file://{source}"
     venv = tmp_path / "venv"
-    run(sys.executable, "-m", "venv", "--without-pip", venv, cwd=tmp_path)
+    run(python, "-m", "venv", "--without-pip", venv, cwd=tmp_path)
     # The dependencies come from the tests' own environment, so that the test needs no network.
     (site_packages,) = venv.glob("lib/*/site-packages")
     (site_packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
