@@ -1,4 +1,4 @@
-.PHONY: demo test fuzz lint venv docs clean
+.PHONY: demo test fuzz bench soak lint venv generated clean
 
 BIN := .venv/bin
 
@@ -23,7 +23,14 @@ fuzz: venv
 	$(BIN)/pip install --quiet --requirement fuzz/requirements.txt
 	$(BIN)/python -m fuzz --seconds $(or $(SECONDS),300) $(TARGETS)
 
-docs:
+bench: venv
+	$(BIN)/python -m benchmarks $(ONLY)
+
+soak: venv
+	$(BIN)/python -m benchmarks.soak
+
+generated:
+	$(BIN)/python -m x400milter.x400.parse_trees > x400milter/x400/asn/parsed.txt
 	$(BIN)/python -m x400milter.config.reference > docs/configuration.md
 
 clean:

@@ -30,7 +30,7 @@ async def p1_sink(name, port, count):
 
 
 async def p1_source(config, port, count):
-    """For each number on standard input: makes messages from there on, says so, and sends at the next line."""
+    """For each number on standard input: makes messages from there on, and sends at the next line."""
     gateway, envelope = Gateway(Path(config)), {"sender": "bob@b.example", "recipient": "ann@a.example"}
     async with P1Node("b", "a", call=int(port)) as node:
         while first := await asyncio.to_thread(sys.stdin.readline):

@@ -13,7 +13,7 @@ MINIMAL = '[gateway]\ndomain = "gw.example"\nor_address = "/O=Gateway/ADMD= /C=G
 
 
 def test_the_configuration_reference_is_current():
-    assert (ROOT / "docs/configuration.md").read_text() == reference(), "run `make docs`"
+    assert (ROOT / "docs/configuration.md").read_text() == reference(), "run `make generated`"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

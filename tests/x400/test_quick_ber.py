@@ -8,6 +8,7 @@ import pytest
 from x400milter import ber
 from x400milter.errors import DecodeError, Refused
 from x400milter.x400 import schema
+from x400milter.x400.parse_trees import parse_anew, parsed
 from x400milter.x400.schema import Schema
 
 MODULES = sorted(file.stem for file in (Path(schema.__file__).parent / "asn").glob("*.asn"))
@@ -66,12 +67,17 @@ def value_of(node, types, chance, beyond):
 def values(module, rounds, beyond):
     chance = random.Random(module)
     types = {n: t for one in schema._adapted(module, False).values() for n, t in one["types"].items()}
-    for name in schema._parsed(module)[module]["types"]:
+    for name in parsed(module)[module]["types"]:
         for _ in range(rounds):
             try:
                 yield name, value_of(types[name], types, chance, beyond)
             except NotQuick:
                 continue
+
+
+def test_the_kept_parse_trees_are_those_of_the_modules():
+    kept = Path(schema.__file__).parent / "asn/parsed.txt"
+    assert kept.read_text() == parse_anew(), "run `make generated`"
 
 
 def outcome(work, *arguments):

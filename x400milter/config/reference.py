@@ -1,4 +1,4 @@
-"""Writes docs/configuration.md from the settings' own descriptions: `make docs`."""
+"""Writes docs/configuration.md from the settings' own descriptions: `make generated`."""
 
 import inspect
 import json
@@ -25,7 +25,7 @@ problem.
 - Each password has a twin ending in `_file`, which names a file that holds it on one line.
 - The file may be UTF-8 or UTF-16, with any line ends. So may the files that it names.
 
-`make docs` writes this page from the code, and a test keeps the two alike.
+`make generated` writes this page from the code, and a test keeps the two alike.
 """
 
 

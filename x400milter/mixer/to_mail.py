@@ -9,6 +9,7 @@ from x400milter.failure import Diagnostic, Failure
 from x400milter.mail import envelope as smtp
 from x400milter.mail.dates import format_date
 from x400milter.mail.header import CRLF, Field, make_field, write_fields
+from x400milter.mail.mime_writer import MimeBody
 from x400milter.mixer import dates, delivery, labels
 from x400milter.mixer.body import Prohibitions
 from x400milter.mixer.context import Site, ToMail
@@ -135,7 +136,13 @@ class _Delivery:
     def convert(self) -> tuple[smtp.Mail, str]:
         """The mail and its Message-ID."""
         content = decode_content(self._message.content, self._site.limits)
-        return self._from_ipm(content) if isinstance(content, IPM) else self._from_ipn(content)
+        if isinstance(content, IPN):
+            return self._from_ipn(content)
+        sender, fields, body = self._from_ipm(content)
+        del content  # the decoded attachments go before the mail is joined
+        joined = b"".join([write_fields(fields), CRLF, *body.chunks])
+        message_id = next(msg_id_of(field) for field in fields if field.key == "message-id")
+        return delivery.to_mail(self._message, sender, self._recipients, fields, joined), message_id
 
     def _from_ipn(self, ipn: IPN) -> tuple[smtp.Mail, str]:
         message_id = self._new_id()
@@ -150,7 +157,8 @@ class _Delivery:
         seed = f"{format_mts_identifier(self._message.identifier)} {self._submitted} {self._sender}"
         return new_msg_id(seed.encode(errors="replace") + self._message.content, self._site.domain)
 
-    def _from_ipm(self, ipm: IPM) -> tuple[smtp.Mail, str]:
+    def _from_ipm(self, ipm: IPM) -> tuple[str, list[Field], MimeBody]:
+        """The SMTP sender, the header and the body."""
         message = self._message
         prohibitions = Prohibitions(
             conversion=MessageFlags.CONVERSION_PROHIBITED in message.flags,
@@ -173,9 +181,7 @@ class _Delivery:
         taken = {field.name for field in self._services} - {"DL-Expansion-History"}
         fields += set_aside(carried.take(*taken, *_OF_THE_ENVELOPE))
         fields += carried.rest()
-        content = b"".join([write_fields(fields), CRLF, *body.chunks])
-        message_id = next(msg_id_of(field) for field in fields if field.key == "message-id")
-        return delivery.to_mail(message, sender, self._recipients, fields, content), message_id
+        return sender, fields, body
 
     def _return_path(self, carried: FieldPool) -> tuple[str, list[Field]]:
         """The SMTP sender, and the carried Return-Path. A mail that had a null sender gets it back."""

@@ -1,4 +1,4 @@
-"""The modules in asn/, compiled by asn1tools on first use and once in each process.
+"""The modules in asn/, compiled on first use and once in each process.
 
 asn1tools loses or misreads data when it compiles such modules as they stand, so their parse trees are
 adapted first:
@@ -13,8 +13,6 @@ The usual encodings take a quicker way, which quick_ber.py makes from the same t
 """
 
 import copy
-import pkgutil
-import threading
 from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any, NoReturn
@@ -24,6 +22,7 @@ from x400milter.errors import DecodeError, LimitExceeded, Refused
 from x400milter.failure import Diagnostic, Failure, Reason
 from x400milter.limits import Limits
 from x400milter.x400 import quick_ber
+from x400milter.x400.parse_trees import parsed
 
 Tree = Any  # what asn1tools takes and gives
 
@@ -46,7 +45,6 @@ _ALPHABETS = {
     "IA5String": [("\0", "\x7f")],
 }
 _BYTES_A_RECIPIENT = 1024
-_compiling = threading.Lock()
 
 
 def _stand_in(node: Tree, tag: int, type_name: str) -> None:
@@ -79,30 +77,17 @@ def _adapt(node: Tree, reading: bool) -> None:
                 _stand_in(node, 17, "SEQUENCE")
 
 
-@cache
-def _parsed(module: str) -> dict[str, Tree]:
-    """A module and those that it imports from."""
-    import asn1tools  # slow to import, and many commands never need it
-
-    source = pkgutil.get_data(__name__.rpartition(".")[0], f"asn/{module}.asn") or b""
-    modules: dict[str, Tree] = asn1tools.parse_string(source.decode("ascii"))
-    for imported in modules[module]["imports"]:
-        modules |= _parsed(imported)
-    return modules
-
-
 def _adapted(module: str, reading: bool) -> dict[str, Tree]:
-    with _compiling:
-        modules = copy.deepcopy(_parsed(module))
-    for parsed in modules.values():
-        for node in parsed["types"].values():
+    modules = copy.deepcopy(parsed(module))
+    for one in modules.values():
+        for node in one["types"].values():
             _adapt(node, reading)
     return modules
 
 
 @cache
 def _compiled(module: str, reading: bool) -> dict[str, Tree]:
-    import asn1tools
+    import asn1tools  # slow to import, and only unusual input needs it
 
     types: dict[str, Tree] = asn1tools.compile_dict(_adapted(module, reading), "ber").types
     return types
