@@ -1,6 +1,6 @@
 """Address mappings from DNS (RFC 2163 section 5)."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import takewhile
 from typing import Any
@@ -27,12 +27,14 @@ from x400milter.x400.address import Levels
 _RESOLV_CONF = "/etc/resolv.conf"
 _MOST_LABELS = 10  # of a wildcard that is asked for by name
 _NEGATIVE_SECONDS = 60.0  # for an answer without the SOA record that would say (RFC 2308)
+_REFUSAL_SECONDS = 5.0
 
 
 class _Answer(Struct, frozen=True):
     records: tuple[tuple[str, tuple[str, ...]], ...] = ()  # MAP822 and MAPX400, the preferred first
     zone_labels: int = 0  # of the zone that has no such records
     refused: str = ""
+    outside: bool = False  # of the server's zones
 
 
 def _texts(name: dns.name.Name) -> tuple[str, ...]:
@@ -51,10 +53,10 @@ def _system_servers(section: MappingSection) -> Iterator[HostPort]:
 def _read(response: Any) -> tuple[_Answer, float]:
     code = response.rcode()
     if code == dns.rcode.REFUSED:
-        # A server for a site's own zones says so of any other name (RFC 8914 4.21). It has no rule there.
+        # A server for a site's own zones says so of any other name (RFC 8914 4.21).
         reasons = {option.code for option in response.options if isinstance(option, dns.edns.EDEOption)}
-        refused = "" if dns.edns.EDECode.NOT_AUTHORITATIVE in reasons else "REFUSED"
-        return _Answer(refused=refused), _NEGATIVE_SECONDS
+        outside = dns.edns.EDECode.NOT_AUTHORITATIVE in reasons
+        return _Answer(refused="REFUSED", outside=outside), _NEGATIVE_SECONDS
     if code not in (dns.rcode.NOERROR, dns.rcode.NXDOMAIN):
         raise Unavailable(dns.rcode.to_text(code))
     chain = response.resolve_chaining()
@@ -85,18 +87,19 @@ class DnsMappings:
 
         if domain.startswith("["):  # an address literal
             return None
-        return self._find(domain.split("."), 1, covers, by_domain=True, gateway=gateway)
+        return self._find(_questions(domain.split("."), 1), covers, by_domain=True, gateway=gateway)
 
     def by_levels(self, levels: Levels, *, gateway: bool) -> Rule | None:
         def covers(rule: Rule) -> bool:
             return levels[: rule.depth] == rule.levels
 
-        return self._find(px.owner_labels(levels), 2, covers, by_domain=False, gateway=gateway)
+        omitted = sum(1 for _ in takewhile(lambda level: level is None, reversed(levels)))
+        questions = _questions(px.owner_labels(levels), 2, omitted)
+        return self._find(questions, covers, by_domain=False, gateway=gateway)
 
     def _find(
         self,
-        labels: list[str],
-        fewest: int,
+        questions: Iterable[tuple[str, ...]],
         covers: Callable[[Rule], bool],
         *,
         by_domain: bool,
@@ -104,7 +107,7 @@ class DnsMappings:
     ) -> Rule | None:
         """The nearest record settles it: a name has an equivalence or a gateway, not both (section 4.4)."""
         zone_labels = 0
-        for name in _questions(labels, fewest):
+        for name in questions:
             answer = self._cache.get(name, partial(self._ask, name))
             if answer.refused:
                 if len(name) > zone_labels:
@@ -126,7 +129,8 @@ class DnsMappings:
 
     def _ask(self, labels: tuple[str, ...]) -> tuple[_Answer, float]:
         name = dns.name.Name([*(label.encode() for label in labels), b""])
-        reasons, all_refused = [], True
+        reasons: list[str] = []
+        refusals: list[_Answer] = []
         for server in list(self._servers):
             try:
                 query = dns.message.make_query(name, dns.rdatatype.PX, use_edns=0, payload=1232)
@@ -142,25 +146,29 @@ class DnsMappings:
             else:
                 if not (why := answer.refused):
                     return answer, seconds
-            all_refused &= why == "REFUSED"
+                refusals.append(answer)
             reasons.append(f"{server}: {why}")
         text = f"the PX record of {name} cannot be looked up: {'; '.join(reasons)}"
-        if all_refused:
-            return _Answer(refused=text), _NEGATIVE_SECONDS
-        raise Unavailable(text)
+        if len(refusals) < len(reasons):  # the server that failed may be the one with the zone
+            raise Unavailable(text)
+        if all(refusal.outside for refusal in refusals):
+            return _Answer(), _NEGATIVE_SECONDS
+        return _Answer(refused=text), _REFUSAL_SECONDS
 
 
-def _questions(labels: Sequence[str], fewest: int) -> Iterator[tuple[str, ...]]:
+def _questions(labels: Sequence[str], fewest: int, omitted: int = 0) -> Iterator[tuple[str, ...]]:
     """The name, and then the wildcard at it and at each name above it.
 
     The RFC counts on one question. But *.a.example covers neither a.example nor any name below it that
-    has records of its own (RFC 4592), whereas a rule covers both.
+    has records of its own (RFC 4592), whereas a rule covers both. The first `omitted` labels stand for
+    levels that the address lacks, so the names without them are its own too (section 5.1).
     """
     usable = takewhile(lambda label: 0 < len(label) <= px.LONGEST_LABEL and label.isascii(), reversed(labels))
     name = tuple(label.lower() for label in usable)[::-1]
     while len(".".join(name)) > px.LONGEST_NAME:
         name = name[1:]
-    if len(name) == len(labels):
-        yield name
-    for length in range(min(len(name), _MOST_LABELS), fewest - 1, -1):
-        yield ("*", *name[-length:])
+    for length in range(len(name), fewest - 1, -1):
+        if length >= len(labels) - omitted:
+            yield name[-length:]
+        if length <= _MOST_LABELS:
+            yield ("*", *name[-length:])
