@@ -8,9 +8,11 @@ import statistics
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from random import Random
 
+from benchmarks import figures
 from tests.support.gateway import Gateway
 from tests.support.nsd import Nsd
 from tests.support.slapd import SUFFIX, Slapd
@@ -22,7 +24,7 @@ from x400milter.x400.address import ORAddress, PersonalName
 from x400milter.x400.common import ORName
 
 SIZES = (100, 100_000)
-ROUNDS, EACH_ROUND = 20, 50
+ROUNDS, EACH_ROUND = 20, 20
 TARGET = 2.0
 TRAFFIC = Traffic()
 
@@ -45,7 +47,7 @@ def to_mail(router, number):
 
 
 def routers(folder, size, stack):
-    """One for each source, all with the same routes and mappings."""
+    """One for each source, all with the same routes and mappings, and the CPU seconds that the files took."""
     gateway = Gateway(folder, "a")
     gateway.add_peer("b", routes=[])
     lines = {
@@ -56,19 +58,21 @@ def routers(folder, size, stack):
     for name, line in lines.items():
         (gateway.folder / name).write_text("".join(map(line.format, range(size))))
     gateway.settings["routing"] = {"file": "routes.toml"}
-    config, started = gateway.config(), time.perf_counter()
-    found = {"file": Router(config)}
-    print(f"{size} routes and {size} mappings each way load in {time.perf_counter() - started:.1f} s")
-
-    slapd = Slapd(folder / "slapd")
-    slapd.load("\n".join(export.ldif(config, parse_name(SUFFIX), print, passwords=True, copy_mtas=False)))
+    config, slapd = gateway.config(), Slapd(folder / "slapd")
+    ldif = "\n".join(export.ldif(config, parse_name(SUFFIX), print, passwords=True, copy_mtas=False))
+    with ThreadPoolExecutor(1) as background:
+        loading = background.submit(slapd.load, ldif)
+        started = time.thread_time()
+        found = {"Files": Router(config)}
+        seconds = time.thread_time() - started
+        nsd = stack.enter_context(Nsd(folder / "nsd", {".": "\n".join(export.zone(config, ".", print))}))
+        loading.result()
     stack.callback(slapd.start(log_level="0").stop)
-    nsd = stack.enter_context(Nsd(folder / "nsd", {".": "\n".join(export.zone(config, ".", print))}))
     gateway.settings.update(routing={}, mapping={"dns": nsd.address, "dns_cache": 0})
     found["DNS"] = Router(gateway.config())
     gateway.settings.update(mapping={}, ldap={"servers": slapd.url, "base": SUFFIX, "cache": 0})
     found["LDAP"] = Router(gateway.config())
-    return found
+    return found, seconds
 
 
 def microseconds(look_up, by_size):
@@ -84,15 +88,21 @@ def microseconds(look_up, by_size):
 
 
 def main():
-    ratios = []
+    rows, ratios, sources, seconds = [], [], {}, {}
+    look_ups = {"Route": route, "To X.400": to_x400, "To mail": to_mail}
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        sources = {size: routers(Path(folder, str(size)), size, stack) for size in SIZES}
-        print(f"{'Look-up':16}{SIZES[0]:>10,} {SIZES[1]:>10,}  Ratio (at most {TARGET:g})")
-        for source in ("file", "LDAP", "DNS"):
-            for look_up in (to_x400, to_mail) if source == "DNS" else (route, to_x400, to_mail):
-                few, many = microseconds(look_up, {size: sources[size][source] for size in SIZES})
-                ratios.append(many / few)
-                print(f"{source:5}{look_up.__name__:11}{few:7.0f} µs {many:7.0f} µs  {ratios[-1]:.2f}")
+        for size in SIZES:
+            sources[size], seconds[size] = routers(Path(folder, str(size)), size, stack)
+        for source in ("Files", "LDAP", "DNS"):
+            for title, look_up in look_ups.items():
+                if (source, look_up) != ("DNS", route):
+                    few, many = microseconds(look_up, {size: sources[size][source] for size in SIZES})
+                    ratios.append(many / few)
+                    verdict = figures.verdict(ratios[-1], most=TARGET)
+                    rows.append((source, title, f"{few:,.0f} µs", f"{many:,.0f} µs", *verdict))
+    figures.table(("Source", "Look-up", *(f"Among {size:,}" for size in SIZES), "Ratio", "Aim", ""), rows)
+    loads = [(f"{size:,}", f"{seconds[size]:.2f} s") for size in SIZES]
+    figures.table(("Routes, and mappings each way", "CPU time to load the files"), loads)
     return int(max(ratios) > TARGET)
 
 

@@ -26,6 +26,7 @@ TREE = f"CN=Zydeco Routing Tree,{BASE}"
 FINLAND = f"ADMD=Mailnet,C=FI,{TO_MAIL}"
 OMITTED_PRMD = "oRAddressComponentType=1.3.6.1.4.1.453.7.2.2.10"
 XYZ = f"ADMD=XYZMail,C=GB,{TREE}"
+CLOSED = f"DC=closed,DC=ISODE,DC=COM,{TO_X400}"
 ELSEWHERE = free_port()
 
 
@@ -42,12 +43,13 @@ ENTITIES = {
     "name": mta("multi"),
     "entities": [{"qualifier": "old", "weight": 9}, {"qualifier": "smtp", "weight": 0}],
 }
+LONG_POLICY = {"recipients": [f"/PRMD=customer{number}/ADMD=XYZMail/C=GB/" for number in range(2000)]}
 ENTRIES = "".join(
     [
         entry(BASE, "organization"),
         entry(f"CN=MTAs,{BASE}", "applicationProcess"),
         entry(mta("a"), "mTA", "mixerGateway", routingTreeList=json.dumps([TREE, ""]), mcgamTables=MCGAMS),
-        *(entry(mta(name), "mTA", x400milterAddress="127.0.0.1:1") for name in ("b", "secret")),
+        *(entry(mta(name), "mTA", x400milterAddress="127.0.0.1:1") for name in ("b", "secret", "unseen")),
         entry(mta("multi"), "applicationProcess", "mTAApplicationProcess"),
         entry(
             f"CN=smtp,{mta('multi')}",
@@ -68,6 +70,9 @@ ENTRIES = "".join(
         prmd("Copy", mTAInfo=json.dumps(COPY)),
         prmd("Multi", mTAInfo=json.dumps(ENTITIES)),
         prmd("Secret", mTAInfo=[json.dumps({"name": mta("secret"), "weight": 0}), mta("b")]),
+        prmd("Unseen", mTAInfo=[json.dumps({"name": mta("unseen"), "weight": 0}), mta("b")]),
+        prmd("Choosy", mTAInfo=[json.dumps({"name": mta("choosy"), "weight": 0}), mta("b")]),
+        entry(mta("choosy"), "mTA", x400milterAddress="127.0.0.1:1", mTAWillRoute=json.dumps(LONG_POLICY)),
         prmd("Dangling", mTAInfo=mta("nobody")),
         prmd("Class", accessMD=BASE),
         prmd("Syntax", routingFailureAction="panic"),
@@ -118,9 +123,14 @@ ENTRIES = "".join(
             associatedX400Gateway="/O=Gate/ADMD=Mailnet/C=FI/",
         ),
         entry(f"DC=wrong,DC=COM,{TO_X400}", "domain", "rFC822ToX400Mapping", associatedORAddress=BASE),
+        entry(CLOSED, "domain", "rFC822ToX400Mapping", associatedORAddress="ADMD=Closed,C=FI"),
     ]
 )
-ACCESS = f'access to dn.base="{mta("secret")}" by * disclose\naccess to * by * read'
+ACCESS = f"""\
+access to dn.base="{mta("secret")}" by * disclose
+access to dn.base="{CLOSED}" by * disclose
+access to dn.base="{mta("unseen")}" by * none
+access to * by * read"""
 
 
 @pytest.fixture(scope="module")
@@ -192,6 +202,17 @@ def test_gateways_omitted_levels_and_numeric_countries(configure):
         mapper.to_x400("x@wrong.com")
 
 
+def test_a_mapping_that_we_may_not_read_does_not_give_way_to_a_shorter_one(configure):
+    mapper = open_mapper(configure())
+    for mailbox in ("x@closed.isode.com", "x@a.closed.isode.com"):
+        with pytest.raises(Unavailable, match="does not let us read"):
+            mapper.to_x400(mailbox)
+
+
+def test_a_long_policy_still_applies(configure):
+    assert route(Router(configure()), "Choosy") == ("b",)
+
+
 def test_exported_tables_map_as_the_tables_do(tmp_path, slapd):
     gateway, base = Gateway(tmp_path, "a"), slapd.new_base()
     rules = {
@@ -231,7 +252,7 @@ def test_the_open_community_and_application_entities(configure):
 
 def test_the_errors_of_section_14(configure):
     router = Router(configure())
-    assert route(router, "Secret") == ("b",)
+    assert route(router, "Secret") == route(router, "Unseen") == ("b",)
     assert "routing stops" in route(router, "Hidden").text
     for name, words in {
         "Dangling": "has no entry",

@@ -7,11 +7,13 @@ import smtplib
 import pytest
 
 from tests.support.agent import core, message, queued, send_next, until
+from tests.support.agent import name as or_name
 from tests.support.environment import wait_for
 from tests.support.gateway import Gateway
 from tests.support.slapd import Slapd, entry
 from tests.support.smtp_sink import SmtpSink
-from x400milter.agent.router import UNROUTED, Router
+from x400milter.agent.router import MAIL, UNROUTED, Router
+from x400milter.routing.traffic import Traffic
 from x400milter.x400.p1 import encode_apdu
 
 BASE = "o=Community,c=GB"
@@ -170,3 +172,58 @@ def test_an_agreement_gives_a_peer_its_settings(community, caplog):
     )
     assert peers["c"].as_caller() is None
     assert "d" not in peers and "cannot set password_file" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "fault", [{"responderP1Mode": "two-way"}, {"initiatingRTSCredentials": '{"request": "hunter2"}'}]
+)
+def test_a_malformed_agreement_defers(community, fault):
+    server, _, gateway = community
+    a, _ = gateway("a"), gateway("b", responderAuthenticationRequirements="simple-authentication")
+    server.add(route("b", b=0) + agreement("a", "b", **fault))
+    failure = Router(a.config()).route(or_name("bob@b"), MAIL, Traffic())
+    assert failure.status == "4.4.3" and next(iter(fault)) in failure.text and "hunter2" not in failure.text
+
+
+def test_an_agreement_names_peers_in_any_case(community):
+    server, _, gateway = community
+    a, _, _ = gateway("a"), gateway("b"), gateway("c")
+    a.add_peer("Depot", routes=["/PRMD=d/ADMD= /C=GB/"])
+    server.add(route("c", c=0) + agreement("a", "b", x400milterRelayTo=["C", "depot"]))
+    router = Router(a.config())
+    assert [router.route(or_name(to), "b", Traffic()) for to in ("cat@c", "dan@d")] == [("c",), ("Depot",)]
+
+
+def test_a_caller_is_told_to_come_back_until_the_directory_has_been_read(community, tmp_path):
+    server, _, gateway = community
+    a, _ = gateway("a"), gateway("b")
+    server.add(agreement("a", "b"))
+    b = Gateway(tmp_path / "caller", "b")
+
+    def ping(password):
+        b.add_peer("a", a.p1_port, password="a when b calls a", our_password=password)
+        b.write()
+        result = b.run("ping", "a")
+        return result.stdout + result.stderr
+
+    server.stop()
+    a.start("agent")
+    assert "busy" in ping("b when b calls a")
+    server.start()
+    wait_for(lambda: "bound and released" in ping("b when b calls a"), "the agreement to be read")
+    assert "busy" not in (refusal := ping("wrong")) and "bound and released" not in refusal
+
+
+async def test_a_peer_that_moves_into_the_directory_is_no_stranger_meanwhile(community):
+    server, _, gateway = community
+    a, _ = gateway("a"), gateway("b")
+    server.add(agreement("a", "b"))
+    with_directory = Router(a.config())
+    del a.settings["ldap"]
+    a.add_peer("b")
+    async with core(a) as custody:
+        peers = custody.planner.peers
+        peers.reconfigure(with_directory)
+        assert not peers.complete and "b" not in peers.config.peer
+        await until(lambda: peers.complete)
+        assert peers.config.peer["b"].as_caller()

@@ -85,12 +85,30 @@ def test_config_check_lists_every_problem_of_the_route_file(gateway):
         'tree.t."/C=ES/".filters = [{ attribute = "colour", node = "t:/" }]': "is not an attribute",
         'tree.t."/C=NL/".redirects = [{ min_size = 1 }]': "needs an address or a name",
         'tree.t."/C=BE/".alias = "t:/C=DE/"\ntree.t."/ADMD=x/C=BE/" = {}': "lies below an alias",
+        'tree.t."/C=SE/".content_types = ["ipm"]': "'ipm' is not a number, such as 22, or",
+        'mta.d.eits = ["2"]': "'2' is not an object identifier",
+        'tree.t."/C=NO/".redirects = [{ name = "CN=x", eit = "g3" }]': "'g3' is not an object identifier",
         'mta.c.address = "127.0.0.1"': "[peer.c] says how to reach it",
         'mta.z.address = "no such host"': "is not HOST",
     }
     problems = check(gateway, "\n".join(faults).encode()).stderr.splitlines()
     assert len(problems) == len(faults) and all("routes.toml" in problem for problem in problems)
     assert all(any(words in problem for problem in problems) for words in faults.values())
+
+
+def test_nodes_that_say_the_same_keep_their_own_problems_and_neighbours(gateway):
+    wrong = check(gateway, b'[tree.t]\n"/C=FR/".mtas = { c = 21 }\n"/C=DE/".mtas = { c = 21 }').stderr
+    assert "/C=FR/" in wrong and "/C=DE/" in wrong
+    node = "{ all_children_present = true, suggest = true }"
+    users = '"/S=Smith/ADMD=x/C=GB/".supporting_mtas.c = 0\n"/S=Smyth/ADMD=y/C=GB/".supporting_mtas.c = 0'
+    check(gateway, f'[tree.t]\n"/ADMD=x/C=GB/" = {node}\n"/ADMD=y/C=GB/" = {node}\n{users}'.encode())
+    assert "try Smith:" in run(gateway, "route", "/S=Smit/ADMD=x/C=GB/").stderr
+    assert "try Smyth:" in run(gateway, "route", "/S=Smit/ADMD=y/C=GB/").stderr
+
+
+def test_a_directory_name_of_endless_depth_is_refused_unread(routed):
+    result = run(routed(ROUTES), "route", "--directory-name", ",".join(["OU=x"] * 20_000))
+    assert result.exit_code == 65 and "has no O/R address" in result.stderr and len(result.stderr) < 2000
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -167,7 +167,7 @@ def test_postponed_trees_are_taken_up_from_the_last(routes):
 def test_equal_weights_share_the_load_and_the_backup_comes_last(routes):
     route = routes(f'tree.open."{ABC}".mtas = {{ e = 10, c = 5, d = 5 }}')
     seen = Counter(route(f"/S=x{ABC}", seed=1_800_000_000_000_000 + 1000 * n) for n in range(400))
-    assert seen.keys() == {"c d e", "d c e"} and min(seen.values()) > 100
+    assert seen.keys() == {"c d e", "d c e"} and min(seen.values()) > 160
 
 
 def test_an_mta_in_the_list_routes_only_to_lower_weights(routes):

@@ -26,6 +26,7 @@ class KnownPeers:
 
     def reconfigure(self, router: Router) -> None:
         self.router = router
+        self.complete = not router.config.ldap.servers  # a peer may have moved into the directory
         self._changed()
         self.reloaded.set()
 

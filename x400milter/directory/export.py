@@ -7,7 +7,7 @@ from importlib import resources
 
 import msgspec
 
-from x400milter.config.peer import ANY_PEER, Peer
+from x400milter.config.peer import Peer
 from x400milter.config.root import Config
 from x400milter.directory import px
 from x400milter.directory.ldap_mappings import add_mappings
@@ -59,11 +59,7 @@ def _put_agreement(record: Record, records: LocalRecords, name: str, peer: Peer,
         put(record, "initiatorP1Mode", ["twa"])
         put(record, "responderP1Mode", ["twa"])
     put(record, "polledMTAs", [values.Polled(key, peer.poll / 60) if peer.poll else None])
-    put(
-        record,
-        "x400milterRelayTo",
-        (other if other == ANY_PEER else other.lower() for other in peer.relay_to),
-    )
+    put(record, "x400milterRelayTo", map(str.lower, peer.relay_to))
     put(record, "x400milterRelayToInternet", ["TRUE" if peer.relay_to_internet else None])
     put(record, "x400milterOriginator", map(str, peer.originator_prefixes))
     put(record, "x400milterSetting", map(text_of, _settings(peer)))

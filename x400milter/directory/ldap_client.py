@@ -26,7 +26,6 @@ _MOST_IDLE = 8  # connections to each server
 _MOST_REFERRALS = 4
 _MOST_SIMILAR = 20
 _LONGEST_RDN = 220  # octets: above X.411's bounds, and below what OpenLDAP's database can look up
-_LONGEST_VALUE = 65536  # a user's entry may hold a photograph
 _DISFAVOUR_SECONDS = 30.0
 _ATTRIBUTE = re.compile(r"[A-Za-z0-9.-]+")
 _REFERRAL = re.compile(r"ldaps?://[^/\s]+", re.I)
@@ -49,10 +48,10 @@ def _explain(error: Exception) -> str:
 
 
 def _entry(name: str, attributes: dict[str, list[bytes]]) -> Entry:
-    texts = {
-        attribute: [value.decode(errors="replace") for value in values if len(value) <= _LONGEST_VALUE]
-        for attribute, values in attributes.items()
-    }
+    texts = {}
+    for attribute, values in attributes.items():
+        with contextlib.suppress(UnicodeDecodeError):  # a user's entry may hold a photograph
+            texts[attribute] = [value.decode() for value in values]
     return Entry(parse_name(name), texts)
 
 
@@ -146,9 +145,8 @@ class LdapDirectory:
             )
             answer = tuple(_entry(*result) for result in found if result[0] is not None)
         except ldap.NO_SUCH_OBJECT as error:
-            # A server that hides an entry from us does not say how much matched.
             matched = len(parse_name(_details(error).get("matched") or ""))
-            answer = Missing(matched or len(name) - 1)
+            answer = Missing(matched or len(name) - 1, unexplained=not matched)
             if matched:
                 self._cache.put(("branch", name[: matched + 1]), answer, math.inf)
         except ldap.INVALID_DN_SYNTAX:

@@ -113,7 +113,7 @@ class LdapMappings:
         self, root: Name, path: Name, table: TableName, gateways: TableName
     ) -> tuple[int, Entry] | None:
         """The longest match settles it (section 3), unless it is only there to hold other entries."""
-        for depth, entry in self._source.longest(root, path):
+        for depth, entry in self._source.longest(root, path, whole=True):
             if depth and (entry.texts(_ATTRIBUTES[table]) or entry.texts(_ATTRIBUTES[gateways])):
                 return depth, entry
             if depth <= 1:

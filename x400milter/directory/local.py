@@ -72,6 +72,7 @@ class LocalRecords(Records):
         self._mtas[own_common_name(config).lower()] = self.own
         self._pointers: list[tuple[str, str, Name]] = []
         self._key = ""
+        self._attributes: dict[int, Record] = {}  # by the id of a node's table, which nodes may share
         # A table that is wrong is missing as a whole, and everything that names it would seem wrong too.
         if not self._problems:
             self._add_all()
@@ -173,7 +174,18 @@ class LocalRecords(Records):
             put(record, "objectClass", ["extensibleObject"])
             put(record, "aliasedObjectName", [self._pointer(node.alias)])
             return
+        if id(node) not in self._attributes:
+            self._attributes[id(node)] = self._node_attributes(name, node)
         record = self.at(name)
+        for attribute, texts in self._attributes[id(node)].items():
+            put(record, attribute, texts)
+        if node.suggest:
+            # Somebody who is refused is looked for among their neighbours.
+            put(record, "badAddressSearchPoint", [name_text(name[:-1] if node.non_delivery else name)])
+            put(record, "badAddressSearchAttributes", ["mHSSurname", "mHSCommonName"])
+
+    def _node_attributes(self, name: Name, node: NodeTable) -> Record:
+        record: Record = {}
         put(record, "objectClass", ["routedUA" if node.is_user else "routingInformation"])
         put(record, "mTAInfo", self._infos(node.mtas))
         put(record, "supportingMTA", self._infos(node.supporting_mtas))
@@ -183,15 +195,12 @@ class LocalRecords(Records):
         put(record, "subtreeInformation", ["all-children-present" if node.all_children_present else None])
         put(record, "nonDeliveryInfo", [node.non_delivery])
         put(record, "redirect", [node.redirects or None])
-        if node.suggest:
-            # Somebody who is refused is looked for among their neighbours.
-            put(record, "badAddressSearchPoint", [name_text(name[:-1] if node.non_delivery else name)])
-            put(record, "badAddressSearchAttributes", ["mHSSurname", "mHSCommonName"])
         if node.extensions and not node.is_user:
             raise DecodeError("extensions: only a user or an MTA has them")
         put(record, "supportedExtensions", node.extensions)
         _put_limits(record, node, _USER_LIMITS if node.is_user else _SUBTREE_LIMITS)
         _ = Entry(name[-1:], record).node
+        return record
 
     def _spread_limits(self) -> None:
         """They are collective attributes (section 18.4), so that one read shows them."""

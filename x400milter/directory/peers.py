@@ -55,7 +55,7 @@ def _agreed(link: Link, agreement: Entry) -> dict[str, Any]:
         table.setdefault("sources", [host for text in calls_from for host in _host(text)])
     return table | {
         "relay_to": [
-            link.source.hop(key_of(text)) if "=" in text else text
+            link.source.hop(key_of(text)) if "=" in text else link.source.hop_called(text)
             for text in agreement.texts("x400milterRelayTo")
         ],
         "relay_to_internet": agreement.one("x400milterRelayToInternet", bool, False),

@@ -1,12 +1,12 @@
 """The tables of the route file. docs/routing.md describes them."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct
 
 from x400milter.config.load import read_toml
-from x400milter.config.reader import Reader
+from x400milter.config.reader import Reader, S
 from x400milter.routing import values
 
 
@@ -59,7 +59,26 @@ class RouteFile(Struct, frozen=True, kw_only=True):
     name: dict[str, NameTable] = {}
 
 
+class _Reader(Reader):
+    """A large file says the same of most of its nodes, so those share one table."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._nodes: dict[str, Any] = {}
+
+    def read(self, section: type[S], table: dict[str, Any], key: str = "") -> S | None:
+        if section is not NodeTable:
+            return super().read(section, table, key)
+        node: S | None = self._nodes.get(text := repr(table))
+        if node is None:
+            before = len(self.problems)
+            node = super().read(section, table, key)
+            if len(self.problems) == before:
+                self._nodes[text] = node
+        return node
+
+
 def read_route_file(path: Path) -> tuple[RouteFile, list[str]]:
     """As much as is right, and the problems of the rest."""
-    reader = Reader(path)
+    reader = _Reader(path)
     return reader.read(RouteFile, read_toml(path)) or RouteFile(), reader.problems

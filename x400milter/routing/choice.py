@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterable
 
+from x400milter.errors import Unavailable
 from x400milter.failure import Diagnostic, Failure
 from x400milter.routing import values
-from x400milter.routing.entry import MTA
+from x400milter.routing.entry import MTA, BadEntry
 from x400milter.routing.names import Name
 from x400milter.routing.source import Link
 
@@ -34,6 +35,17 @@ def credentials(link: Link, attribute: str) -> values.Credentials | None:
         link.agreement.one(attribute, values.Credentials) if link.agreement else None
     )
     return found
+
+
+def check_agreement(link: Link) -> None:
+    """A fault in our own table is ours to mend, so the mail waits. Raises Unavailable."""
+    if link.agreement:
+        try:
+            _ = link.agreement.mta
+            credentials(link, "initiatingRTSCredentials")
+            credentials(link, "respondingRTSCredentials")
+        except BadEntry as error:
+            raise Unavailable(f"error in the directory: {error}") from None
 
 
 def unmet(link: Link, theirs: frozenset[values.Requirement], ours: frozenset[values.Requirement]) -> str:

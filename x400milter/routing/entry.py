@@ -11,7 +11,7 @@ from x400milter.errors import DecodeError, Error
 from x400milter.osi.address import PresentationAddress
 from x400milter.routing import values
 from x400milter.routing.expression import expression
-from x400milter.routing.names import Name, folded, key_of, name_text
+from x400milter.routing.names import KINDS, Name, folded, key_of, name_text
 
 
 class BadEntry(DecodeError):
@@ -44,6 +44,11 @@ class Node(Struct, frozen=True, kw_only=True):
     non_delivery: values.NonDelivery | None
     user_limits: Limits
     subtree_limits: Limits
+
+
+_NAMING = frozenset(kind.attribute.lower() for kind in KINDS.values())
+_MOST_NODES = 1024
+_nodes: dict[object, Node] = {}
 
 
 class MTA(Struct, frozen=True, kw_only=True):
@@ -118,12 +123,27 @@ class Entry:
             raise self._bad(attribute, error) from None
 
     def _limits(self, length: str, types: str = "", eits: str = "", extensions: str = "") -> Limits:
+        for attribute in (types, eits, extensions):
+            try:
+                for text in self.texts(attribute):
+                    values.check_identifier(text, or_number=attribute == types)
+            except Error as error:
+                raise self._bad(attribute, error) from None
         lists = (frozenset(self.texts(attribute)) for attribute in (types, eits, extensions))
         limits = Limits(self.one(length, values.Count), *lists)
         return NO_LIMITS if limits == NO_LIMITS else limits
 
     @cached_property
     def node(self) -> Node:
+        """Most nodes of a large tree differ only in their names, and those are parsed once for all."""
+        key = tuple(item for item in self.attributes.items() if item[0] not in _NAMING)
+        if (node := _nodes.get(key)) is None:
+            if len(_nodes) >= _MOST_NODES:
+                _nodes.clear()
+            node = _nodes[key] = self._node()
+        return node
+
+    def _node(self) -> Node:
         children = Literal["all-children-present", "not-all-children-present"]
         return Node(
             is_user=self.is_a("routedUA"),
@@ -209,6 +229,11 @@ class Missing(Struct, frozen=True):
 
     matched: int  # no more of the name's parts than this lead to an entry
     forbidden: bool = False
+    unexplained: bool = False  # the server did not say how much matched, as when it hides an entry
+
+    @property
+    def may_be_hidden(self) -> bool:
+        return self.forbidden or self.unexplained
 
 
 class Directory(Protocol):

@@ -65,7 +65,7 @@ _KEYWORDS = {
 } | {"countryname": "C", "commonname": "CN", "domaincomponent": "DC"}
 _ASSERTION = re.compile(
     r" *([A-Za-z][A-Za-z0-9-]*|[0-9][0-9.]*) *= *+"
-    r'(?:"((?:[^"\\]|\\.)*+)"|((?: *+(?:[^ ,+;"\\]|\\.))++)) *([,+;]|\Z)',
+    r'(?:"((?>[^"\\]|\\.)*+)"|((?> *+(?:[^ ,+;"\\]|\\.))++)) *([,+;]|\Z)',
     re.S,
 )
 _ESCAPE = re.compile(rb"\\(?:([0-9A-Fa-f]{2})|(.))", re.S)

@@ -25,6 +25,7 @@ _REASONS = {
 _MOST_REDIRECTIONS = 10
 _MOST_MEMBERS = 1000
 _MOST_SUGGESTIONS = 5
+_LONGEST_NAME = 1024  # characters; a look-up costs the square of a name's depth
 _MEMBER_ATTRIBUTES = ("roleOccupant", "member", "uniqueMember")
 
 
@@ -50,7 +51,7 @@ def redirected(
     if redirect.address:
         known_as = _sendable(parse_name(redirect.name)) if redirect.name else None
         names = (ORName(values.address_of(redirect.address), known_as),)
-    elif not (names := _named(sources, key_of(redirect.name or ""), traffic.seed)):
+    elif not (names := _named(sources, key_of(redirect.name or ""), traffic)):
         raise BadEntry(f"{address} is redirected to {redirect.name}, which has no O/R address")
     visited = {address.key, *(name.address.key for name in traffic.earlier)}
     names = tuple(name for name in names if name.address.key not in visited)
@@ -63,12 +64,12 @@ def redirected(
 def by_directory_name(sources: Sequence[Source], encoded: bytes, traffic: Traffic) -> Redirected | Failure:
     text = directory_name.to_text(encoded)
     try:
-        name = key_of(text)
+        name = key_of(text) if len(text) <= _LONGEST_NAME else ()
     except Error:
         name = ()
-    if name and (names := _named(sources, name, traffic.seed)):
+    if name and (names := _named(sources, name, traffic)):
         return Redirected(names, RedirectionReason.DIRECTORY_LOOK_UP)
-    why = f"the directory has no O/R address for {text}"
+    why = f"the directory has no O/R address for {text[:_LONGEST_NAME]}"
     return Failure("5.1.1", why, diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
 
 
@@ -86,7 +87,7 @@ def _addresses(entry: Entry) -> list[ORAddress]:
         raise BadEntry(f"mhs-or-addresses of {entry}: {error}") from None
 
 
-def _named(sources: Sequence[Source], name: Name, seed: int) -> tuple[ORName, ...]:
+def _named(sources: Sequence[Source], name: Name, traffic: Traffic) -> tuple[ORName, ...]:
     """Section 23. Roles and groups may nest, and nobody is listed twice."""
     found: dict[str, ORName] = {}
     names, seen = [name], {name}
@@ -99,7 +100,7 @@ def _named(sources: Sequence[Source], name: Name, seed: int) -> tuple[ORName, ..
             # As a recipient of its own, a member who is gone gets a report, and the others their mail.
             found[repr(wanted)] = ORName(ORAddress(), _sendable(wanted))
         elif addresses := _addresses(entry):
-            address = addresses[hash((seed, wanted)) % len(addresses)]
+            address = addresses[traffic.lot(wanted) % len(addresses)]
             found.setdefault(address.key, ORName(address, _sendable(entry.spelt)))
         elif members := [member for attribute in _MEMBER_ATTRIBUTES for member in entry.names(attribute)]:
             names += [member for member in dict.fromkeys(members) if member not in seen]

@@ -112,7 +112,7 @@ class Search:
     ) -> Decision | values.FailureAction:
         node, rest = entry.node, self._path[depth:]
         if node.filters and (filters := [one for one in node.filters if _matches(one, rest)]):
-            best = min(filters, key=lambda one: (one.weight, hash((one.node, self._traffic.seed))))
+            best = min(filters, key=lambda one: (one.weight, self._traffic.lot(one.node)))
             self._say(2, "the filter on", best.attribute, best.regex or "(any value)", "matches")
             return self._pointer(source, key_of(best.node), depth)
         # Attributes beyond a person's name do not make it another user's. A name below an organization does.
@@ -152,7 +152,7 @@ class Search:
             raise BadEntry(f"the filters or access MDs at {name_text(name)} form a loop")
         entry = source.follow(name)
         if isinstance(entry, Missing):
-            if entry.forbidden and if_forbidden:
+            if entry.may_be_hidden and if_forbidden:
                 return if_forbidden
             raise BadEntry(f"{name_text(name)} has no entry that we may read")
         if not entry.is_a("routingInformation", "routedUA", "routingTreeRoot"):
@@ -196,7 +196,7 @@ class Search:
 
     def _choose(self, source: Source, infos: Sequence[values.MTAInfo]) -> Relay | Local | None:
         """Section 10.2: the lowest weight first, and equals in an order that the seed picks."""
-        own, seed = source.own, self._traffic.seed
+        own = source.own
         if ours := [info.weight for info in infos if key_of(info.name) == own.name]:
             infos = [info for info in infos if info.weight < min(ours)]
             self._say(2, "lists this MTA with weight", min(ours))
@@ -206,7 +206,7 @@ class Search:
             self._turn_down("every MTA", choice.not_allowed("our own mTAWillRoute does not cover it"))
             return None
         links: dict[str, Link] = {}
-        for info in sorted(infos, key=lambda one: (one.weight, hash((one.name, seed)))):
+        for info in sorted(infos, key=lambda one: (one.weight, self._traffic.lot(one.name))):
             for link in self._links(source, info):
                 if objection := choice.unreachable(link) or self._restriction(link):
                     self._turn_down(f"the MTA {link.hop}", objection)
@@ -226,6 +226,7 @@ class Search:
             ]
         for way, attributes in ways:
             if link := source.link(way, Entry(way, attributes) if attributes else None):
+                choice.check_agreement(link)
                 yield link
             else:
                 self._turn_down(f"the MTA {name_text(way)}", choice.not_allowed("we may not read its entry"))

@@ -86,9 +86,13 @@ class Source:
         """An MTA beside our own entry goes by its plain name. Others may share one, so they get a digest."""
         plain = name[-1][0][1] if name else ""
         if name[:-1] == self.own_name[:-1] and _PLAIN_NAME.fullmatch(plain):
-            return self._peers.get(plain, plain)
+            return self.hop_called(plain)
         digest = hashlib.sha256(name_text(name).encode()).hexdigest()
         return f"{re.sub('[^a-z0-9._-]', '-', plain)[:32]}~{digest[:12]}"
+
+    def hop_called(self, text: str) -> str:
+        """A hop's name in any case, as the agent spells it."""
+        return self._peers.get(text.lower(), text.lower())
 
     def is_configured(self, hop: str) -> bool:
         """Whether the configuration says how to reach it, and what it may do."""
@@ -105,7 +109,7 @@ class Source:
         if link and same and link.agreement is agreement:
             return link
         if isinstance(found, Missing) and not agreement:
-            if found.forbidden:
+            if found.may_be_hidden:
                 return None
             raise BadEntry(f"the MTA {name_text(name)} has no entry")
         if entry and not (copy or entry.is_a("mTA", "mTAApplicationProcess")):
@@ -117,19 +121,24 @@ class Source:
         self._links[name] = (entry, link)
         return link
 
-    def longest(self, root: Name, path: Name) -> Iterator[tuple[int, Entry]]:
+    def longest(self, root: Name, path: Name, *, whole: bool = False) -> Iterator[tuple[int, Entry]]:
         """The entry that matches most of the path, and then each above it, with their depths (section 14).
 
         Below an alias the entries are its target's. Above it they are this tree's again.
+        An entry that we may not read is passed over; with `whole`, it raises Unavailable.
         """
-        return self._climb(root, path, 0, 0)
+        return self._climb(root, path, 0, 0, whole)
 
-    def _climb(self, top: Name, path: Name, floor: int, aliases: int) -> Iterator[tuple[int, Entry]]:
+    def _climb(
+        self, top: Name, path: Name, floor: int, aliases: int, whole: bool
+    ) -> Iterator[tuple[int, Entry]]:
         """`top` is the name at the depth `floor`."""
         depth = len(path)
         while depth >= floor and (name := top + path[floor:depth]):
             found = self.directory.read(name)
             if isinstance(found, Missing):
+                if whole and found.forbidden:
+                    raise Unavailable(f"the directory does not let us read {name_text(name)}")
                 if depth == floor and aliases:
                     raise BadEntry(f"an alias points to {name_text(top)}, which has no entry")
                 if depth == floor and not found.forbidden:
@@ -141,5 +150,5 @@ class Source:
             elif aliases == _MOST_ALIASES:
                 raise BadEntry(f"the aliases at {found} form a loop")
             else:
-                yield from self._climb(found.alias[0], path, depth, aliases + 1)
+                yield from self._climb(found.alias[0], path, depth, aliases + 1, whole)
             depth -= 1

@@ -1,5 +1,7 @@
 """What routing knows of a message, and what it can decide."""
 
+import hashlib
+
 from msgspec import Struct
 
 from x400milter.failure import Diagnostic, Failure
@@ -24,6 +26,10 @@ class Traffic(Struct, frozen=True, kw_only=True):
     may_redirect: bool = True
     earlier: tuple[ORName, ...] = ()  # the names that it was redirected from
     seed: int = 0  # picks among equals
+
+    def lot(self, candidate: object) -> int:
+        """A random number for one of several equals. Python's `hash` of a pair mixes too little for that."""
+        return int.from_bytes(hashlib.blake2b(ascii((self.seed, candidate)).encode(), digest_size=8).digest())
 
     @property
     def eits(self) -> set[str]:

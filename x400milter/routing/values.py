@@ -4,6 +4,7 @@ The RFC gives them no string form, so in LDAP each is the JSON of one of these. 
 same tables, with short names in place of distinguished ones.
 """
 
+import re
 from functools import lru_cache
 from typing import Annotated, Literal
 
@@ -40,6 +41,8 @@ COMMUNITIES = {
     for number, name in enumerate(("cons", "clns", "internet", "int-x25", "ixi", "janet"), 1)
 }
 
+_IDENTIFIER = re.compile(r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*))*")
+
 address_of = lru_cache(maxsize=4096)(ORAddress.from_text)
 
 
@@ -47,6 +50,13 @@ address_of = lru_cache(maxsize=4096)(ORAddress.from_text)
 def prefix_of(text: str) -> Name:
     """An ORAddressPrefix, written as an O/R address or as a distinguished name."""
     return folded(address_path(address_of(text))) if text.lstrip().startswith("/") else key_of(text)
+
+
+def check_identifier(text: str, *, or_number: bool = False) -> None:
+    """A word in its place would match no message, and so turn all of them away."""
+    if not (_IDENTIFIER.fullmatch(text) and (or_number or "." in text)):
+        wanted = "a number, such as 22, or an object identifier" if or_number else "an object identifier"
+        raise DecodeError(f"{text!r} is not {wanted}")
 
 
 class Value(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
@@ -108,6 +118,10 @@ class Redirect(Value, frozen=True):
         if self.address and not address_of(self.address).country:
             raise AddressError(f"{self.address} has no country")
         key_of(self.name or "")
+        if self.content_type is not None:
+            check_identifier(self.content_type, or_number=True)
+        if self.eit is not None:
+            check_identifier(self.eit)
 
 
 class NonDelivery(Value, frozen=True):
