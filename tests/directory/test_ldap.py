@@ -1,12 +1,13 @@
 """The LDAP client and RFC 2164, against slapd, with entries written as an administrator would."""
 
 import json
+import re
 import socket
 
 import pytest
 from click.testing import CliRunner
 
-from tests.support.environment import UNPACKED, free_port
+from tests.support.environment import ROOT, UNPACKED, free_port
 from tests.support.gateway import Gateway
 from tests.support.slapd import ADMIN, PASSWORD, Slapd, entry, make_certificate
 from x400milter.agent.router import MAIL, Router
@@ -240,6 +241,17 @@ def test_exported_tables_map_as_the_tables_do(tmp_path, slapd):
     ):
         address = tables.to_x400(mailbox)
         assert (directory.to_x400(mailbox), directory.to_mail(address)) == (address, tables.to_mail(address))
+
+
+def test_the_manuals_entries_work_as_written(tmp_path, slapd):
+    base, gateway = "o=Example,c=GB", Gateway(tmp_path, "gw")
+    (entries,) = re.findall(r"```ldif\n(.*?)```", (ROOT / "docs/directory.md").read_text(), re.S)
+    slapd.add(entry(base, "organization") + entries)
+    gateway.settings["ldap"] = {"servers": slapd.url, "base": base}
+    router = Router(gateway.config())
+    assert route(router, "/S=x/PRMD=x88/ADMD= /C=GB/") == ("partner",)
+    assert router.peer("partner").as_caller().password.reveal() == "theirs"
+    assert router.mapper.to_x400("x@other.example").organization == "Gateway"
 
 
 def test_the_open_community_and_application_entities(configure):
