@@ -13,7 +13,7 @@ _LOOKED_INTO = MEGABYTE  # any more of a header counts as body
 _END_OF_HEADER = re.compile(rb"(?:\A|\n)\r?\n")
 # A pipe service may put its own lines above the MTA's trace.
 _TOP_RECEIVED = re.compile(
-    rb"(?:(?:From |Return-Path:|Delivered-To:|X-Original-To:).*+\n)*+Received:(.*+(?:\n[ \t].*+)*+)", re.I
+    rb"(?>(?:From |Return-Path:|Delivered-To:|X-Original-To:).*+\n)*+Received:(.*+(?>\n[ \t].*+)*+)", re.I
 )
 _COMMENT = re.compile(rb"\([^()]*+\)")
 _BY = re.compile(rb"\sby\s", re.I)

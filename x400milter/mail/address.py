@@ -11,15 +11,15 @@ from msgspec import Struct
 from x400milter.errors import AddressError
 from x400milter.mail.lexer import ATOM, QUOTED_STRING, Token, comment, phrase, quote, tokenize, unescape
 
-_DOT_ATOM_TEXT = rf"{ATOM}(?:\.{ATOM})*+"
+_DOT_ATOM_TEXT = rf"{ATOM}(?>\.{ATOM})*+"
 _DOMAIN_TEXT = rf"(?:{_DOT_ATOM_TEXT}|\[[!-;=?A-Z^-~]*+\])"
 _DOT_ATOM = re.compile(_DOT_ATOM_TEXT)
 _DOMAIN = re.compile(_DOMAIN_TEXT)
 # Stray dots are against the grammar, but mobile carriers have handed out such addresses.
 _WORD = f"(?:{ATOM}|{QUOTED_STRING})"
-_LOCAL_PART = re.compile(rf"\.*+{_WORD}(?:\.++{_WORD})*+\.*+")
+_LOCAL_PART = re.compile(rf"\.*+{_WORD}(?>\.++{_WORD})*+\.*+")
 _QUOTED_STRING = re.compile(QUOTED_STRING)
-_ROUTE = re.compile(rf"@{_DOMAIN_TEXT}(?:[,:]@{_DOMAIN_TEXT})*+:")
+_ROUTE = re.compile(rf"@{_DOMAIN_TEXT}(?>[,:]@{_DOMAIN_TEXT})*+:")
 _HOP = re.compile(f"@({_DOMAIN_TEXT})")
 _PLAIN_ADDRESS = re.compile(rf"{_DOT_ATOM_TEXT}@{_DOT_ATOM_TEXT}")
 

@@ -10,7 +10,7 @@ from x400milter.failure import Diagnostic, Failure
 from x400milter.mail.envelope import DeliverBy, Envelope, Notify, Recipient
 
 # A source route is read and ignored (RFC 5321 4.1.1.3). The mapping judges the address itself.
-_PATH = re.compile(r' *+<(?:@[^:<>" ]++:)?((?:[^"<>\\ ]++|\\.|"(?:[^"\\]++|\\.)*+")*+)>(?: |\Z)')
+_PATH = re.compile(r' *+<(?:@[^:<>" ]++:)?((?>[^"<>\\ ]++|\\.|"(?>[^"\\]++|\\.)*+")*+)>(?: |\Z)')
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 _HEXCHAR = re.compile(rb"\+([0-9A-Fa-f]{2})")
 _NOT_XCHAR = re.compile(rb"[^!-*,-<>-~]")

@@ -15,22 +15,22 @@ LONGEST_LINE = 998
 
 _NAME = re.compile(r"[!-9;-~]+")
 _NOT_IN_NAME = re.compile(r"[^!-9;-~]")
-_FIELD = re.compile(rb"([!-9;-~]++)[ \t]*+:([^\n]*+(?:\n[ \t][^\n]*+)*+)\n?")
+_FIELD = re.compile(rb"([!-9;-~]++)[ \t]*+:([^\n]*+(?>\n[ \t][^\n]*+)*+)\n?")
 _PREAMBLE = re.compile(rb"(?:\xef\xbb\xbf)?(?:>?From (?![ \t]*:)[^\n]*\n)?")
 _BLANK_LINE = re.compile(rb"\r*+\n")
 # A few lines that lost their indentation, with more fields after them.
 _STRAY_LINES = re.compile(rb"(?:(?!--|\r*+\n)[^\n]*+\n){1,8}?(?=[A-Za-z][A-Za-z0-9-]*+[ \t]*+:[ \t])")
 _LINE_END = re.compile(rb"(?<!\r)\r*+\n")
-_HEADER_IN_CR_LINES = re.compile(rb"(?:[^\r\n]++\r)++(?:\r(?!\r*+\n)|\Z)")
+_HEADER_IN_CR_LINES = re.compile(rb"(?>[^\r\n]++\r)++(?:\r(?!\r*+\n)|\Z)")
 _BARE_CR = re.compile(rb"\r(?!\n)")
 _CONTROLS = re.compile(r"\r\n|[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029]")
 _UNSAFE_BYTES = re.compile(rb"\0|\r(?!\n[ \t])|(?<!\r)\n|\n(?![ \t])")
 # White space and the word after it. Readers mishandle folds in quotes, comments and angle brackets.
 _WORD = re.compile(
-    rb"[ \t]*+(?:"
+    rb"[ \t]*+(?>"
     rb'[^ \t"(<\\]++|\\[^ \t]'
-    rb'|"(?:[^"\\]|\\.){0,900}+"'
-    rb"|\((?:[^()\\]|\\.|\([^()]*+\)){0,900}+\)"
+    rb'|"(?>[^"\\]|\\.){0,900}+"'
+    rb"|\((?>[^()\\]|\\.|\([^()]*+\)){0,900}+\)"
     rb"|<[^<>]{0,900}+>"
     rb"|[^ \t])++"
 )

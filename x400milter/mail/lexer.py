@@ -9,12 +9,12 @@ from x400milter.errors import AddressError
 
 # Characters beyond ASCII count as atom text, as in RFC 6532.
 ATOM = r'[^\x00-\x20\x7f()<>\[\]:;@\\,."]++'
-QUOTED_STRING = r'"(?:[^"\\]|\\.)*+"'
+QUOTED_STRING = r'"(?>[^"\\]|\\.)*+"'
 
 Kind = Literal["atom", "quoted", "comment", "literal", "special"]
 
 _TOKEN = re.compile(
-    rf"[ \t\r\n]*+(?:(?P<atom>{ATOM})|(?P<quoted>{QUOTED_STRING})|(?P<literal>\[(?:[^\[\]\\]|\\.)*+\])"
+    rf"[ \t\r\n]*+(?:(?P<atom>{ATOM})|(?P<quoted>{QUOTED_STRING})|(?P<literal>\[(?>[^\[\]\\]|\\.)*+\])"
     r"|(?P<special>[<>:;@,.])|(?P<comment>\()|\Z)",
     re.DOTALL,
 )
@@ -22,7 +22,7 @@ _IN_COMMENT = re.compile(r"\\.|[()]", re.DOTALL)
 _QUOTED_PAIR = re.compile(r"\\(.)", re.DOTALL)
 _FOLD = re.compile(r"\r?\n(?=[ \t])")
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
-_ATOMS = re.compile(rf"{ATOM}(?: {ATOM})*+")
+_ATOMS = re.compile(rf"{ATOM}(?> {ATOM})*+")
 
 
 class Token(Struct, frozen=True):

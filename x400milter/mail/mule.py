@@ -16,10 +16,10 @@ _LONGEST_LINE = 16_384
 # A relay passes on the parameters that it does not know (3.3). A size is stale after each hop's trace.
 _MAIL_KEYWORDS = esmtp.MAIL_KEYWORDS - {"AUTH"}
 _PARAMETER = re.compile(r"[A-Za-z0-9][A-Za-z0-9-]*+(?:=[!-<>-~]++)?")
-_PATH = re.compile(r' *+<(?:[^">]++|"(?:[^"\\]++|\\.)*+")*+>')
+_PATH = re.compile(r' *+<(?>[^">]++|"(?>[^"\\]++|\\.)*+")*+>')
 # In the queue a line goes first, with the format's version and the time that BY= counts from. For some of a
 # queued mail's recipients it also has their positions among all.
-_STORED = re.compile(rb"MULE/1 ([0-9]{1,11})((?: [0-9]{1,5})*+)\r\n")
+_STORED = re.compile(rb"MULE/1 ([0-9]{1,11})((?> [0-9]{1,5})*+)\r\n")
 
 
 class Payload(Struct, frozen=True):

@@ -10,13 +10,13 @@ from x400milter.mail.words import decode_8bit, decode_words
 
 TOKEN = r"[!#-'*+\-.0-9A-Z^-~]++"
 _TOKEN = re.compile(TOKEN)
-_QUOTED = re.compile(r'"((?:[^"\\]|\\.)*+)"')
+_QUOTED = re.compile(r'"((?>[^"\\]|\\.)*+)"')
 _COMMENT = re.compile(r"\([^()]*+\)")
 _LAST_COMMENT = re.compile(r"\s\([^()]*+\)\Z")
 # Real mail leaves out semicolons and quotes, so a bare value runs on to the next parameter.
 _PARAMETER = re.compile(
     rf'(?<![^;\s")])({TOKEN})\s*+=\s*+'
-    r'("(?:[^"\\]|\\.)*+"(?=[;\s(]|\Z)|(?:[^;\s]++|\s++(?![A-Za-z-]++=))*+)'
+    r'("(?>[^"\\]|\\.)*+"(?=[;\s(]|\Z)|(?>[^;\s]++|\s++(?![A-Za-z-]++=))*+)'
 )
 _SECTION = re.compile(r"([^*]++)(?:\*(\d{1,5}))?(\*)?")
 # Other backslashes stay, for they are nearly always those of a Windows path.

@@ -12,7 +12,7 @@ COPY = "MMHS-Copy-Precedence"
 PRECEDENCES = ("deferred", "routine", "priority", "immediate", "flash", "override")
 
 _LEVELS = (-4, -2, 0, 2, 4, 6)
-_COMMENT = re.compile(r"\((?:[^()\\]|\\.|\([^()]*+\))*+\)")
+_COMMENT = re.compile(r"\((?>[^()\\]|\\.|\([^()]*+\))*+\)")
 _LONGEST = 200
 _NUMBER = re.compile(r"[0-9]{1,9}")
 

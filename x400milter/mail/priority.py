@@ -8,10 +8,10 @@ from x400milter.mail.header import Header, read_header
 from x400milter.mail.precedence import precedence_level
 
 _NAME = "MT-Priority"
-_COMMENT = re.compile(r"\((?:[^()\\]|\\.)*+\)")
+_COMMENT = re.compile(r"\((?>[^()\\]|\\.)*+\)")
 _MOST_NESTED_COMMENTS = 8
 _VALUE = re.compile(r"0|-?[1-9]")
-_FIELD = re.compile(rb"^MT-Priority[ \t]*+:.*+(?:\n[ \t].*+)*+\n?", re.I | re.M)
+_FIELD = re.compile(rb"^MT-Priority[ \t]*+:.*+(?>\n[ \t].*+)*+\n?", re.I | re.M)
 
 
 def _in_field(header: Header) -> int | None:

@@ -16,7 +16,7 @@ from x400milter.mail.words import as_encoded_words
 
 _ADDRESS_FIELD = re.compile(r"(resent-)?(from|sender|to|cc|bcc)|reply-to|disposition-notification-to")
 # An address in brackets, a quoted string, a comment, or a run of words.
-_ADDRESS_PIECE = re.compile(r'<[^<>]*+>|"(?:[^"\\]|\\.)*+"?|\([^()]*+\)|[^\s<>"(),:;][^<>"(),:;]*+')
+_ADDRESS_PIECE = re.compile(r'<[^<>]*+>|"(?>[^"\\]|\\.)*+"?|\([^()]*+\)|[^\s<>"(),:;][^<>"(),:;]*+')
 
 
 def to_7bit(content: bytes, limits: Limits = DEFAULT_LIMITS) -> bytes:

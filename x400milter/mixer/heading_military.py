@@ -26,7 +26,7 @@ _SIC_LENGTHS = range(3, 9)
 _MOST_SICS = 8
 _MESSAGE_TYPES = ("exercise", "operation", "project", "drill")
 _MESSAGE_TYPE = re.compile(
-    r'(?P<code>(?:[^;(]|\(.*?\))++)(?:;\s*+identifier\s*+=\s*+(?:"(?P<quoted>[^"]++)"|(?P<bare>[^";]++)))?;?',
+    r'(?P<code>(?>[^;(]|\(.*?\))++)(?:;\s*+identifier\s*+=\s*+(?:"(?P<quoted>[^"]++)"|(?P<bare>[^";]++)))?;?',
     re.IGNORECASE,
 )
 

@@ -22,13 +22,13 @@ _LB_MILITARY_IDENTIFIER = 15
 _ADDED_USER = (DDA("MIXER", "id"),)
 
 _ATOMS = r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~.-]++"
-_QUOTED = r'"(?:[ !#-\[\]-~]|\\[ -~])*+"'
-_DOT_ATOM = re.compile(r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]++(?:\.[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]++)*+")
+_QUOTED = r'"(?>[ !#-\[\]-~]|\\[ -~])*+"'
+_DOT_ATOM = re.compile(r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]++(?>\.[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]++)*+")
 _ID_CONTENT = re.compile(rf"(?:{_ATOMS}|{_QUOTED})@(?:{_ATOMS}|\[[!-Z^-~]*+\])")
 _MADE_IN_X400 = re.compile(r'"?([^*"]*+)\*([^"]*?)"?@MHS', re.IGNORECASE)
 _REFERENCE = re.compile(
-    r'(?P<id><[^<>]++>)|\((?:[^()\\]|\\.)*+\)|"(?P<quoted>(?:[^"\\<]|\\.)*+)"'
-    r'|(?P<word>(?:[^\s<>(),"\\]|\\[^<]?)++)'
+    r'(?P<id><[^<>]++>)|\((?>[^()\\]|\\.)*+\)|"(?P<quoted>(?>[^"\\<]|\\.)*+)"'
+    r'|(?P<word>(?>[^\s<>(),"\\]|\\[^<]?)++)'
 )
 _NOT_PLAIN = re.compile(r"[^\t -~]+")
 _CUT_ESCAPE = re.compile(r"\([^)]*$")

@@ -33,7 +33,7 @@ _UB_EXPANSIONS = 512
 _UB_OPTION = 256
 _ROUTINE = -2  # the MT-PRIORITY of a military message that says nothing of its urgency
 _CODE = re.compile(r"\(([0-9]{1,3})\)")
-_LABELLED_CODES = re.compile(rf"(?:[A-Za-z0-9\s-]*+{_CODE.pattern})++")
+_LABELLED_CODES = re.compile(rf"(?>[A-Za-z0-9\s-]*+{_CODE.pattern})++")
 _NOT_PRINTABLE = re.compile(f"[^{CHARACTERS}]")
 
 # X.411 wants an MTA report bit set even when the originator asks for no report.

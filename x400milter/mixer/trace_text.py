@@ -13,7 +13,7 @@ _UB_MTA_NAME = 32
 _COMMENT = re.compile(r"\([^()]*+\)")
 _BY = re.compile(r"(?:^|\s)by\s++([^\s;()]++)", re.IGNORECASE)
 _ATOM = re.compile(r"[A-Za-z0-9_-]+")
-_WORD = r'"(?:[^"\\]|\\.)*+"|[^\s;"]++'
+_WORD = r'"(?>[^"\\]|\\.)*+"|[^\s;"]++'
 _X400_RECEIVED = re.compile(
     rf"by\s++(?:mta\s++(?P<mta>{_WORD})\s++in\s++)?(?P<domain>[^;]++);\s*+"
     r"(?:deferred\s++until(?P<deferred>[^;]++);\s*+)?"

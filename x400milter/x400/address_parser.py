@@ -61,7 +61,7 @@ _NAME_KEYS = ("S", "G", "I", "GQ")
 _MAIL_DDA_TYPES = ("RFC-822", "SMTP")
 _TERMINAL_NUMBERS = {name: number for number, name in TERMINAL_TYPES.items()}
 
-_PAIR = re.compile(r"((?:[^$/;=]|\$.)*+)=((?:[^$/;]|\$.)*+)([/;]|\Z)", re.DOTALL)
+_PAIR = re.compile(r"((?>[^$/;=]|\$.)*+)=((?>[^$/;]|\$.)*+)([/;]|\Z)", re.DOTALL)
 _QUOTED = re.compile(r"\$(.)", re.DOTALL)
 _DDA_KEY = re.compile(r"DDA?([1-4])?[.:](.*)", re.IGNORECASE | re.DOTALL)
 _UNKNOWN_KEY = re.compile(f"{UNKNOWN_KEY}(0|2[4-9]|[3-9][0-9]|[12][0-9][0-9])")

@@ -17,7 +17,7 @@ from x400milter.x400.address import ORAddress
 UNKNOWN_OWNER = "no route here names a node for it"
 
 # MULE has no place for whose a recipient is, and a comment in our own Received field misleads nobody.
-_NODES = re.compile(rb"\r\n \(x400milter nodes:((?:\r\n [0-9.]{7,15})++)\)\Z")
+_NODES = re.compile(rb"\r\n \(x400milter nodes:((?>\r\n [0-9.]{7,15})++)\)\Z")
 _FIELD_END = re.compile(rb"\r\n(?![ \t])|\Z")
 
 

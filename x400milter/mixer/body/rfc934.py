@@ -18,7 +18,7 @@ _RULE = "-" * 30
 _BOUNDARY = re.compile(rb"^-(?! )[^\n]*+\n?", re.MULTILINE)
 _STUFFED = re.compile(rb"^- ", re.MULTILINE)
 _DASH = re.compile(rb"^-", re.MULTILINE)
-_MESSAGE_START = re.compile(rb"\A(?:\r\n)*+(?=(?:[!-9;-~]++:[^\n]*+\n(?:[ \t][^\n]*+\n)*+)*?From:)", re.I)
+_MESSAGE_START = re.compile(rb"\A(?>\r\n)*+(?=(?:[!-9;-~]++:[^\n]*+\n(?>[ \t][^\n]*+\n)*+)*?From:)", re.I)
 
 
 def write(parts: Sequence[MimeBody]) -> MimeBody | None:
