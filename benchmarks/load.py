@@ -54,7 +54,7 @@ async def smtp_end(gateway):
 
     async def session(reader, writer):
         writer.write(b"220 sink\r\n")
-        with contextlib.suppress(asyncio.CancelledError), contextlib.closing(writer):
+        with contextlib.suppress(asyncio.CancelledError, ConnectionError), contextlib.closing(writer):
             while line := (await reader.readline()).upper():
                 if line.startswith(b"DATA"):
                     writer.write(b"354 go on\r\n")

@@ -49,4 +49,5 @@ def start(process: str, settings: LogSection) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_OneLine(process, settings.format == "json"))
     logging.basicConfig(level=settings.level.upper(), handlers=[handler], force=True)
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False  # we print none of these
     logging.getLogger("asyncio").setLevel(logging.WARNING)

@@ -10,7 +10,7 @@ from tests.support.agent import LONG_AGO, core, domain, message, name, next_tran
 from tests.support.environment import program, shared
 from x400milter.agent.router import MAIL
 from x400milter.failure import Diagnostic, Failure
-from x400milter.link.messages import Outcome
+from x400milter.link.messages import Item, Outcome, Submit
 from x400milter.x400 import mts_extensions as known
 from x400milter.x400.common import Criticality, Extension, OtherActions, Priority, Trace
 from x400milter.x400.envelope import USUAL_RECIPIENT_FLAGS, MessageFlags, Probe, Recipient
@@ -183,6 +183,15 @@ async def test_a_peer_of_1984_gets_a_downgraded_envelope(gateway):
         relayed = await send_next(custody, "c")
         assert (relayed.extensions, len(relayed.trace)) == ((), 2)
         assert custody.planner.router.resolve("cat@c.example").profile.standard == "1984"
+
+
+async def test_mail_that_our_engine_converted_for_1984_gets_no_second_element_of_trace(gateway):
+    gateway.settings["peer"]["c"]["mode"] = "1984"
+    converted = message("cat@c", sender="ann@a", trace=(hop("a", 0),))
+    async with core(gateway) as custody:
+        await custody.submit(Submit((Item("x400", b"mail"),)), [encode_apdu(converted)])
+    async with core(gateway) as custody:
+        assert (await send_next(custody, "c")).trace == converted.trace
 
 
 async def test_a_report_that_fails_is_kept_and_never_reported_on(custody):

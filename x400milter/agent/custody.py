@@ -94,7 +94,10 @@ class Custody:
     async def submit(self, request: Submit, contents: Sequence[bytes]) -> list[Receipt]:
         limits = self.planner.config.limits
         parcels = [
-            (await sized(len(content), partial(open_parcel, item.form, content, limits)), item.fingerprint)
+            (
+                await sized(len(content), partial(open_parcel, item.form, content, limits, from_engine=True)),
+                item.fingerprint,
+            )
             for item, content in zip(request.items, contents, strict=True)
         ]
         return await self._admit(

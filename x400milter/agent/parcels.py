@@ -9,6 +9,7 @@ from x400milter.agent import rows
 from x400milter.agent.database import LARGE, Database, reading
 from x400milter.agent.forms import open_parcel
 from x400milter.agent.parcel import Parcel
+from x400milter.agent.router import MAIL
 from x400milter.errors import Unavailable
 from x400milter.limits import WIDEST_LIMITS
 
@@ -21,6 +22,12 @@ _MOST_KEPT = 512
 async def sized(size: int, work: Callable[[], T]) -> T:
     """Work on content, in a thread if it would hold up other mail."""
     return await asyncio.to_thread(work) if size >= LARGE else work()
+
+
+def _read(db: sqlite3.Connection, message: int, stored: rows.Stored) -> Parcel:
+    return open_parcel(
+        stored.form, rows.content(db, message), WIDEST_LIMITS, from_engine=stored.origin == MAIL
+    )
 
 
 class Parcels:
@@ -41,14 +48,14 @@ class Parcels:
         if parcel := self._kept.get(message):
             return parcel
         try:
-            form, size = (stored := rows.stored(self._database.reader, message)).form, stored.size
-            if size < LARGE:
-                return open_parcel(form, rows.content(self._database.reader, message), WIDEST_LIMITS)
+            stored = rows.stored(self._database.reader, message)
+            if stored.size < LARGE:
+                return _read(self._database.reader, message, stored)
         except sqlite3.Error as error:
             raise Unavailable(f"the queue cannot be read: {error}") from None
 
         def read_large() -> Parcel:
             with reading(self._database.state_dir) as db:
-                return open_parcel(form, rows.content(db, message), WIDEST_LIMITS)
+                return _read(db, message, stored)
 
         return await asyncio.to_thread(read_large)

@@ -38,8 +38,8 @@ def _moment(identifier: int) -> datetime:
     return datetime.fromtimestamp(int(time_of(identifier)), UTC)
 
 
-def _identifier_text(identifier: MTSIdentifier) -> str:
-    """As in an X400-MTS-Identifier field."""
+def identifier_text(identifier: MTSIdentifier) -> str:
+    """The queue's spelling: that of an X400-MTS-Identifier field, but with nothing escaped."""
     domain = identifier.domain
     prmd = f"/PRMD={domain.prmd}" if domain.prmd else ""
     return f"[{prmd}/ADMD={domain.admd}/C={domain.country}/;{identifier.local}]"
@@ -64,23 +64,22 @@ def _news(recipient: ReportedRecipient) -> Event:
     return Event(str(recipient.name.address), "non-delivery report", f"{detail}: {said}" if said else detail)
 
 
-def x400_parcel(apdu: APDU, content: bytes) -> "MessageParcel | ReportParcel":
-    return ReportParcel(apdu, content) if isinstance(apdu, Report) else MessageParcel(apdu, content)
-
-
-def _for_hop(apdu: APDU, hop: str, message: int, config: Config) -> APDU:
+def _for_hop(apdu: APDU, hop: str, message: int, config: Config, traced: bool) -> APDU:
+    """What our engine has converted is `traced`: its conversion is this MTA's one element of trace."""
     peer = config.peer.get(hop)
     old = peer is not None and peer.mode == "1984"
-    # The downgrade drops internal trace, so only an external element would show this hop.
-    apdu = x400_rules.traced(apdu, config.gateway, _moment(message), always_external=old)
+    if not traced:
+        # The downgrade drops internal trace, so only an external element would show this hop.
+        apdu = x400_rules.traced(apdu, config.gateway, _moment(message), always_external=old)
     return to_1984(apdu) if old else apdu
 
 
 class MessageParcel:
     """A message or a probe."""
 
-    def __init__(self, apdu: Message | Probe, content: bytes) -> None:
+    def __init__(self, apdu: Message | Probe, content: bytes, *, traced: bool = False) -> None:
         self._apdu = apdu
+        self._traced = traced
         self.content = content
         self.recipients = {n: _name_text(r.name) for n, r in enumerate(apdu.recipients) if r.responsible}
         message = apdu if isinstance(apdu, Message) else None
@@ -89,7 +88,7 @@ class MessageParcel:
             form="x400",
             kind="message" if message else "probe",
             originator=str(apdu.originator.address),
-            mts_id=_identifier_text(apdu.identifier),
+            mts_id=identifier_text(apdu.identifier),
             urgency=NORMAL - mt_priority(message) if message else NORMAL,  # RFC 8494 3
             not_before=message.deferred_until.timestamp() if message and message.deferred_until else 0.0,
             not_after=latest.timestamp() if latest else None,
@@ -175,7 +174,7 @@ class MessageParcel:
                 for n, r in enumerate(apdu.recipients)
             )
             apdu = replace(apdu, recipients=recipients)
-        outgoing = apdu if hop == MAIL else _for_hop(apdu, hop, message, config)
+        outgoing = apdu if hop == MAIL else _for_hop(apdu, hop, message, config, self._traced)
         return self.content if outgoing is self._apdu else encode_apdu(outgoing, strict=False)
 
     def reportable(self, position: int) -> bool:
@@ -200,11 +199,12 @@ class MessageParcel:
 class ReportParcel:
     """A report. Its one recipient is its destination."""
 
-    def __init__(self, report: Report, content: bytes) -> None:
+    def __init__(self, report: Report, content: bytes, *, traced: bool = False) -> None:
         self._report = report
+        self._traced = traced
         self.content = content
         self.recipients = {0: str(report.destination.address)}
-        self.summary = Summary(form="x400", kind="report", mts_id=_identifier_text(report.subject_identifier))
+        self.summary = Summary(form="x400", kind="report", mts_id=identifier_text(report.subject_identifier))
 
     def fingerprint(self) -> bytes:
         report = self._report
@@ -245,7 +245,7 @@ class ReportParcel:
         return ReportParcel(report, encode_apdu(report, strict=False))
 
     def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
-        outgoing = self._report if hop == MAIL else _for_hop(self._report, hop, message, config)
+        outgoing = self._report if hop == MAIL else _for_hop(self._report, hop, message, config, self._traced)
         return self.content if outgoing is self._report else encode_apdu(outgoing, strict=False)
 
     def reportable(self, position: int) -> bool:

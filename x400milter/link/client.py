@@ -42,6 +42,8 @@ _SUBMIT_SECONDS = 240.0
 _READY_SECONDS = 5.0
 _RESTART_SECONDS = 3.0  # requests wait this long for an agent that is starting
 _RECONNECT_SECONDS = 0.25
+# Enough for the milter's two questions about one recipient. The agent routes anew at submission.
+_REMEMBER_SECONDS = 1.0
 _SUSPECT_SECONDS = 60.0
 _AGENT_DOWN = try_later("the X.400 agent is not running, or cannot be reached", "4.4.1")
 _AGENT_SLOW = try_later("the X.400 agent did not answer in time", "4.4.2")
@@ -180,6 +182,8 @@ class AgentLink:
         self._connections: list[_Connection] = []
         self._changed = asyncio.Event()
         self._changed_at = time.monotonic()
+        self._reachable: dict[str, Reachable] = {}
+        self._forget_at = 0.0
 
     async def __aenter__(self) -> Self:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
@@ -194,10 +198,17 @@ class AgentLink:
         self._context.term()
 
     async def resolve(self, address: str) -> Reachable | Failure:
+        if (now := time.monotonic()) >= self._forget_at:
+            self._reachable, self._forget_at = {}, now + _REMEMBER_SECONDS
+        if known := self._reachable.get(address):
+            return known
         answer = await self.request(Resolve(address), (), _RESOLVE_SECONDS)
-        if isinstance(answer, Resolved):
-            return answer.answer if isinstance(answer.answer, Reachable) else answer.answer.failure
-        return _failure_in(answer)
+        if not isinstance(answer, Resolved):
+            return _failure_in(answer)
+        if not isinstance(answer.answer, Reachable):
+            return answer.answer.failure
+        self._reachable[address] = answer.answer
+        return answer.answer
 
     async def submit(self, request: Submit, contents: Sequence[bytes]) -> Submitted:
         answer = await self.request(request, contents, _SUBMIT_SECONDS)
@@ -231,6 +242,7 @@ class AgentLink:
 
     def _change(self) -> None:
         self._changed_at = time.monotonic()
+        self._forget_at = 0.0  # an agent that has gone must show at RCPT
         self._changed.set()
 
     def _preferred(self) -> _Connection | None:

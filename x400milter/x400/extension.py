@@ -46,7 +46,7 @@ class ExtensionKind(Generic[T]):
         if extension.type != self.type:
             return None
         try:
-            return self._read(self._schema.read(self._type_name, ber.definite(extension.value or _NULL)))
+            return self._read(self._schema.read(self._type_name, extension.value or _NULL))
         except DecodeError:
             return None
 

@@ -116,12 +116,12 @@ class Schema:
         _quick(self._module, False)
 
     def read(self, type_name: str, encoding: bytes) -> Tree:
-        """`encoding` has been through `ber.definite`, or is a part of something that has."""
+        """The limits are the caller's business: see `plain`."""
         quick = _quick(self._module, True)[type_name]
         try:
             return quick(encoding)
         except Exception:
-            return self.read_with_asn1tools(type_name, encoding)
+            return self.read_with_asn1tools(type_name, ber.definite(encoding))
 
     def read_with_asn1tools(self, type_name: str, encoding: bytes) -> Tree:
         compiled = _compiled(self._module, True)[type_name]
