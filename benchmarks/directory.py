@@ -1,6 +1,6 @@
 """What a look-up costs among 100 and among 100,000 routes or mappings: `python -m benchmarks.directory`.
 
-slapd and nsd run on loopback, and nothing from them is cached. The exit code is 1 if a ratio is above 2.
+slapd and nsd run on loopback, and nothing is cached. The exit code is 1 if a ratio is above 2.
 """
 
 import contextlib
@@ -24,26 +24,26 @@ from x400milter.x400.address import ORAddress, PersonalName
 from x400milter.x400.common import ORName
 
 SIZES = (100, 100_000)
-ROUNDS, EACH_ROUND = 20, 20
+LOOK_UPS = 500
 TARGET = 2.0
 TRAFFIC = Traffic()
 
 
-def address(number):
-    person = PersonalName("Doe")
+def address(number, surname):
+    person = PersonalName(surname)
     return ORAddress(country="GB", admd="Net", prmd=f"p{number}", organization="Org", personal_name=person)
 
 
-def route(router, number):
-    assert router.route(ORName(address(number)), MAIL, TRAFFIC) == ("b",)
+def route(router, number, surname):
+    assert router.route(ORName(address(number, surname)), MAIL, TRAFFIC) == ("b",)
 
 
-def to_x400(router, number):
-    assert router.mapper.to_x400(f"Doe@org.p{number}.example").prmd == f"p{number}"
+def to_x400(router, number, surname):
+    assert router.mapper.to_x400(f"{surname}@org.p{number}.example").prmd == f"p{number}"
 
 
-def to_mail(router, number):
-    assert router.mapper.to_mail(address(number)) == f"Doe@Org.p{number}.example"
+def to_mail(router, number, surname):
+    assert router.mapper.to_mail(address(number, surname)) == f"{surname}@Org.p{number}.example"
 
 
 def routers(folder, size, stack):
@@ -78,12 +78,12 @@ def routers(folder, size, stack):
 def microseconds(look_up, by_size):
     """The median for each size. They take turns, so that other work on the machine slows both alike."""
     random, times = Random(1), {size: [] for size in by_size}
-    for _ in range(ROUNDS):
-        for size, router in by_size.items():
-            for number in random.choices(range(size), k=EACH_ROUND):
-                started = time.perf_counter()
-                look_up(router, number)
-                times[size].append(time.perf_counter() - started)
+    for turn in range(LOOK_UPS):
+        for size, router in random.sample(list(by_size.items()), len(by_size)):
+            number, surname = random.randrange(size), f"Doe{turn}"  # new, since a mapper remembers addresses
+            started = time.perf_counter()
+            look_up(router, number, surname)
+            times[size].append(time.perf_counter() - started)
     return [statistics.median(times[size]) * 1e6 for size in SIZES]
 
 
