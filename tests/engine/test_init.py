@@ -1,4 +1,5 @@
 import subprocess
+import sys
 
 import pytest
 from click.testing import CliRunner
@@ -55,3 +56,16 @@ def test_a_bad_value_is_named_and_nothing_is_written(tmp_path, option, value, na
     assert (result.exit_code, result.stdout) == (78, "")
     assert named in result.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_the_unit_may_write_to_a_queue_in_another_place(tmp_path):
+    assert (
+        f"ReadWritePaths=.*|& {tmp_path}/state|"
+        in init(tmp_path / "x.toml", "--mta", "postfix", *SITE).stdout
+    )
+
+
+def test_the_milter_is_not_offered_without_pymilter(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "Milter", None)
+    result = init(tmp_path / "x.toml", "--mta", "postfix", "--milter", "check", *SITE)
+    assert (result.exit_code, "needs pymilter" in result.stderr) == (78, True)

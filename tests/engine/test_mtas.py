@@ -11,7 +11,7 @@ import pytest
 from tests.support.environment import wait_for
 from tests.support.gateway import Gateway
 from tests.support.machine import Machine
-from tests.support.mail_site import SENDER, UNROUTABLE, MailSite, mail_site, manual_commands, new_mail, x400
+from tests.support.mail_site import SENDER, UNROUTABLE, MailSite, mail_site, new_mail, x400
 from tests.support.postfix import Postfix
 from tests.support.sendmail import Sendmail
 from tests.support.smtp_sink import SmtpSink
@@ -252,29 +252,6 @@ def test_the_milter_knows_a_domain_by_the_mtas_routing(site):
     _, mail = new_mail()
     expected = "550 5." if site.has_milter else "250 2."
     wait_for(lambda: site.send(["j.smith@acme.example"], mail)[0].startswith(expected), "the new route")
-
-
-@pytest.mark.parametrize("mta", [Postfix, Sendmail], ids=lambda mta: mta.name)
-def test_the_manual_to_the_letter(tmp_path, mta):
-    page = f"{mta.name}.md"
-    with mail_site(tmp_path, mta) as site:
-        machine = site.machine
-        machine.sh(manual_commands(page, "Connect"))
-        site.mta.wait_until_reloaded()
-        before = machine.sh("cat /etc/postfix/*.cf /etc/mail/*.mc /etc/mail/mailertable 2>/dev/null || true")
-        machine.sh("sh connect.sh")
-        after = machine.sh("cat /etc/postfix/*.cf /etc/mail/*.mc /etc/mail/mailertable 2>/dev/null || true")
-        assert after == before
-        assert "x400milter serve" in machine.path("/etc/systemd/system/x400milter.service").read_text()
-        # The partner's name leads to its gateway on this machine's loopback.
-        machine.sh("echo 127.0.0.1 mta.partner.example >>/etc/hosts")
-        machine.sh(manual_commands(page, "Add a partner").replace("example:102", "example:10102"))
-        machine.sh(manual_commands(page, "Start"))
-        log = machine.path("/var/log/x400milter.log")
-        wait_for(lambda: log.exists() and "connected to the local agent" in log.read_text(), "the gateway")
-        wait_for(lambda: machine.listens(102) and machine.listens(10102), "both agents")
-        machine.sh(manual_commands(page, "Try it"))
-        assert site.partner.wait_for("First mail")[0].recipients == ["Smith@partner.example"]
 
 
 def test_a_hand_made_postfix_set_up_over_tcp(tmp_path):

@@ -3,6 +3,7 @@
 import os
 import shutil
 import socket
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -14,6 +15,8 @@ SHARED = ROOT.parent / "shared"
 COMMAND = str(Path(sys.executable).parent / "x400milter")
 # Servers that `make test` unpacks, so as not to install them on the machine.
 UNPACKED = ROOT / ".cache" / "servers"
+# It may be an older release than ours, with other bugs. It must be able to share our packages.
+DEBIANS_PYTHON = shutil.which("/usr/bin/python{}.{}".format(*sys.version_info)) or sys.executable
 
 _handed_out = set()
 
@@ -30,6 +33,17 @@ def program(name):
     if not found:
         pytest.skip(f"{name} is not installed", allow_module_level=True)
     return found
+
+
+def copy_checkout(to):
+    """The files that this repository would commit."""
+    listed = subprocess.check_output(
+        [program("git"), "ls-files", "-z", "-co", "--exclude-standard"], cwd=ROOT, text=True
+    )
+    for name in listed.split("\0")[:-1]:
+        if (ROOT / name).exists():
+            (to / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, to / name, follow_symlinks=False)
 
 
 def need_root():

@@ -34,7 +34,7 @@ workers = 1
 [p1]
 listen = "127.0.0.1:10102"
 [peer.site]
-address = "127.0.0.1:10101"
+address = "127.0.0.1:{site_port}"
 mta_name = "x400"
 password = "what we present"
 our_password = "what it presents"
@@ -61,12 +61,12 @@ def new_mail(header=b"", body=b"Hello.\r\n"):
     ).encode() + header + b"\r\n" + body
 
 
-def manual_commands(page, heading):
-    """The shell blocks of one section of a page in docs/."""
+def manual_commands(page, heading, language="sh"):
+    """The code blocks of one section of a page in docs/."""
     section = re.search(
         rf"(?ms)^## {re.escape(heading)}\n(.*?)(?=^## |\Z)", (ROOT / "docs" / page).read_text()
     )
-    return "".join(re.findall(r"(?ms)^```sh\n(.*?)^```", section[1]))
+    return "".join(re.findall(rf"(?ms)^```{language}\n(.*?)^```", section[1]))
 
 
 def converse(client, sender, recipients, content, mail_options="", rcpt_options=""):
@@ -93,15 +93,18 @@ class MailSite:
         self.machine.sh(manual_commands(page, "Connect").replace("--milter check", options))
         self.mta.wait_until_reloaded()
         # The manual's partner is here on loopback, and an unprivileged process cannot have port 102.
-        peer = manual_commands(page, "Add a partner").replace("mta.partner.example:102", "127.0.0.1:10102")
-        self.machine.sh(peer.replace("0.0.0.0:102", "127.0.0.1:10101"))
-        configuration = self.machine.path("/etc/x400milter/x400milter.toml").read_text()
-        self.sockets = re.findall(r'(?m)^(?:lmtp|milter) = "unix:(.*)"', configuration)
+        peer = manual_commands(page, "Add a partner", "toml").replace("0.0.0.0:102", "127.0.0.1:10101")
+        self.configure(peer.replace("mta.partner.example:102", "127.0.0.1:10102"))
 
-    def start_partner(self, more_config=""):
+    def configure(self, more):
+        file = self.machine.path("/etc/x400milter/x400milter.toml")
+        file.write_text(file.read_text() + more)
+        self.sockets = re.findall(r'(?m)^(?:lmtp|milter) = "unix:(.*)"', file.read_text())
+
+    def start_partner(self, more_config, site_port):
         folder = self.machine.path("/run/partner")
         folder.mkdir()
-        (folder / "x400milter.toml").write_text(_PARTNER + more_config)
+        (folder / "x400milter.toml").write_text(_PARTNER.format(site_port=site_port) + more_config)
         (folder / "domain-to-or.txt").write_text("partner.example#O$Acme.PRMD$Partner.ADMD$Net.C$GB#\n")
         (folder / "or-to-domain.txt").write_text("O$Acme.PRMD$Partner.ADMD$Net.C$GB#partner.example#\n")
         for role in ("agent", "engine"):
@@ -150,7 +153,7 @@ class MailSite:
 
 
 @contextlib.contextmanager
-def mail_site(folder, mta_class, partner_config=""):
+def mail_site(folder, mta_class, partner_config="", site_port=10101):
     """The MTA runs, with no gateway yet. Either sink refuses the mailbox `unknown`."""
     unknown = {"^RCPT TO:<unknown@": "550 5.1.1 no such mailbox"}
     with Machine(folder) as machine, contextlib.ExitStack() as sinks:
@@ -159,5 +162,5 @@ def mail_site(folder, mta_class, partner_config=""):
             # Without DSN, so that the partner's gateway itself reports success.
             partner = sinks.enter_context(SmtpSink(2601, ("8BITMIME", "ENHANCEDSTATUSCODES"), unknown))
         site = MailSite(machine, mta_class(machine, _INTERNET_PORT), internet, partner)
-        site.start_partner(partner_config)
+        site.start_partner(partner_config, site_port)
         yield site

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.environment import ROOT, program
+from tests.support.environment import DEBIANS_PYTHON, copy_checkout, program
 
 
 def run(*command, cwd):
@@ -21,24 +21,15 @@ def run(*command, cwd):
 def source(tmp_path):
     """A repository with the files that this one would commit."""
     git, copy = program("git"), tmp_path / "source"
-    for name in run(git, "ls-files", "-z", "-co", "--exclude-standard", cwd=ROOT).split("\0")[:-1]:
-        if (ROOT / name).exists():
-            (copy / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(ROOT / name, copy / name, follow_symlinks=False)
+    copy_checkout(copy)
     run(git, "init", "-q", cwd=copy)
     run(git, "add", ".", cwd=copy)
     run(git, "-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-qm", "Test", cwd=copy)
     return copy
 
 
-def debians_python():
-    """It may be an older release than ours, with other bugs. It must be able to share our packages."""
-    same = Path("/usr/bin/python{}.{}".format(*sys.version_info))
-    return same if same.exists() else sys.executable
-
-
 @pytest.mark.parametrize(
-    ("way", "python"), [("wheel", debians_python()), ("git", sys.executable)], ids=["wheel", "git"]
+    ("way", "python"), [("wheel", DEBIANS_PYTHON), ("git", sys.executable)], ids=["wheel", "git"]
 )
 def test_the_demo_runs_from_an_installation(source, tmp_path, way, python):
     if way == "wheel":

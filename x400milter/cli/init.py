@@ -1,8 +1,10 @@
 """`x400milter init`."""
 
+import importlib.util
 import json
 import os
 import re
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -13,10 +15,9 @@ import click
 from x400milter.cli.options import config_option
 from x400milter.config import DEFAULT_PATH, DEFAULT_STATE_DIR
 from x400milter.config.load import load
-from x400milter.engine.mta_setup import RELAYS, SOCKET_DIRS, Plan, script
-from x400milter.errors import ConfigError
+from x400milter.engine.mta_setup import RELAYS, SOCKET_DIRS, SYSTEM_STATE_DIR, Plan, script
+from x400milter.errors import ConfigError, Error
 
-_SYSTEM_STATE_DIR = Path("/var/lib/x400milter")
 _PLAIN_PATH = re.compile(r"[\w./+@-]+")  # neither master.cf nor sendmail.cf has a way to quote one
 
 _TEMPLATE = """\
@@ -95,6 +96,7 @@ def _write_checked(path: Path, text: str) -> None:
             load(draft)
         except ConfigError as error:
             raise ConfigError(*(problem.removeprefix(f"{draft}: ") for problem in error.problems)) from None
+    os.umask(0o022)  # whatever root's is, the gateway's user must get at the file
     path.parent.mkdir(parents=True, exist_ok=True)
     # Passwords will go in here.
     with open(path, "w", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, 0o640)) as file:
@@ -130,6 +132,7 @@ def _write_checked(path: Path, text: str) -> None:
     type=click.Choice(["check", "divert"], case_sensitive=False),
     help="Also run the milter, in this mode.",
 )
+@click.option("--apply", is_flag=True, help="Run the lines, as root, instead of printing them.")
 @click.option("--force", is_flag=True, help="Replace a configuration file that exists.")
 def command(
     config_path: Path,
@@ -140,15 +143,16 @@ def command(
     mail_domains: tuple[str, ...],
     transport: Literal["lmtp", "pipe"],
     milter: Literal["check", "divert"] | None,
+    apply: bool,
     force: bool,
 ) -> None:
-    """Write a first configuration, and print the lines for the MTA.
+    """Write a first configuration, and print or apply the lines for the MTA.
 
-    The lines come as a shell script on standard output. This command itself changes nothing in the MTA.
+    The lines come as a shell script on standard output. Only --apply changes the MTA.
 
     \b
       x400milter init --mta postfix --milter check --domain x400.example.org \\
-          --or-address "/O=Gateway/PRMD=Example/ADMD= /C=GB/" --mail-domain example.org > connect.sh
+          --or-address "/O=Gateway/PRMD=Example/ADMD= /C=GB/" --mail-domain example.org --apply
     """
     config_path = config_path.absolute()
     plan = Plan(
@@ -158,21 +162,41 @@ def command(
         domain=domain,
         config_path=config_path,
         state_dir=(
-            _SYSTEM_STATE_DIR if config_path == Path(DEFAULT_PATH) else config_path.parent / DEFAULT_STATE_DIR
+            SYSTEM_STATE_DIR if config_path == Path(DEFAULT_PATH) else config_path.parent / DEFAULT_STATE_DIR
         ),
         program=_program(),
     )
-    for path in (plan.config_path, plan.program):
-        if transport == "pipe" and not _PLAIN_PATH.fullmatch(str(path)):
-            raise ConfigError(f"{path}: the MTA cannot run a pipe with spaces or such signs in this path")
+    _check(plan)
+    if apply and os.geteuid() != 0:
+        raise click.UsageError("--apply needs root")
     text = _configuration(plan, or_address, mta_name or domain.partition(".")[0][:32], mail_domains)
     if config_path.exists() and not force and config_path.read_bytes() != text.encode("utf-8", "replace"):
         raise ConfigError(f"{config_path} exists; give --force to replace it, or -c to name another file")
     _write_checked(config_path, text)
-    click.echo(script(plan), nl=False)
-    click.echo(f"Wrote {config_path}. Run the printed commands as root, then add a [peer] to it.", err=True)
+    if apply:
+        _apply(plan)
+        click.echo(f"Wrote {config_path}, and connected {mta.title()}.", err=True)
+    else:
+        click.echo(script(plan), nl=False)
+        click.echo(
+            f"Wrote {config_path}. Run the printed lines as root, or repeat this with --apply.", err=True
+        )
+    click.echo("Next, add a [peer] to that file, and run `systemctl enable --now x400milter`.", err=True)
     if not mail_domains:
         click.echo("No mail from X.400 is delivered until mail.domains lists your domains.", err=True)
+
+
+def _check(plan: Plan) -> None:
+    for path in (plan.config_path, plan.program):
+        if plan.transport == "pipe" and not _PLAIN_PATH.fullmatch(str(path)):
+            raise ConfigError(f"{path}: the MTA cannot run a pipe with spaces or such signs in this path")
+    if plan.milter and not importlib.util.find_spec("Milter"):
+        raise ConfigError("--milter needs pymilter: install x400milter[milter], or leave the option out")
+
+
+def _apply(plan: Plan) -> None:
+    if subprocess.run(["sh", "-c", script(plan)], stdin=subprocess.DEVNULL).returncode:
+        raise Error(f"{plan.mta.title()} is not connected; mend the cause above, and run this again")
 
 
 def _program() -> Path:

@@ -12,7 +12,9 @@ from x400milter.config import DEFAULT_PATH
 USER = "x400milter"
 SOCKET_DIRS = {"postfix": "/var/spool/postfix/x400milter", "sendmail": "/var/spool/x400milter"}
 RELAYS = {"postfix": "127.0.0.1:10400", "sendmail": "127.0.0.1:25"}
+SYSTEM_STATE_DIR = Path("/var/lib/x400milter")
 
+_MAIN_FILES = {"postfix": "/etc/postfix/main.cf", "sendmail": "/etc/mail/sendmail.mc"}
 _FILES = Path(__file__).parent.parent / "mta"
 # What the shipped files say, where a site has its own value.
 _EXAMPLE_DOMAIN = "x400.example.org"
@@ -32,32 +34,54 @@ class Plan(Struct, frozen=True, kw_only=True):
 def script(plan: Plan) -> str:
     """For sh, as root, on Debian's layout. Running it again changes nothing more."""
     config_path = quote(str(plan.config_path))
+    program = quote(str(plan.program))
     common = f"""\
 # Connects {plan.mta.title()} to x400milter. Read it, then run it as root.
 set -e
+umask 022
+fail() {{ echo "$*" >&2; exit 1; }}
+[ -e {_MAIN_FILES[plan.mta]} ] || fail "{_MAIN_FILES[plan.mta]} is missing: install {plan.mta.title()} first"
 
 # The gateway's user, its configuration and its queue.
 id {USER} >/dev/null 2>&1 ||
     useradd --system --user-group --home-dir /nonexistent --shell /usr/sbin/nologin {USER}
 chgrp {USER} {config_path}
 install -d -o {USER} -g {USER} -m 0700 {quote(str(plan.state_dir))}
+setpriv --reuid {USER} --regid {USER} --init-groups {program} config check -c {config_path} >/dev/null ||
+    fail "The user {USER} must be able to reach" {program} "with its Python, and" {config_path}
 
 # The service. It is neither enabled nor started here.
 mkdir -p /etc/systemd/system
 for unit in x400milter.service x400milter@.service; do
     sed -e {_replacement(_EXAMPLE_PROGRAM, plan.program)} \\
         -e {_replacement(DEFAULT_PATH, plan.config_path)} \\
+{_unit_access(plan)}\
         {quote(str(_FILES / "systemd"))}/$unit >/etc/systemd/system/$unit
 done
+[ ! -d /run/systemd/system ] || systemctl daemon-reload
 
 """
     return common + (_postfix(plan) if plan.mta == "postfix" else _sendmail(plan))
 
 
+def _in_unit(path: Path) -> str:
+    """As sed must be given it, to write it into a unit."""
+    return re.sub(r"[|&\\]", r"\\\g<0>", quote(str(path)).replace("%", "%%"))
+
+
 def _replacement(example: str, path: Path) -> str:
     """A sed command that puts the path into a unit's command lines."""
-    escaped = re.sub(r"[|&\\]", r"\\\g<0>", quote(str(path)).replace("%", "%%"))
-    return quote(f"/^Exec/s|{example}|{escaped}|")
+    return quote(f"/^Exec/s|{example}|{_in_unit(path)}|")
+
+
+def _unit_access(plan: Plan) -> str:
+    """More lines of sed's options, for places that the shipped units would hide or keep read-only."""
+    commands = []
+    if plan.state_dir != SYSTEM_STATE_DIR:
+        commands.append(f"s|^ReadWritePaths=.*|& {_in_unit(plan.state_dir)}|")
+    if any(path.is_relative_to("/home") for path in (plan.program.resolve(), plan.config_path)):
+        commands.append("s|^ProtectHome=.*|ProtectHome=read-only|")
+    return "".join(f"        -e {quote(command)} \\\n" for command in commands)
 
 
 def _shipped(plan: Plan, name: str) -> str:
@@ -113,7 +137,7 @@ if [ -n "$(postconf -h relay_recipient_maps)" ]; then
     set -- "$@" "$(with relay_recipient_maps texthash:/etc/postfix/x400_recipients)"
 fi
 postconf -e "$@"
-postfix reload
+if postfix status 2>/dev/null; then postfix reload; else echo "Postfix is not running: start it" >&2; fi
 """
 
 
@@ -152,5 +176,6 @@ mv sendmail.cf.new sendmail.cf
 
 # A running Sendmail reads its configuration again on SIGHUP.
 pid_file=$(sed -n 's/^O PidFile=//p' sendmail.cf)
-kill -HUP "$(head -n 1 "${{pid_file:-/var/run/sendmail.pid}}")"
+kill -HUP "$(head -n 1 "${{pid_file:-/var/run/sendmail.pid}}" 2>/dev/null)" 2>/dev/null ||
+    echo "Sendmail is not running: start it" >&2
 """
