@@ -25,7 +25,14 @@ def inspect(data, *options):
     [
         ("pp-message-88.p1", ["P1: Message", "content type: ipm-1988 (22)", "content: IPM", "subject: "]),
         ("pp-delivery-report.p1", ["P1: Report", "outcome: Delivery", "subject identifier: [/PRMD="]),
-        ("nexor-p772.p1", ["content type: 1.3.26.0.4406.0.4.1", "heading"]),
+        (
+            "nexor-p772.p1",
+            [
+                "content type: 1.3.26.0.4406.0.4.1",
+                "primary-precedence: immediate (3)",
+                "priority-qualifier: high",
+            ],
+        ),
     ],
 )
 def test_samples_are_shown_down_to_their_content(sample, lines):

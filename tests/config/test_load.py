@@ -144,3 +144,13 @@ def test_a_missing_file_exits_78(path, command):
         78,
         f"x400milter: {path}: cannot be read: No such file or directory\n",
     )
+
+
+def test_a_setting_in_the_wrong_table_is_shown_its_place(path):
+    assert problems(path, GATEWAY + 'relay = "a:25"') == [
+        "gateway.relay: unknown setting here; it belongs under [mail]"
+    ]
+
+
+def test_an_invisible_space_is_named(path):
+    assert "no-break" in problems(path, GATEWAY.replace("= ", "=\u00a0"))[0]

@@ -1,6 +1,7 @@
 """The commands of an operator, against two running gateways and a dead peer."""
 
 import json
+import re
 import signal
 import stat
 
@@ -55,6 +56,9 @@ def test_track_finds_a_message_by_each_of_its_names_up_to_its_report(sites):
     assert (report["kind"], report["mts_id"]) == ("report", story["mts_id"])
     local_part = story["mts_id"].partition(";")[2][:-1]
     names = ("<order.1@a.example>", "order.1@a.example", "MTAQ0001", story["mts_id"], local_part)
+    (dsn,) = sink.wait_for("5.1.1")
+    names += tuple(re.findall(r"(?m)^Original-Envelope-Id:.*(?:\n[ \t].*)*", dsn.message.as_string()))
+    assert len(names) == 6
     for name in (*names, "Nobody@b.example", f"/S=nobody{prefix('b')}", report["id"]):
         assert [found["id"] for found in run_json(a, "track", name)] == [queue_id, report["id"]], name
     assert f"{queue_id}: message from (mail)" in a.log()

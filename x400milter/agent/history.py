@@ -12,13 +12,17 @@ from x400milter.agent import rows
 from x400milter.agent.ids import message_of, queue_id, time_of
 from x400milter.agent.records import Facts, QueuedRecipient, facts, queued_recipients
 from x400milter.agent.spellings import spellings
+from x400milter.agent.x400_parcel import identifier_text
 from x400milter.errors import AddressError
 from x400milter.link.messages import Contact
 from x400milter.mixer.address import AddressMapper
+from x400milter.mixer.notation import parse_mts_identifier
 
 REPORTED = ("delivery report", "non-delivery report")
 TROUBLE = ("failed", "refused", "set aside", "non-delivery report")
 
+_FIELD_NAMES = re.compile(r"\A(?:[a-z0-9-]+-(?:id|identifier):\s*(?=\S))+", re.I)
+_XTEXT = re.compile(r"\+([0-9A-F]{2})")
 _MTA_QUEUE_ID = re.compile(r"[A-Za-z0-9]{5,32}")
 
 
@@ -60,12 +64,23 @@ def _ids(db: Connection, query: str, *parameters: object) -> set[int]:
     return {number for (number,) in db.execute(query, parameters)}
 
 
+def _as_stored(text: str) -> str:
+    """An identifier may be pasted from a header or a DSN: with its field's name, folded, or as xtext."""
+    text = re.sub(r"\r?\n(?=[ \t])", "", text)
+    if "X400-MTS-Identifier:+20" in text:
+        text = _XTEXT.sub(lambda found: chr(int(found[1], 16)), text)
+    text = _FIELD_NAMES.sub("", text)
+    identifier = parse_mts_identifier(text) or parse_mts_identifier(f"[{text}]")
+    return identifier_text(identifier) if identifier else text
+
+
 def _by_identifier(db: Connection, text: str, most: int) -> set[int]:
+    text = _as_stored(text)
     bare = text.removeprefix("<").removesuffix(">")
     found = _ids(
         db,
         "SELECT id FROM messages WHERE id = ?1 OR message_id IN (?2, ?3) OR mta_queue_id = ?2"
-        " OR mts_id IN (?2, ?4) OR substr(mts_id, -length(?5)) = ?5 ORDER BY id DESC LIMIT ?6",
+        " OR mts_id COLLATE NOCASE IN (?2, ?4) OR substr(mts_id, -length(?5)) = ?5 ORDER BY id DESC LIMIT ?6",
         *(message_of(text), text, f"<{bare}>", f"[{text}]", f";{text}]", most),
     )
     if not found and _MTA_QUEUE_ID.fullmatch(text):  # the relay names its own ID in its reply

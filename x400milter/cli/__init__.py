@@ -1,6 +1,18 @@
 """The `x400milter` command: one module for each subcommand."""
 
+import io
+import os
 import sys
+
+INTERRUPTED = 130  # as a shell reports SIGINT
+
+
+def _prepare_output() -> None:
+    """Neither a closed standard output nor a character that the locale lacks may stop a command."""
+    if sys.stdout is None:
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def main() -> None:
@@ -9,6 +21,10 @@ def main() -> None:
         from x400milter.cli.pipe import run
 
         sys.exit(run(sys.argv[2:]))
-    from x400milter.cli.root import root
+    _prepare_output()
+    try:
+        from x400milter.cli.root import root
 
-    root(prog_name="x400milter")
+        root(prog_name="x400milter")
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)

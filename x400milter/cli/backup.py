@@ -1,6 +1,7 @@
 """`x400milter backup`"""
 
 import contextlib
+import errno
 import os
 import sqlite3
 import tempfile
@@ -32,6 +33,9 @@ def command(config_path: Path, file: Path) -> None:
         raise Error(f"there is no queue in {state_dir}")
     if file.resolve().parent == state_dir.resolve():
         raise Error(f"{file} is in the state folder; name a file elsewhere")
+    if not os.access(file.parent, os.W_OK | os.X_OK):
+        cause = errno.EACCES if os.path.exists(file.parent) else errno.ENOENT
+        raise OSError(cause, os.strerror(cause), str(file.parent))
     with (
         tempfile.TemporaryDirectory(dir=file.parent, prefix=f".{file.name}.") as folder,
         reading(state_dir) as db,

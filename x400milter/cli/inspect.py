@@ -10,6 +10,8 @@ from x400milter.cli.options import json_option
 from x400milter.cli.output import print_json
 from x400milter.text import printable
 
+_IN_ASCII = str.maketrans({"├": "|", "│": "|", "└": "`", "─": "-", "…": "..."})
+
 
 @click.command("inspect")
 @json_option
@@ -31,8 +33,9 @@ def command(as_json: bool, file: BinaryIO) -> None:
     if as_json:
         print_json({"tree": tree, "faults": inspection.faults})
     else:
+        can_draw = (sys.stdout.encoding or "").lower().startswith("utf")
         for line in tree.lines():
-            click.echo(printable(line))
+            click.echo(printable(line if can_draw else line.translate(_IN_ASCII)))
     for fault in inspection.faults:
         click.echo(printable(f"x400milter: {getattr(file, 'name', '-')}: {fault}"), err=True)
     if inspection.faults:

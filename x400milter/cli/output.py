@@ -1,7 +1,9 @@
 """Tables for people and JSON for scripts."""
 
 import json
+import shutil
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 
 import click
@@ -13,6 +15,17 @@ from x400milter.text import printable
 def print_json(value: object) -> None:
     # ASCII only, so that no control character of a message reaches a terminal.
     click.echo(json.dumps(msgspec.to_builtins(value), indent=2))
+
+
+def print_text(line: str, indent: int = 0) -> None:
+    """On a terminal it is broken between words, and goes on at `indent`."""
+    line = printable(line)
+    if sys.stdout.isatty():
+        width = max(shutil.get_terminal_size().columns, indent + 20)
+        line = textwrap.fill(
+            line, width, subsequent_indent=" " * indent, break_long_words=False, break_on_hyphens=False
+        )
+    click.echo(line)
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,5 +1,6 @@
 """`x400milter pipe`. The MTA starts it once for each mail, so the usual run imports very little."""
 
+import contextlib
 import os
 import sys
 from collections.abc import Iterator
@@ -8,21 +9,26 @@ from x400milter.config import DEFAULT_PATH, DEFAULT_STATE_DIR, PATH_VARIABLE
 from x400milter.engine.lmtp_client import DEFAULT_SOCKET, Address, LmtpClient, Reply
 
 _PIECE = 256 * 1024
-_SUMMARY = "Hand the mail on standard input to the engine."
+_DESCRIPTION = """\
+  Hand the mail on standard input to the engine.
+
+  For a Postfix pipe service or a Sendmail mailer. Prints a line for each
+  recipient, worst first, that starts with the enhanced status code. Exits 0 if
+  all are queued, 75 if the MTA should try again, 67 for a bad address, 77 for
+  a refusal by policy, and 65 or 69 for a message that cannot be carried. Wrong
+  usage and a broken configuration exit 75.
+
+  Example:
+    x400milter pipe -f anna@example.org -- j.smith@acme.example < mail.eml
+"""
 _HELP = f"""\
 Usage: x400milter pipe [OPTIONS] -f SENDER -- RECIPIENT...
 
-  {_SUMMARY} For a Postfix pipe service or a Sendmail mailer.
-
-  Prints a line for each recipient, worst first, that starts with the enhanced status code. Exits 0 if all
-  are queued, 75 if the MTA should try again, 67 for a bad address, 77 for a refusal by policy, and 65 or 69
-  for a message that cannot be carried. Wrong usage and a broken configuration exit 75.
-
-    x400milter pipe -f anna@example.org -- /S=Smith/O=Acme/ADMD=X/C=GB/@x400.example.org < mail.eml
-
+{_DESCRIPTION}
 Options:
-  -c, --config FILE  The configuration file.  [env var: {PATH_VARIABLE}; default: {DEFAULT_PATH}]
-  -f, --from SENDER  The envelope sender. Empty, <> or MAILER-DAEMON is the null sender.
+  -c, --config FILE  The configuration file.  [env var: {PATH_VARIABLE};
+                     default: {DEFAULT_PATH}]
+  -f, --from SENDER  The sender. Empty, <> or MAILER-DAEMON is the null sender.
   --envid XTEXT      The DSN parameter ENVID.
   --ret FULL|HDRS    The DSN parameter RET.
   -h, --help         Show this message and exit.
@@ -146,8 +152,14 @@ def _exit_code(reply: Reply) -> int:
     return _EXIT_CODES.get(reply.status[2:3], os.EX_UNAVAILABLE)
 
 
+def _write(text: str) -> None:
+    """Output that nobody can read must not change the exit code, which decides the mail's fate."""
+    with contextlib.suppress(OSError), open(1, "w", closefd=False) as output:
+        output.write(text)
+
+
 def _say(line: str) -> None:
-    print("".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in line))
+    _write("".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in line) + "\n")
 
 
 def run(arguments: list[str]) -> int:
@@ -155,7 +167,7 @@ def run(arguments: list[str]) -> int:
     try:
         options, recipients = _parse(arguments)
         if "--help" in options:
-            print(_HELP, end="")
+            _write(_HELP)
             return os.EX_OK
         answers = sorted(
             zip(_send(options, recipients), recipients, strict=True),
@@ -179,7 +191,7 @@ def __getattr__(name: str) -> object:
 
     return click.Command(
         "pipe",
-        help=_SUMMARY,
+        help=_DESCRIPTION,
         add_help_option=False,
         context_settings={"ignore_unknown_options": True},
         params=[click.Argument(["arguments"], nargs=-1, type=click.UNPROCESSED)],

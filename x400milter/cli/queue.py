@@ -15,7 +15,7 @@ from x400milter.agent.operator import APPLIES_TO
 from x400milter.agent.records import EVERYTHING, Filter, QueuedMessage
 from x400milter.agent.rows import Leg
 from x400milter.cli.options import json_option
-from x400milter.cli.output import print_json, print_table
+from x400milter.cli.output import print_json, print_table, print_text
 from x400milter.cli.selection import selecting
 from x400milter.cli.track import print_stories
 from x400milter.config.root import Config
@@ -24,6 +24,7 @@ from x400milter.link.local import agent_state, ask
 from x400milter.link.messages import Act, Acted, Action
 
 _BATCH = 500
+_COLUMNS = ("ID", "Age", "Size", "Pri", "State", "Peer", "Recipient", "Last error")
 _NOTHING = "nothing in the queue matches"
 
 _all_option = click.option("--all", "everything", is_flag=True, help="The whole queue.")
@@ -42,11 +43,27 @@ def command() -> None:
     """
 
 
-def _table(messages: list[QueuedMessage]) -> Iterator[tuple[object, ...]]:
+def _rows(messages: list[QueuedMessage]) -> Iterator[tuple[object, ...]]:
     for message in messages:
         about = (message.id, human.age(message.received), human.size(message.size), message.priority)
         for one in message.recipients:
             yield (*about, one.state, one.peer, one.address, one.last_error)
+
+
+def _print_list(messages: list[QueuedMessage]) -> None:
+    if not sys.stdout.isatty():
+        print_table(_COLUMNS, _rows(messages))
+        return
+    # Errors are sentences, and would squeeze the table. Many messages share one.
+    print_table(_COLUMNS[:-1], (row[:-1] for row in _rows(messages)))
+    errors: dict[tuple[str, str], dict[str, None]] = {}
+    for message in messages:
+        for one in message.recipients:
+            if one.last_error:
+                errors.setdefault((one.peer, one.last_error), {})[message.id] = None
+    for (peer, error), (first, *others) in errors.items():
+        click.echo()
+        print_text(f"{first}{f' and {len(others)} more' if others else ''}, for {peer}: {error}", 2)
 
 
 @command.command("list")
@@ -66,9 +83,7 @@ def list_(config: Config, wanted: Filter, as_json: bool) -> None:
     if as_json:
         print_json(messages)
     elif messages:
-        print_table(
-            ("ID", "Age", "Size", "Pri", "State", "Peer", "Recipient", "Last error"), _table(messages)
-        )
+        _print_list(messages)
     else:
         click.echo("The queue is empty." if wanted == EVERYTHING else f"{_NOTHING.capitalize()}.")
 

@@ -1,11 +1,14 @@
 """Finds the subcommands, and turns our errors into messages and exit codes."""
 
+import contextlib
 import importlib
 import os
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import click
 
+from x400milter.cli import INTERRUPTED
 from x400milter.errors import ConfigError, Error, Unavailable
 from x400milter.text import printable
 
@@ -42,6 +45,28 @@ def _exit_code(error: Exception) -> int:
     return os.EX_IOERR if isinstance(error, OSError) else os.EX_DATAERR
 
 
+def _problems(error: Error | OSError) -> Sequence[str]:
+    if isinstance(error, ConfigError):
+        return error.problems
+    if isinstance(error, OSError) and error.strerror:
+        return [f"{error.filename}: {error.strerror}" if error.filename else error.strerror]
+    return [str(error)]
+
+
+@contextlib.contextmanager
+def _explaining(ctx: click.Context) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise  # click ends quietly on it
+    except KeyboardInterrupt:
+        ctx.exit(INTERRUPTED)
+    except (Error, OSError) as error:
+        for problem in _problems(error):
+            click.echo(f"x400milter: {printable(problem)}", err=True)
+        ctx.exit(_exit_code(error))
+
+
 class _Root(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
@@ -52,15 +77,24 @@ class _Root(click.Group):
         command: click.Command = importlib.import_module(f"x400milter.cli.{cmd_name}").command
         return command
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in _COMMANDS and not ctx.resilient_parsing:
+            from x400milter.config.reader import suggestion
+
+            ctx.fail(f"there is no command {args[0]!r}{suggestion(args[0], list(_COMMANDS))}")
+        return super().resolve_command(ctx, args)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if args and args[0].startswith(("-c", "--config", "--json")) and not ctx.resilient_parsing:
+            ctx.fail(f"{args[0]} goes after the command, as in `x400milter status -c FILE --json`")
+        with _explaining(ctx):  # --help and --version print from here
+            return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
-        try:
+        with _explaining(ctx):
             return super().invoke(ctx)
-        except BrokenPipeError:
-            raise  # click ends quietly on it
-        except (Error, OSError) as error:
-            for problem in error.problems if isinstance(error, ConfigError) else (str(error),):
-                click.echo(f"x400milter: {printable(problem)}", err=True)
-            ctx.exit(_exit_code(error))
 
 
 @click.group(cls=_Root, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

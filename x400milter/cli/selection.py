@@ -14,6 +14,8 @@ from x400milter.agent.router import MAIL
 from x400milter.agent.spellings import spellings
 from x400milter.cli.options import config_option
 from x400milter.config.load import load
+from x400milter.config.reader import suggestion
+from x400milter.config.root import Config
 from x400milter.directory.mappings import open_mapper
 from x400milter.errors import AddressError
 from x400milter.human import SECONDS_IN
@@ -80,6 +82,17 @@ _OPTIONS = (
 )
 
 
+def _hop(config: Config, name: str) -> str:
+    """The queue may also know a peer from the directory, or one that has left the configuration."""
+    if name.lower() in (peer.lower() for peer in config.peer):
+        return name
+    if name.lower() in ("mail", MAIL):
+        return MAIL
+    if hint := suggestion(name, [*config.peer, "mail"]):
+        click.echo(f"x400milter: {config.path} has no peer {name!r}{hint}", err=True)
+    return name
+
+
 def selecting(command: Callable[..., None]) -> Callable[..., None]:
     """Gives the command `config` and `wanted` in place of these options."""
 
@@ -91,7 +104,7 @@ def selecting(command: Callable[..., None]) -> Callable[..., None]:
         except AddressError as error:
             raise click.BadParameter(str(error), param_hint="--address") from None
         parts = {name: options.pop(name) for name in Filter.__struct_fields__ if name in options}
-        peer = MAIL if peer == "mail" and peer not in config.peer else peer
+        peer = _hop(config, peer) if peer is not None else None
         command(config=config, wanted=Filter(peer=peer, address=forms, **parts), **options)
 
     decorated: Callable[..., None] = with_filter

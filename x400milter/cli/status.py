@@ -10,7 +10,7 @@ from x400milter import human
 from x400milter.agent.database import reading
 from x400milter.agent.overview import COLUMNS, overview
 from x400milter.cli.options import config_option, json_option
-from x400milter.cli.output import print_json, print_table
+from x400milter.cli.output import print_json, print_table, print_text
 from x400milter.config.load import load
 from x400milter.link.local import agent_state
 from x400milter.text import printable
@@ -46,6 +46,7 @@ def command(config_path: Path, as_json: bool) -> None:
         # Errors are sentences, and would squeeze the table.
         for peer in status.peers:
             if peer.last_error:
-                click.echo("\n" + printable(f"{peer.peer}: {peer.last_error}"))
+                click.echo()
+                print_text(f"{peer.peer}: {peer.last_error}", 2)
     if not status.running:
         sys.exit(os.EX_UNAVAILABLE)

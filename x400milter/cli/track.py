@@ -1,7 +1,6 @@
 """`x400milter track`"""
 
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 
 import click
@@ -11,7 +10,7 @@ from x400milter.agent import history
 from x400milter.agent.database import reading
 from x400milter.agent.history import Story
 from x400milter.cli.options import config_option, json_option
-from x400milter.cli.output import print_json
+from x400milter.cli.output import print_json, print_text
 from x400milter.config.load import load
 from x400milter.directory.mappings import open_mapper
 from x400milter.link.local import agent_state
@@ -48,15 +47,19 @@ def command(config_path: Path, as_json: bool, last: int, what: str) -> None:
     )
 
 
-def _lines(story: Story) -> Iterator[str]:
+def _print_story(story: Story) -> None:
+    click.secho(printable(story.title()), bold=True)
     for label, value in story.labels():
-        yield f"  {label + ':':14}{value}"
+        click.echo(printable(f"  {label + ':':14}{value}"))
     for recipient in story.recipients:
-        yield f"  {recipient.address or '(no known recipient)'}"
-        for step in recipient.events:
-            yield f"    {human.clock(step.time)}  {step.event} {step.detail}".rstrip()
+        click.echo(printable(f"  {recipient.address or '(no known recipient)'}"))
+        steps = [(human.clock(step.time), f"{step.event} {step.detail}") for step in recipient.events]
         if recipient.queued:
-            yield f"    {'now':20}  {recipient.queued.in_words()}"
+            steps.append(("now", recipient.queued.in_words()))
+        for when, what in steps:
+            lead = f"    {when:20}  "
+            print_text(lead + what.rstrip(), len(lead))
+    click.echo()
 
 
 def print_stories(stories: list[Story], as_json: bool, if_none: str) -> None:
@@ -64,8 +67,7 @@ def print_stories(stories: list[Story], as_json: bool, if_none: str) -> None:
         print_json(stories)
     else:
         for story in stories:
-            click.secho(printable(story.title()), bold=True)
-            click.echo("".join(f"{printable(line)}\n" for line in _lines(story)))
+            _print_story(story)
     if not stories:
         click.echo(f"x400milter: {printable(if_none)}", err=True)
         sys.exit(1)

@@ -10,15 +10,21 @@ from x400milter.config.reader import Reader, read_saved
 from x400milter.config.root import Config
 from x400milter.errors import ConfigError
 
+# What comes along from a web page or a word processor, and is hard to see.
+_PASTED = (
+    ("“”‘’", 'curly quotes, and TOML needs straight ones (")'),
+    ("\u00a0\u202f\u200b\u3000", "no-break or invisible spaces, and TOML needs plain ones"),
+    (("```",), "a line of ``` from a web page"),
+)
+
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_saved(path)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        curly = any(quote in text for quote in "“”‘’")
-        hint = '; the file has curly quotes, and TOML needs straight ones (")' if curly else ""
-        raise ConfigError(f"{path}: not valid TOML: {error}{hint}") from None
+        hints = "".join(f"; the file has {what}" for signs, what in _PASTED if any(s in text for s in signs))
+        raise ConfigError(f"{path}: not valid TOML: {error}{hints}") from None
 
 
 def load(path: Path) -> Config:

@@ -76,6 +76,7 @@ class Reader:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._folder = path.absolute().parent
+        self._top: type[Struct] | None = None
         self.problems: list[str] = []
 
     def note(self, key: str, problem: str) -> None:
@@ -84,13 +85,15 @@ class Reader:
     def read(self, section: type[S], table: dict[str, Any], key: str = "") -> S | None:
         """The section, with defaults in place of wrong values; None if a required value is wrong."""
         prefix = f"{key}." if key else ""
+        self._top = self._top or section
         settings = settings_of(section)
         secret_files = {f"{n}_file": n for n, f in settings.items() if bare(f.type) is Secret}
         values: dict[str, Any] = {}
         wrong: list[str] = []
         for name, value in table.items():
             if name not in settings and name not in secret_files:
-                self.note(prefix + name, "unknown setting" + suggestion(name, [*settings, *secret_files]))
+                hint = self._elsewhere(name) or suggestion(name, [*settings, *secret_files])
+                self.note(prefix + name, f"unknown setting{hint}")
                 continue
             try:
                 if name in settings:
@@ -116,6 +119,17 @@ class Reader:
             if not any(re.search(rf"\b{name}", problem) for name in wrong):
                 self.problems.append(f"{self._path}: {prefix}{problem}")
         return result
+
+    def _elsewhere(self, name: str) -> str:
+        """A line that is added to the end of a file lands in its last table."""
+        homes = []
+        for table, field in settings_of(self._top).items() if self._top else ():
+            kind = bare(field.type)
+            if get_origin(kind) is dict:
+                kind, table = get_args(kind)[1], f"{table}.NAME"
+            if is_table(kind) and name in settings_of(kind):
+                homes.append(f"[{table}]")
+        return f" here; it belongs under {' or '.join(homes)}" if homes else ""
 
     def _secret_from_file(self, value: object, key: str) -> Secret:
         try:

@@ -15,8 +15,9 @@ from x400milter.inspection.tree import Node, describe, octets
 from x400milter.limits import DEFAULT_LIMITS, WIDEST_LIMITS
 from x400milter.mail import mime
 from x400milter.mail.mule import read_payload, read_stored
+from x400milter.mail.precedence import PRECEDENCES
 from x400milter.pmul import wrapper
-from x400milter.x400 import ipm_extensions, mts_extensions
+from x400milter.x400 import ipm_extensions, military_extensions, mts_extensions, precedence
 from x400milter.x400.common import ContentType, Extension
 from x400milter.x400.envelope import Message
 from x400milter.x400.extension import ExtensionKind
@@ -27,13 +28,14 @@ from x400milter.x400.report import Report
 # A file that the gateway refused for its size is just what an operator wants to see.
 _LIMITS = replace(WIDEST_LIMITS, message_size=2**31, ber_values=10 * DEFAULT_LIMITS.ber_values)
 _FROM_THE_QUEUE = b"MULE/"
-_INTERPERSONAL = (ContentType.IPM_1984, ContentType.IPM_1988, "1.3.26.0.4406.0.4.1")
+_INTERPERSONAL = (ContentType.IPM_1984, ContentType.IPM_1988, military_extensions.P772)
 _KINDS: dict[int | str, tuple[str, ExtensionKind[Any]]] = {
     kind.type: (name.lower().replace("_", "-"), kind)
-    for module in (mts_extensions, ipm_extensions)
+    for module in (mts_extensions, ipm_extensions, military_extensions, precedence)
     for name, kind in vars(module).items()
     if isinstance(kind, ExtensionKind)
 }
+_PRECEDENCE_KINDS = (military_extensions.PRIMARY_PRECEDENCE, military_extensions.COPY_PRECEDENCE)
 _CODES: dict[tuple[str, str], type[IntEnum]] = {
     ("NonDelivery", "reason"): Reason,
     ("NonDelivery", "diagnostic"): Diagnostic,
@@ -109,6 +111,10 @@ class Inspection:
         )
         name, kind = _KINDS.get(extension.type, (standard or str(extension.type), None))
         value = kind.value_of(extension) if kind else None
+        if kind in _PRECEDENCE_KINDS and isinstance(value, int) and value < len(PRECEDENCES):
+            value = f"{PRECEDENCES[value]} ({value})"
+        elif kind is precedence.PRIORITY_QUALIFIER and value is not None:
+            value = "high" if value else "low"
         node = describe(name, value if value is not None else extension.value or "NULL", self._special)
         if kind and value is None:
             self.faults.append(f"the extension {name} is malformed")
