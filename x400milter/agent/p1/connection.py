@@ -144,11 +144,13 @@ class Connection(asyncio.Protocol):
         """Send the last words, and let the peer hang up first: a reset could overtake them."""
         try:
             self._flush()
-            if not self._transport.is_closing() and self._transport.can_write_eof():
-                with suppress(OSError):
-                    self._transport.write_eof()
-            else:
-                self._transport.close()
+            # After a second close, a TLS transport of early 3.11 raises on abort.
+            if not self._transport.is_closing():
+                if self._transport.can_write_eof():
+                    with suppress(OSError):
+                        self._transport.write_eof()
+                else:
+                    self._transport.close()
             deadline = asyncio.get_running_loop().time() + _LINGER
             while not self._lost and await self.wait(deadline - asyncio.get_running_loop().time()):
                 pass
