@@ -53,6 +53,7 @@ class Site:
         self._lmtp_port = lmtp_port
         self._serve = Child("serve", self.config_path)
         self._told = 0
+        self._introduced: set[str] = set()
 
     async def start(self) -> None:
         self.folder.mkdir()
@@ -98,7 +99,9 @@ class Site:
         with reading(self.folder / DEFAULT_STATE_DIR) as db:
             about = records.facts(db, message_of(queue_id) or 0)
         form = "a MULE" if about.form == "mule" else "an X.400"
-        return f"commits {form} {about.kind} of {about.size} bytes from {about.origin}"
+        verb = "goes on with" if queue_id in self._introduced else "commits"
+        self._introduced.add(queue_id)
+        return f"{verb} {form} {about.kind} of {about.size} bytes from {about.origin}"
 
     def news(self) -> list[history.Happening]:
         with reading(self.folder / DEFAULT_STATE_DIR) as db:
@@ -112,7 +115,11 @@ async def tell_hops(sites: Sequence[Site], *, settled: bool = True) -> None:
     while settled and not all(site.is_idle() for site in sites):
         await asyncio.sleep(0.05)
     news = [(happening, site.name) for site in sites for happening in site.news()]
-    titles = {h.id: site.title(h.id) for site in sites for h, name in news if name == site.name}
+    titles = {
+        message: site.title(message)
+        for site in sites
+        for message in {h.id for h, name in news if name == site.name}
+    }
     introduced = set()
     for happening, name in sorted(news, key=lambda pair: pair[0].time):
         if happening.id not in introduced:
