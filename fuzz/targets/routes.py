@@ -28,8 +28,9 @@ target.t.mtas = { c = 0, m = 3 }
 "/S=Doe/PRMD=a/ADMD= /C=GB/" = { redirects = [{ address = "/S=Roe/O=Z/ADMD=x/C=FR/" }] }
 "/S=Dot/PRMD=a/ADMD= /C=GB/" = { supporting_mtas = { a = 0 }, content_types = ["22"] }
 "/O=Z/ADMD=x/C=FR/" = { filters = [{ attribute = "S", regex = "^R.*e$", node = "t" }] }
-"/ADMD=x/C=FR/" = { mtas = { b = 1, m = 2 }, access = ["b"], on_failure = "stop" }
-"/ADMD=y/C=FR/" = { alias = "/ADMD=x/C=FR/" }
+"/ADMD=x/C=FR/" = { mtas = { b = 1, m = 2 }, on_failure = "stop" }
+"/ADMD=y/C=FR/" = { alias = "open:/ADMD=x/C=FR/" }
+"/ADMD=z/C=FR/" = { access = ["t"] }
 "/C=DE/" = { non_delivery = { reason = 1, diagnostic = 0, text = "gone" } }
 [mta.m]
 address = "192.0.2.2"
@@ -39,6 +40,8 @@ will_route = [{ originators = ["/C=GB/"] }]
 
 
 def seeds():
+    with only_files({"routes.toml": _ROUTES}):
+        Router(CONFIG)  # a seed that is refused would leave the search untried
     return [
         _ROUTES,
         *manual_blocks(b"toml", "routing.md"),
