@@ -1,6 +1,5 @@
 """The queue's rows as values, and the statements that the agent runs on them."""
 
-import sys
 from sqlite3 import Connection
 from typing import Literal
 
@@ -13,9 +12,6 @@ from x400milter.link.messages import Form
 State = Literal["ready", "waiting", "held", "aside"]
 
 _decode_recipients = msgspec.json.Decoder(dict[int, str]).decode
-
-# Early releases of 3.11, such as Debian 12's, open a blob only by a row ID of 32 bits (CPython gh-100370).
-_CAN_OPEN_BLOBS = sys.version_info >= (3, 11, 7)
 
 
 class Labels(Struct, frozen=True):
@@ -102,12 +98,10 @@ def _insert(db: Connection, arrival: Arrival, keep_content: bool) -> None:
         "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         (*facts, *msgspec.structs.astuple(arrival.labels)),
     )
-    if keep_content and not _CAN_OPEN_BLOBS:
-        db.execute("INSERT INTO contents VALUES (?, ?)", (arrival.id, arrival.content))
-    elif keep_content:
+    if keep_content:
         # Bound as a parameter, the content would be copied twice more.
-        db.execute("INSERT INTO contents VALUES (?, zeroblob(?))", (arrival.id, size))
-        with db.blobopen("contents", "data", arrival.id) as blob:
+        row = db.execute("INSERT INTO contents VALUES (NULL, ?, zeroblob(?))", (arrival.id, size)).lastrowid
+        with db.blobopen("contents", "data", row or 0) as blob:
             blob.write(arrival.content)
 
 
@@ -124,9 +118,8 @@ def stored(db: Connection, message: int) -> Stored:
 
 
 def content(db: Connection, message: int) -> bytes:
-    if not _CAN_OPEN_BLOBS:
-        return bytes(db.execute("SELECT data FROM contents WHERE message = ?", (message,)).fetchone()[0])
-    with db.blobopen("contents", "data", message, readonly=True) as blob:
+    (row,) = db.execute("SELECT id FROM contents WHERE message = ?", (message,)).fetchone()
+    with db.blobopen("contents", "data", row, readonly=True) as blob:
         return blob.read()
 
 

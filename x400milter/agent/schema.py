@@ -20,7 +20,8 @@ STEPS = (
     );
     CREATE INDEX messages_by_mts_id ON messages (mts_id);
 
-    CREATE TABLE contents (message INTEGER PRIMARY KEY, data BLOB NOT NULL);
+    -- Debian 12's Python opens a blob only by a row ID of 32 bits (CPython gh-100370), hence the small id.
+    CREATE TABLE contents (id INTEGER PRIMARY KEY, message INTEGER NOT NULL UNIQUE, data BLOB NOT NULL);
 
     -- The recipients of one message that share a next hop.
     CREATE TABLE transfers (
