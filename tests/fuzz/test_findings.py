@@ -4,6 +4,7 @@ import pytest
 
 from tests.support import mixer
 from x400milter import ber
+from x400milter.profile import Profile
 from x400milter.x400.address import ORAddress
 
 
@@ -22,3 +23,9 @@ def test_teletex_ddas_keep_their_order_through_text():
 def test_the_longest_arc_that_is_read_can_be_written():
     contents = b"\xff" * 127 + b"\x7f"
     assert ber.encode_oid(ber.decode_oid(contents)) == contents
+
+
+def test_a_fifth_dda_is_not_made_for_1984():
+    text = "/DD.a=1*other/DD.b=2/DD.c=3/DD.d=4/ADMD=x/C=US/@gw.example"
+    sent = mixer.sent(f"Cc: {text}", Profile(standard="1984"), to=(text,))
+    assert len(sent.recipients[0].name.address.ddas) <= 4

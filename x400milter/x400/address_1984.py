@@ -51,9 +51,11 @@ def without_needless_teletex(address: ORAddress) -> ORAddress:
     if is_1984(address):
         return address
     try:
-        return ORAddress.from_text(str(address))
+        simpler = ORAddress.from_text(str(address))
     except AddressError:
         return address
+    # Each list of DDAs may be full, and one that is full has no room for those of the other.
+    return address if len(simpler.ddas) > MAX_DDAS else simpler
 
 
 def plain_1984(address: ORAddress) -> ORAddress | None:
