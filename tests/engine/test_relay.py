@@ -48,9 +48,10 @@ async def test_dsn_parameters_go_to_a_relay_that_offers_them(dsn):
     assert (outcome.relay_reports, outcome.reply) == (dsn, "250 2.0.0 queued as SINK1")
 
 
-async def test_each_recipient_has_its_own_outcome():
+@pytest.mark.parametrize("extensions", [(), ("PIPELINING",)])
+async def test_each_recipient_has_its_own_outcome(extensions):
     replies = {"<full@": "452 4.2.2 full", "<gone@": "550 5.1.1 gone", "<many@": "552 5.5.3 too many"}
-    with SmtpSink(replies=replies) as sink:
+    with SmtpSink(extensions=extensions, replies=replies) as sink:
         outcomes = await send(sink.port, mail_to("full@c", "ok@c", "gone@c", "many@c", "a\r\nb@c", "ü@c"))
     assert statuses(outcomes) == ["4.2.2", "ok", "5.1.1", "4.3.0", "5.1.3", "5.6.7"]
     assert [mail.recipients for mail in sink.received] == [["ok@c"]]
@@ -72,6 +73,22 @@ async def test_each_recipient_has_its_own_outcome():
 async def test_only_a_refusal_of_the_message_is_permanent(replies, expected):
     with SmtpSink(replies={**replies, "<gone@": "550 5.1.1 gone"}) as sink:
         assert statuses(await send(sink.port, mail_to("ok@c", "gone@c"))) == expected
+
+
+async def test_pipelined_transactions_keep_their_replies_apart():
+    mails = [mail_to("gone@c"), mail_to("a@c", "gone@c", "b@c"), mail_to("ä@c", "c@c"), mail_to("d@c")]
+    with SmtpSink(extensions=("PIPELINING",), replies={"<gone@": "550-5.1.1 two\r\n550 5.1.1 lines"}) as sink:
+        outcomes = await send(sink.port, *mails)
+    assert statuses(outcomes) == ["5.1.1", "ok", "5.1.1", "ok", "5.6.7", "ok", "ok"]
+    assert [mail.recipients for mail in sink.received] == [["a@c", "b@c"], ["c@c"], ["d@c"]]
+
+
+@pytest.mark.parametrize(
+    "reply", ["nonsense", "250 ok\r\n250 ok\r\n354 go\r\n250 queued", "250-" + "x" * 300_000], ids=len
+)
+async def test_a_relay_that_is_out_of_step_defers(reply):
+    with SmtpSink(replies={"^MAIL": reply}) as sink:
+        assert statuses(await send(sink.port, mail_to("a@c"))) == ["4.4.1"]
 
 
 async def test_a_relay_that_is_down_defers():

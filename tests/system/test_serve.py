@@ -6,6 +6,7 @@ from pathlib import Path
 from tests.support.environment import wait_for
 from tests.support.gateway import Gateway
 from tests.support.letters import hand_over, letter
+from x400milter.engine.lmtp_client import LmtpClient
 
 
 def children(pid):
@@ -26,6 +27,24 @@ def test_serve_restarts_a_child_and_stops_both_on_sigterm(tmp_path):
         assert a.stop() == [0]
     assert not [child for child in running.values() if Path(f"/proc/{child}").exists()]
     assert len(a.queue()) == 1
+
+
+def test_a_mail_sent_whole_gets_a_reply_for_each_recipient_and_leaves_the_connection_in_step(tmp_path):
+    with Gateway(tmp_path, "a") as a:
+        a.add_peer("b")
+        client = LmtpClient(("127.0.0.1", a.start().lmtp_port))
+        good, bad = b"<bob@b.example>", b"<dan@d.example>"
+        for number, (sender, recipients, codes) in enumerate(
+            [
+                (b"<ann@a.example>", [bad], ["550"]),
+                (b"<no address", [good, good], ["553", "553"]),
+                (b"<ann@a.example>", [good, bad], ["250", "550"]),
+            ]
+        ):
+            replies = client.send_whole(sender, recipients, letter(number) + b".\r\nQUIT")
+            assert [reply.code for reply in replies] == codes
+        client.close()
+        assert len(a.queue()) == 1
 
 
 def test_serve_fails_when_a_child_cannot_start(tmp_path):

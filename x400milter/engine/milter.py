@@ -23,6 +23,7 @@ from x400milter.mail.esmtp import MAIL_KEYWORDS, RCPT_KEYWORDS
 
 log = logging.getLogger(__name__)
 
+_SMALL = 64 * 1024  # fits a socket's buffer
 _OUR_MAILERS = ("x400", "x400pipe")  # as in postfix/master.cf and sendmail/mailer/x400.m4
 _ENGINE_DOWN = Reply(b"451 4.4.1 the X.400 gateway is not answering")
 # Sendmail shows these to a milter, and removes them only on delivery.
@@ -199,7 +200,12 @@ class _Session(Milter.Base):  # type: ignore[misc]
     def _divert(self) -> int:
         content = [b"".join([self._trace(), *self._header, b"\r\n"]), *self._body]
         recipients = list(self._ours.values())
-        replies = self._engine.ask(lambda lmtp: lmtp.send(self._sender, recipients, content))
+        if self._size <= _SMALL:
+            replies = self._engine.ask(
+                lambda lmtp: lmtp.send_whole(self._sender, recipients, b"".join(content))
+            )
+        else:
+            replies = self._engine.ask(lambda lmtp: lmtp.send(self._sender, recipients, content))
         if not replies:
             return ACCEPT
         if not self._has_others and all(reply.permanent for reply in replies):

@@ -1,36 +1,30 @@
 """Hands mail to the site's MTA over SMTP, on connections that are used again."""
 
 import asyncio
-import contextlib
 import re
 import ssl
 from collections.abc import Sequence
-from datetime import UTC, datetime
 
-from aiosmtplib import SMTP, SMTPException, SMTPHeloError, SMTPResponse, SMTPServerDisconnected
+from aiosmtplib import SMTP, SMTPException, SMTPHeloError
 from msgspec.structs import replace
 
 from x400milter.config.mail import MailSection
 from x400milter.engine.faults import failure_for
 from x400milter.engine.offload import offload
+from x400milter.engine.smtp_connection import Connection, failure_in
 from x400milter.errors import ConfigError, Error, Refused
-from x400milter.failure import Diagnostic, Failure, try_later
+from x400milter.failure import Failure, try_later
 from x400milter.limits import Limits
 from x400milter.link.messages import Outcome
-from x400milter.mail.envelope import Envelope, Mail, Recipient
-from x400milter.mail.esmtp import write_mail_from, write_rcpt_to
+from x400milter.mail.envelope import Mail
 from x400milter.mail.priority import with_priority_field
 from x400milter.mail.sevenbit import to_7bit
 from x400milter.mail.transfer import is_7bit, is_8bit
-from x400milter.mixer.status import failure_from_smtp
 
 _CONNECT_SECONDS = 60
-_COMMAND_SECONDS = 300  # RFC 5321 4.5.3.2
-_DATA_SECONDS = 600
 _IDLE_SECONDS = 2  # an idle connection ties up one of the MTA's processes
 _RECIPIENTS_AT_ONCE = 1000  # Postfix's default limit
 _BARE_LINE_END = re.compile(rb"\r(?!\n)|\n(?<!\r\n)")
-_EXTENSIONS = ("DSN", "8BITMIME", "DELIVERBY", "MT-PRIORITY", "SIZE", "SMTPUTF8")
 
 
 def tls_context(settings: MailSection) -> ssl.SSLContext | None:
@@ -52,83 +46,13 @@ def _for_the_wire(content: bytes, eight_bit: bool, limits: Limits) -> bytes:
     return b"".join((start, content.replace(b"\r\n.", b"\r\n.."), end))
 
 
-def _text(response: SMTPResponse) -> str:
-    return " ".join(response.message.encode("utf-8", "replace").decode().split())
-
-
-def _failure(response: SMTPResponse) -> Failure:
-    text = _text(response)
-    # 530 asks for AUTH or STARTTLS, which is no fault of the message. For 552 see RFC 5321 4.5.3.1.10.
-    if response.code == 530 or (response.code == 552 and text.startswith("5.5.3")):
-        return try_later(f"the relay said: {response.code} {text}")
-    if not 400 <= response.code < 600:
-        return try_later(f"the relay answered out of turn: {response.code} {text}", "4.5.0")
-    return failure_from_smtp(response.code, text)
-
-
-class _Connection:
-    def __init__(self, smtp: SMTP) -> None:
-        self.smtp = smtp
-        self.extensions = frozenset(name for name in _EXTENSIONS if smtp.supports_extension(name))
-        self.in_transaction = False
-
-    async def command(self, line: str) -> SMTPResponse:
-        async with asyncio.timeout(_COMMAND_SECONDS):
-            return await self.smtp.execute_command(line.encode())
-
-    def _check_ascii(self, address: str) -> None:
-        if not address.isascii() and "SMTPUTF8" not in self.extensions:
-            text = f"the relay has no SMTPUTF8, which the address {address} needs"
-            raise Refused(Failure("5.6.7", text, diagnostic=Diagnostic.INVALID_ARGUMENTS))
-
-    async def begin(self, envelope: Envelope, data: bytes) -> SMTPResponse:
-        self._check_ascii(envelope.sender)
-        envelope = replace(envelope, body=None if data.isascii() else "8BITMIME")
-        line = f"MAIL FROM:{write_mail_from(envelope, datetime.now(UTC), self.extensions)}"
-        if "SIZE" in self.extensions:
-            line += f" SIZE={len(data) - 3}"
-        addresses = (envelope.sender, *(recipient.address for recipient in envelope.recipients))
-        if "SMTPUTF8" in self.extensions and not all(address.isascii() for address in addresses):
-            line += " SMTPUTF8"
-        self.in_transaction = True
-        return await self.command(line)
-
-    async def add(self, recipient: Recipient) -> Failure | None:
-        try:
-            self._check_ascii(recipient.address)
-            response = await self.command(f"RCPT TO:{write_rcpt_to(recipient, self.extensions)}")
-        except Refused as refused:
-            return refused.failure
-        return None if response.code in (250, 251) else _failure(response)
-
-    async def finish(self, data: bytes) -> Outcome:
-        response = await self.command("DATA")
-        if response.code != 354:
-            return Outcome(_failure(response))
-        if not (protocol := self.smtp.protocol):
-            raise SMTPServerDisconnected("Connection lost")
-        protocol.write(data)  # SMTP.data() would copy a large mail several times, on the event loop
-        async with asyncio.timeout(_DATA_SECONDS):
-            response = await protocol.read_response()
-        if response.code != 250:
-            return Outcome(_failure(response))
-        self.in_transaction = False
-        return Outcome(relay_reports="DSN" in self.extensions, reply=f"250 {_text(response)}")
-
-    def close(self) -> None:
-        if self.smtp.protocol:
-            with contextlib.suppress(SMTPException):
-                self.smtp.protocol.write(b"QUIT\r\n")
-        self.smtp.close()
-
-
 class Relay:
     def __init__(self, settings: MailSection, our_name: str, limits: Limits) -> None:
         self._settings = settings
         self._our_name = our_name
         self._limits = limits
         self._tls = tls_context(settings)
-        self._idle: dict[_Connection, asyncio.TimerHandle] = {}
+        self._idle: dict[Connection, asyncio.TimerHandle] = {}
 
     async def send(self, mail: Mail) -> Sequence[Outcome]:
         """An outcome for each recipient."""
@@ -163,7 +87,7 @@ class Relay:
             for position in range(len(mail.envelope.recipients))
         ]
 
-    async def _begin(self, mail: Mail) -> tuple[_Connection, bytes]:
+    async def _begin(self, mail: Mail) -> tuple[Connection, bytes]:
         """A connection on which MAIL was accepted, and the content in a form that it can carry."""
         if self._idle:
             connection, timer = self._idle.popitem()
@@ -179,7 +103,7 @@ class Relay:
         connection = await self._connect()
         return connection, await self._begin_on(connection, mail)
 
-    async def _begin_on(self, connection: _Connection, mail: Mail) -> bytes:
+    async def _begin_on(self, connection: Connection, mail: Mail) -> bytes:
         eight_bit = "8BITMIME" in connection.extensions
 
         def content() -> bytes:
@@ -190,13 +114,13 @@ class Relay:
             data = await offload(lambda: _for_the_wire(content(), eight_bit, self._limits), len(mail.content))
             response = await connection.begin(mail.envelope, data)
             if response.code != 250:
-                raise Refused(_failure(response))
+                raise Refused(failure_in(response))
         except BaseException:
             connection.close()
             raise
         return data
 
-    async def _connect(self) -> _Connection:
+    async def _connect(self) -> Connection:
         settings = self._settings
         smtp = SMTP(
             hostname=settings.relay.host,
@@ -216,7 +140,7 @@ class Relay:
         except BaseException:
             smtp.close()
             raise
-        return _Connection(smtp)
+        return Connection(smtp)
 
     @staticmethod
     async def _greet(smtp: SMTP) -> None:
@@ -227,7 +151,7 @@ class Relay:
                 raise
             await smtp.helo()  # RFC 5321 3.2
 
-    def _release(self, connection: _Connection) -> None:
+    def _release(self, connection: Connection) -> None:
         if connection.in_transaction:
             connection.close()
         else:
@@ -235,6 +159,6 @@ class Relay:
                 _IDLE_SECONDS, self._retire, connection
             )
 
-    def _retire(self, connection: _Connection) -> None:
+    def _retire(self, connection: Connection) -> None:
         self._idle.pop(connection).cancel()
         connection.close()
