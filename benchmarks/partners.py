@@ -45,10 +45,14 @@ async def p1_source(config, port, count):
                 node.send(apdu)
 
 
-def idle_milter(path):
+def idle_milter(path, kind):
+    """An "idle" one is shown every step and the mail. A "blind" one asks to be shown nothing."""
     import Milter
 
-    Milter.factory = Milter.Base
+    steps = (
+        ("connect", "hello", "envfrom", "envrcpt", "header", "eoh", "body", "eom") if kind == "idle" else ()
+    )
+    Milter.factory = type("Idle", (Milter.Base,), {step: lambda *_: Milter.CONTINUE for step in steps})
     Milter.runmilter("idle", f"unix:{path}")
 
 

@@ -14,7 +14,7 @@ from tests.support.gateway import Gateway
 from tests.support.machine import Machine
 from tests.support.postfix import Postfix
 
-MESSAGES, SESSIONS, ROUNDS = 3000, 10, 3
+MESSAGES, SESSIONS, ROUNDS = 3000, 10, 5
 _SINK_PORT, _SOCKETS = 2600, "/var/spool/postfix/x400milter"
 
 
@@ -45,9 +45,11 @@ class Bench:
         self._sink.stdout.readline()
         self._source = self._partner("p1-source", Gateway(folder, "b").write(), gateway.p1_port, MESSAGES)
         self._numbers = itertools.count(0, MESSAGES)
-        self._partner("idle-milter", self._sockets / "idle.sock")
-        wait_for((self._sockets / "idle.sock").exists, "the idle milter")
-        (self._sockets / "idle.sock").chmod(0o660)
+        for kind in ("idle", "blind"):
+            path = self._sockets / f"{kind}.sock"
+            self._partner("idle-milter", path, kind)
+            wait_for(path.exists, "a milter")
+            path.chmod(0o660)
 
     def _partner(self, *arguments):
         call = [sys.executable, "-m", "benchmarks.partners", *map(str, arguments)]
@@ -119,6 +121,7 @@ def main():
             lmtp=bench.to_x400,
             back=bench.from_x400,
             idle=lambda: bench.relay("idle"),
+            blind=lambda: bench.relay("blind"),
             divert=lambda: bench.to_x400("milter"),
         )
     rows = [
@@ -132,6 +135,7 @@ def main():
             ("smtp-source, Postfix, LMTP, gateway, P1 sink", "lmtp", "relay", 0.4),
             ("P1 source, gateway, Postfix, smtp-sink", "back", "relay", 0.4),
             ("smtp-source, Postfix, milter in divert mode, gateway, P1 sink", "divert", "idle", 0.6),
+            ("The same, beside a milter that is not even shown the mail", "divert", "blind", 0.6),
         )
     ]
     table(("4 KB mail", "Ours", "Baseline", "Ratio", "Aim", ""), rows)

@@ -42,8 +42,8 @@ class Custody:
     def __init__(self, config: Config, database: Database) -> None:
         self.database = database
         self.scheduler = Scheduler(database, config.queue)
-        self.planner = Planner(config, database.reader, self.scheduler)
         self.parcels = Parcels(database)
+        self.planner = Planner(config, database.reader, self.scheduler, self.parcels)
         self._arriving: dict[bytes, asyncio.Event] = {}
         self._settling: set[asyncio.Future[Any]] = set()
         self.events: Counter[str] = Counter()  # since the start
@@ -126,7 +126,7 @@ class Custody:
                 changes.seen += [
                     (digests[position], message) for position in fresh if position not in refused
                 ]
-                self.parcels.keep(message, parcel)
+                self.parcels.keep(message, parcel, origin)
                 receipts.append(Receipt(queue_id(message), refused))
             if changes.arrivals:
                 await self.commit(changes)
@@ -179,7 +179,7 @@ class Custody:
         return self.transfer(leg) if leg else None
 
     def transfer(self, leg: Leg) -> Transfer:
-        stored = rows.stored(self.database.reader, leg.message)
+        stored = self.parcels.stored(leg.message)
         name = queue_id(leg.message)
         return Transfer(leg.id, name, leg.hop, stored.form, leg.urgency, leg.expires_at, stored.size)
 
@@ -228,7 +228,7 @@ class Custody:
         """Queue a report that ends no transfer. `write` is given the message's id, and its own."""
         changes = Changes()
         if report := write(message, self.planner.ids.next(), self.planner.config):
-            author = OWN_REPORT + rows.stored(self.database.reader, message).origin
+            author = OWN_REPORT + self.parcels.stored(message).origin
             await self.planner.arrival(changes, report, list(report.recipients), author, Labels())
             await self.commit(changes)
 

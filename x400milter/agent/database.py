@@ -22,7 +22,6 @@ Change = Callable[[sqlite3.Connection], object]
 
 LARGE = 256 * 1024  # content of this size is handled away from the event loop
 _LINGER_SECONDS = 0.01
-_CROWD_SECONDS = 0.003
 _LARGEST_IDLE_LOG = 32 * 1024 * 1024
 _STOPPING = 1  # as the size of the lock file, which can be set on a full disk
 _SUCCESSION_SECONDS = 30.0
@@ -98,7 +97,6 @@ def _open_for_writing(path: Path) -> sqlite3.Connection:
 class _Waiting(Struct):
     change: Change
     large: bool
-    urgent: bool
     then: Callable[[], None] | None
     done: asyncio.Future[None]
 
@@ -118,7 +116,6 @@ class Database:
         self._waiting: list[_Waiting] = []
         self._committer: asyncio.Task[None] | None = None
         self._urgent = asyncio.Event()
-        self._crowded = False
         self.fault = ""  # why the last commit failed
 
     def announce_stop(self) -> None:
@@ -148,7 +145,7 @@ class Database:
         A change that no mail waits for is not urgent, and lingers for one that is.
         """
         done = asyncio.get_running_loop().create_future()
-        self._waiting.append(_Waiting(change, large, urgent, then, done))
+        self._waiting.append(_Waiting(change, large, then, done))
         if urgent:
             self._urgent.set()
         if not self._committer:
@@ -160,12 +157,8 @@ class Database:
             timer = asyncio.get_running_loop().call_later(_LINGER_SECONDS, self._urgent.set)
             await self._urgent.wait()
             timer.cancel()
-        # On a fast disk few would arrive during a commit. A lone sender never makes a crowd, and never waits.
-        if self._crowded:
-            await asyncio.sleep(_CROWD_SECONDS)
         self._urgent.clear()
         group, self._waiting = self._waiting, []
-        self._crowded = sum(waiting.urgent for waiting in group) > 1
         return group
 
     async def _commit_all(self) -> None:

@@ -7,7 +7,6 @@ import time
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
-from x400milter.agent import rows
 from x400milter.agent.channel import Transfer
 from x400milter.agent.custody import Custody
 from x400milter.agent.router import MAIL
@@ -250,7 +249,7 @@ class Engines:
             return
         try:
             message = self._scheduler.reserved[transfer.id].message
-            origin = rows.stored(self._custody.database.reader, message).origin
+            origin = self._custody.parcels.stored(message).origin
             content = await self._custody.content(transfer)
         except (Refused, sqlite3.Error) as error:
             if engine.holds.pop(transfer.id, None):

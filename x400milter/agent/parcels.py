@@ -35,22 +35,28 @@ class Parcels:
 
     def __init__(self, database: Database) -> None:
         self._database = database
-        self._kept: dict[int, Parcel] = {}
+        self._kept: dict[int, tuple[Parcel, rows.Stored]] = {}
 
-    def keep(self, message: int, parcel: Parcel) -> None:
+    def keep(self, message: int, parcel: Parcel, origin: str) -> None:
         if len(parcel.content) <= _SMALL:
-            self._kept[message] = parcel
+            self._kept[message] = parcel, rows.Stored(origin, parcel.summary.form, len(parcel.content))
             if len(self._kept) > _MOST_KEPT:
                 del self._kept[next(iter(self._kept))]
 
+    def stored(self, message: int) -> rows.Stored:
+        kept = self._kept.get(message)
+        return kept[1] if kept else rows.stored(self._database.reader, message)
+
     async def open(self, message: int) -> Parcel:
         """Raises Unavailable, or DecodeError."""
-        if parcel := self._kept.get(message):
-            return parcel
+        if kept := self._kept.get(message):
+            return kept[0]
         try:
             stored = rows.stored(self._database.reader, message)
             if stored.size < LARGE:
-                return _read(self._database.reader, message, stored)
+                parcel = _read(self._database.reader, message, stored)
+                self.keep(message, parcel, stored.origin)  # its outcome will need it again
+                return parcel
         except sqlite3.Error as error:
             raise Unavailable(f"the queue cannot be read: {error}") from None
 

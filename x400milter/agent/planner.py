@@ -10,7 +10,7 @@ from x400milter.agent import rows
 from x400milter.agent.ids import Ids, queue_id
 from x400milter.agent.known_peers import KnownPeers
 from x400milter.agent.parcel import Event, Origin, Parcel, Summary
-from x400milter.agent.parcels import sized
+from x400milter.agent.parcels import Parcels, sized
 from x400milter.agent.router import MAIL, UNROUTED, Answer, Hops, Router
 from x400milter.agent.rows import Arrival, Changes, Labels, Leg
 from x400milter.agent.scheduler import Scheduler, retry_delay
@@ -30,7 +30,8 @@ _NO_OUTCOME = Outcome(try_later("the engine gave no outcome"))
 
 
 class Planner:
-    def __init__(self, config: Config, db: Connection, scheduler: Scheduler) -> None:
+    def __init__(self, config: Config, db: Connection, scheduler: Scheduler, parcels: Parcels) -> None:
+        self._parcels = parcels
         self._db = db
         self._scheduler = scheduler
         self.ids = Ids(rows.last_id(db))
@@ -89,11 +90,11 @@ class Planner:
             self.defer(changes, leg, later)
         else:
             changes.finished.append(leg)
-        await self._finish(changes, leg, parcel, rows.stored(self._db, leg.message).origin, final)
+        await self._finish(changes, leg, parcel, self._parcels.stored(leg.message).origin, final)
 
     async def route_again(self, changes: Changes, leg: Leg, parcel: Parcel) -> None:
         """The rules apply again too, since an operator may retry what they set aside."""
-        origin, summary = rows.stored(self._db, leg.message).origin, parcel.summary
+        origin, summary = self._parcels.stored(leg.message).origin, parcel.summary
         changes.finished.append(leg)
         # What could not be read at first has no recipients on record.
         positions = [p for p in leg.recipients if leg.recipients[p]] or list(parcel.recipients)

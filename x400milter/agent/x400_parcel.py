@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from datetime import UTC, datetime
 from functools import cached_property
 
+from msgspec import msgpack
 from msgspec.structs import replace
 
 from x400milter.agent import x400_rules
@@ -101,7 +102,7 @@ class MessageParcel:
         internal = [extension.value for extension in apdu.extensions if extension.type == INTERNAL_TRACE.type]
         arrivals = [element.arrival.timestamp() for element in apdu.trace]
         facts = (self.summary, arrivals, internal, apdu.content_type, apdu.content_identifier)
-        digest = hashlib.sha256(repr(facts).encode())
+        digest = hashlib.sha256(msgpack.encode(facts))
         digest.update(apdu.content if isinstance(apdu, Message) else repr(apdu.content_length).encode())
         return digest.digest()
 

@@ -19,6 +19,7 @@ A = TypeVar("A", bound=Message | Probe | Report)
 
 # Ends a loop that trace cannot show, such as one among MTAs of 1984 within one domain.
 _MOST_HOPS = 128
+_SHORTEST_ELEMENT = 16  # octets
 
 # Those that we obey, and those that ask nothing of an MTA that only relays.
 _SUPPORTED: tuple[ExtensionKind[Any], ...] = (
@@ -51,9 +52,15 @@ def _acted_on(element: Trace) -> bool:
     return bool(element.other_actions or element.converted_types)
 
 
+def _could_show_a_loop(extension: Extension, gateway: GatewaySection) -> bool:
+    """Internal trace is not worth decoding if it is short and our name is nowhere in it."""
+    value, name = extension.value or b"", gateway.mta_name.lower().encode()
+    return len(value) > _MOST_HOPS * _SHORTEST_ELEMENT or bytes([len(name)]) + name in value.lower()
+
+
 def loop(apdu: Message | Probe | Report, gateway: GatewaySection) -> Failure | None:
     """Whether an APDU from a peer has been here before."""
-    internal = known.INTERNAL_TRACE.get(apdu.extensions) or ()
+    internal = known.INTERNAL_TRACE.get(e for e in apdu.extensions if _could_show_a_loop(e, gateway)) or ()
     if max(len(apdu.trace), len(internal)) >= _MOST_HOPS:
         return _looping(f"it has made {_MOST_HOPS} hops")
     ours = own_domain(gateway).key

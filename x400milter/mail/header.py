@@ -24,6 +24,7 @@ _LINE_END = re.compile(rb"(?<!\r)\r*+\n")
 _HEADER_IN_CR_LINES = re.compile(rb"(?>[^\r\n]++\r)++(?:\r(?!\r*+\n)|\Z)")
 _BARE_CR = re.compile(rb"\r(?!\n)")
 _CONTROLS = re.compile(r"\r\n|[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029]")
+_SUSPECT_BYTE = re.compile(rb"[\0\r\n]")  # much quicker to look for
 _UNSAFE_BYTES = re.compile(rb"\0|\r(?!\n[ \t])|(?<!\r)\n|\n(?![ \t])")
 # White space and the word after it. Readers mishandle folds in quotes, comments and angle brackets.
 _WORD = re.compile(
@@ -61,8 +62,8 @@ class Field(Struct, frozen=True):
 
     def to_bytes(self) -> bytes:
         """The field as it came, unless a stray control character could end it early."""
-        raw = _UNSAFE_BYTES.sub(b" ", self.raw)
-        return _NOT_IN_NAME.sub("-", self.name).encode() + b":" + raw + CRLF
+        raw = _UNSAFE_BYTES.sub(b" ", self.raw) if _SUSPECT_BYTE.search(self.raw) else self.raw
+        return b"%b:%b\r\n" % (_NOT_IN_NAME.sub("-", self.name).encode(), raw)
 
 
 class Header(Struct, frozen=True):
@@ -193,7 +194,7 @@ def _folded(used: int, value: bytes) -> bytes:
     if used + len(value) <= PREFERRED_LINE:
         return value.rstrip(b" ")
     pieces: list[bytes] = []
-    for word in _words(value):
+    for word in _WORD.findall(value.rstrip(b" \t")) if len(value) <= LONGEST_LINE else _words(value):
         if used + len(word) > (PREFERRED_LINE if pieces else LONGEST_LINE):
             pieces.append(CRLF)
             used = 0

@@ -99,7 +99,8 @@ def to_fields(heading: Heading, carried: FieldPool, rules: Sequence[Rule], scope
     """The heading's fields. Takes from `carried` every field that would speak for the heading."""
     fields: list[Field] = []
     for rule in rules:
-        fields += _each_once(_fields_of(rule, heading, carried, scope))
+        if written := _fields_of(rule, heading, carried, scope):
+            fields += _each_once(written)
     if discarded := _discarded(heading, rules):
         fields.append(make_field("Discarded-X400-IPMS-Extensions", ", ".join(discarded)))
         fields += set_aside(carried.take("Discarded-X400-IPMS-Extensions"))

@@ -9,6 +9,7 @@ from datetime import datetime
 
 from x400milter.errors import AddressError
 from x400milter.mail.dates import parse_date
+from x400milter.memo import Memo
 from x400milter.text import printable_ascii
 from x400milter.x400.address import ORAddress
 from x400milter.x400.common import BuiltInType, ContentType, EncodedTypes, GlobalDomain, MTSIdentifier
@@ -111,8 +112,11 @@ def domain_of(address: ORAddress) -> GlobalDomain | None:
     return GlobalDomain(address.country or "", address.admd or " ", address.prmd or None)
 
 
-def format_domain(domain: GlobalDomain) -> str:
+def _domain_text(domain: GlobalDomain) -> str:
     return str(ORAddress(country=domain.country, admd=domain.admd, prmd=domain.prmd))
+
+
+format_domain = Memo(_domain_text, lambda _, text: len(text)).__getitem__
 
 
 def parse_domain(text: str) -> GlobalDomain | None:
