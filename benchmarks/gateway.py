@@ -76,15 +76,18 @@ async def _rate(gateway, peer):
 
 async def _backlog_rows(*sites):
     """Two gateways take turns. The second has the backlog."""
-    await send_all(sites[1][0], _mails(BACKLOG, "cat@c.example"))
+    backlogged = sites[1][0]
+    await send_all(backlogged, _mails(BACKLOG // 10, "cat@c.example"))
+    small = memory(backlogged.processes["agent"])  # its caches are full by now
+    await send_all(backlogged, _mails(BACKLOG - BACKLOG // 10, "cat@c.example"))
+    large = memory(backlogged.processes["agent"])
     rounds = [[await _rate(*site) for site in sites] for _ in range(ROUNDS)]
     empty, full = map(statistics.median, zip(*rounds, strict=True))
-    small, large = (memory(gateway.processes["agent"]) for gateway, _ in sites)
     what = f"with {BACKLOG:,} queued for a dead peer"
     return [
         (f"LMTP to a P1 sink, {what}", f"{full:.0f}/s", f"{empty:.0f}/s", *verdict(full / empty, least=0.8)),
         (
-            f"The agent's memory, {what}",
+            f"The agent's memory then, beside that at {BACKLOG // 10:,}",
             f"{large:.0f} MB",
             f"{small:.0f} MB",
             *verdict(large / small, most=1.1),

@@ -49,20 +49,25 @@ class P1End(P1Node):
 
 @contextlib.asynccontextmanager
 async def smtp_end(gateway):
-    """The gateway's relay. It refuses the mailbox `nobody`."""
+    """The gateway's relay. It refuses mail for the one recipient `nobody`."""
     arrivals = Arrivals()
 
     async def session(reader, writer):
         writer.write(b"220 sink\r\n")
         with contextlib.suppress(asyncio.CancelledError, ConnectionError), contextlib.closing(writer):
+            refused = False
             while line := (await reader.readline()).upper():
+                refused = b"<NOBODY@" in line or (refused and line.startswith(b"DATA"))
+                if refused:
+                    writer.write(b"550 5.1.1 unknown\r\n")
+                    continue
                 if line.startswith(b"DATA"):
                     writer.write(b"354 go on\r\n")
                     arrivals.note(await reader.readuntil(b"\r\n.\r\n"))
                 if line.startswith(b"EHLO"):
                     writer.write(b"250-sink\r\n250-PIPELINING\r\n250-DSN\r\n250 8BITMIME\r\n")
                 else:
-                    writer.write(b"550 5.1.1 unknown\r\n" if b"<NOBODY@" in line else b"250 2.0.0 ok\r\n")
+                    writer.write(b"250 2.0.0 ok\r\n")
 
     server = await asyncio.start_server(session, "127.0.0.1", 0, limit=2**27)
     gateway.settings["mail"]["relay"] = f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
