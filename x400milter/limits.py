@@ -5,7 +5,9 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 MEGABYTE = 1024 * 1024
+LARGE = 256 * 1024  # from this size a message is worked on in a thread; below, it takes a few milliseconds
 BULKY = MEGABYTE  # a larger message needs one of a few places, so that memory is bounded and small ones pass
+MOST_RECIPIENTS = 32767  # X.411, ub-recipients
 
 
 class Limits(Struct, frozen=True, kw_only=True):
@@ -14,7 +16,9 @@ class Limits(Struct, frozen=True, kw_only=True):
     message_size: Annotated[
         int, Meta(ge=1024, description="Bytes in one mail, one APDU, or one inflated P_Mul message.")
     ] = 100 * MEGABYTE
-    recipients: Annotated[int, Meta(ge=1, le=32767, description="Recipients of one message.")] = 10_000
+    recipients: Annotated[int, Meta(ge=1, le=MOST_RECIPIENTS, description="Recipients of one message.")] = (
+        10_000
+    )
     header_size: Annotated[int, Meta(ge=1024, description="Bytes in one header.")] = MEGABYTE
     parts: Annotated[int, Meta(ge=1, description="MIME parts or body parts in one message.")] = 10_000
     mime_depth: Annotated[
@@ -31,7 +35,7 @@ DEFAULT_LIMITS = Limits()
 # For what was accepted: it must still open after trace was added to it, or the operator lowered a limit.
 WIDEST_LIMITS = Limits(
     message_size=2**40,
-    recipients=32767,
+    recipients=MOST_RECIPIENTS,
     header_size=2**40,
     parts=2**40,
     mime_depth=64,

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from x400milter.agent import rows
 from x400milter.agent.channel import Transfer
-from x400milter.agent.database import LARGE, Database
+from x400milter.agent.database import Database
 from x400milter.agent.forms import open_parcel
 from x400milter.agent.ids import queue_id
 from x400milter.agent.oversized import oversized_parcel
@@ -24,6 +24,7 @@ from x400milter.agent.scheduler import Scheduler
 from x400milter.config.root import Config
 from x400milter.errors import DecodeError, Error, Refused, Unavailable
 from x400milter.failure import Failure, try_later
+from x400milter.limits import LARGE
 from x400milter.link.messages import Form, Outcome, Receipt, Submit
 from x400milter.text import printable
 

@@ -20,7 +20,6 @@ log = logging.getLogger(__name__)
 
 Change = Callable[[sqlite3.Connection], object]
 
-LARGE = 256 * 1024  # content of this size is handled away from the event loop
 _LINGER_SECONDS = 0.01
 _LARGEST_IDLE_LOG = 32 * 1024 * 1024
 _STOPPING = 1  # as the size of the lock file, which can be set on a full disk

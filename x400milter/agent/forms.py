@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from x400milter.agent.mule_parcel import MuleParcel
 from x400milter.agent.parcel import Parcel
 from x400milter.agent.x400_parcel import MessageParcel, ReportParcel
-from x400milter.limits import WIDEST_LIMITS, Limits
+from x400milter.limits import MOST_RECIPIENTS, Limits
 from x400milter.link.messages import Form
 from x400milter.x400.p1 import decode_apdu
 from x400milter.x400.report import Report
@@ -16,7 +16,7 @@ def open_parcel(form: Form, content: bytes, limits: Limits, *, from_engine: bool
     if form == "mule":
         return MuleParcel(content, limits)
     # Too many recipients can be reported on, if they are read.
-    apdu = decode_apdu(content, replace(limits, recipients=WIDEST_LIMITS.recipients))
+    apdu = decode_apdu(content, replace(limits, recipients=MOST_RECIPIENTS))
     if isinstance(apdu, Report):
         return ReportParcel(apdu, content, traced=from_engine)
     return MessageParcel(apdu, content, traced=from_engine)

@@ -6,16 +6,16 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from x400milter.agent import rows
-from x400milter.agent.database import LARGE, Database, reading
+from x400milter.agent.database import Database, reading
 from x400milter.agent.forms import open_parcel
 from x400milter.agent.parcel import Parcel
 from x400milter.agent.router import MAIL
 from x400milter.errors import Unavailable
-from x400milter.limits import WIDEST_LIMITS
+from x400milter.limits import LARGE, WIDEST_LIMITS
 
 T = TypeVar("T")
 
-_SMALL = 32 * 1024
+_LARGEST_KEPT = 32 * 1024
 _MOST_KEPT = 512
 
 
@@ -38,7 +38,7 @@ class Parcels:
         self._kept: dict[int, tuple[Parcel, rows.Stored]] = {}
 
     def keep(self, message: int, parcel: Parcel, origin: str) -> None:
-        if len(parcel.content) <= _SMALL:
+        if len(parcel.content) <= _LARGEST_KEPT:
             self._kept[message] = parcel, rows.Stored(origin, parcel.summary.form, len(parcel.content))
             if len(self._kept) > _MOST_KEPT:
                 del self._kept[next(iter(self._kept))]

@@ -23,7 +23,7 @@ from x400milter.mail.esmtp import MAIL_KEYWORDS, RCPT_KEYWORDS
 
 log = logging.getLogger(__name__)
 
-_SMALL = 64 * 1024  # fits a socket's buffer
+_ONE_WRITE = 64 * 1024  # fits a socket's buffer
 _OUR_MAILERS = ("x400", "x400pipe")  # as in postfix/master.cf and sendmail/mailer/x400.m4
 _ENGINE_DOWN = Reply(b"451 4.4.1 the X.400 gateway is not answering")
 # Sendmail shows these to a milter, and removes them only on delivery.
@@ -200,7 +200,7 @@ class _Session(Milter.Base):  # type: ignore[misc]
     def _divert(self) -> int:
         content = [b"".join([self._trace(), *self._header, b"\r\n"]), *self._body]
         recipients = list(self._ours.values())
-        if self._size <= _SMALL:
+        if self._size <= _ONE_WRITE:
             replies = self._engine.ask(
                 lambda lmtp: lmtp.send_whole(self._sender, recipients, b"".join(content))
             )

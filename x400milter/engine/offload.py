@@ -5,8 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from x400milter.directory.waiting import patiently
-
-LARGE = 256 * 1024  # bytes; anything smaller takes a few milliseconds
+from x400milter.limits import LARGE
 
 _Result = TypeVar("_Result")
 

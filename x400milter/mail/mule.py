@@ -8,10 +8,10 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from x400milter.errors import DecodeError, Refused
+from x400milter.limits import MOST_RECIPIENTS
 from x400milter.mail import esmtp
 from x400milter.mail.envelope import Envelope, Mail
 
-_MOST_RECIPIENTS = 32_767
 _LONGEST_LINE = 16_384
 # A relay passes on the parameters that it does not know (3.3). A size is stale after each hop's trace.
 _MAIL_KEYWORDS = esmtp.MAIL_KEYWORDS - {"AUTH"}
@@ -69,7 +69,7 @@ def _split(line: bytes, keywords: Container[str]) -> tuple[str, str]:
 def _lines(data: bytes, at: int) -> tuple[list[bytes], int]:
     """The envelope's lines, and where the mail starts."""
     lines: list[bytes] = []
-    while (end := data.find(b"\n", at, at + _LONGEST_LINE)) >= 0 and len(lines) <= _MOST_RECIPIENTS + 1:
+    while (end := data.find(b"\n", at, at + _LONGEST_LINE)) >= 0 and len(lines) <= MOST_RECIPIENTS + 1:
         line, at = data[at:end].removesuffix(b"\r"), end + 1
         if not line:
             return lines, at

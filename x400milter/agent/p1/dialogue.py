@@ -8,9 +8,9 @@ from contextlib import AsyncExitStack, nullcontext
 from x400milter.agent.channel import Transfer
 from x400milter.agent.p1.connection import Connection
 from x400milter.agent.p1.hop import Hop
-from x400milter.agent.p1.outbox import LARGE
 from x400milter.errors import Refused, Unavailable
 from x400milter.failure import try_later
+from x400milter.limits import BULKY
 from x400milter.osi import events, rtse
 from x400milter.osi.errors import Cut, LayerError, Refusal
 from x400milter.osi.rtse import Turn
@@ -90,7 +90,7 @@ class Dialogue:
 
     async def _await_peer(self) -> None:
         seconds = self._hop.site.config.p1.timeout
-        if self._association.held > LARGE and not self._has_room:
+        if self._association.held > BULKY and not self._has_room:
             try:
                 async with asyncio.timeout(seconds):
                     await self._room.enter_async_context(self._hop.room_to_receive())
@@ -206,7 +206,7 @@ class Dialogue:
         if self._patience <= 0:
             # One that we opened always gets as far as a release.
             return bool(self._redial) or association.turn is Turn.OURS
-        if association.held > LARGE and not self._has_room:
+        if association.held > BULKY and not self._has_room:
             await self._await_peer()
             return True
         if not association.held:  # a transfer may have been discarded
@@ -218,7 +218,7 @@ class Dialogue:
 
     async def _send(self, transfer: Transfer) -> None:
         self._transfer = transfer
-        if transfer.size > LARGE:
+        if transfer.size > BULKY:
             await self._free_room()
             await self._room.enter_async_context(self._hop.room_to_send())
             self._has_room = True

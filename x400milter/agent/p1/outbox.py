@@ -7,7 +7,6 @@ from x400milter.failure import Failure, try_later
 from x400milter.limits import BULKY
 from x400milter.osi.sender import Checkpoint
 
-LARGE = BULKY
 _MOST_PASSED_OVER = 64
 _MOST_TROUBLES = 256
 _BROKEN_IN_A_ROW = 3
@@ -39,7 +38,7 @@ class Outbox:
         return self._broken_in_a_row >= _BROKEN_IN_A_ROW
 
     def take(self) -> Transfer | None:
-        while (transfer := self._exchange.take(self._hop)) and transfer.size > LARGE:
+        while (transfer := self._exchange.take(self._hop)) and transfer.size > BULKY:
             if self._large_room > 0 or len(self._passed_over) >= _MOST_PASSED_OVER:
                 self._large_room -= 1
                 break
@@ -93,7 +92,7 @@ class Outbox:
         self._settled(transfer)
 
     def _settled(self, transfer: Transfer) -> None:
-        if transfer.size > LARGE:
+        if transfer.size > BULKY:
             self._large_room += 1
             while self._passed_over:
                 self._exchange.put_back(self._passed_over.pop())

@@ -7,8 +7,9 @@ from sqlite3 import Connection
 
 from msgspec import Struct
 
-from x400milter.agent.database import LARGE, Database
+from x400milter.agent.database import Database
 from x400milter.agent.pmul.journal import Journal
+from x400milter.limits import LARGE
 from x400milter.pmul.transmission import Outgoing
 
 _YEAR_2020 = 1_577_836_800
