@@ -75,6 +75,11 @@ class Diagnostic(IntEnum):
     INCORRECT_NOTIFICATION_TYPE = 50
 
 
+def code_name(codes: type[IntEnum], code: object) -> str | None:
+    """As in ASN.1, such as unable-to-transfer."""
+    return next((known.name.lower().replace("_", "-") for known in codes if known == code), None)
+
+
 class Failure(Struct, frozen=True):
     """One value feeds SMTP replies, exit codes, DSNs, reports and the log.
 

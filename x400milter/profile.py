@@ -27,6 +27,11 @@ class Profile(Struct, frozen=True, kw_only=True):
         Meta(description="When mail becomes a military message (STANAG 4406); auto: if it has MMHS fields."),
     ] = "auto"
 
+    @property
+    def old_gateway(self) -> bool:
+        """Whether it is the mapping of a gateway from before MIME."""
+        return self.standard in ("rfc1148", "rfc1327")
+
     def problems(self) -> Iterator[str]:
         if self.p772 == "always" and self.standard == "1984":
             yield "p772: X.400 of 1984 has no military messages"

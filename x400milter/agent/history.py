@@ -15,6 +15,7 @@ from x400milter.agent.spellings import spellings
 from x400milter.agent.x400_parcel import identifier_text
 from x400milter.errors import AddressError
 from x400milter.link.messages import Contact
+from x400milter.mail.esmtp import decode_xtext
 from x400milter.mixer.address import AddressMapper
 from x400milter.mixer.notation import parse_mts_identifier
 
@@ -22,7 +23,6 @@ REPORTED = ("delivery report", "non-delivery report")
 TROUBLE = ("failed", "refused", "set aside", "non-delivery report")
 
 _FIELD_NAMES = re.compile(r"\A(?:[a-z0-9-]+-(?:id|identifier):\s*(?=\S))+", re.I)
-_XTEXT = re.compile(r"\+([0-9A-F]{2})")
 _MTA_QUEUE_ID = re.compile(r"[A-Za-z0-9]{5,32}")
 
 
@@ -68,7 +68,7 @@ def _as_stored(text: str) -> str:
     """An identifier may be pasted from a header or a DSN: with its field's name, folded, or as xtext."""
     text = re.sub(r"\r?\n(?=[ \t])", "", text)
     if "X400-MTS-Identifier:+20" in text:
-        text = _XTEXT.sub(lambda found: chr(int(found[1], 16)), text)
+        text = decode_xtext(text)
     text = _FIELD_NAMES.sub("", text)
     identifier = parse_mts_identifier(text) or parse_mts_identifier(f"[{text}]")
     return identifier_text(identifier) if identifier else text

@@ -1,6 +1,7 @@
 """Identifiers that are also times, so that they sort by age and never repeat after a restore."""
 
 import time
+from datetime import UTC, datetime
 
 _DIGITS = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"  # without the letters that look like digits
 _LENGTH = 11
@@ -18,6 +19,11 @@ class Ids:
 
 def time_of(identifier: int) -> float:
     return identifier / _MICROSECONDS
+
+
+def moment_of(identifier: int) -> datetime:
+    """In whole seconds."""
+    return datetime.fromtimestamp(int(time_of(identifier)), UTC)
 
 
 def id_at(when: float) -> int:

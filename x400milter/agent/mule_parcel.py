@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from msgspec.structs import replace
 
 from x400milter.agent import mule_routes, mule_trace
-from x400milter.agent.ids import queue_id, time_of
+from x400milter.agent.ids import moment_of, queue_id
 from x400milter.agent.parcel import NORMAL, Event, Origin, Summary
 from x400milter.agent.router import MAIL, Hops, Router
 from x400milter.config.root import Config
@@ -28,10 +28,6 @@ _LONGEST_ID = 998
 # Without RET=FULL, a DSN does not carry a large mail back over a slow link.
 _LARGEST_RETURNED = 10_000
 _LATE = Failure("4.4.7", "the time given for delivery has passed")
-
-
-def _moment(identifier: int) -> datetime:
-    return datetime.fromtimestamp(int(time_of(identifier)), UTC)
 
 
 def _message_id(header: Header) -> str:
@@ -126,7 +122,7 @@ class MuleParcel:
             return write_stored(payload, min(now, by.deadline - timedelta(seconds=1)) if by else now)
         if not mule_trace.hops(self._mail.content)[0]:
             payload = payload.with_field(
-                mule_trace.departure_field(queue_id(message), config.gateway, _moment(message))
+                mule_trace.departure_field(queue_id(message), config.gateway, moment_of(message))
             )
         return write_payload(payload, now)
 
@@ -152,7 +148,9 @@ class MuleParcel:
     def warn_at(self, message: int) -> float | None:
         """When `warning` is due. A deadline that passed before the mail came was another's to tell of."""
         by = self.envelope.deliver_by
-        return by.deadline.timestamp() if by and by.mode == "N" and by.deadline >= _moment(message) else None
+        return (
+            by.deadline.timestamp() if by and by.mode == "N" and by.deadline >= moment_of(message) else None
+        )
 
     def warning(
         self, positions: Collection[int], message: int, own_id: int, config: Config
@@ -165,7 +163,7 @@ class MuleParcel:
     def _dsn_for(
         self, statuses: list[RecipientStatus], message: int, own_id: int, config: Config
     ) -> "MuleParcel | None":
-        envelope, gateway, now = self.envelope, config.gateway, _moment(own_id)
+        envelope, gateway, now = self.envelope, config.gateway, moment_of(own_id)
         if not statuses or not envelope.sender:
             return None
         by = envelope.deliver_by
@@ -173,13 +171,13 @@ class MuleParcel:
             reporting_mta=f"dns; {gateway.domain}",
             recipients=tuple(statuses),
             envelope_id=envelope.envid,
-            arrival_date=format_date(_moment(message)),
+            arrival_date=format_date(moment_of(message)),
             other=(("Deliver-By-Date", format_date(by.deadline)),) if by else (),
         )
         whole = envelope.ret == "FULL" if envelope.ret else len(self._mail.content) <= _LARGEST_RETURNED
         content = compose_dsn(
             status,
-            postmaster=gateway.postmaster or f"postmaster@{gateway.domain}",
+            postmaster=gateway.effective_postmaster,
             sender=envelope.sender,
             message_id=f"<{queue_id(own_id)}@{gateway.domain}>",
             now=now,

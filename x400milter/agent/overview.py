@@ -8,7 +8,7 @@ from typing import Literal
 from msgspec import Struct
 
 from x400milter import human
-from x400milter.agent.ids import time_of
+from x400milter.agent.ids import moment_of
 from x400milter.agent.pmul import emcon
 from x400milter.agent.records import moment
 from x400milter.agent.router import MAIL
@@ -97,7 +97,7 @@ def _peer(name: str, backlog: _Backlog, contact: Contact, silent: bool) -> PeerS
         queued=backlog.queued,
         held=backlog.held,
         aside=backlog.aside,
-        oldest=moment(time_of(backlog.oldest)) if backlog.oldest else None,
+        oldest=moment_of(backlog.oldest) if backlog.oldest else None,
         last_contact=moment(contact.last_contact) if contact.last_contact else None,
         next_attempt=moment(max(due, time.time())) if due and backlog.queued else None,
         last_error=contact.last_error or backlog.error,

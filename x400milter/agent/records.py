@@ -11,7 +11,7 @@ from msgspec.structs import asdict, replace
 
 from x400milter import human
 from x400milter.agent import rows
-from x400milter.agent.ids import id_at, queue_id, time_of
+from x400milter.agent.ids import id_at, moment_of, queue_id
 from x400milter.agent.parcel import NORMAL
 from x400milter.agent.rows import Leg
 from x400milter.agent.spellings import Spellings
@@ -94,9 +94,7 @@ def moment(when: float) -> datetime:
 def facts(db: Connection, message: int) -> Facts:
     names = Facts.__struct_fields__[2:]
     row = db.execute(f"SELECT {', '.join(names)} FROM messages WHERE id = ?", (message,)).fetchone()
-    return Facts(
-        id=queue_id(message), received=moment(time_of(message)), **dict(zip(names, row, strict=True))
-    )
+    return Facts(id=queue_id(message), received=moment_of(message), **dict(zip(names, row, strict=True)))
 
 
 def _conditions(wanted: Filter) -> Iterator[tuple[str, object]]:

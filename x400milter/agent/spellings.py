@@ -7,9 +7,7 @@ from msgspec import Struct
 from x400milter.errors import AddressError
 from x400milter.mixer.address import AddressMapper
 from x400milter.x400.address import ORAddress
-from x400milter.x400.address_text import attribute_pairs
-
-_LEVELS = {"C", "ADMD", "PRMD", "O", "OU"}
+from x400milter.x400.address_text import has_only_levels
 
 
 class Spellings(Struct, frozen=True):
@@ -33,5 +31,5 @@ def spellings(text: str, mapper: AddressMapper) -> Spellings:
                 forms.add(str(mapper.to_x400(text, role=role)))
         return Spellings(frozenset(form.lower() for form in forms))
     address = ORAddress.from_text(text)
-    is_prefix = {name for name, _ in attribute_pairs(address)} <= _LEVELS
-    return Spellings(frozenset({str(address).lower()}), str(address).lower() if is_prefix else None)
+    written = str(address).lower()
+    return Spellings(frozenset({written}), written if has_only_levels(address) else None)

@@ -2,21 +2,20 @@
 
 import hashlib
 from collections.abc import Collection, Mapping
-from datetime import UTC, datetime
 from functools import cached_property
 
 from msgspec import msgpack
 from msgspec.structs import replace
 
 from x400milter.agent import x400_rules
-from x400milter.agent.ids import queue_id, time_of
+from x400milter.agent.ids import moment_of, queue_id
 from x400milter.agent.parcel import NORMAL, Event, Origin, Summary
 from x400milter.agent.router import MAIL, Answer, Router
 from x400milter.agent.x400_redirection import earlier_names, redirect_message, redirect_report
 from x400milter.agent.x400_reports import make_report, wants_failure_report
 from x400milter.config.root import Config
 from x400milter.errors import Refused
-from x400milter.failure import Diagnostic, Failure, Reason
+from x400milter.failure import Diagnostic, Failure, Reason, code_name
 from x400milter.link.messages import Outcome
 from x400milter.routing.traffic import Redirected, Traffic
 from x400milter.x400 import directory_name
@@ -35,10 +34,6 @@ from x400milter.x400.report import NonDelivery, Report, ReportedRecipient
 from x400milter.x400.security_label import with_label_of
 
 
-def _moment(identifier: int) -> datetime:
-    return datetime.fromtimestamp(int(time_of(identifier)), UTC)
-
-
 def identifier_text(identifier: MTSIdentifier) -> str:
     """The queue's spelling: that of an X400-MTS-Identifier field, but with nothing escaped."""
     domain = identifier.domain
@@ -51,17 +46,13 @@ def _name_text(name: ORName) -> str:
     return directory_name.to_text(name.directory_name) if text == "/" and name.directory_name else text
 
 
-def _code_name(codes: type[Reason] | type[Diagnostic], code: int) -> str:
-    return next((c.name.lower().replace("_", "-") for c in codes if c == code), str(code))
-
-
 def _news(recipient: ReportedRecipient) -> Event:
     outcome, said = recipient.outcome, recipient.supplementary_information
     if not isinstance(outcome, NonDelivery):
         return Event(str(recipient.name.address), "delivery report", said or "")
-    detail = _code_name(Reason, outcome.reason)
+    detail = code_name(Reason, outcome.reason) or str(outcome.reason)
     if outcome.diagnostic is not None:
-        detail += f", {_code_name(Diagnostic, outcome.diagnostic)}"
+        detail += f", {code_name(Diagnostic, outcome.diagnostic) or outcome.diagnostic}"
     return Event(str(recipient.name.address), "non-delivery report", f"{detail}: {said}" if said else detail)
 
 
@@ -71,7 +62,7 @@ def _for_hop(apdu: APDU, hop: str, message: int, config: Config, traced: bool) -
     old = peer is not None and peer.mode == "1984"
     if not traced:
         # The downgrade drops internal trace, so only an external element would show this hop.
-        apdu = x400_rules.traced(apdu, config.gateway, _moment(message), always_external=old)
+        apdu = x400_rules.traced(apdu, config.gateway, moment_of(message), always_external=old)
     return to_1984(apdu) if old else apdu
 
 
@@ -160,7 +151,7 @@ class MessageParcel:
     def redirected(
         self, redirects: Mapping[int, Redirected], message: int, config: Config
     ) -> "MessageParcel":
-        apdu = redirect_message(self._apdu, redirects, config.gateway, _moment(message))
+        apdu = redirect_message(self._apdu, redirects, config.gateway, moment_of(message))
         return MessageParcel(apdu, encode_apdu(apdu, strict=False))
 
     def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
@@ -189,8 +180,8 @@ class MessageParcel:
             self._apdu,
             outcomes,
             identifier=identifier,
-            arrival=_moment(message),
-            now=_moment(own_id),
+            arrival=moment_of(message),
+            now=moment_of(own_id),
             config=config,
         )
         report = with_label_of(self._apdu, report) if report else None
@@ -242,7 +233,7 @@ class ReportParcel:
         return router.route(report.destination, origin.name, traffic, origin.redirected)
 
     def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> "ReportParcel":
-        report = redirect_report(self._report, redirects[0], config.gateway, _moment(message))
+        report = redirect_report(self._report, redirects[0], config.gateway, moment_of(message))
         return ReportParcel(report, encode_apdu(report, strict=False))
 
     def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
-from x400milter.agent.x400_rules import A, own_domain, traced
+from x400milter.agent.x400_rules import A, traced
 from x400milter.config.gateway import GatewaySection
 from x400milter.routing.traffic import Redirected
 from x400milter.x400.common import Extension, ORName, OtherActions, Trace
@@ -30,7 +30,7 @@ def _marked(apdu: A, gateway: GatewaySection, now: datetime) -> A:
     """The action in our trace lets the message pass an MTA again without being taken for a loop."""
 
     def mark(trace: tuple[Trace, ...]) -> tuple[Trace, ...]:
-        if not trace or trace[-1].domain.key != own_domain(gateway).key:
+        if not trace or trace[-1].domain.key != gateway.global_domain.key:
             return trace
         return (
             *trace[:-1],

@@ -1,9 +1,8 @@
 """Delivery and non-delivery reports on messages and probes (X.411 14.5)."""
 
-import re
 from datetime import datetime
 
-from x400milter.agent.x400_rules import own_domain, traced
+from x400milter.agent.x400_rules import traced
 from x400milter.config.root import Config
 from x400milter.link.messages import Outcome
 from x400milter.routing.recipients import ALTERNATIVE_ADDRESS_INFORMATION
@@ -11,6 +10,7 @@ from x400milter.routing.traffic import BadAddress
 from x400milter.x400 import mts_extensions as known
 from x400milter.x400.common import Extension, MTSIdentifier
 from x400milter.x400.envelope import Message, MessageFlags, Probe, Recipient, RecipientFlags
+from x400milter.x400.printable import NOT_PRINTABLE
 from x400milter.x400.report import Delivery, NonDelivery, Report, ReportedRecipient
 
 _ANY_REPORT = (
@@ -19,7 +19,6 @@ _ANY_REPORT = (
     | RecipientFlags.ORIGINATOR_REPORT
     | RecipientFlags.ORIGINATOR_NON_DELIVERY_REPORT
 )
-_NOT_PRINTABLE = re.compile(r"[^A-Za-z0-9 '()+,./:=?-]")
 _LOOKALIKES = str.maketrans(
     {"@": "(a)", "<": "(", ">": ")", "[": "(", "]": ")", '"': "'", ";": ",", "_": "-"}
 )
@@ -48,7 +47,7 @@ def _information(subject: Message | Probe, outcome: Outcome) -> str:
         text = "Probe serviced by the MIXER gateway"  # RFC 2156 5.3.9
     else:
         text = "Passed to Internet mail by the MIXER gateway"
-    return _NOT_PRINTABLE.sub("?", text.translate(_LOOKALIKES))[:_LONGEST_INFORMATION]
+    return NOT_PRINTABLE.sub("?", text.translate(_LOOKALIKES))[:_LONGEST_INFORMATION]
 
 
 def _reported(
@@ -103,7 +102,7 @@ def make_report(
     history = (known.Expansion(subject.originator, lists[0].time), *lists) if lists else None
     correlator = known.CONTENT_CORRELATOR.get(subject.extensions)
     report = Report(
-        identifier=MTSIdentifier(own_domain(config.gateway), identifier),
+        identifier=MTSIdentifier(config.gateway.global_domain, identifier),
         destination=lists[-1].name if lists else subject.originator,
         trace=(),
         extensions=(known.ORIGINATOR_AND_DL_EXPANSION_HISTORY.make(history, strict=False),)

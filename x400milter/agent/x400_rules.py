@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from x400milter.config.gateway import GatewaySection
 from x400milter.failure import Diagnostic, Failure
 from x400milter.x400 import mts_extensions as known
-from x400milter.x400.common import Criticality, Extension, GlobalDomain, Trace
+from x400milter.x400.common import Criticality, Extension, Trace
 from x400milter.x400.envelope import Message, Probe
 from x400milter.x400.extension import ExtensionKind, unsupported
 from x400milter.x400.precedence import PRIORITY_QUALIFIER
@@ -37,14 +37,9 @@ _SUPPORTED: tuple[ExtensionKind[Any], ...] = (
 )
 
 
-def own_domain(gateway: GatewaySection) -> GlobalDomain:
-    address = gateway.or_address
-    return GlobalDomain(address.country or "", address.admd or " ", address.prmd)
-
-
 def _is_us(element: Trace, gateway: GatewaySection) -> bool:
     named = (element.mta or "").lower() == gateway.mta_name.lower()
-    return named and element.domain.key == own_domain(gateway).key
+    return named and element.domain.key == gateway.global_domain.key
 
 
 def _acted_on(element: Trace) -> bool:
@@ -63,7 +58,7 @@ def loop(apdu: Message | Probe | Report, gateway: GatewaySection) -> Failure | N
     internal = known.INTERNAL_TRACE.get(e for e in apdu.extensions if _could_show_a_loop(e, gateway)) or ()
     if max(len(apdu.trace), len(internal)) >= _MOST_HOPS:
         return _looping(f"it has made {_MOST_HOPS} hops")
-    ours = own_domain(gateway).key
+    ours = gateway.global_domain.key
     # Other domains need not add internal trace, so what they did shows only here.
     abroad = list(takewhile(lambda element: element.domain.key != ours, reversed(apdu.trace)))
     for element in reversed(internal):
@@ -105,7 +100,7 @@ def traced(apdu: A, gateway: GatewaySection, arrival: datetime, *, always_extern
         return apdu  # our engine converted it, or we made it
     deferred = apdu.deferred_until if isinstance(apdu, Message) else None
     element = Trace(
-        own_domain(gateway), arrival, deferred=deferred if deferred and deferred > arrival else None
+        gateway.global_domain, arrival, deferred=deferred if deferred and deferred > arrival else None
     )
     enters = always_external or not apdu.trace or apdu.trace[-1].domain.key != element.domain.key
     return replace(

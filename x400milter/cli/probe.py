@@ -15,7 +15,7 @@ from x400milter.agent.history import Happening
 from x400milter.agent.ids import message_of
 from x400milter.agent.pmul import emcon
 from x400milter.agent.router import Router
-from x400milter.agent.x400_rules import own_domain, traced
+from x400milter.agent.x400_rules import traced
 from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json
 from x400milter.config.load import load
@@ -47,7 +47,7 @@ def _probe(config: Config, address: str, size: int | None) -> Probe:
     site = open_site(config)
     recipient = site.mapper.to_x400(address) if "@" in address else ORAddress.from_text(address)
     probe = Probe(
-        identifier=MTSIdentifier(own_domain(config.gateway), f"probe.{secrets.token_hex(10)}"),
+        identifier=MTSIdentifier(config.gateway.global_domain, f"probe.{secrets.token_hex(10)}"),
         originator=ORName(site.mapper.to_x400(site.postmaster, role="sender")),
         recipients=(Recipient(ORName(recipient), 1, _FLAGS),),
         trace=(),

@@ -10,10 +10,12 @@ from msgspec import Meta, Struct
 from x400milter.config import DEFAULT_STATE_DIR
 from x400milter.x400.address import ORAddress
 from x400milter.x400.address_rules import bounds_fault
+from x400milter.x400.common import GlobalDomain
 
-_DOMAIN = re.compile(r"[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)*")
+# Unlike a mail domain it has no underscore: it is our host name in SMTP and in trace.
+_HOST_NAME = re.compile(r"[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)*")
 _MTA_NAME = re.compile(r"[ -~]{1,32}")  # X.411, ub-mta-name-length
-_MAILBOX = re.compile(rf"[A-Za-z0-9._+=/-]+@{_DOMAIN.pattern}")
+_MAILBOX = re.compile(rf"[A-Za-z0-9._+=/-]+@{_HOST_NAME.pattern}")
 _STATE_DIR = Path(DEFAULT_STATE_DIR)
 
 
@@ -36,8 +38,16 @@ class GatewaySection(Struct, frozen=True, kw_only=True):
         bool, Meta(description="Carry security labels between X.400 envelopes and the SIO-Label field.")
     ] = False
 
+    @property
+    def global_domain(self) -> GlobalDomain:
+        return GlobalDomain.of(self.or_address)
+
+    @property
+    def effective_postmaster(self) -> str:
+        return self.postmaster or f"postmaster@{self.domain}"
+
     def problems(self) -> Iterator[str]:
-        if not _DOMAIN.fullmatch(self.domain):
+        if not _HOST_NAME.fullmatch(self.domain):
             yield f"domain: {self.domain!r} is not a domain name in ASCII, such as x400.example.org"
         if not self.or_address.country:
             yield "or_address: needs a country, as in /O=Gateway/PRMD=Example/ADMD= /C=GB/"

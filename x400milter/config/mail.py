@@ -1,15 +1,13 @@
 """The `[mail]` section: how the engine meets Postfix or Sendmail."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from x400milter.config.values import NO_SECRET, Endpoint, HostPort, Secret
+from x400milter.config.values import MAIL_DOMAIN, NO_SECRET, Endpoint, HostPort, Secret
 
-_DOMAIN = re.compile(r"[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*")
 _LOCAL_MTA = HostPort("127.0.0.1", 25)
 
 
@@ -46,7 +44,7 @@ class MailSection(Struct, frozen=True, kw_only=True):
 
     def problems(self) -> Iterator[str]:
         for domain in self.domains:
-            if not _DOMAIN.fullmatch(domain):
+            if not MAIL_DOMAIN.fullmatch(domain):
                 yield f"domains: {domain!r} is not a domain name in ASCII, such as example.org"
         if self.lmtp is not None and self.lmtp == self.milter:
             yield "milter: lmtp listens there already"

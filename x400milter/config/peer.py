@@ -1,6 +1,5 @@
 """A `[peer.NAME]` table."""
 
-import re
 from collections.abc import Iterator
 from typing import Annotated, Literal
 
@@ -9,15 +8,14 @@ from msgspec.structs import replace
 
 from x400milter.config.p1 import P1Peer
 from x400milter.config.pmul import IPv4
+from x400milter.config.values import MAIL_DOMAIN
 from x400milter.osi.address import DEFAULT_PORT
 from x400milter.profile import DEFAULT_PROFILE, Profile
 from x400milter.x400.address import ORAddress
-from x400milter.x400.address_text import attribute_pairs
+from x400milter.x400.address_text import has_only_levels
 
 ANY_PEER = "*"
 ANY_DOMAIN = "*"
-_PREFIX_ATTRIBUTES = {"C", "ADMD", "PRMD", "O", "OU"}
-_DOMAIN = re.compile(r"\.?[a-z0-9_-]+(\.[a-z0-9_-]+)*")
 
 
 class Scope(Struct, frozen=True):
@@ -31,7 +29,7 @@ class Scope(Struct, frozen=True):
         if "=" in text or "/" in text:
             return cls(ORAddress.from_text(text))
         domain = text.strip().lower().removesuffix(".")
-        if domain != ANY_DOMAIN and not _DOMAIN.fullmatch(domain):
+        if domain != ANY_DOMAIN and not MAIL_DOMAIN.fullmatch(domain.removeprefix(".")):
             raise ValueError(f"{text!r} is neither an O/R prefix such as /ADMD= /C=GB/ nor a mail domain")
         return cls(domain=domain)
 
@@ -92,7 +90,7 @@ class Peer(P1Peer, frozen=True, kw_only=True):
             return "" if self.protocol == "mule" else 'is a mail domain, which needs protocol = "mule"'
         if self.protocol == "mule":
             return "is an O/R prefix, but a MULE peer has mail domains"
-        if {name for name, _ in attribute_pairs(prefix)} - _PREFIX_ATTRIBUTES:
+        if not has_only_levels(prefix):
             return "is no prefix; one has only C, ADMD, PRMD, O and OU"
         return "is no prefix; one starts with the country" if prefix.levels and not prefix.country else ""
 

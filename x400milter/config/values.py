@@ -2,9 +2,12 @@
 
 import hmac
 import ipaddress
+import re
 from pathlib import Path
 
 from msgspec import Struct
+
+MAIL_DOMAIN = re.compile(r"[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*")
 
 
 class Secret:

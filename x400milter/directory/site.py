@@ -11,7 +11,7 @@ def open_site(config: Config) -> Site:
         domain=gateway.domain,
         or_address=gateway.or_address,
         mta_name=gateway.mta_name,
-        postmaster=gateway.postmaster or f"postmaster@{gateway.domain}",
+        postmaster=gateway.effective_postmaster,
         mapper=open_mapper(config),
         limits=config.limits,
         read_receipts=gateway.read_receipts,

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from x400milter import ber
 from x400milter.errors import DecodeError
-from x400milter.failure import Diagnostic, Reason
+from x400milter.failure import Diagnostic, Reason, code_name
 from x400milter.inspection.outline import outline
 from x400milter.inspection.tree import Node, describe, octets
 from x400milter.limits import DEFAULT_LIMITS, WIDEST_LIMITS
@@ -28,7 +28,6 @@ from x400milter.x400.report import Report
 # A file that the gateway refused for its size is just what an operator wants to see.
 _LIMITS = replace(WIDEST_LIMITS, message_size=2**31, ber_values=10 * DEFAULT_LIMITS.ber_values)
 _FROM_THE_QUEUE = b"MULE/"
-_INTERPERSONAL = (ContentType.IPM_1984, ContentType.IPM_1988, military_extensions.P772)
 _KINDS: dict[int | str, tuple[str, ExtensionKind[Any]]] = {
     kind.type: (name.lower().replace("_", "-"), kind)
     for module in (mts_extensions, ipm_extensions, military_extensions, precedence)
@@ -91,13 +90,13 @@ class Inspection:
         if isinstance(value, Extension):
             return self._extension(value)
         if codes := _CODES.get((type(holder).__name__, label)):
-            name = next((code.name.lower().replace("_", "-") for code in codes if code == value), None)
+            name = code_name(codes, value)
             return Node(label, f"{name} ({value})" if name else str(value))
         is_content = isinstance(holder, Message | Report) and label in ("content", "returned content")
         if (
             is_content
             and isinstance(value, ber.Octets)
-            and getattr(holder, "content_type", 0) in _INTERPERSONAL
+            and getattr(holder, "content_type", 0) in military_extensions.IPM_CONTENT_TYPES
         ):
             what = f"the {label} (counting from its start)"
             return self._ber(

@@ -3,6 +3,8 @@
 import re
 from datetime import UTC, datetime, timedelta, timezone
 
+from x400milter.mail.lexer import INNERMOST_COMMENT
+
 _DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _MONTH_NUMBERS = {name.lower(): number for number, name in enumerate(_MONTHS, 1)}
@@ -18,7 +20,6 @@ _ZONE_HOURS = {
     "pdt": -7,
     "bst": 1,
 }
-_COMMENT = re.compile(r"\([^()]*\)")
 _LONGEST = 200
 _DATE_TIME = re.compile(
     r"\s*+(?:[a-z]{3,9}\s*+,?\s*+)?"
@@ -33,7 +34,7 @@ def parse_date(text: str) -> datetime | None:
     """The time in its own zone, or None if the text is no date."""
     if len(text) > _LONGEST:
         return None
-    found = _DATE_TIME.fullmatch(_COMMENT.sub(" ", text).lower())
+    found = _DATE_TIME.fullmatch(INNERMOST_COMMENT.sub(" ", text).lower())
     if not found or found["month"] not in _MONTH_NUMBERS:
         return None
     year = int(found["year"])

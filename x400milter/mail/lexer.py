@@ -10,6 +10,7 @@ from x400milter.errors import AddressError
 # Characters beyond ASCII count as atom text, as in RFC 6532.
 ATOM = r'[^\x00-\x20\x7f()<>\[\]:;@\\,."]++'
 QUOTED_STRING = r'"(?>[^"\\]|\\.)*+"'
+INNERMOST_COMMENT = re.compile(r"\([^()]*+\)")  # for values that are not worth tokenizing
 
 Kind = Literal["atom", "quoted", "comment", "literal", "special"]
 

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from x400milter.limits import DEFAULT_LIMITS, Limits
 from x400milter.mail.header import Field
+from x400milter.mail.lexer import INNERMOST_COMMENT
 from x400milter.mail.mime import Entity
 from x400milter.mail.mime_writer import MimeBody
 from x400milter.mail.report import Pair, ascii_fields, read_blocks, report_parts, write_report
@@ -14,7 +15,6 @@ from x400milter.mail.report import Pair, ascii_fields, read_blocks, report_parts
 KIND = "disposition-notification"
 
 _KNOWN = ("mdn-gateway", "original-recipient", "final-recipient", "original-message-id", "disposition")
-_COMMENT = re.compile(r"\([^()]*+\)")
 _DISPOSITION = re.compile(r"(manual|automatic)-action(?:/[a-z-]*+)?;([a-z]++)(?:/(.*))?")
 
 
@@ -38,7 +38,9 @@ def read_mdn(mail: Entity, limits: Limits = DEFAULT_LIMITS) -> Disposition | Non
         return None
     pairs = [pair for block in read_blocks(parts[-1].text()) for pair in block]
     values = {name.lower(): value for name, value in reversed(pairs)}
-    found = _DISPOSITION.fullmatch("".join(_COMMENT.sub("", values.get("disposition", "")).lower().split()))
+    found = _DISPOSITION.fullmatch(
+        "".join(INNERMOST_COMMENT.sub("", values.get("disposition", "")).lower().split())
+    )
     if not found:
         return None
     return Disposition(

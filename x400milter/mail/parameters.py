@@ -6,12 +6,12 @@ from urllib.parse import quote, unquote_to_bytes
 
 from x400milter.mail.charsets import decode_text
 from x400milter.mail.header import Field, make_field
+from x400milter.mail.lexer import INNERMOST_COMMENT
 from x400milter.mail.words import decode_8bit, decode_words
 
 TOKEN = r"[!#-'*+\-.0-9A-Z^-~]++"
 _TOKEN = re.compile(TOKEN)
 _QUOTED = re.compile(r'"((?>[^"\\]|\\.)*+)"')
-_COMMENT = re.compile(r"\([^()]*+\)")
 _LAST_COMMENT = re.compile(r"\s\([^()]*+\)\Z")
 # Real mail leaves out semicolons and quotes, so a bare value runs on to the next parameter.
 _PARAMETER = re.compile(
@@ -32,7 +32,7 @@ def is_token(text: str) -> bool:
 
 def main_value(value: str) -> str:
     """What stands before the parameters, in lower case and without comments."""
-    return _COMMENT.sub("", value.partition(";")[0]).strip().lower()
+    return INNERMOST_COMMENT.sub("", value.partition(";")[0]).strip().lower()
 
 
 def written_parameters(value: str) -> list[tuple[str, str]]:

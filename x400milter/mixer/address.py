@@ -9,7 +9,15 @@ from x400milter.mail.address import ascii_domain, join_address, join_route, spli
 from x400milter.memo import Memo
 from x400milter.mixer.address_dda import from_bang_path, unwrap, well_formed, wrap
 from x400milter.mixer.address_local import read_local_part, write_local_part
-from x400milter.mixer.address_rule import Mappings, Rule, from_hierarchy, hierarchy, is_label, search_levels
+from x400milter.mixer.address_rule import (
+    MAX_DOMAIN,
+    Mappings,
+    Rule,
+    from_hierarchy,
+    hierarchy,
+    is_label,
+    search_levels,
+)
 from x400milter.mixer.address_tables import Tables
 from x400milter.x400.address import Levels, ORAddress
 from x400milter.x400.address_1984 import (
@@ -23,7 +31,6 @@ from x400milter.x400.countries import LETTERS_OF_NUMBER
 
 Role = Literal["sender", "recipient", "heading"]
 
-_MAX_DOMAIN = 253
 _NOTHING = ORAddress()
 
 
@@ -124,7 +131,7 @@ class AddressMapper:
         return self._base(domain, "sender") if domain.isascii() else self.gateway_address
 
     def _by_domain(self, domain: str, *, gateway: bool) -> Rule | None:
-        if len(domain) <= _MAX_DOMAIN:
+        if len(domain) <= MAX_DOMAIN:
             for source in self._sources:
                 if rule := source.by_domain(domain.lower(), gateway=gateway):
                     return rule
@@ -212,7 +219,7 @@ class AddressMapper:
         for value in values[depth:]:
             label = (value or "").strip(" ")
             longer = f"{label}.{domain}"
-            if not is_label(label) or len(label) > LEVEL_BOUNDS[depth] or len(longer) > _MAX_DOMAIN:
+            if not is_label(label) or len(label) > LEVEL_BOUNDS[depth] or len(longer) > MAX_DOMAIN:
                 break
             if _below(address, depth + 1) == _NOTHING or self._means_another(longer, values[: depth + 1]):
                 break

@@ -9,6 +9,7 @@ from msgspec import Struct
 from x400milter.x400.address import Levels, ORAddress
 from x400milter.x400.address_text import fold
 
+MAX_DOMAIN = 253
 _LABEL = re.compile(r"[A-Za-z0-9](?:[A-Za-z0-9-]{0,61}[A-Za-z0-9])?")
 
 

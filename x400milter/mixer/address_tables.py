@@ -6,7 +6,7 @@ from typing import Literal
 
 from x400milter.errors import AddressError
 from x400milter.mail.address import ascii_domain
-from x400milter.mixer.address_rule import Rule, from_hierarchy, is_label
+from x400milter.mixer.address_rule import MAX_DOMAIN, Rule, from_hierarchy, is_label
 from x400milter.x400.address import Levels
 from x400milter.x400.address_parser import from_pairs
 from x400milter.x400.address_rules import LEVEL_KEYS, MAX_DDAS, bounds_fault
@@ -17,7 +17,6 @@ TABLE_NAMES: tuple[TableName, ...] = ("domain_to_or", "or_to_domain", "domain_to
 
 _UNQUOTED_DOT = re.compile(r"(?<!\\)\.")
 _OMITTED = "@"
-_MAX_DOMAIN = 253
 
 
 def _parts(text: str) -> list[tuple[str, str]]:
@@ -57,7 +56,7 @@ def parse_rule(table: TableName, domain: str, or_part: str) -> Rule:
         first = "domain" if table.startswith("domain") else "O/R address"
         raise AddressError(f"the {first} comes first in a {table} table")
     domain = ascii_domain(domain.strip().removesuffix("."))
-    if len(domain) > _MAX_DOMAIN or not all(map(is_label, domain.split("."))):
+    if len(domain) > MAX_DOMAIN or not all(map(is_label, domain.split("."))):
         raise AddressError(f"{domain!r} is not a domain of letters, digits and hyphens")
     parts = _parts(or_part)
     if table == "domain_to_gateway":

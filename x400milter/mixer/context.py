@@ -7,6 +7,7 @@ from x400milter.limits import DEFAULT_LIMITS, Limits
 from x400milter.mail.envelope import Mail
 from x400milter.mixer.address import AddressMapper
 from x400milter.x400.address import ORAddress
+from x400milter.x400.common import GlobalDomain
 from x400milter.x400.envelope import Message
 from x400milter.x400.report import Report
 
@@ -22,6 +23,10 @@ class Site(Struct, frozen=True):
     limits: Limits = DEFAULT_LIMITS
     read_receipts: bool = True  # map MDNs and requests for them to IPNs and requests for those
     security_labels: bool = False  # map them to and from SIO-Label
+
+    @property
+    def global_domain(self) -> GlobalDomain:
+        return GlobalDomain.of(self.or_address)
 
 
 class Converted(Struct, frozen=True):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Generic, TypeVar
 
 from x400milter.mail.header import Field, harmless, make_field, one_line, text_field
+from x400milter.mail.lexer import INNERMOST_COMMENT
 from x400milter.mail.sevenbit import ascii_field
 from x400milter.mail.words import decode_words
 from x400milter.mixer.heading_rule import Fields, Mapped, Rule, Scope
@@ -15,7 +16,6 @@ from x400milter.x400.ipm_extensions import AUTO_SUBMITTED, EXTENDED_SUBJECT, INC
 T = TypeVar("T")
 
 _UB_SUBJECT = 128
-_COMMENT = re.compile(r"\([^()]*\)")
 _LANGUAGE = re.compile(r"\s*([A-Za-z]{2})(?:-[A-Za-z0-9-]+)?\s*")
 _LANGUAGE_TAG = re.compile(r"[A-Za-z]{2,8}(?:[ -][A-Za-z0-9]{1,8})*")
 # In the order of their codes.
@@ -30,7 +30,7 @@ class Keywords(Generic[T]):
         self._values = {word.lower(): value for value, word in words.items()}
 
     def parse(self, text: str) -> T | None:
-        return self._values.get(_COMMENT.sub("", text).strip().lower())
+        return self._values.get(INNERMOST_COMMENT.sub("", text).strip().lower())
 
     def format(self, value: T) -> str | None:
         return self._words.get(value)
@@ -105,7 +105,7 @@ class Languages(Rule):
     def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
         tags = [tag for field in fields for tag in field.value.split(",")]
         # A code of three letters is not cut to two, which would name another language.
-        codes = [found[1] for tag in tags if (found := _LANGUAGE.fullmatch(_COMMENT.sub("", tag)))]
+        codes = [found[1] for tag in tags if (found := _LANGUAGE.fullmatch(INNERMOST_COMMENT.sub("", tag)))]
         if not codes:
             return Mapped(as_text=fields)
         languages = tuple(dict.fromkeys(codes))

@@ -27,7 +27,7 @@ class Scope(Struct, frozen=True):
 
     @property
     def old_gateway(self) -> bool:
-        return self.profile.standard in ("rfc1148", "rfc1327")
+        return self.profile.old_gateway
 
 
 class Mapped(Struct, frozen=True):

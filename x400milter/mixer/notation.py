@@ -109,7 +109,7 @@ def domain_of(address: ORAddress) -> GlobalDomain | None:
         len(name) > _UB_DOMAIN_NAME or not is_printable(name) for name in (address.admd, address.prmd) if name
     ):
         return None
-    return GlobalDomain(address.country or "", address.admd or " ", address.prmd or None)
+    return GlobalDomain.of(address)
 
 
 def _domain_text(domain: GlobalDomain) -> str:

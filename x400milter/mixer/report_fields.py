@@ -14,8 +14,7 @@ from x400milter.mixer.context import Site
 from x400milter.mixer.criticality import extension_label
 from x400milter.mixer.descriptors import mail_address, name_to_mailbox
 from x400milter.mixer.status import code_label, labelled, status_for_codes
-from x400milter.mixer.submission import ENVID_PREFIX
-from x400milter.mixer.trace import own_domain
+from x400milter.mixer.submission import ENVID_CORRELATOR
 from x400milter.mixer.trace_text import format_x400_received
 from x400milter.x400 import directory_name
 from x400milter.x400 import mts_extensions as mts
@@ -55,7 +54,7 @@ def reporting_mta(report: Report) -> str | None:
 
 
 def report_point(report: Report, site: Site) -> str:
-    domain = notation.format_domain(report.trace[0].domain if report.trace else own_domain(site))
+    domain = notation.format_domain(report.trace[0].domain if report.trace else site.global_domain)
     mta = reporting_mta(report)
     return f"mta {quote(mta)} in {domain}" if mta else domain
 
@@ -91,7 +90,7 @@ def subject_pairs(report: Report, mapper: AddressMapper) -> Iterator[Pair]:
         yield "Originator-and-DL-Expansion-History", f"{mailbox}; {format_date(step.time)};"
     if name := mts.REPORTING_DL_NAME.get(extensions):
         yield "Reporting-DL-Name", name_to_mailbox(name, mapper)
-    if (text := correlator(report)) and not text.startswith(ENVID_PREFIX):
+    if (text := correlator(report)) and not text.startswith(ENVID_CORRELATOR):
         yield "Content-Correlator", " ".join(text.split())
     for hop in reversed(report.subject_trace):
         yield "Subject-Intermediate-Trace-Information", format_x400_received(hop)
@@ -161,9 +160,9 @@ def delivery_status(
 ) -> DeliveryStatus:
     envelope_id = notation.format_mts_identifier(report.subject_identifier)
     other = [("X400-Conversion-Date", format_date(now))]
-    if (text := correlator(report)) and text.startswith(ENVID_PREFIX):
+    if (text := correlator(report)) and text.startswith(ENVID_CORRELATOR):
         other.append(("X400-Subject-Submission-Identifier", envelope_id))
-        envelope_id = text.removeprefix(ENVID_PREFIX)
+        envelope_id = text.removeprefix(ENVID_CORRELATOR)
     other += ((f"X400-{name}", value) for name, value in subject_pairs(report, site.mapper))
     return DeliveryStatus(
         envelope_id=envelope_id,

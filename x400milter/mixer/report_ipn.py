@@ -19,7 +19,7 @@ from x400milter.mixer.notation import format_labelled, format_oid
 from x400milter.mixer.report_fields import types_text
 from x400milter.mixer.report_mdn import DISCARD_MODIFIERS
 from x400milter.mixer.report_text import content_return
-from x400milter.mixer.report_to_mail import OLD_GATEWAYS, text_with_original
+from x400milter.mixer.report_to_mail import text_with_original
 from x400milter.profile import Profile
 from x400milter.text import printable
 from x400milter.x400.envelope import Message, MessageFlags
@@ -131,10 +131,6 @@ def ipn_to_mail(
     original = _returned(ipn, site, profile)
     recipient = decode_words(to_mailbox(ipn.intended_recipient or author, site.mapper))
     text = "".join(f"{printable(line)}\n" for line in _lines(ipn, recipient, original is not None))
-    if (
-        site.read_receipts
-        and profile.standard not in OLD_GATEWAYS
-        and isinstance(outcome, Receipt | NonReceipt)
-    ):
+    if site.read_receipts and not profile.old_gateway and isinstance(outcome, Receipt | NonReceipt):
         return write_mdn(fields, text, _disposition(ipn, outcome, author, site), original), True
     return text_with_original(fields, text, original, profile), False

@@ -13,7 +13,7 @@ from x400milter.mixer.context import Site
 from x400milter.mixer.descriptors import name_to_mailbox
 from x400milter.mixer.notation import format_mts_identifier
 from x400milter.mixer.status import explain, labelled
-from x400milter.mixer.submission import ENVID_PREFIX
+from x400milter.mixer.submission import ENVID_CORRELATOR
 from x400milter.profile import Profile
 from x400milter.text import printable_ascii
 from x400milter.x400.common import ORName
@@ -27,7 +27,7 @@ def content_return(available: bool) -> str:
 
 def _summary(report: Report, recipients: Sequence[ReportedRecipient]) -> Iterator[str]:
     correlator = report_fields.correlator(report) or ""
-    if correlator.startswith(ENVID_PREFIX) or not correlator.strip():
+    if correlator.startswith(ENVID_CORRELATOR) or not correlator.strip():
         correlator = report.content_identifier or report.subject_identifier.local
     sent = report.subject_trace[0].arrival if report.subject_trace else recipients[0].arrival
     yield "This report relates to your message:"

@@ -26,15 +26,12 @@ from x400milter.mixer.report_text import report_text
 from x400milter.mixer.trace import trace_fields
 from x400milter.profile import Profile
 from x400milter.text import printable_ascii
-from x400milter.x400.common import ContentType
 from x400milter.x400.envelope import RecipientFlags
 from x400milter.x400.ipm import IPM
-from x400milter.x400.military_extensions import P772
+from x400milter.x400.military_extensions import IPM_CONTENT_TYPES
 from x400milter.x400.mts_extensions import DSN_FIELD_LIST
 from x400milter.x400.p2 import decode_content
 from x400milter.x400.report import Delivery, Report, ReportedRecipient
-
-OLD_GATEWAYS = ("rfc1148", "rfc1327")
 
 _FOR_THE_MTA = RecipientFlags.MTA_REPORT | RecipientFlags.MTA_NON_DELIVERY_REPORT
 _FOR_THE_ORIGINATOR = RecipientFlags.ORIGINATOR_REPORT | RecipientFlags.ORIGINATOR_NON_DELIVERY_REPORT
@@ -67,7 +64,7 @@ def _returned(report: Report, site: Site, profile: Profile, header_only: bool) -
     """Content that cannot be converted is still returned, as it came."""
     if not report.returned_content:
         return None
-    if report.content_type in (None, ContentType.IPM_1984, ContentType.IPM_1988, P772):
+    if report.content_type in (None, *IPM_CONTENT_TYPES):
         try:
             content = decode_content(report.returned_content, site.limits)
             if isinstance(content, IPM):
@@ -86,7 +83,7 @@ def text_with_original(
 ) -> bytes:
     """A whole mail. For an old gateway it is not MIME, if plain lines can hold it."""
     body = mime_writer.text(text)
-    if profile.standard in OLD_GATEWAYS:
+    if profile.old_gateway:
         plain = rfc934.write([body, original] if original else [body])
         if plain and (original is None or profile.standard == "rfc1148"):
             plain = MimeBody((), (*body.chunks, CRLF, *original.chunks) if original else body.chunks)
@@ -123,7 +120,7 @@ def report_to_mail(report: Report, site: Site, profile: Profile, now: datetime) 
         make_field("Auto-Submitted", "auto-replied"),
         *label_fields,
     ]
-    old = profile.standard in OLD_GATEWAYS
+    old = profile.old_gateway
     if report.content_identifier:
         name = "Content-Identifier" if old else "X400-Content-Identifier"
         fields.append(make_field(name, printable_ascii(report.content_identifier)))

@@ -8,6 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from x400milter.mail.dsn import DeliveryStatus, RecipientStatus, read_dsn
+from x400milter.mail.esmtp import decode_xtext
 from x400milter.mail.header import Header, make_field
 from x400milter.mail.mime import Entity
 from x400milter.mail.mime_writer import CONTENT_TYPE
@@ -22,6 +23,7 @@ from x400milter.mixer.ipm_to_x400 import IPMMaker
 from x400milter.mixer.notation import parse_mts_identifier, parse_time
 from x400milter.mixer.report_names import recipient_name
 from x400milter.mixer.status import codes_for_status
+from x400milter.mixer.submission import is_content_identifier
 from x400milter.mixer.trace import TRACE_FIELDS, domain_for, to_route
 from x400milter.mixer.trace_text import mta_name
 from x400milter.profile import Profile
@@ -30,11 +32,10 @@ from x400milter.x400.envelope import Message, RecipientFlags
 from x400milter.x400.mts_extensions import DSN_FIELD_LIST, DSN_HEADER_LIST, INTERNAL_TRACE
 from x400milter.x400.oids import EIT_MIXER
 from x400milter.x400.p2 import encode_content
-from x400milter.x400.printable import is_printable, readable
+from x400milter.x400.printable import readable
 from x400milter.x400.report import Delivery, NonDelivery, Report, ReportedRecipient
 
 _UB_SUPPLEMENTARY_INFORMATION = 256
-_UB_CONTENT_IDENTIFIER = 16
 _UB_INTEGER = 32767  # of recipient numbers, reasons and diagnostics alike
 # The originator's bits are set too, or no MTA would show the report to the user.
 _FLAGS = {
@@ -44,7 +45,6 @@ _FLAGS = {
 _X400_CODES = re.compile(
     r"x400\s*+;\s*+reason\s*+([0-9]{1,5})(?:[^;]*+;\s*+diagnostic\s*+([0-9]{1,5}))?", re.I
 )
-_XTEXT = re.compile(r"\+([0-9A-F]{2})")
 _NUMBER = re.compile(r"[0-9]{1,5}")
 _MOST_REPORTS = 10
 _PLAIN_TYPES = ("message/delivery-status", "text/rfc822-headers")
@@ -142,7 +142,7 @@ def _subject_identifier(status: DeliveryStatus, original: Header, msg_id: str, s
     """The identifier that the message had in X.400. The header tells it where ENVID was not passed on."""
     envelope_id = status.envelope_id or ""
     if "+20" in envelope_id and " " not in envelope_id:  # some MTAs leave it as xtext
-        envelope_id = _XTEXT.sub(lambda found: chr(int(found[1], 16)), envelope_id)
+        envelope_id = decode_xtext(envelope_id)
     for text in (envelope_id.removeprefix(ENVID_PREFIX), original.value("X400-MTS-Identifier") or ""):
         if identifier := parse_mts_identifier(text):
             return identifier
@@ -152,7 +152,7 @@ def _subject_identifier(status: DeliveryStatus, original: Header, msg_id: str, s
 
 def _content_identifier(original: Header) -> str | None:
     text = original.value("X400-Content-Identifier")
-    return text if text and len(text) <= _UB_CONTENT_IDENTIFIER and is_printable(text) else None
+    return text if text and is_content_identifier(text) else None
 
 
 def _non_delivery(recipient: RecipientStatus) -> NonDelivery:

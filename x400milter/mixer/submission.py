@@ -23,10 +23,10 @@ from x400milter.x400.address_rules import fault
 from x400milter.x400.common import Extension, ORName, Priority
 from x400milter.x400.envelope import MessageFlags, RecipientFlags
 from x400milter.x400.precedence import LEVELS, qualified_priority
-from x400milter.x400.printable import CHARACTERS, is_printable
+from x400milter.x400.printable import NOT_PRINTABLE, is_printable
 from x400milter.x400.times import fits_utc_time
 
-ENVID_PREFIX = "SMTP/NOTARY ENVID: "
+ENVID_CORRELATOR = "SMTP/NOTARY ENVID: "
 _UB_CONTENT_IDENTIFIER = 16
 _UB_CORRELATOR = 512
 _UB_EXPANSIONS = 512
@@ -34,7 +34,6 @@ _UB_OPTION = 256
 _ROUTINE = -2  # the MT-PRIORITY of a military message that says nothing of its urgency
 _CODE = re.compile(r"\(([0-9]{1,3})\)")
 _LABELLED_CODES = re.compile(rf"(?>[A-Za-z0-9\s-]*+{_CODE.pattern})++")
-_NOT_PRINTABLE = re.compile(f"[^{CHARACTERS}]")
 
 # X.411 wants an MTA report bit set even when the originator asks for no report.
 NO_REPORT = RecipientFlags.RESPONSIBILITY | RecipientFlags.MTA_NON_DELIVERY_REPORT
@@ -126,23 +125,23 @@ def recipient_extensions(
 
 def content_identifier(pool: FieldPool, header: Header) -> str | None:
     for name in ("X400-Content-Identifier", "Content-Identifier"):
-        if given := pool.read(name, lambda value: value if _is_content_identifier(value) else None):
+        if given := pool.read(name, lambda value: value if is_content_identifier(value) else None):
             return given
     subject = header.get("Subject")
     text = one_line(subject.text).strip()[: 4 * _UB_CONTENT_IDENTIFIER] if subject else ""
     if not text.isascii():
         text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    text = _NOT_PRINTABLE.sub("?", text.replace("\t", " "))
+    text = NOT_PRINTABLE.sub("?", text.replace("\t", " "))
     return text[: _UB_CONTENT_IDENTIFIER - 3] + "..." if len(text) > _UB_CONTENT_IDENTIFIER else text or None
 
 
-def _is_content_identifier(text: str) -> bool:
+def is_content_identifier(text: str) -> bool:
     return 0 < len(text) <= _UB_CONTENT_IDENTIFIER and is_printable(text)
 
 
 def correlator(header: Header, envelope: smtp.Envelope) -> list[Extension]:
     if envelope.envid:
-        text = ENVID_PREFIX + printable_ascii(envelope.envid)
+        text = ENVID_CORRELATOR + printable_ascii(envelope.envid)
     else:
         fields = filter(None, map(header.get, ("Subject", "Message-ID", "Date", "To")))
         text = b"".join([_readable(field).to_bytes() for field in fields]).decode().rstrip()

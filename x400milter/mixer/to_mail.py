@@ -33,13 +33,12 @@ from x400milter.x400.envelope import Envelope, Message, MessageFlags, Probe
 from x400milter.x400.heading import Heading
 from x400milter.x400.ipm import IPM
 from x400milter.x400.ipn import IPN
-from x400milter.x400.military_extensions import P772
+from x400milter.x400.military_extensions import IPM_CONTENT_TYPES, P772
 from x400milter.x400.mts_extensions import CONVERSION_WITH_LOSS_PROHIBITED
 from x400milter.x400.p2 import decode_content
 from x400milter.x400.report import Report
 from x400milter.x400.times import UNKNOWN_TIME
 
-_CONVERTIBLE = (ContentType.IPM_1984, ContentType.IPM_1988, P772)
 _KNOWN_AS: dict[int | str, str] = {
     ContentType.EDI: "X.435",
     P772: "STANAG 4406 P772",
@@ -86,7 +85,7 @@ def _type_name(kind: int | str) -> str:
 
 
 def _check(envelope: Message | Probe, site: Site) -> None:
-    if envelope.content_type not in _CONVERTIBLE:
+    if envelope.content_type not in IPM_CONTENT_TYPES:
         text = (
             f"X.400 content of type {_type_name(envelope.content_type)} cannot be converted to Internet mail"
         )

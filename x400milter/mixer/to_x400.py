@@ -24,7 +24,7 @@ from x400milter.mixer.receipt_requests import asks_for_receipt, with_requests
 from x400milter.mixer.refusals import check_size, past_a_limit
 from x400milter.mixer.report_mdn import content_type_of, mdn_to_ipn
 from x400milter.mixer.report_to_x400 import Reports, dsn_to_reports
-from x400milter.mixer.trace import TRACE_FIELDS, domain_for, own_domain, to_route
+from x400milter.mixer.trace import TRACE_FIELDS, domain_for, to_route
 from x400milter.mixer.trace_text import mta_name
 from x400milter.profile import Profile
 from x400milter.x400.common import (
@@ -211,7 +211,7 @@ class _Submission:
         if self._given_id and not any(key.startswith("resent-") for key in pool.names):
             host = self._given_id.rpartition("@")[2].rstrip(">")
             return MTSIdentifier(domain_for(host, self._site), to_local_identifier(self._given_id))
-        return MTSIdentifier(own_domain(self._site), to_local_identifier(self._new_id()))
+        return MTSIdentifier(self._site.global_domain, to_local_identifier(self._new_id()))
 
     def _recipients(self, names: dict[int, ORName], pool: FieldPool) -> tuple[Recipient, ...]:
         usual = submission.usual_reports(pool, self._envelope.sender)

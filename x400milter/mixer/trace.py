@@ -31,17 +31,12 @@ class Route(Struct, frozen=True):
     internal: tuple[Trace, ...]
 
 
-def own_domain(site: Site) -> GlobalDomain:
-    address = site.or_address
-    return GlobalDomain(address.country or "", address.admd or " ", address.prmd or None)
-
-
 def domain_for(host: str, site: Site) -> GlobalDomain:
     """The management domain to which a host or mail domain maps, or else our own."""
     try:
-        return domain_of(site.mapper.domain_to_x400(host)) or own_domain(site)
+        return domain_of(site.mapper.domain_to_x400(host)) or site.global_domain
     except AddressError:
-        return own_domain(site)
+        return site.global_domain
 
 
 def is_trace(field: Field) -> bool:
@@ -71,7 +66,7 @@ def to_route(
             from_x400 |= field.key == "x400-received"
     if not from_x400:
         hops.insert(0, origin)
-    hops.append(Trace(own_domain(site), now, site.mta_name, converted_types=types))
+    hops.append(Trace(site.global_domain, now, site.mta_name, converted_types=types))
     check_for_loop(hops, site)
     external: list[Trace] = []
     for hop in hops:
@@ -88,14 +83,14 @@ def _hop(field: Field, site: Site) -> Trace | None:
         return None
     host, arrival = received
     if field.key == "via":  # JNT Mail: RFC 1327 Appendix B, section 5
-        return Trace(own_domain(site), arrival, mta_name(f"Via: {field.value}"))
-    return Trace(domain_for(host, site) if host else own_domain(site), arrival, mta_name(host))
+        return Trace(site.global_domain, arrival, mta_name(f"Via: {field.value}"))
+    return Trace(domain_for(host, site) if host else site.global_domain, arrival, mta_name(host))
 
 
 def check_for_loop(hops: Iterable[Trace], site: Site) -> None:
     # 1984 has no room for the mark of MIXER, so any conversion in our own domain counts too.
     conversions = sum(
-        EIT_MIXER in hop.converted_types.extended or hop.domain.key == own_domain(site).key
+        EIT_MIXER in hop.converted_types.extended or hop.domain.key == site.global_domain.key
         for hop in hops
         if hop.converted_types
     )

@@ -4,13 +4,12 @@ import re
 from datetime import datetime
 
 from x400milter.mail.dates import format_date
-from x400milter.mail.lexer import quote
+from x400milter.mail.lexer import INNERMOST_COMMENT, quote
 from x400milter.mixer import notation
 from x400milter.text import printable_ascii
 from x400milter.x400.common import OtherActions, Trace
 
 _UB_MTA_NAME = 32
-_COMMENT = re.compile(r"\([^()]*+\)")
 _BY = re.compile(r"(?:^|\s)by\s++([^\s;()]++)", re.IGNORECASE)
 _ATOM = re.compile(r"[A-Za-z0-9_-]+")
 _WORD = r'"(?>[^"\\]|\\.)*+"|[^\s;"]++'
@@ -33,7 +32,7 @@ def mta_name(text: str) -> str:
 def parse_received(value: str) -> tuple[str, datetime] | None:
     """The host that received the mail, or "" if the field names none, and when."""
     for _ in range(3):  # comments within comments
-        value = _COMMENT.sub(" ", value)
+        value = INNERMOST_COMMENT.sub(" ", value)
     clauses, _, date = value.rpartition(";")
     arrival = notation.parse_time(date.strip())
     if arrival is None:

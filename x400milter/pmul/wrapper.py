@@ -14,7 +14,7 @@ _ZLIB = 0
 _EMPTY_BLOCK = b"\0\0\0\xff\xff"
 _ZLIB_HEADER = 2
 _START = 1024 * 1024
-_SEQUENCE, _OCTET_STRING, _IMPLICIT_0, _EXPLICIT_0 = 0x30, 0x04, 0x80, 0xA0
+_IMPLICIT_0, _EXPLICIT_0 = 0x80, 0xA0
 
 
 class TooLarge(LimitExceeded):
@@ -28,13 +28,13 @@ def wrap(content_type: int, content: bytes, shared: bool = False) -> bytes:
     """With implicit tags. Read literally, the RFC's module has explicit ones, which Wireshark rejects."""
     stream = memoryview(zlib.compress(content, 9))
     parts = (stream[:_ZLIB_HEADER], _EMPTY_BLOCK if shared else b"", stream[_ZLIB_HEADER:])
-    compressed = ber.wrap(_EXPLICIT_0, *ber.wrap(_OCTET_STRING, *parts))
-    info = ber.wrap(_SEQUENCE, ber.tlv(_IMPLICIT_0, ber.encode_integer(content_type)), *compressed)
-    return ber.tlv(_SEQUENCE, ber.tlv(_IMPLICIT_0, ber.encode_integer(_ZLIB)), *info)
+    compressed = ber.wrap(_EXPLICIT_0, *ber.wrap(ber.OCTET_STRING, *parts))
+    info = ber.wrap(ber.SEQUENCE, ber.tlv(_IMPLICIT_0, ber.encode_integer(content_type)), *compressed)
+    return ber.tlv(ber.SEQUENCE, ber.tlv(_IMPLICIT_0, ber.encode_integer(_ZLIB)), *info)
 
 
 def _pair(sequence: ber.Element) -> tuple[ber.Element, ber.Element]:
-    if sequence.tag == _SEQUENCE:
+    if sequence.tag == ber.SEQUENCE:
         members = ber.children(sequence)
         if (first := next(members, None)) and (second := next(members, None)):
             return first, second

@@ -13,6 +13,7 @@ from x400milter.x400.address import (
     ORAddress,
     PresentationAddress,
 )
+from x400milter.x400.address_rules import LEVEL_KEYS
 from x400milter.x400.printable import encode_teletex, is_printable
 
 TERMINAL_TYPES = {3: "tlx", 4: "ttx", 5: "g3fax", 6: "g4fax", 7: "ia5", 8: "vtx"}
@@ -131,6 +132,11 @@ def attribute_pairs(address: ORAddress) -> list[tuple[str, str]]:
         ("C", _plain(address.country)),
     )
     return [(key, value) for key, value in pairs if value is not None]
+
+
+def has_only_levels(address: ORAddress) -> bool:
+    """Whether it has nothing but C, ADMD, PRMD, O and OUs, as a prefix does."""
+    return all(key in LEVEL_KEYS for key, _ in attribute_pairs(address))
 
 
 def _quoted(text: str) -> str:

@@ -24,6 +24,11 @@ class GlobalDomain(Struct, frozen=True):
     admd: str
     prmd: str | None = None
 
+    @classmethod
+    def of(cls, address: ORAddress) -> "GlobalDomain":
+        """The management domain in which an address lies."""
+        return cls(address.country or "", address.admd or " ", address.prmd or None)
+
     @property
     def key(self) -> tuple[str, ...]:
         """Equal for two spellings of one domain: case and spacing do not count."""

@@ -10,7 +10,7 @@ CHARACTERS = _RESTRICTED + "()"  # for use inside [...]
 
 _PRINTABLE = re.compile(f"[{CHARACTERS}]*")
 _NOT_RESTRICTED = re.compile(f"[^{_RESTRICTED}]")
-_NOT_PRINTABLE = re.compile(f"[^{CHARACTERS}]")
+NOT_PRINTABLE = re.compile(f"[^{CHARACTERS}]")
 _NOT_PRINTABLE_RUN = re.compile(f"[^{CHARACTERS}]+")
 _ESCAPE = re.compile(r"\(([apbqulr]|0[0-9][0-9]|1[01][0-9]|12[0-7])\)", re.IGNORECASE | re.ASCII)
 _TELETEX = re.compile(rf"(?>[{CHARACTERS}]|\{{(?>[01][0-9][0-9]|2[0-4][0-9]|25[0-5])++\}})*+")
@@ -38,14 +38,14 @@ def encode_ascii(text: str) -> str:
 
 def complete_encoding(text: str) -> str:
     """Like `encode_ascii`, for text in which a person may have typed some escapes already."""
-    return _NOT_PRINTABLE.sub(_escape, text)
+    return NOT_PRINTABLE.sub(_escape, text)
 
 
 def readable(text: str, longest: int) -> str:
     """The nearest PrintableString for a person to read. It cannot be reversed."""
     text = unicodedata.normalize("NFKD", " ".join(text[: 4 * longest].split()))
     text = "".join(character for character in text if not unicodedata.combining(character))
-    text = _NOT_PRINTABLE.sub("?", text.translate(_LOOKALIKES))
+    text = NOT_PRINTABLE.sub("?", text.translate(_LOOKALIKES))
     return text if len(text) <= longest else text[: longest - 3] + "..."
 
 

@@ -99,11 +99,7 @@ class BodyToMail:
         noted = notes.read_notes(carried)
         written = self._parts(parts, noted)
         types = [media_type_of(part.fields[0].value) for part in written]
-        before_mime = self._profile.standard in ("rfc1148", "rfc1327") and subtype in (
-            None,
-            "mixed",
-            "digest",
-        )
+        before_mime = self._profile.old_gateway and subtype in (None, "mixed", "digest")
         if (
             before_mime
             and (len(written) > 1 or types == ["message/rfc822"])

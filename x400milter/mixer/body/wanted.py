@@ -9,6 +9,7 @@ from msgspec import Struct
 from x400milter import ber
 from x400milter.errors import DecodeError
 from x400milter.mail.header import Header
+from x400milter.mail.lexer import INNERMOST_COMMENT
 from x400milter.mail.mime import media_type_of
 from x400milter.mail.parameters import read_parameters
 from x400milter.mixer.body import ftbp, oids, x400_bp
@@ -21,7 +22,6 @@ from x400milter.x400.ipm import BodyPart
 FIELD = "Wanted-X400-Conversion"
 THIS_PART = ""
 
-_COMMENT = re.compile(r"\([^()]*+\)")
 _WISH = re.compile(r'(?:from "?([^ "]++)"? )?(?:to ([^ ]++) )?in (bp14|bp15|ftbp|ia5)')
 _MOST_CONVERSIONS = 256
 _ENCAPSULATING_FTBP = ("application/ftbp", "application/x-ftbp")
@@ -44,7 +44,7 @@ def read_wishes(header: Header) -> dict[str, Wish]:
     """By the media type that each is for, or THIS_PART. A field that cannot be read is ignored."""
     wishes: dict[str, Wish] = {}
     for field in header.all(FIELD):
-        found = _WISH.fullmatch(" ".join(_COMMENT.sub(" ", field.value).lower().split()))
+        found = _WISH.fullmatch(" ".join(INNERMOST_COMMENT.sub(" ", field.value).lower().split()))
         if found and (found[2] in (None, "tunnel") or oids.is_oid(found[2])):
             wish = Wish(found[3], None if found[2] == "tunnel" else found[2])
             wishes.setdefault(found[1] or THIS_PART, wish)
