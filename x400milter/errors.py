@@ -1,6 +1,6 @@
 """The only errors that bad input may cause."""
 
-from x400milter.failure import Failure
+from x400milter.failure import Diagnostic, Failure
 
 
 class Error(Exception):
@@ -13,6 +13,10 @@ class DecodeError(Error):
 
 class LimitExceeded(DecodeError):
     """Input is past one of the configured limits."""
+
+    @property
+    def failure(self) -> Failure:
+        return Failure("5.3.4", str(self), diagnostic=Diagnostic.SIZE_CONSTRAINT_VIOLATION)
 
 
 class AddressError(Error):

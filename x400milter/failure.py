@@ -101,3 +101,7 @@ class Failure(Struct, frozen=True):
 
 def try_later(text: str, status: str = "4.3.0") -> Failure:
     return Failure(status, text, Reason.TRANSFER_FAILURE)
+
+
+def bad_recipient(text: str) -> Failure:
+    return Failure("5.1.3", text, diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)

@@ -73,14 +73,16 @@ class Custody:
             raise
         except Exception as error:
             # Refusing would leave it at the head of the peer's queue for ever.
-            if not isinstance(error, Error):
-                log.exception("a message from %s failed unexpectedly", peer)
-            changes = Changes()
-            message = self.planner.unreadable(
-                changes, form, content, peer, printable(f"cannot be read: {error}")
-            )
-            await self.commit(changes)
-            return queue_id(message)
+            return await self.keep_unreadable(content, peer, form, error)
+
+    async def keep_unreadable(self, content: bytes, peer: str, form: Form, error: Exception) -> str:
+        """Set it aside for the operator, and return its queue ID. Raises Unavailable."""
+        if not isinstance(error, Error):
+            log.error("a message from %s failed unexpectedly", peer, exc_info=error)
+        changes = Changes()
+        message = self.planner.unreadable(changes, form, content, peer, printable(f"cannot be read: {error}"))
+        await self.commit(changes)
+        return queue_id(message)
 
     async def refuse_oversized(self, start: bytes, size: int, peer: str) -> bool:
         parcel = await sized(len(start), partial(oversized_parcel, start, size, self.planner.config.limits))

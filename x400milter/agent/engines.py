@@ -12,7 +12,7 @@ from x400milter.agent.custody import Custody
 from x400milter.agent.router import MAIL
 from x400milter.agent.scheduler import retry_delay
 from x400milter.errors import Error, LimitExceeded, Refused
-from x400milter.failure import Diagnostic, Failure, try_later
+from x400milter.failure import Failure, try_later
 from x400milter.limits import BULKY, MEGABYTE
 from x400milter.link.messages import (
     AnyMessage,
@@ -167,7 +167,7 @@ class Engines:
             else:
                 answer = await self._serve(request, contents)
         except LimitExceeded as error:  # a mail just under a limit may be past it in X.400, and will stay so
-            answer = Failed(Failure("5.3.4", str(error), diagnostic=Diagnostic.SIZE_CONSTRAINT_VIOLATION))
+            answer = Failed(error.failure)
         except Exception as error:
             if not isinstance(error, Error):
                 log.exception("a request failed unexpectedly")

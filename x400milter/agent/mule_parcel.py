@@ -9,10 +9,11 @@ from msgspec.structs import replace
 from x400milter.agent import mule_routes, mule_trace
 from x400milter.agent.ids import moment_of, queue_id
 from x400milter.agent.parcel import NORMAL, Event, Origin, Summary
+from x400milter.agent.refusals import too_large, too_many_recipients, wrong_originator
 from x400milter.agent.router import MAIL, Hops, Router
 from x400milter.config.root import Config
 from x400milter.errors import DecodeError
-from x400milter.failure import Diagnostic, Failure
+from x400milter.failure import Failure
 from x400milter.limits import DEFAULT_LIMITS, Limits
 from x400milter.link.messages import Outcome
 from x400milter.mail import mime
@@ -99,11 +100,9 @@ class MuleParcel:
     def _refusal(self, origin: str, config: Config) -> Failure | None:
         sender = self.envelope.sender
         if origin in config.peer and not mule_routes.may_send_as(config.peer[origin], sender):
-            text = f"{origin} may not send mail from {sender}"
-            return Failure("5.7.1", text, diagnostic=Diagnostic.NO_BILATERAL_AGREEMENT)
+            return wrong_originator(origin, sender)
         if len(self.recipients) > config.limits.recipients:
-            text = f"more than {config.limits.recipients} recipients (limits.recipients)"
-            return Failure("5.5.3", text, diagnostic=Diagnostic.TOO_MANY_RECIPIENTS)
+            return too_many_recipients(config.limits)
         return mule_trace.loop(self._mail.content, self._header)
 
     def route(self, position: int, router: Router, origin: Origin, seed: int) -> Hops | Failure:
@@ -203,5 +202,4 @@ class OversizedMuleParcel(MuleParcel):
         self.envelope = replace(self.envelope, ret="HDRS")
 
     def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
-        text = f"the message is over {config.limits.message_size} bytes (limits.message_size)"
-        return dict.fromkeys(self.recipients, Failure("5.3.4", text, diagnostic=Diagnostic.CONTENT_TOO_LONG))
+        return dict.fromkeys(self.recipients, too_large(config.limits))

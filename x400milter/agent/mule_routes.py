@@ -4,7 +4,7 @@ from x400milter.agent.domain_routes import scopes_of
 from x400milter.agent.router import MAIL, SENDER_ROUTING, Hops, Router, denied, no_route
 from x400milter.config.peer import ANY_DOMAIN, Peer
 from x400milter.errors import AddressError, Unavailable
-from x400milter.failure import Diagnostic, Failure, try_later
+from x400milter.failure import Failure, bad_recipient, try_later
 from x400milter.mail.address import split_address
 
 
@@ -30,7 +30,7 @@ def route(router: Router, mailbox: str, origin: str) -> Hops | Failure:
     try:
         local_part, domain = split_address(mailbox)
     except AddressError as error:
-        return Failure("5.1.3", str(error), diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
+        return bad_recipient(str(error))
     routes, domain = router.mule, domain.lower()
     peers = routes.named(domain)
     if origin == MAIL:

@@ -3,8 +3,9 @@
 import re
 from datetime import datetime
 
+from x400milter.agent.refusals import looping
 from x400milter.config.gateway import GatewaySection
-from x400milter.failure import Diagnostic, Failure
+from x400milter.failure import Failure
 from x400milter.mail.dates import format_date
 from x400milter.mail.header import Header, make_field
 
@@ -52,9 +53,7 @@ def is_circling(content: bytes) -> bool:
 
 def loop(content: bytes, header: Header) -> Failure | None:
     if is_circling(content):
-        why = "it has passed this gateway before"
-    elif len(header.all("Received")) > _MOST_HOPS:
-        why = f"it has made more than {_MOST_HOPS} hops"
-    else:
-        return None
-    return Failure("5.4.6", f"routing loop: {why}", diagnostic=Diagnostic.LOOP_DETECTED)
+        return looping("it has passed this gateway before")
+    if len(header.all("Received")) > _MOST_HOPS:
+        return looping(f"it has made more than {_MOST_HOPS} hops")
+    return None

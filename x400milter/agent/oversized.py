@@ -5,10 +5,11 @@ import hashlib
 from msgspec.structs import replace
 
 from x400milter import ber
+from x400milter.agent.refusals import too_large
 from x400milter.agent.x400_parcel import MessageParcel
 from x400milter.config.root import Config
 from x400milter.errors import DecodeError
-from x400milter.failure import Diagnostic, Failure
+from x400milter.failure import Failure
 from x400milter.limits import Limits
 from x400milter.x400.envelope import Message, MessageFlags
 from x400milter.x400.p1 import decode_apdu
@@ -26,8 +27,7 @@ class OversizedParcel(MessageParcel):
         return hashlib.sha256(super().fingerprint() + b"%d" % self._size + self.content).digest()
 
     def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
-        text = f"the message is over {config.limits.message_size} bytes (limits.message_size)"
-        return dict.fromkeys(self.recipients, Failure("5.3.4", text, diagnostic=Diagnostic.CONTENT_TOO_LONG))
+        return dict.fromkeys(self.recipients, too_large(config.limits))
 
 
 def oversized_parcel(start: bytes, size: int, limits: Limits) -> OversizedParcel | None:

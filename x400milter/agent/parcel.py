@@ -10,7 +10,7 @@ from x400milter.config.root import Config
 from x400milter.failure import Failure
 from x400milter.link.messages import Form, Outcome
 
-NORMAL = 6  # MT-PRIORITY 0 on P_Mul's scale of urgency (RFC 8494 3.2)
+NORMAL = 6  # MT-PRIORITY 0 on P_Mul's scale of urgency (RFC 8494 3, step 6)
 
 
 class Summary(Struct, frozen=True, kw_only=True):

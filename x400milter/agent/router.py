@@ -15,7 +15,7 @@ from x400milter.directory.peers import DirectoryPeer, peer_of
 from x400milter.directory.sources import open_ldap, routing_sources
 from x400milter.directory.waiting import patiently
 from x400milter.errors import AddressError, Unavailable
-from x400milter.failure import Diagnostic, Failure, Reason, try_later
+from x400milter.failure import Diagnostic, Failure, Reason, bad_recipient, try_later
 from x400milter.link.messages import Reachable
 from x400milter.mail.address import split_address
 from x400milter.routing.entry import BadEntry, Entry
@@ -79,7 +79,7 @@ class Router:
                 return answer
             address = self.mapper.to_x400(mailbox)
         except AddressError as error:
-            return Failure("5.1.3", str(error), diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
+            return bad_recipient(str(error))
         except Unavailable as error:
             return try_later(str(error), "4.4.3")
         hops = self.final_hops(ORName(address), MAIL, _UNKNOWN)

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from x400milter.agent import x400_rules
 from x400milter.agent.ids import moment_of, queue_id
 from x400milter.agent.parcel import NORMAL, Event, Origin, Summary
+from x400milter.agent.refusals import too_many_recipients, wrong_originator
 from x400milter.agent.router import MAIL, Answer, Router
 from x400milter.agent.x400_redirection import earlier_names, redirect_message, redirect_report
 from x400milter.agent.x400_reports import make_report, wants_failure_report
@@ -112,11 +113,9 @@ class MessageParcel:
             return None
         allowed = config.peer[origin].originator_prefixes if origin in config.peer else ()
         if allowed and not any(map(upgrade_address(apdu.originator.address).is_under, allowed)):
-            text = f"{origin} may not send mail from {apdu.originator.address}"
-            return Failure("5.7.1", text, diagnostic=Diagnostic.NO_BILATERAL_AGREEMENT)
+            return wrong_originator(origin, apdu.originator.address)
         if len(self.recipients) > config.limits.recipients:
-            text = f"more than {config.limits.recipients} recipients (limits.recipients)"
-            return Failure("5.5.3", text, diagnostic=Diagnostic.TOO_MANY_RECIPIENTS)
+            return too_many_recipients(config.limits)
         return x400_rules.loop(apdu, config.gateway) or x400_rules.critical(
             apdu.extensions, labels=config.gateway.security_labels
         )

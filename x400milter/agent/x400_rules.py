@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
+from x400milter.agent.refusals import looping
 from x400milter.config.gateway import GatewaySection
 from x400milter.failure import Diagnostic, Failure
 from x400milter.x400 import mts_extensions as known
@@ -57,14 +58,14 @@ def loop(apdu: Message | Probe | Report, gateway: GatewaySection) -> Failure | N
     """Whether an APDU from a peer has been here before."""
     internal = known.INTERNAL_TRACE.get(e for e in apdu.extensions if _could_show_a_loop(e, gateway)) or ()
     if max(len(apdu.trace), len(internal)) >= _MOST_HOPS:
-        return _looping(f"it has made {_MOST_HOPS} hops")
+        return looping(f"it has made {_MOST_HOPS} hops")
     ours = gateway.global_domain.key
     # Other domains need not add internal trace, so what they did shows only here.
     abroad = list(takewhile(lambda element: element.domain.key != ours, reversed(apdu.trace)))
     for element in reversed(internal):
         if _is_us(element, gateway):
             if not any(map(_acted_on, abroad)):
-                return _looping(f"it has passed {gateway.mta_name} before")
+                return looping(f"it has passed {gateway.mta_name} before")
             break
         if _acted_on(element):
             break
@@ -73,14 +74,10 @@ def loop(apdu: Message | Probe | Report, gateway: GatewaySection) -> Failure | N
         if element.domain.key != ours:
             left = True
         elif left:
-            return _looping("it has left this management domain before")
+            return looping("it has left this management domain before")
         if _acted_on(element):
             break
     return None
-
-
-def _looping(why: str) -> Failure:
-    return Failure("5.4.6", f"routing loop: {why}", diagnostic=Diagnostic.LOOP_DETECTED)
 
 
 def critical(extensions: tuple[Extension, ...], *, labels: bool = False) -> Failure | None:

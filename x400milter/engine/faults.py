@@ -3,21 +3,19 @@
 import logging
 
 from x400milter.errors import AddressError, DecodeError, LimitExceeded, Refused, Unavailable
-from x400milter.failure import Diagnostic, Failure, Reason, try_later
+from x400milter.failure import Diagnostic, Failure, Reason, bad_recipient, try_later
 
 log = logging.getLogger(__name__)
 
 
 def failure_for(error: Exception) -> Failure:
-    if isinstance(error, Refused):
+    if isinstance(error, Refused | LimitExceeded):
         return error.failure
     if isinstance(error, Unavailable):
         return try_later(str(error), "4.4.3")
-    if isinstance(error, LimitExceeded):
-        return Failure("5.3.4", str(error), diagnostic=Diagnostic.SIZE_CONSTRAINT_VIOLATION)
     if isinstance(error, DecodeError):
         return Failure("5.6.0", str(error), Reason.CONVERSION_NOT_PERFORMED, Diagnostic.CONTENT_SYNTAX_ERROR)
     if isinstance(error, AddressError):
-        return Failure("5.1.3", str(error), diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
+        return bad_recipient(str(error))
     log.error("an internal error defers a message", exc_info=error)
     return try_later(f"internal error in the gateway ({type(error).__name__}); its log has the details")

@@ -1,6 +1,6 @@
 """Reasons to refuse a whole message that both directions share."""
 
-from x400milter.errors import LimitExceeded, Refused
+from x400milter.errors import Refused
 from x400milter.failure import Diagnostic, Failure
 from x400milter.limits import Limits
 
@@ -20,7 +20,3 @@ def within_size(converted: bytes, form: str, limits: Limits) -> bytes:
         text = f"as {form}, the message is longer than {limits.message_size} bytes (limits.message_size)"
         raise Refused(Failure("5.3.4", text, diagnostic=Diagnostic.CONTENT_TOO_LONG))
     return converted
-
-
-def past_a_limit(error: LimitExceeded) -> Refused:
-    return Refused(Failure("5.3.4", str(error), diagnostic=Diagnostic.SIZE_CONSTRAINT_VIOLATION))

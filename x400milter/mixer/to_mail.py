@@ -5,7 +5,7 @@ from datetime import datetime
 from msgspec.structs import replace
 
 from x400milter.errors import DecodeError, LimitExceeded, Refused
-from x400milter.failure import Diagnostic, Failure
+from x400milter.failure import Diagnostic, Failure, bad_recipient
 from x400milter.mail import envelope as smtp
 from x400milter.mail.dates import format_date
 from x400milter.mail.header import CRLF, Field, make_field, write_fields
@@ -23,7 +23,7 @@ from x400milter.mixer.identifiers import new_msg_id
 from x400milter.mixer.ipm_to_mail import MailMaker
 from x400milter.mixer.notation import format_content_type, format_mts_identifier
 from x400milter.mixer.receipt_requests import request_fields
-from x400milter.mixer.refusals import check_size, past_a_limit, within_size
+from x400milter.mixer.refusals import check_size, within_size
 from x400milter.mixer.report_ipn import ipn_to_mail
 from x400milter.mixer.report_to_mail import report_to_mail, wanted_recipients
 from x400milter.mixer.trace import TRACE_FIELDS, check_for_loop, is_trace, trace_fields
@@ -63,7 +63,7 @@ def to_mail(apdu: Message | Report | Probe, site: Site, profile: Profile, now: d
         mail, message_id = _Delivery(apdu, recipients, site, profile, now).convert()
         within_size(mail.content, "mail", site.limits)
     except LimitExceeded as error:
-        raise past_a_limit(error) from None
+        raise Refused(error.failure) from None
     except DecodeError as error:
         text = f"the content of type {_type_name(apdu.content_type or 0)} cannot be read: {error}"
         raise Refused(Failure("5.6.0", text, diagnostic=Diagnostic.CONTENT_SYNTAX_ERROR)) from None
@@ -108,7 +108,7 @@ def _recipients(envelope: Envelope, site: Site) -> tuple[dict[int, smtp.Recipien
             served[position] = delivery.to_recipient(recipient, address)
         else:
             text = "the recipient has no O/R address"
-            refused[position] = Failure("5.1.3", text, diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
+            refused[position] = bad_recipient(text)
     return served, refused
 
 

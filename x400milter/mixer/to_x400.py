@@ -6,7 +6,7 @@ from datetime import datetime
 from msgspec.structs import replace
 
 from x400milter.errors import AddressError, LimitExceeded, Refused
-from x400milter.failure import Diagnostic, Failure
+from x400milter.failure import Diagnostic, Failure, bad_recipient
 from x400milter.mail import mime
 from x400milter.mail.envelope import Mail
 from x400milter.mail.header import make_field, with_usual_line_ends
@@ -21,7 +21,7 @@ from x400milter.mixer.identifiers import in_ascii, new_msg_id, to_local_identifi
 from x400milter.mixer.ipm_to_x400 import IPMMaker
 from x400milter.mixer.notation import joined_types, parse_time, parse_types
 from x400milter.mixer.receipt_requests import asks_for_receipt, with_requests
-from x400milter.mixer.refusals import check_size, past_a_limit
+from x400milter.mixer.refusals import check_size
 from x400milter.mixer.report_mdn import content_type_of, mdn_to_ipn
 from x400milter.mixer.report_to_x400 import Reports, dsn_to_reports
 from x400milter.mixer.trace import TRACE_FIELDS, domain_for, to_route
@@ -62,7 +62,7 @@ def to_x400(mail: Mail, site: Site, profile: Profile, now: datetime) -> ToX400:
     try:
         return _Submission(mail, site, profile, now).convert()
     except LimitExceeded as error:
-        raise past_a_limit(error) from None
+        raise Refused(error.failure) from None
 
 
 class _Submission:
@@ -156,7 +156,7 @@ class _Submission:
                     self._site.mapper.to_x400(recipient.address, x400_1984=self._x400_1984)
                 )
             except AddressError as error:
-                refused[position] = Failure("5.1.3", str(error), diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
+                refused[position] = bad_recipient(str(error))
         return names, refused
 
     def _empty_message(

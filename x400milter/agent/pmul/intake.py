@@ -16,12 +16,11 @@ from x400milter.agent.pmul.share import UNKNOWN_OWNER, Share, share_by_routes, w
 from x400milter.agent.router import MAIL
 from x400milter.agent.rows import Changes, Labels
 from x400milter.config.pmul import IPv4
-from x400milter.errors import DecodeError, Error, Unavailable
+from x400milter.errors import DecodeError, Unavailable
 from x400milter.link.messages import Form
 from x400milter.mail.mule import read_payload, write_stored
 from x400milter.pmul import wrapper
 from x400milter.pmul.receiver import Arrival
-from x400milter.text import printable
 
 log = logging.getLogger(__name__)
 
@@ -52,11 +51,7 @@ class Intake:
         except Unavailable:
             raise
         except Exception as error:
-            if not isinstance(error, Error):
-                log.exception("a message from %s failed unexpectedly", self._origin)
-            changes, why = Changes(), printable(f"cannot be read: {error}")
-            self._custody.planner.unreadable(changes, self._form, self._content, self._origin, why)
-            await self._custody.commit(changes)
+            await self._custody.keep_unreadable(self._content, self._origin, self._form, error)
 
     @property
     def _shared(self) -> bool:
