@@ -5,7 +5,7 @@ import re
 from fuzz.common import assert_sound_lines, attempt, samples
 from x400milter.mail import dates, lexer, parameters, precedence, words
 from x400milter.mail.address import parse_address_list
-from x400milter.mail.header import field_from_text, make_field, split_message, text_field
+from x400milter.mail.header import field_from_text, make_field, read_header, text_field
 from x400milter.mail.sevenbit import ascii_field
 from x400milter.mixer import identifiers, notation, trace_text
 
@@ -45,12 +45,12 @@ def seeds():
 def check_written(field):
     line = field.to_bytes()
     assert_sound_lines(line)
-    header, body = split_message(line + b"\r\n")
-    assert (len(header), len(body)) == (1, 0), f"{line!r} is not one field"
+    header, body_start = read_header(line + b"\r\n")
+    assert (len(header), body_start) == (1, len(line) + 2), f"{line!r} is not one field"
 
 
 def check(data):
-    header, _ = split_message(data)
+    header, _ = read_header(data)
     for field in header.fields[:8]:
         value = field.value
         for parser in PARSERS:

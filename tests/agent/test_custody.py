@@ -7,7 +7,8 @@ import stat
 import pytest
 from msgspec.structs import replace
 
-from tests.support.agent import core, domain, message, name, next_transfer, queued, send_next, until
+from tests.support.agent import core, domain, message, name, next_transfer, queued, send_next
+from tests.support.environment import until
 from tests.support.gateway import prefix
 from x400milter.agent import rows
 from x400milter.agent.database import Database, queue_file

@@ -1,4 +1,5 @@
-from tests.support.agent import message, name, next_transfer, queued, send_next, until
+from tests.support.agent import message, name, next_transfer, queued, send_next
+from tests.support.environment import until
 from tests.support.gateway import prefix
 from x400milter.agent import rows
 from x400milter.agent.operator import act

@@ -10,8 +10,8 @@ import dns.rcode
 import pytest
 from click.testing import CliRunner
 
-from tests.support.agent import core, message, queued, until
-from tests.support.environment import need_root
+from tests.support.agent import core, message, queued
+from tests.support.environment import need_root, until
 from tests.support.gateway import Gateway, prefix
 from tests.support.nsd import Nsd
 from x400milter.agent.router import MAIL, UNROUTED

@@ -7,8 +7,8 @@ import stat
 import pytest
 import zmq
 
-from tests.support.agent import core, message, queued, until
-from tests.support.environment import free_port
+from tests.support.agent import core, message, queued
+from tests.support.environment import free_port, until
 from tests.support.gateway import Gateway
 from x400milter.agent import engines as engines_module
 from x400milter.agent.engines import Engines

@@ -8,15 +8,15 @@ from hypothesis import strategies as st
 from x400milter.errors import LimitExceeded
 from x400milter.limits import Limits
 from x400milter.mail.dates import format_date, parse_date
-from x400milter.mail.header import Field, field_from_text, make_field, split_message, text_field
+from x400milter.mail.header import Field, field_from_text, make_field, read_header, text_field
 from x400milter.mail.words import decode_words
 
 quick = settings(max_examples=150, derandomize=True, deadline=None)
 
 
 def read(data):
-    header, body = split_message(data)
-    return [(field.name, field.value) for field in header], bytes(body)
+    header, body_start = read_header(data)
+    return [(field.name, field.value) for field in header], data[body_start:]
 
 
 @pytest.mark.parametrize(
@@ -42,17 +42,17 @@ def test_splitting(data, fields, body):
 
 def test_fields_keep_their_bytes():
     data = b"a:no space\r\nB:\r\n  folded at once \r\n"
-    assert split_message(data + b"\r\n")[0].to_bytes() == data
+    assert read_header(data + b"\r\n")[0].to_bytes() == data
 
 
 @pytest.mark.parametrize("header", [b"A: " + b"x" * 2000 + b"\n", b"Some-Long-Name: 1\n" * 200])
 def test_the_header_limit(header):
     with pytest.raises(LimitExceeded, match="header_size"):
-        split_message(header + b"\nbody", Limits(header_size=1024))
+        read_header(header + b"\nbody", Limits(header_size=1024))
 
 
 def test_the_header_limit_spares_the_body():
-    assert len(split_message(b"A: 1\n\n" + b"x" * 5000, Limits(header_size=1024))[1]) == 5000
+    assert read_header(b"A: 1\n\n" + b"x" * 5000, Limits(header_size=1024))[1] == len(b"A: 1\n\n")
 
 
 def test_folding_keeps_a_quoted_address_on_one_line():
@@ -78,7 +78,7 @@ def test_another_reader_sees_the_text(text):
     written = text_field("Subject", text).to_bytes()
     assert written.isascii()
     assert email.message_from_bytes(written, policy=email.policy.default)["Subject"] == text
-    assert split_message(written)[0].get("subject").text == text
+    assert read_header(written)[0].get("subject").text == text
 
 
 @pytest.mark.parametrize(

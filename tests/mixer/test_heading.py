@@ -21,7 +21,7 @@ from tests.support.mixer import (
     sent,
     values,
 )
-from x400milter.mail.header import split_message
+from x400milter.mail.header import read_header
 from x400milter.mixer.identifiers import (
     split_references,
     to_ipm_identifier,
@@ -171,7 +171,7 @@ def test_a_free_form_name_is_cut_between_comments():
 def test_a_stale_original_does_not_override_the_heading():
     found = sent(f"Subject: {'secret ' * 30}\nFrom: {'Ann ' * 20}<ann@smtp.example>")
     back = delivered(with_heading(found, subject="redacted", originator=JOE)).content
-    header = split_message(back)[0]
+    header = read_header(back)[0]
     assert (values(header, "Subject"), values(header, "From")) == (["redacted"], ["Joe.Bloggs@x88.example"])
     assert b"secret secret secret" not in back
 
@@ -330,7 +330,8 @@ def test_a_forwarded_message_keeps_its_trace_and_gains_no_recipient():
     )
     found = sent("MIME-Version: 1.0\nContent-Type: message/rfc822", body=inner)
     assert ipm_of(found).body[0].delivery_time.day == 2
-    back = bytes(split_message(delivered(found).content)[1])
+    content = delivered(found).content
+    back = content[read_header(content)[1] :]
     assert sorted(back.split(b"\r\n")) == sorted(inner.split(b"\r\n"))
 
 

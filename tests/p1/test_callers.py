@@ -6,8 +6,8 @@ import contextlib
 import pytest
 
 from tests.support.capture import read_pcap
-from tests.support.environment import free_port, shared
-from tests.support.p1_peer import P1Node, until
+from tests.support.environment import free_port, shared, until
+from tests.support.p1_peer import P1Node
 from x400milter.agent.p1 import caller as caller_module
 from x400milter.agent.p1 import throttle
 from x400milter.config.p1 import Source

@@ -6,8 +6,9 @@ import pytest
 
 from tests.support.agent import core, message, name, queued
 from tests.support.capture import RecordingProxy
+from tests.support.environment import until
 from tests.support.gateway import Gateway
-from tests.support.p1_peer import P1Node, until
+from tests.support.p1_peer import P1Node
 from x400milter.agent.p1.channel import P1Channel
 from x400milter.failure import Diagnostic
 from x400milter.limits import MEGABYTE

@@ -6,8 +6,8 @@ import random
 import pytest
 
 from tests.support.capture import RecordingProxy
-from tests.support.environment import free_port
-from tests.support.p1_peer import P1Node, until
+from tests.support.environment import free_port, until
+from tests.support.p1_peer import P1Node
 from x400milter import ber
 from x400milter.config.p1 import Source
 from x400milter.limits import MEGABYTE

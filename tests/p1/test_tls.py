@@ -3,8 +3,8 @@ import subprocess
 import pytest
 
 from tests.support.capture import RecordingProxy
-from tests.support.environment import free_port, program
-from tests.support.p1_peer import P1Node, until
+from tests.support.environment import free_port, program, until
+from tests.support.p1_peer import P1Node
 from x400milter.errors import ConfigError
 from x400milter.limits import MEGABYTE
 

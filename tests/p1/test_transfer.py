@@ -7,8 +7,8 @@ import pytest
 from msgspec.structs import replace
 
 from tests.support.capture import RecordingProxy
-from tests.support.environment import free_port
-from tests.support.p1_peer import P1Node, node_config, until
+from tests.support.environment import free_port, until
+from tests.support.p1_peer import P1Node, node_config
 from x400milter import ber
 from x400milter.errors import Refused, Unavailable
 from x400milter.failure import Failure

@@ -3,8 +3,8 @@
 import pytest
 
 from tests.support.capture import RecordingProxy, tshark, verdict
-from tests.support.environment import free_port, shared
-from tests.support.p1_peer import P1Node, until
+from tests.support.environment import free_port, shared, until
+from tests.support.p1_peer import P1Node
 
 LOWER = {"tpkt", "cotp", "ses", "pres"}
 

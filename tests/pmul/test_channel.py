@@ -9,7 +9,8 @@ from random import Random
 import pytest
 from msgspec.structs import replace
 
-from tests.support.agent import message, next_transfer, queued, send_next, until
+from tests.support.agent import message, next_transfer, queued, send_next
+from tests.support.environment import until
 from tests.support.gateway import Gateway
 from tests.support.multicast import PlayedNode, agent, dissect, join, loopback_link, node
 from x400milter.agent import history, records

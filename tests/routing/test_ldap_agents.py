@@ -6,9 +6,9 @@ import smtplib
 
 import pytest
 
-from tests.support.agent import core, message, queued, send_next, until
+from tests.support.agent import core, message, queued, send_next
 from tests.support.agent import name as or_name
-from tests.support.environment import wait_for
+from tests.support.environment import until, wait_for
 from tests.support.gateway import Gateway
 from tests.support.slapd import Slapd, entry
 from tests.support.smtp_sink import SmtpSink

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.support.agent import core, message, name, queued, send_next, until
+from tests.support.agent import core, message, name, queued, send_next
+from tests.support.environment import until
 from tests.support.gateway import prefix
 from x400milter import ber
 from x400milter.agent.forms import open_parcel

@@ -84,10 +84,3 @@ def queued(custody):
     """The peer, state and address of each recipient in the queue."""
     messages = records.queued(custody.database.reader)
     return [(r.peer, r.state, r.address) for m in messages for r in m.recipients]
-
-
-async def until(condition):
-    async with asyncio.timeout(60):
-        while not (result := condition()):
-            await asyncio.sleep(0.01)
-    return result

@@ -1,5 +1,6 @@
 """What tests need from outside the repository. Without it they skip, which fails in CI."""
 
+import asyncio
 import os
 import shutil
 import socket
@@ -71,4 +72,12 @@ def wait_for(condition, what, seconds=60):
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.02)
+    return result
+
+
+async def until(condition):
+    """As `wait_for`, on an event loop."""
+    async with asyncio.timeout(60):
+        while not (result := condition()):
+            await asyncio.sleep(0.005)
     return result

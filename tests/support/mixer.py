@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 from x400milter.limits import DEFAULT_LIMITS
 from x400milter.mail.envelope import Envelope, Mail, Recipient
-from x400milter.mail.header import split_message
+from x400milter.mail.header import read_header
 from x400milter.mixer.address import AddressMapper
 from x400milter.mixer.address_tables import Tables
 from x400milter.mixer.context import Site
@@ -69,7 +69,7 @@ def delivered(message, profile=DEFAULT_PROFILE, site=SITE):
 
 
 def header_of(message, profile=DEFAULT_PROFILE, site=SITE):
-    return split_message(delivered(message, profile, site).content)[0]
+    return read_header(delivered(message, profile, site).content)[0]
 
 
 def values(header, field_name):

@@ -24,13 +24,6 @@ from x400milter.osi.address import PresentationAddress
 from x400milter.x400.address import ORAddress
 
 
-async def until(condition, seconds=60):
-    async with asyncio.timeout(seconds):
-        while not (result := condition()):
-            await asyncio.sleep(0.005)
-    return result
-
-
 class MemoryExchange:
     """The agent's side of a channel, for one hop. `refuse(apdu)` says which to treat as unstorable."""
 

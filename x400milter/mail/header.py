@@ -137,11 +137,6 @@ def _joined(lines: list[bytes]) -> bytes:
     return _LINE_END.sub(CRLF, raw) if b"\n" in raw else raw
 
 
-def split_message(data: bytes, limits: Limits = DEFAULT_LIMITS) -> tuple[Header, memoryview]:
-    header, body_start = read_header(data, limits)
-    return header, memoryview(data)[body_start:]
-
-
 def with_usual_line_ends(data: bytes) -> bytes:
     """A mail saved with a bare CR after each line, as old Macs do, with CRLF. Any other is not touched."""
     return _BARE_CR.sub(CRLF, data) if _HEADER_IN_CR_LINES.match(data) else data

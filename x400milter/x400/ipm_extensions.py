@@ -47,6 +47,7 @@ def _write_subject(subject: str, _: bool) -> Tree:
 INCOMPLETE_COPY = ExtensionKind[bool]("2.6.1.5.0", INTERPERSONAL, "Flag", lambda _: True)
 LANGUAGES = ExtensionKind[tuple[str, ...]]("2.6.1.5.1", INTERPERSONAL, "Languages", tuple)
 AUTO_SUBMITTED = ExtensionKind[int]("2.6.1.5.2", INTERPERSONAL, "AutoSubmitted", read_number)
+# Mail has no field for this or for PRECEDENCE, but `inspect` shows every kind in this module.
 AUTHORIZATION_TIME = ExtensionKind[datetime](
     "2.6.1.5.5",
     INTERPERSONAL,
