@@ -145,7 +145,7 @@ ENVELOPE_EXTENSIONS = {
 HEADING_EXTENSIONS = {
     ipms.INCOMPLETE_COPY: True,
     ipms.LANGUAGES: ("en", "de"),
-    ipms.AUTO_SUBMITTED: ipms.AutoSubmitted.NO,
+    ipms.AUTO_SUBMITTED: 0,
     ipms.AUTHORIZATION_TIME: EVENING,
     ipms.EXTENDED_SUBJECT: "发票",
     ipms.PRECEDENCE: 3,

@@ -84,8 +84,7 @@ def critical(extensions: tuple[Extension, ...], *, labels: bool = False) -> Fail
     """An extension that every MTA must understand, and that we do not (X.411 9.2)."""
     candidates = tuple(e for e in extensions if Criticality.TRANSFER in e.criticality)
     for extension in unsupported(candidates, (*_SUPPORTED, known.SECURITY_LABEL) if labels else _SUPPORTED):
-        name = known.STANDARD_NAMES.get(extension.type) if isinstance(extension.type, int) else None
-        text = f"the extension {name or extension.type} is critical for transfer, and not supported"
+        text = f"the extension {known.name_of(extension)} is critical for transfer, and not supported"
         return Failure("5.3.3", text, diagnostic=Diagnostic.UNSUPPORTED_CRITICAL_FUNCTION)
     return None
 

@@ -16,7 +16,7 @@ from x400milter.link.messages import Deliver, Delivered, Outcome
 from x400milter.mail.envelope import Mail
 from x400milter.mixer.context import Site, ToMail
 from x400milter.mixer.to_mail import to_mail
-from x400milter.x400.envelope import Message, Probe, RecipientFlags
+from x400milter.x400.envelope import Message, Probe
 from x400milter.x400.p1 import decode_apdu
 from x400milter.x400.report import Report
 
@@ -30,7 +30,7 @@ _LOOP = Failure(
 def _ours(apdu: Message | Probe | Report) -> list[int]:
     if isinstance(apdu, Report):
         return [0]
-    return [at for at, one in enumerate(apdu.recipients) if one.flags & RecipientFlags.RESPONSIBILITY]
+    return [at for at, one in enumerate(apdu.recipients) if one.responsible]
 
 
 class Delivery:

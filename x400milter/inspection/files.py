@@ -105,10 +105,7 @@ class Inspection:
         return None
 
     def _extension(self, extension: Extension) -> Node:
-        standard = (
-            mts_extensions.STANDARD_NAMES.get(extension.type) if isinstance(extension.type, int) else None
-        )
-        name, kind = _KINDS.get(extension.type, (standard or str(extension.type), None))
+        name, kind = _KINDS.get(extension.type, (mts_extensions.name_of(extension), None))
         value = kind.value_of(extension) if kind else None
         if kind in _PRECEDENCE_KINDS and isinstance(value, int) and value < len(PRECEDENCES):
             value = f"{PRECEDENCES[value]} ({value})"

@@ -21,7 +21,7 @@ from x400milter.x400 import mts_extensions as mts
 from x400milter.x400.address import ORAddress
 from x400milter.x400.address_rules import fault
 from x400milter.x400.common import Extension, ORName, Priority
-from x400milter.x400.envelope import MessageFlags, RecipientFlags
+from x400milter.x400.envelope import USUAL_RECIPIENT_FLAGS, MessageFlags, RecipientFlags
 from x400milter.x400.precedence import LEVELS, qualified_priority
 from x400milter.x400.printable import NOT_PRINTABLE, is_printable
 from x400milter.x400.times import fits_utc_time
@@ -37,7 +37,6 @@ _LABELLED_CODES = re.compile(rf"(?>[A-Za-z0-9\s-]*+{_CODE.pattern})++")
 
 # X.411 wants an MTA report bit set even when the originator asks for no report.
 NO_REPORT = RecipientFlags.RESPONSIBILITY | RecipientFlags.MTA_NON_DELIVERY_REPORT
-_FAILURE_REPORT = NO_REPORT | RecipientFlags.ORIGINATOR_NON_DELIVERY_REPORT
 _ANY_REPORT = RecipientFlags.RESPONSIBILITY | RecipientFlags.MTA_REPORT | RecipientFlags.ORIGINATOR_REPORT
 
 
@@ -89,7 +88,7 @@ def usual_reports(pool: FieldPool, sender: str) -> RecipientFlags:
     acknowledge = pool.read("Acknowledge-To", lambda value: _is_address(value, sender) or None)
     if generate or acknowledge:
         return _ANY_REPORT
-    return NO_REPORT if prevent else _FAILURE_REPORT
+    return NO_REPORT if prevent else USUAL_RECIPIENT_FLAGS
 
 
 def _is_address(value: str, address: str) -> bool:
@@ -101,7 +100,7 @@ def recipient_flags(recipient: smtp.Recipient, sender: str, usual: RecipientFlag
     if not sender or "NEVER" in (recipient.notify or ()):
         return NO_REPORT
     if recipient.notify:
-        return _ANY_REPORT if "SUCCESS" in recipient.notify else _FAILURE_REPORT
+        return _ANY_REPORT if "SUCCESS" in recipient.notify else USUAL_RECIPIENT_FLAGS
     return usual
 
 

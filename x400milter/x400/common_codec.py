@@ -13,7 +13,7 @@ A = TypeVar("A")
 B = TypeVar("B")
 E = TypeVar("E", bound=IntEnum)
 
-_REVERSED_BITS = bytes(int(f"{octet:08b}"[::-1], 2) for octet in range(256))
+REVERSED_BITS = bytes(int(f"{octet:08b}"[::-1], 2) for octet in range(256))
 _LARGEST_NUMBER = 2**63
 FAX_PARAMETER_BITS = 256
 
@@ -49,12 +49,12 @@ def read_bits(tree: Tree, most: int = 16) -> int:
         return 0
     octets, size = tree
     size = max(0, min(size, most))
-    return int.from_bytes(octets[: (size + 7) // 8].translate(_REVERSED_BITS), "little") & ((1 << size) - 1)
+    return int.from_bytes(octets[: (size + 7) // 8].translate(REVERSED_BITS), "little") & ((1 << size) - 1)
 
 
 def write_bits(bits: int, least: int = 0) -> Tree:
     size = max(bits.bit_length(), least)
-    return bits.to_bytes((size + 7) // 8, "little").translate(_REVERSED_BITS), size
+    return bits.to_bytes((size + 7) // 8, "little").translate(REVERSED_BITS), size
 
 
 def write_flags(bits: int) -> Tree:

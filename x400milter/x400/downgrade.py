@@ -21,7 +21,7 @@ from x400milter.x400.common import (
 )
 from x400milter.x400.envelope import Envelope, Message, Probe, Recipient
 from x400milter.x400.external import write_external
-from x400milter.x400.mts_extensions import SECURITY_LABEL, STANDARD_NAMES
+from x400milter.x400.mts_extensions import SECURITY_LABEL, name_of
 from x400milter.x400.report import Report, ReportedRecipient
 
 A = TypeVar("A", bound=Message | Report | Probe)
@@ -43,8 +43,7 @@ def _check_none_critical(extensions: tuple[Extension, ...]) -> None:
                 "has no place for a security label", "5.3.3", Diagnostic.UNSUPPORTED_CRITICAL_FUNCTION
             )
         if extension.criticality & (Criticality.TRANSFER | Criticality.DELIVERY):
-            name = STANDARD_NAMES.get(extension.type) if isinstance(extension.type, int) else None
-            cause = f"cannot honour the critical extension {name or extension.type}"
+            cause = f"cannot honour the critical extension {name_of(extension)}"
             raise _cannot(cause, "5.3.3", Diagnostic.UNSUPPORTED_CRITICAL_FUNCTION)
 
 

@@ -1,7 +1,6 @@
 """The heading and recipient extensions of X.420 Annex A and of MIXER."""
 
 from datetime import datetime
-from enum import IntEnum
 
 from msgspec import Struct
 
@@ -10,12 +9,6 @@ from x400milter.x400.extension import ExtensionKind
 from x400milter.x400.heading_codec import INTERPERSONAL
 from x400milter.x400.schema import Tree, members, present
 from x400milter.x400.times import read_generalized_time, write_generalized_time
-
-
-class AutoSubmitted(IntEnum):
-    NO = 0
-    GENERATED = 1
-    REPLIED = 2
 
 
 class Multipart(Struct, frozen=True):

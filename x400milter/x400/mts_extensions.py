@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from x400milter.x400.address import ORAddress
 from x400milter.x400.address_codec import read_name, write_name
-from x400milter.x400.common import Criticality, GlobalDomain, ORName, Trace
+from x400milter.x400.common import Criticality, Extension, GlobalDomain, ORName, Trace
 from x400milter.x400.common_codec import read_number
 from x400milter.x400.extension import ExtensionKind
 from x400milter.x400.schema import Tree, members
@@ -62,6 +62,12 @@ STANDARD_NAMES = {
     45: "certificate-selectors",
     46: "certificate-selectors-override",
 }
+
+
+def name_of(extension: Extension) -> str:
+    """Its name in X.411, or else its number or object identifier."""
+    name = STANDARD_NAMES.get(extension.type) if isinstance(extension.type, int) else None
+    return name or str(extension.type)
 
 
 class RedirectionReason(IntEnum):

@@ -6,14 +6,14 @@ import unicodedata
 from x400milter.errors import AddressError
 
 _RESTRICTED = r"A-Za-z0-9 '+,\-./:=?"
-CHARACTERS = _RESTRICTED + "()"  # for use inside [...]
+_CHARACTERS = _RESTRICTED + "()"  # for use inside [...]
 
-_PRINTABLE = re.compile(f"[{CHARACTERS}]*")
+_PRINTABLE = re.compile(f"[{_CHARACTERS}]*")
 _NOT_RESTRICTED = re.compile(f"[^{_RESTRICTED}]")
-NOT_PRINTABLE = re.compile(f"[^{CHARACTERS}]")
-_NOT_PRINTABLE_RUN = re.compile(f"[^{CHARACTERS}]+")
+NOT_PRINTABLE = re.compile(f"[^{_CHARACTERS}]")
+_NOT_PRINTABLE_RUN = re.compile(f"[^{_CHARACTERS}]+")
 _ESCAPE = re.compile(r"\(([apbqulr]|0[0-9][0-9]|1[01][0-9]|12[0-7])\)", re.IGNORECASE | re.ASCII)
-_TELETEX = re.compile(rf"(?>[{CHARACTERS}]|\{{(?>[01][0-9][0-9]|2[0-4][0-9]|25[0-5])++\}})*+")
+_TELETEX = re.compile(rf"(?>[{_CHARACTERS}]|\{{(?>[01][0-9][0-9]|2[0-4][0-9]|25[0-5])++\}})*+")
 _OCTETS = re.compile(r"\{([0-9]+)\}")
 _NAMED = {"a": "@", "p": "%", "b": "!", "q": '"', "u": "_", "l": "(", "r": ")"}
 _NAMES = {character: f"({name})" for name, character in _NAMED.items()}

@@ -5,12 +5,12 @@ import base64
 from x400milter.mail import transfer
 from x400milter.mixer.body.leaf import Leaf, make_leaf
 from x400milter.x400.body import G3Fax
+from x400milter.x400.common_codec import REVERSED_BITS
 
 MEDIA_TYPE = "image/g3fax"
 
 _EOL = "000000000001"
 _PAGE_END = bytes.fromhex("001001001001001001")  # six EOLs
-_REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 # The X.400 bit of each parameter value that is not the default (2.1).
 _BITS = {
     ("page-length", "B4"): 21,
@@ -33,18 +33,18 @@ def to_x400(leaf: Leaf, most_pages: int) -> G3Fax | None:
     pages = [page + _PAGE_END for page in ended] + ([rest] if rest.strip(b"\0") or not ended else [])
     parameters = leaf.parameters
     dcs = transfer.decode(parameters.get("dcs", "").encode(), "base64")[:_LONGEST_DCS]
-    bits = int.from_bytes(dcs.translate(_REVERSED), "little") | _named_bits(parameters)
-    return G3Fax(tuple(page.translate(_REVERSED) for page in pages), len(pages), bits or None)
+    bits = int.from_bytes(dcs.translate(REVERSED_BITS), "little") | _named_bits(parameters)
+    return G3Fax(tuple(page.translate(REVERSED_BITS) for page in pages), len(pages), bits or None)
 
 
 def to_mail(part: G3Fax) -> Leaf:
     bits = part.parameters or 0
     parameters = {name: value for (name, value), bit in _BITS.items() if bits >> bit & 1}
     if bits != _named_bits(parameters):
-        dcs = bits.to_bytes((bits.bit_length() + 7) // 8, "little").translate(_REVERSED)
+        dcs = bits.to_bytes((bits.bit_length() + 7) // 8, "little").translate(REVERSED_BITS)
         parameters["DCS"] = base64.b64encode(dcs).decode()
     parameters["pages"] = str(len(part.pages))
-    pages = [_without_eols(bytes(page).translate(_REVERSED)) + _PAGE_END for page in part.pages]
+    pages = [_without_eols(bytes(page).translate(REVERSED_BITS)) + _PAGE_END for page in part.pages]
     return make_leaf(MEDIA_TYPE, b"".join(pages), parameters)
 
 
