@@ -38,6 +38,7 @@ def shell(tmp_path):
         ("queue list --peer partnr", 0, "has no peer 'partnr'; did you mean partner?"),
         ("keys missing/key", 74, "x400milter: missing/key: No such file or directory\n"),
         ("--help >/dev/full", 74, "x400milter: No space left on device\n"),
+        ("convert to-mail order.p1 >/dev/full", 74, "No space left on device\n"),
         ("status >&-", 69, ""),
         ("pipe -f a@a.example b@b.example </dev/null >/dev/full", 75, ""),
     ],

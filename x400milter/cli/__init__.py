@@ -15,6 +15,14 @@ def _prepare_output() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
+def _drop_unwritten_output() -> None:
+    """The command has said why. Python would try again at exit, and put 120 in place of our exit code."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def main() -> None:
     # The MTA starts `pipe` once for each mail, so it must not pay for importing click.
     if sys.argv[1:2] == ["pipe"]:
@@ -28,3 +36,5 @@ def main() -> None:
         root(prog_name="x400milter")
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
+    finally:
+        _drop_unwritten_output()

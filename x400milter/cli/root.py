@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import os
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -56,7 +57,10 @@ def _problems(error: Error | OSError) -> Sequence[str]:
 @contextlib.contextmanager
 def _explaining(ctx: click.Context) -> Iterator[None]:
     try:
-        yield
+        try:
+            yield
+        finally:
+            sys.stdout.flush()  # output that cannot be written must not pass for success
     except BrokenPipeError:
         raise  # click ends quietly on it
     except KeyboardInterrupt:
