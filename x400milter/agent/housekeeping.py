@@ -64,7 +64,7 @@ class Housekeeping:
             try:
                 # Again after a loss, for the transfers that were reserved then.
                 if await peers.refresh() or lost or reloaded:
-                    lost = True
+                    lost = True  # and stays so if the next step fails
                     lost = await self.drop_lost_hops()
                 last_error = ""
             except (Unavailable, sqlite3.Error) as error:
@@ -95,11 +95,14 @@ class Housekeeping:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(scheduler.alarm.wait(), max(scheduler.alarm_at - time.time(), 0.001))
 
+    @property
+    def _forget_interval(self) -> float:
+        settings = self._scheduler.settings
+        return min(_LONGEST_SLEEP, settings.history, settings.repeats)
+
     def _next_due(self) -> float:
         db, now = self._database.reader, time.time()
-        times = [
-            now + min(_LONGEST_SLEEP, self._scheduler.settings.history, self._scheduler.settings.repeats)
-        ]
+        times = [now + self._forget_interval]
         for column, where in (("due", "state = 'waiting'"), ("expires_at", _LIVE)):
             query = f"SELECT id, {column} FROM transfers WHERE {where} ORDER BY {column}"
             with contextlib.closing(db.execute(query)) as found:
@@ -164,7 +167,7 @@ class Housekeeping:
 
     async def _forget(self) -> bool:
         settings, now = self._scheduler.settings, time.time()
-        if now < self._forgot_at + min(_LONGEST_SLEEP, settings.history, settings.repeats):
+        if now < self._forgot_at + self._forget_interval:
             return False
         db = self._database.reader
         messages = db.execute(

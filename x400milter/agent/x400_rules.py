@@ -50,6 +50,8 @@ def _acted_on(element: Trace) -> bool:
 
 def _could_show_a_loop(extension: Extension, gateway: GatewaySection) -> bool:
     """Internal trace is not worth decoding if it is short and our name is nowhere in it."""
+    if extension.type != known.INTERNAL_TRACE.type:
+        return False
     value, name = extension.value or b"", gateway.mta_name.lower().encode()
     return len(value) > _MOST_HOPS * _SHORTEST_ELEMENT or bytes([len(name)]) + name in value.lower()
 

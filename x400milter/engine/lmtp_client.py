@@ -17,9 +17,8 @@ Address = str | tuple[str, int]  # a path, or a host and a port
 
 class Reply:
     def __init__(self, line: bytes) -> None:
-        self.code, self.status, self.text = [*line.decode("ascii", "replace").strip().split(" ", 2), "", ""][
-            :3
-        ]
+        self.code, _, rest = line.decode("ascii", "replace").strip().partition(" ")
+        self.status, _, self.text = rest.partition(" ")
         if not (len(self.code) == 3 and self.code.isdigit()):
             raise ConnectionError("the engine closed the connection" if not line else "this is not LMTP")
 

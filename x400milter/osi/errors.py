@@ -11,8 +11,6 @@ class LayerError(Error):
 
     def __init__(self, layer: str, cause: str) -> None:
         super().__init__(f"{layer}: {cause}")
-        self.layer = layer
-        self.cause = cause
 
 
 class ProtocolError(LayerError, DecodeError):
