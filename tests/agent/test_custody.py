@@ -224,3 +224,20 @@ async def test_a_new_agent_waits_for_one_that_is_stopping(tmp_path):
     assert not starting.done()
     await old.close()
     await starting
+
+
+async def test_a_commit_waits_for_the_disk(custody):
+    modes = []
+    await custody.database.write(lambda db: modes.extend(db.execute("PRAGMA synchronous").fetchone()))
+    assert modes[0] >= 2  # FULL or EXTRA. In WAL mode, NORMAL can lose the last commits in a power cut.
+
+
+async def test_a_deferred_transfer_tries_its_routes_in_turn(gateway):
+    gateway.settings["queue"].update(first_retry=0.001, longest_retry=0.001)
+    gateway.settings["peer"]["b"].update(routes=[prefix("c")], weight=7)
+    gateway.settings["peer"]["d"].update(routes=[prefix("c")], weight=9)
+    async with core(gateway) as custody:
+        await submit(custody, message("cat@c"))
+        for hop, following in ("cb", "bd", "dc"):
+            await custody.failed(await next_transfer(custody, hop), try_later("not now"))
+            assert [peer for peer, *_ in queued(custody)] == [following]

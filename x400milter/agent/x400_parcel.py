@@ -1,13 +1,11 @@
 """An MTS-APDU in the queue. Its content stays opaque."""
 
-import hashlib
 from collections.abc import Collection, Mapping
 from functools import cached_property
 
-from msgspec import msgpack
 from msgspec.structs import replace
 
-from x400milter.agent import x400_rules
+from x400milter.agent import x400_fingerprint, x400_rules
 from x400milter.agent.ids import moment_of, queue_id
 from x400milter.agent.parcel import NORMAL, Event, Origin, Summary
 from x400milter.agent.refusals import too_many_recipients, wrong_originator
@@ -25,7 +23,6 @@ from x400milter.x400.common import MTSIdentifier, ORName
 from x400milter.x400.downgrade import recipient_to_1984, to_1984
 from x400milter.x400.envelope import Message, Probe, RecipientFlags
 from x400milter.x400.mts_extensions import (
-    INTERNAL_TRACE,
     LATEST_DELIVERY_TIME,
     RECIPIENT_REASSIGNMENT_PROHIBITED,
 )
@@ -88,15 +85,7 @@ class MessageParcel:
         )
 
     def fingerprint(self) -> bytes:
-        # Trace holds times of arrival, which a retry leaves alone. They are all that tells a repeat from a
-        # mail that its sender has sent again, say after a bounce.
-        apdu = self._apdu
-        internal = [extension.value for extension in apdu.extensions if extension.type == INTERNAL_TRACE.type]
-        arrivals = [element.arrival.timestamp() for element in apdu.trace]
-        facts = (self.summary, arrivals, internal, apdu.content_type, apdu.content_identifier)
-        digest = hashlib.sha256(msgpack.encode(facts))
-        digest.update(apdu.content if isinstance(apdu, Message) else repr(apdu.content_length).encode())
-        return digest.digest()
+        return x400_fingerprint.of_message(self._apdu, self.summary)
 
     def news(self) -> list[Event]:
         return []
@@ -198,18 +187,7 @@ class ReportParcel:
         self.summary = Summary(form="x400", kind="report", mts_id=identifier_text(report.subject_identifier))
 
     def fingerprint(self) -> bytes:
-        report = self._report
-        internal = INTERNAL_TRACE.get(report.extensions) or ()
-        facts = (
-            report.identifier,
-            report.subject_identifier,
-            report.recipients,
-            len(report.trace),
-            len(internal),
-        )
-        digest = hashlib.sha256(repr(facts).encode())
-        digest.update(report.returned_content or b"")
-        return digest.digest()
+        return x400_fingerprint.of_report(self._report)
 
     def news(self) -> list[Event]:
         return [_news(recipient) for recipient in self._report.recipients]

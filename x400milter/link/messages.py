@@ -1,7 +1,8 @@
 """What engines and the agent say to each other.
 
 On the wire a message is a frame with VERSION, a MessagePack frame with the exchange's number and one of
-these values, and then one frame for each content.
+these values, and then one frame for each content. The tags and the names of the fields are on the wire, so
+neither may change: an engine and its agent can be of different releases.
 """
 
 from typing import Literal
@@ -16,27 +17,27 @@ VERSION = b"x400milter/1"
 Form = Literal["x400", "mule"]  # a BER MTS-APDU, or the payload of RFC 8494 as mail.mule stores it
 
 
-class Message(Struct, frozen=True, tag=True):
+class Message(Struct, frozen=True):
     """Members that a receiver does not know are ignored, so adding one needs no new VERSION."""
 
 
-class Reachable(Struct, frozen=True, tag=True):
+class Reachable(Struct, frozen=True, tag="Reachable"):
     peer: str
     form: Form = "x400"
     profile: Profile = DEFAULT_PROFILE
 
 
-class Unreachable(Struct, frozen=True, tag=True):
+class Unreachable(Struct, frozen=True, tag="Unreachable"):
     failure: Failure
 
 
-class Resolve(Message, frozen=True):
+class Resolve(Message, frozen=True, tag="Resolve"):
     """Engine to agent: can this mail address be reached? The agent maps it itself."""
 
     address: str
 
 
-class Resolved(Message, frozen=True):
+class Resolved(Message, frozen=True, tag="Resolved"):
     answer: Reachable | Unreachable
 
 
@@ -48,7 +49,7 @@ class Item(Struct, frozen=True):
     fingerprint: bytes
 
 
-class Submit(Message, frozen=True):
+class Submit(Message, frozen=True, tag="Submit"):
     """Engine to agent: take custody of these contents, in one commit."""
 
     items: tuple[Item, ...]
@@ -63,11 +64,11 @@ class Receipt(Struct, frozen=True):
     refused: dict[int, Failure] = {}
 
 
-class Submitted(Message, frozen=True):
+class Submitted(Message, frozen=True, tag="Submitted"):
     receipts: tuple[Receipt, ...]  # one for each item
 
 
-class Deliver(Message, frozen=True):
+class Deliver(Message, frozen=True, tag="Deliver"):
     """Agent to engine: turn the one content into mail, and hand it to the relay.
 
     An X.400 content has the responsibility bit set for just the recipients to serve.
@@ -85,24 +86,24 @@ class Outcome(Struct, frozen=True):
     reply: str = ""  # what the relay answered; it holds the relay's queue ID
 
 
-class Delivered(Message, frozen=True):
+class Delivered(Message, frozen=True, tag="Delivered"):
     # By position among all the content's recipients, from 0. A report has the one position 0.
     outcomes: dict[int, Outcome]
     message_id: str = ""
 
 
-class Ready(Message, frozen=True):
+class Ready(Message, frozen=True, tag="Ready"):
     """Engine to agent, repeated as a sign of life: how many deliveries it takes at a time."""
 
     slots: int
     working: tuple[int, ...] = ()  # the deliveries that it holds, also from an earlier connection
 
 
-class Done(Message, frozen=True):
+class Done(Message, frozen=True, tag="Done"):
     """The agent's answer to Delivered, once the outcomes are committed. With number 0, a sign of life."""
 
 
-class Failed(Message, frozen=True):
+class Failed(Message, frozen=True, tag="Failed"):
     """The answer to any request that could not be served."""
 
     failure: Failure
@@ -111,7 +112,7 @@ class Failed(Message, frozen=True):
 Action = Literal["retry", "hold", "release", "bounce", "delete"]
 
 
-class Act(Message, frozen=True):
+class Act(Message, frozen=True, tag="Act"):
     """Operator to agent, on its own host only: do this to some recipients of these transfers."""
 
     action: Action
@@ -119,16 +120,16 @@ class Act(Message, frozen=True):
     reason: str = ""
 
 
-class Acted(Message, frozen=True):
+class Acted(Message, frozen=True, tag="Acted"):
     done: tuple[int, ...]
     busy: tuple[int, ...]  # being sent at this moment
 
 
-class AskState(Message, frozen=True):
+class AskState(Message, frozen=True, tag="AskState"):
     """Operator to agent: what only the running agent knows."""
 
 
-class Emcon(Message, frozen=True):
+class Emcon(Message, frozen=True, tag="Emcon"):
     """Operator to agent: begin or end the silence of these peers, or else of this node. Answered by Done."""
 
     silent: bool
@@ -144,7 +145,7 @@ class Contact(Struct, frozen=True):
     last_contact: float = 0.0
 
 
-class State(Message, frozen=True):
+class State(Message, frozen=True, tag="State"):
     hops: dict[str, Contact]
     engines: int  # workers that take deliveries
     fault: str = ""  # why the last commit failed

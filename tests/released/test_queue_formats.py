@@ -1,0 +1,98 @@
+"""A queue that any release wrote opens whole. Each new format adds its own file to this folder."""
+
+import contextlib
+import sqlite3
+from pathlib import Path
+
+import pytest
+
+from tests.support.agent import core, message, queued, send_next
+from tests.support.gateway import Gateway
+from tests.support.multicast import PlayedNode, agent, join, loopback_link
+from x400milter.agent import history, rows
+from x400milter.agent.database import queue_file
+from x400milter.agent.ids import queue_id
+from x400milter.agent.schema import STEPS
+from x400milter.engine.identity import identify
+from x400milter.link.messages import Item, Submit
+from x400milter.mail.envelope import Envelope, Mail, Recipient
+from x400milter.x400.p1 import encode_apdu
+
+
+@pytest.fixture
+def gateway(tmp_path):
+    gateway = Gateway(tmp_path, "a")
+    gateway.add_peer("b", relay_to=["c"])
+    gateway.add_peer("c")
+    return gateway
+
+
+def put_queue(gateway, dump):
+    (gateway.folder / "state").mkdir()
+    with contextlib.closing(sqlite3.connect(queue_file(gateway.folder / "state"))) as db:
+        db.executescript((Path(__file__).parent / dump).read_text())
+        query = "SELECT messages.id, origin, form, data FROM messages JOIN contents ON message = messages.id"
+        return db.execute(query).fetchall()
+
+
+def columns(db):
+    query = "SELECT t.name, c.name, c.type FROM sqlite_schema t, pragma_table_info(t.name) c"
+    return sorted(db.execute(query))
+
+
+@pytest.mark.parametrize("version", range(1, len(STEPS) + 1))
+async def test_an_earlier_queue_opens_whole(gateway, version):
+    gateway.settings["pmul"] = {"node_id": "192.0.2.1", "interface": "127.0.0.1"}
+    gateway.settings["peer"]["ship"] = {
+        "protocol": "mule",
+        "node_id": "192.0.2.2",
+        "routes": ["ship.example"],
+    }
+    put_queue(gateway, f"queue-format-{version}.sql")
+    async with core(gateway) as custody:
+        db = custody.database.reader
+        with contextlib.closing(sqlite3.connect(":memory:")) as new:
+            new.executescript("".join(STEPS))
+            assert columns(db) == columns(new)
+        states = [(peer, state) for peer, state, _ in queued(custody)]
+        assert states == [("c", "ready"), ("b", "ready"), ("(unrouted)", "aside"), ("ship", "ready")]
+        assert "failed" in [happening.event for happening in history.happenings(db)]
+        assert b"Order 1" in bytes((await send_next(custody, "c")).content)
+        assert (await send_next(custody, "b")).recipients[0].supplementary_information == "5.1.1 unknown"
+        assert b"Order 2" in await custody.content(custody.take("ship"))
+        (aside,) = rows.legs(db, "state = 'aside'")
+        assert rows.content(db, aside.message) == b"junk"
+
+
+async def test_the_queue_of_release_c5d6cca_still_knows_its_repeats(gateway):
+    join(gateway, loopback_link(), "d")
+    gateway.settings["queue"].update(repeats=3e9, history=3e9)
+    stored = put_queue(gateway, "queue-c5d6cca.sql")
+    from_peers = [row for row in stored if row[1] != "(mail)"]
+    first_mail = next(number for number, origin, *_ in stored if origin == "(mail)")
+    mail = Mail(
+        Envelope("ann@a.example", (Recipient("bob@b.example"),)), b"Message-ID: <1@a.example>\r\n\r\nTen.\r\n"
+    )
+    async with core(gateway) as custody:
+        before = queued(custody)
+        assert (len(before), len(from_peers)) == (8, 5)
+        for number, origin, form, content in from_peers:
+            assert await custody.accept(content, origin, form) == queue_id(number)
+        again = Submit((Item("x400", identify(mail).fingerprint),))
+        (receipt,) = await custody.submit(again, [encode_apdu(message("bob@b", sender="ann@a"))])
+        assert receipt.queue_id == queue_id(first_mail)
+        assert queued(custody) == before
+
+
+async def test_a_transmission_that_release_c5d6cca_began_goes_on(gateway):
+    link = loopback_link()
+    join(gateway, link, "d")
+    put_queue(gateway, "queue-c5d6cca.sql")
+    with contextlib.closing(sqlite3.connect(queue_file(gateway.folder / "state"))) as db:
+        (begun,) = db.execute("SELECT message FROM pmul_sending").fetchone()
+    with contextlib.closing(PlayedNode("d", link)) as d:
+        async with agent(gateway) as (_, channel):
+            await channel.emcon((), False)
+            address, _, content = await d.take()
+    assert address.message == begun
+    assert content.endswith(b"Order 4\r\n")
