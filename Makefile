@@ -30,7 +30,7 @@ soak: venv
 	$(BIN)/python -m benchmarks.soak
 
 generated:
-	$(BIN)/python -m x400milter.x400.parse_trees > x400milter/x400/asn/parsed.txt
+	$(BIN)/python -m x400milter.asn1.parse_trees > x400milter/asn1/modules/parsed.txt
 	$(BIN)/python -m x400milter.config.reference > docs/configuration.md
 
 clean:

@@ -16,11 +16,11 @@ from benchmarks import figures
 from tests.support.gateway import Gateway
 from tests.support.nsd import Nsd
 from tests.support.slapd import SUFFIX, Slapd
-from x400milter.agent.router import MAIL, Router
+from x400milter.agent.mta.router import MAIL, Router
 from x400milter.directory import export
 from x400milter.routing.names import parse_name
 from x400milter.routing.traffic import Traffic
-from x400milter.x400.address import ORAddress, PersonalName
+from x400milter.x400.address.model import ORAddress, PersonalName
 from x400milter.x400.common import ORName
 
 SIZES = (100, 100_000)

@@ -8,16 +8,16 @@ from datetime import UTC, datetime
 
 from benchmarks.figures import table
 from benchmarks.mails import RECIPIENT, SENDER, attachment_mail, text_mail
-from x400milter import ber
-from x400milter.limits import DEFAULT_LIMITS, MEGABYTE
+from x400milter.asn1 import ber
+from x400milter.base.limits import DEFAULT_LIMITS, MEGABYTE
+from x400milter.base.profile import DEFAULT_PROFILE
 from x400milter.mail.envelope import Envelope, Mail, Recipient
-from x400milter.mixer.address import AddressMapper
+from x400milter.mixer.address.mapper import AddressMapper
 from x400milter.mixer.context import Site
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
-from x400milter.profile import DEFAULT_PROFILE
-from x400milter.x400.address import ORAddress
-from x400milter.x400.p1 import decode_apdu, encode_apdu
+from x400milter.x400.address.model import ORAddress
+from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
 
 _NOW = datetime(2026, 3, 2, 12, tzinfo=UTC)
 _GATEWAY = ORAddress.from_text("/O=Gateway/PRMD=Example/ADMD= /C=GB/")

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from msgspec import Struct
 
+from x400milter.base.errors import Error
+from x400milter.base.profile import DEFAULT_PROFILE, Profile
 from x400milter.config.load import load
 from x400milter.config.root import Config
-from x400milter.directory.site import open_site
-from x400milter.errors import Error
-from x400milter.mixer.whole import apdu_to_mail, mail_to_apdus
-from x400milter.profile import DEFAULT_PROFILE, Profile
-from x400milter.x400.address import ORAddress
+from x400milter.directory.mapping.context import open_site
+from x400milter.mixer.convert import apdu_to_mail, mail_to_apdus
+from x400milter.x400.address.model import ORAddress
 
 
 class ConvertedMail(Struct, frozen=True):

@@ -3,14 +3,15 @@
 from fuzz.common import attempt, samples
 from tests.support import military
 from tests.support import x400_values as values
-from x400milter import ber
-from x400milter.x400 import directory_name, iso2022, t61
-from x400milter.x400.downgrade import to_1984
+from x400milter.asn1 import ber
+from x400milter.x400.address import directory_name
+from x400milter.x400.charset import iso2022, t61
 from x400milter.x400.extension import unsupported
-from x400milter.x400.ipm import IPM
-from x400milter.x400.p1 import decode_apdu, encode_apdu
-from x400milter.x400.p2 import decode_body_part, decode_content, encode_body_part, encode_content
-from x400milter.x400.security_label import read_label
+from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
+from x400milter.x400.p1.downgrade import to_1984
+from x400milter.x400.p1.security_label import read_label
+from x400milter.x400.p2.content import decode_body_part, decode_content, encode_body_part, encode_content
+from x400milter.x400.p2.ipm import IPM
 
 IS_BER = True
 KINDS = [*values.ENVELOPE_EXTENSIONS, *values.HEADING_EXTENSIONS]

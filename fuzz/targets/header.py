@@ -7,7 +7,8 @@ from x400milter.mail import dates, lexer, parameters, precedence, words
 from x400milter.mail.address import parse_address_list
 from x400milter.mail.header import field_from_text, make_field, read_header, text_field
 from x400milter.mail.sevenbit import ascii_field
-from x400milter.mixer import identifiers, notation, trace_text
+from x400milter.mixer import identifiers, notation
+from x400milter.mixer.envelope import trace_text
 
 PARSERS = (
     dates.parse_date,

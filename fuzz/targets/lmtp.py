@@ -4,10 +4,10 @@ import asyncio
 import re
 
 from fuzz.common import NOW, assert_one_line
-from x400milter.engine.intake import Queued
-from x400milter.engine.lmtp import LmtpServer
-from x400milter.failure import Failure
-from x400milter.limits import Limits
+from x400milter.base.failure import Failure
+from x400milter.base.limits import Limits
+from x400milter.engine.lmtp.server import LmtpServer
+from x400milter.engine.submission import Queued
 from x400milter.link.messages import Reachable
 from x400milter.mail import esmtp
 

@@ -3,11 +3,11 @@
 from fuzz.common import attempt, text_of
 from fuzz.targets.association import streams
 from tests.support.capture import tpkts
-from x400milter import ber
+from x400milter.asn1 import ber
 from x400milter.osi import acse, bind, modes, presentation, rtse_apdu, spdu_codec
 from x400milter.osi.address import PresentationAddress, Selectors
 from x400milter.osi.transport import Transport
-from x400milter.x400.nsap import parse_nsap
+from x400milter.x400.address.nsap import parse_nsap
 
 IS_BER = True
 REFERENCE = rtse_apdu.new_reference("1988", "a", "260101000000Z")

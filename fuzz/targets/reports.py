@@ -1,7 +1,7 @@
 """Delivery status notifications and message disposition notifications."""
 
 from fuzz.common import assert_sound_lines, attempt, samples
-from x400milter.limits import DEFAULT_LIMITS
+from x400milter.base.limits import DEFAULT_LIMITS
 from x400milter.mail import mime
 from x400milter.mail.dsn import read_dsn, write_dsn
 from x400milter.mail.mdn import read_mdn, write_mdn

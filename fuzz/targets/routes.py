@@ -4,12 +4,12 @@ from pathlib import Path
 
 from fuzz.common import attempt, manual_blocks, only_files, text_of
 from fuzz.targets.config import GATEWAY
-from x400milter.agent.router import MAIL, Router
+from x400milter.agent.mta.router import MAIL, Router
 from x400milter.config.load import load
 from x400milter.routing.expression import Expression
 from x400milter.routing.names import folded, name_ber, name_text, parse_name
 from x400milter.routing.traffic import Traffic
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import ORName
 
 _PEERS = b"".join(b'[peer.%c]\naddress = "192.0.2.1"\npassword = "p"\n' % name for name in b"bcd")

@@ -2,11 +2,11 @@
 
 from fuzz.common import assert_one_line, attempt, manual_blocks, samples
 from tests.support.addresses import GATEWAY, PAIRS
-from x400milter.directory import px
-from x400milter.mixer.address import AddressMapper
-from x400milter.mixer.address_tables import TABLE_NAMES, Tables
-from x400milter.text import decode_saved
-from x400milter.x400.address import ORAddress
+from x400milter.base.text import decode_saved
+from x400milter.directory.mapping import px
+from x400milter.mixer.address.mapper import AddressMapper
+from x400milter.mixer.address.tables import TABLE_NAMES, Tables
+from x400milter.x400.address.model import ORAddress
 
 GATEWAY_ADDRESS = ORAddress.from_text(GATEWAY)
 

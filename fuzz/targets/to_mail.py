@@ -5,13 +5,13 @@ from msgspec.structs import replace
 from fuzz.common import NOW, assert_one_line, assert_sound_lines, attempt, samples
 from tests.support import military, mixer, reports
 from tests.support import x400_values as values
+from x400milter.base.profile import DEFAULT_PROFILE
 from x400milter.mail import esmtp, mime
 from x400milter.mail.sevenbit import to_7bit
 from x400milter.mixer.to_mail import to_mail
-from x400milter.profile import DEFAULT_PROFILE
-from x400milter.x400.ipm import IPM
-from x400milter.x400.p1 import decode_apdu, encode_apdu
-from x400milter.x400.p2 import encode_content
+from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
+from x400milter.x400.p2.content import encode_content
+from x400milter.x400.p2.ipm import IPM
 
 IS_BER = True
 SITE = replace(reports.SITE, security_labels=True)

@@ -5,12 +5,12 @@ from msgspec.structs import replace
 from fuzz.common import NOW, attempt, samples
 from fuzz.targets import header, mime, reports, to_mail
 from tests.support.military import SIO_LABEL
+from x400milter.base.profile import Profile
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mixer.to_x400 import to_x400
-from x400milter.profile import Profile
-from x400milter.x400.envelope import Message
-from x400milter.x400.p1 import decode_apdu, encode_apdu
-from x400milter.x400.p2 import decode_content
+from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
+from x400milter.x400.p1.envelope import Message
+from x400milter.x400.p2.content import decode_content
 
 PROFILES = (
     Profile(),

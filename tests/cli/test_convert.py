@@ -5,10 +5,10 @@ import pytest
 from click.testing import CliRunner
 
 from tests.support.environment import COMMAND, program, shared
+from x400milter.base.limits import DEFAULT_LIMITS
 from x400milter.cli.root import root
-from x400milter.limits import DEFAULT_LIMITS
-from x400milter.x400.envelope import RecipientFlags
-from x400milter.x400.p1 import decode_apdu
+from x400milter.x400.p1.apdu import decode_apdu
+from x400milter.x400.p1.envelope import RecipientFlags
 
 CONFIG = shared("samples/gateway/x400milter.toml")
 ENVELOPE = ("--from", "alice@smtp.example", "--to", "Joe.Bloggs@x88.example")

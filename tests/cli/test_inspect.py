@@ -10,7 +10,7 @@ from tests.support.environment import shared
 from x400milter.cli.root import root
 from x400milter.inspection.files import Inspection
 from x400milter.pmul import wrapper
-from x400milter.x400.p1 import encode_apdu
+from x400milter.x400.p1.apdu import encode_apdu
 
 APDU = encode_apdu(message("cat@c", text=b"Ten \x1b[2J boxes"))
 MULE = b"<ann@a.example>\r\n<bob@ship.example> NOTIFY=SUCCESS\r\n\r\nSubject: Ahoy \x1b[2J\r\n\r\nHello\r\n"

@@ -3,7 +3,7 @@ from click.testing import CliRunner
 
 from tests.support.environment import shared
 from x400milter.cli.root import root
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address.model import ORAddress
 
 CONFIG = str(shared("samples/gateway/x400milter.toml"))
 ROWS = [

@@ -9,7 +9,7 @@ import pytest
 from tests.support.agent import message
 from tests.support.environment import COMMAND
 from tests.support.gateway import Gateway
-from x400milter.x400.p1 import encode_apdu
+from x400milter.x400.p1.apdu import encode_apdu
 
 
 @pytest.fixture

@@ -3,9 +3,9 @@ import subprocess
 import pytest
 
 from tests.support.environment import COMMAND
+from x400milter.base.errors import ConfigError
 from x400milter.config.load import load
 from x400milter.config.values import HostPort, UnixSocket
-from x400milter.errors import ConfigError
 
 GATEWAY = """\
 [gateway]

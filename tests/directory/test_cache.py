@@ -3,9 +3,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from x400milter.base.errors import Unavailable
 from x400milter.directory.cache import Cache
-from x400milter.directory.waiting import WouldWait, patiently, without_waiting
-from x400milter.errors import Unavailable
+from x400milter.runtime.lookups import WouldWait, patiently, without_waiting
 
 
 def test_answers_are_bounded_in_time_and_number():

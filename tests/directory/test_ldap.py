@@ -10,14 +10,14 @@ from click.testing import CliRunner
 from tests.support.environment import ROOT, UNPACKED, free_port
 from tests.support.gateway import Gateway
 from tests.support.slapd import ADMIN, PASSWORD, Slapd, entry, make_certificate
-from x400milter.agent.router import MAIL, Router
+from x400milter.agent.mta.router import MAIL, Router
+from x400milter.base.errors import Unavailable
+from x400milter.base.failure import Failure
 from x400milter.cli.root import root
 from x400milter.config.load import load_leniently
-from x400milter.directory.mappings import open_mapper
-from x400milter.errors import Unavailable
-from x400milter.failure import Failure
+from x400milter.directory.mapping.open import open_mapper
 from x400milter.routing.traffic import Traffic
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import ORName
 
 BASE = "O=Zydeco Plc,C=GB"

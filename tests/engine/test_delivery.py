@@ -7,15 +7,15 @@ from msgspec.structs import asdict, replace
 
 from tests.support.gateway import Gateway
 from tests.support.smtp_sink import SmtpSink
-from x400milter.directory.site import open_site
+from x400milter.base.profile import DEFAULT_PROFILE
+from x400milter.directory.mapping.context import open_site
 from x400milter.engine import delivery
-from x400milter.engine.relay import Relay
+from x400milter.engine.smtp.relay import Relay
 from x400milter.link.messages import Deliver
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mixer.to_x400 import to_x400
-from x400milter.profile import DEFAULT_PROFILE
-from x400milter.x400 import envelope as x411
-from x400milter.x400.p1 import encode_apdu
+from x400milter.x400.p1 import envelope as x411
+from x400milter.x400.p1.apdu import encode_apdu
 
 
 @pytest.fixture

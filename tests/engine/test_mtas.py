@@ -15,7 +15,7 @@ from tests.support.mail_site import SENDER, UNROUTABLE, MailSite, mail_site, new
 from tests.support.postfix import Postfix
 from tests.support.sendmail import Sendmail
 from tests.support.smtp_sink import SmtpSink
-from x400milter.engine.identity import identify
+from x400milter.engine.fingerprint import identify
 from x400milter.mail.envelope import Envelope, Mail
 
 WAYS = {"lmtp": "", "check": "--milter check", "divert": "--milter divert", "pipe": "--transport pipe"}

@@ -3,9 +3,9 @@
 import pytest
 
 from tests.support import mixer
-from x400milter import ber
-from x400milter.profile import Profile
-from x400milter.x400.address import ORAddress
+from x400milter.asn1 import ber
+from x400milter.base.profile import Profile
+from x400milter.x400.address.model import ORAddress
 
 
 @pytest.mark.parametrize("empty", ["S=", "S=a/O=", "S=a/G=", "S=a/OU=", "S=a/PRMD=", "S=a/DD.x=", "S=a/CN="])

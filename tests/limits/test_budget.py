@@ -12,7 +12,7 @@ from tests.support.environment import free_port, wait_for
 from tests.support.gateway import Gateway, link
 from tests.support.letters import hand_over, letter, number_of
 from tests.support.smtp_sink import SmtpSink
-from x400milter.limits import MEGABYTE
+from x400milter.base.limits import MEGABYTE
 
 SMALL = 1000  # the number of a small letter
 

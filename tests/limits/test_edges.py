@@ -8,22 +8,22 @@ from tests.support.agent import core, message, send_next
 from tests.support.bodies import attachment
 from tests.support.gateway import Gateway
 from tests.support.smtp_sink import SmtpSink
-from x400milter import ber
-from x400milter.agent import records
-from x400milter.directory.site import open_site
+from x400milter.agent.admin import queue_list
+from x400milter.asn1 import ber
+from x400milter.base.failure import Diagnostic
+from x400milter.base.limits import DEFAULT_LIMITS, Limits
+from x400milter.base.profile import DEFAULT_PROFILE, Profile
+from x400milter.directory.mapping.context import open_site
 from x400milter.engine.delivery import Delivery
-from x400milter.engine.intake import Intake
-from x400milter.engine.relay import Relay
-from x400milter.failure import Diagnostic
-from x400milter.limits import DEFAULT_LIMITS, Limits
+from x400milter.engine.smtp.relay import Relay
+from x400milter.engine.submission import Intake
 from x400milter.link.messages import Deliver, Reachable
 from x400milter.mail import mime
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mail.mule import Payload, write_stored
 from x400milter.mixer.to_mail import to_mail
-from x400milter.profile import DEFAULT_PROFILE, Profile
-from x400milter.x400.body import BilaterallyDefined
-from x400milter.x400.p1 import encode_apdu
+from x400milter.x400.p1.apdu import encode_apdu
+from x400milter.x400.p2.body import BilaterallyDefined
 
 SIZE = 10_000
 ENVELOPE = Envelope("bob@b.example", (Recipient("ann@a.example"),))
@@ -109,7 +109,7 @@ async def test_the_agent_sets_aside_an_apdu_that_it_may_not_read(tmp_path, conte
     envelope, _ = ber.children(ber.parse(encode_apdu(message("ann@a"))))
     async with core(gateway) as custody:
         await custody.accept(ber.tlv(0xA0, envelope.raw, content), "b")
-        [kept] = records.queued(custody.database.reader)
+        [kept] = queue_list.queued(custody.database.reader)
     assert kept.recipients[0].state == "aside" and f"limits.{limit}" in kept.recipients[0].last_error
 
 

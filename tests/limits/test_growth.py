@@ -9,8 +9,8 @@ import pytest
 from benchmarks import scaling
 from fuzz.targets.reports import OURS
 from tests.support.reports import apdus_for
-from x400milter import ber
-from x400milter.limits import Limits
+from x400milter.asn1 import ber
+from x400milter.base.limits import Limits
 
 
 def calls(work, *arguments):

@@ -12,10 +12,10 @@ from tests.support import mixer
 from tests.support.environment import COMMAND
 from tests.support.gateway import Gateway
 from tests.support.letters import hand_over
-from x400milter import ber
-from x400milter.limits import MEGABYTE
-from x400milter.x400.envelope import Recipient
-from x400milter.x400.p1 import encode_apdu
+from x400milter.asn1 import ber
+from x400milter.base.limits import MEGABYTE
+from x400milter.x400.p1.apdu import encode_apdu
+from x400milter.x400.p1.envelope import Recipient
 
 MEMORY, CPU_SECONDS = 600 * MEGABYTE, 20
 MULTIPART = b"MIME-Version: 1.0\r\nContent-Type: multipart/mixed; boundary=b\r\n\r\n"

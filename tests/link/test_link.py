@@ -10,17 +10,17 @@ import zmq
 from tests.support.agent import core, message, queued
 from tests.support.environment import free_port, until
 from tests.support.gateway import Gateway
-from x400milter.agent import engines as engines_module
-from x400milter.agent.engines import Engines
-from x400milter.agent.router import MAIL
-from x400milter.errors import ConfigError, DecodeError, Refused
-from x400milter.failure import try_later
+from x400milter.agent.channels import mail as engines_module
+from x400milter.agent.channels.mail import Engines
+from x400milter.agent.mta.router import MAIL
+from x400milter.base.errors import ConfigError, DecodeError, Refused
+from x400milter.base.failure import try_later
 from x400milter.link import client
 from x400milter.link.client import AgentLink
 from x400milter.link.keys import make_key, read_key
 from x400milter.link.messages import Delivered, Item, Outcome, Resolve, Submit
-from x400milter.link.port import from_frames, ipc_address, to_frames
-from x400milter.x400.p1 import encode_apdu
+from x400milter.link.socket import from_frames, ipc_address, to_frames
+from x400milter.x400.p1.apdu import encode_apdu
 
 SUBMIT = Submit((Item("x400", b"mail"),))
 

@@ -3,8 +3,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from x400milter.failure import Failure
-from x400milter.limits import Limits
+from x400milter.base.failure import Failure
+from x400milter.base.limits import Limits
 from x400milter.mail.dsn import DeliveryStatus, compose_dsn, read_dsn, recipient_status
 from x400milter.mail.envelope import Recipient
 from x400milter.mail.mime import parse

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from x400milter.errors import Refused
+from x400milter.base.errors import Refused
 from x400milter.mail.envelope import DeliverBy, Envelope, Recipient
 from x400milter.mail.esmtp import (
     decode_xtext,

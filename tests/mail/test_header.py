@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from x400milter.errors import LimitExceeded
-from x400milter.limits import Limits
+from x400milter.base.errors import LimitExceeded
+from x400milter.base.limits import Limits
 from x400milter.mail.dates import format_date, parse_date
 from x400milter.mail.header import Field, field_from_text, make_field, read_header, text_field
 from x400milter.mail.words import decode_words

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from x400milter.errors import AddressError
+from x400milter.base.errors import AddressError
 from x400milter.mail.address import Group, Mailbox, join_address, parse_address_list, split_address
 
 

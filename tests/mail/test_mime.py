@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from x400milter.errors import LimitExceeded
-from x400milter.limits import Limits
+from x400milter.base.errors import LimitExceeded
+from x400milter.base.limits import Limits
 from x400milter.mail import mime_writer, transfer
 from x400milter.mail.mime import parse
 from x400milter.mail.parameters import parameter_field, read_parameters

@@ -2,7 +2,7 @@ import contextlib
 from datetime import UTC, datetime, timedelta
 from random import Random
 
-from x400milter.errors import DecodeError
+from x400milter.base.errors import DecodeError
 from x400milter.mail.envelope import Envelope, Recipient
 from x400milter.mail.mule import read_payload, read_stored, write_payload, write_stored
 

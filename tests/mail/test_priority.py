@@ -1,6 +1,6 @@
 import pytest
 
-from x400milter.limits import DEFAULT_LIMITS
+from x400milter.base.limits import DEFAULT_LIMITS
 from x400milter.mail.envelope import Envelope, Mail
 from x400milter.mail.priority import priority_of, with_priority_field
 

@@ -7,8 +7,8 @@ import pytest
 from tests.support.capture import read_pcap, tpkts
 from tests.support.environment import shared
 from tests.support.osi import initiate, respond
-from x400milter import ber
-from x400milter.errors import Error
+from x400milter.asn1 import ber
+from x400milter.base.errors import Error
 from x400milter.osi import events, spdu_codec
 from x400milter.osi.bind import Credentials
 from x400milter.osi.rtse_apdu import OpenAccept, OpenRequest

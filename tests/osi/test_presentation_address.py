@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from x400milter.errors import AddressError
+from x400milter.base.errors import AddressError
 from x400milter.osi.address import NetworkAddress, PresentationAddress, Selectors
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.capture import tpkts
 from tests.support.osi import LIMIT, initiator, respond
-from x400milter import ber
+from x400milter.asn1 import ber
 from x400milter.osi import acse, events, presentation, rtse, rtse_apdu, spdu, spdu_codec
 from x400milter.osi.address import Selectors
 from x400milter.osi.bind import Credentials

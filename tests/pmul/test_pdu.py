@@ -7,7 +7,7 @@ import pytest
 from tests.support.environment import shared
 from tests.support.multicast import dissect, read_udp
 from tests.support.radio import Net
-from x400milter.errors import DecodeError, LimitExceeded
+from x400milter.base.errors import DecodeError, LimitExceeded
 from x400milter.pmul import checksum, wrapper
 from x400milter.pmul.link import Link
 from x400milter.pmul.pdu import Ack, AckEntry, Address, Data, Discard, decode, encode, gaps

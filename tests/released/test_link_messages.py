@@ -3,9 +3,9 @@
 import pytest
 from msgspec import msgpack
 
-from x400milter.failure import Failure
+from x400milter.base.failure import Failure
 from x400milter.link import messages as m
-from x400milter.link.port import from_frames, to_frames
+from x400milter.link.socket import from_frames, to_frames
 
 FAILURE = Failure("5.1.1", "unknown", 1, 0)
 FAILED = {"status": "5.1.1", "text": "unknown", "reason": 1, "diagnostic": 0}

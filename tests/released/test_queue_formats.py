@@ -9,14 +9,15 @@ import pytest
 from tests.support.agent import core, message, queued, send_next
 from tests.support.gateway import Gateway
 from tests.support.multicast import PlayedNode, agent, join, loopback_link
-from x400milter.agent import history, rows
-from x400milter.agent.database import queue_file
-from x400milter.agent.ids import queue_id
-from x400milter.agent.schema import STEPS
-from x400milter.engine.identity import identify
+from x400milter.agent.admin import track
+from x400milter.agent.queue import model
+from x400milter.agent.queue.database import queue_file
+from x400milter.agent.queue.ids import queue_id
+from x400milter.agent.queue.schema import STEPS
+from x400milter.engine.fingerprint import identify
 from x400milter.link.messages import Item, Submit
 from x400milter.mail.envelope import Envelope, Mail, Recipient
-from x400milter.x400.p1 import encode_apdu
+from x400milter.x400.p1.apdu import encode_apdu
 
 
 @pytest.fixture
@@ -56,12 +57,12 @@ async def test_an_earlier_queue_opens_whole(gateway, version):
             assert columns(db) == columns(new)
         states = [(peer, state) for peer, state, _ in queued(custody)]
         assert states == [("c", "ready"), ("b", "ready"), ("(unrouted)", "aside"), ("ship", "ready")]
-        assert "failed" in [happening.event for happening in history.happenings(db)]
+        assert "failed" in [happening.event for happening in track.happenings(db)]
         assert b"Order 1" in bytes((await send_next(custody, "c")).content)
         assert (await send_next(custody, "b")).recipients[0].supplementary_information == "5.1.1 unknown"
         assert b"Order 2" in await custody.content(custody.take("ship"))
-        (aside,) = rows.legs(db, "state = 'aside'")
-        assert rows.content(db, aside.message) == b"junk"
+        (aside,) = model.legs(db, "state = 'aside'")
+        assert model.content(db, aside.message) == b"junk"
 
 
 async def test_the_queue_of_release_c5d6cca_still_knows_its_repeats(gateway):

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from x400milter.agent.forms import open_parcel
-from x400milter.engine.identity import identify
-from x400milter.limits import WIDEST_LIMITS
+from x400milter.agent.formats.open import open_parcel
+from x400milter.base.limits import WIDEST_LIMITS
+from x400milter.engine.fingerprint import identify
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 
 RELEASED = json.loads((Path(__file__).parent / "repeat-digests.json").read_text())

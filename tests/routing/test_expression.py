@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from x400milter.errors import DecodeError
+from x400milter.base.errors import DecodeError
 from x400milter.routing.expression import Expression
 
 

@@ -12,9 +12,9 @@ from tests.support.environment import until, wait_for
 from tests.support.gateway import Gateway
 from tests.support.slapd import Slapd, entry
 from tests.support.smtp_sink import SmtpSink
-from x400milter.agent.router import MAIL, UNROUTED, Router
+from x400milter.agent.mta.router import MAIL, UNROUTED, Router
 from x400milter.routing.traffic import Traffic
-from x400milter.x400.p1 import encode_apdu
+from x400milter.x400.p1.apdu import encode_apdu
 
 BASE = "o=Community,c=GB"
 TREE = f"cn=Routes,{BASE}"

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from x400milter.errors import AddressError
+from x400milter.base.errors import AddressError
 from x400milter.routing.names import address_path, key_of, name_text, parse_name, path_address, rdn
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address.model import ORAddress
 
 
 def test_the_example_of_rfc_2294():

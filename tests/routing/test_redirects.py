@@ -5,19 +5,19 @@ import pytest
 from tests.support.agent import core, message, name, queued, send_next
 from tests.support.environment import until
 from tests.support.gateway import prefix
-from x400milter import ber
-from x400milter.agent.forms import open_parcel
-from x400milter.agent.pmul.share import share_by_routes
-from x400milter.agent.router import MAIL, UNROUTED
-from x400milter.failure import Diagnostic, Failure
+from x400milter.agent.channels.pmul.responsibility import share_by_routes
+from x400milter.agent.formats.open import open_parcel
+from x400milter.agent.mta.router import MAIL, UNROUTED
+from x400milter.asn1 import ber
+from x400milter.base.failure import Diagnostic, Failure
 from x400milter.link.messages import Item, Submit
 from x400milter.routing.names import name_ber, parse_name
-from x400milter.x400 import directory_name
-from x400milter.x400 import mts_extensions as known
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address import directory_name
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import Criticality, Extension, ORName, OtherActions
-from x400milter.x400.envelope import Recipient
-from x400milter.x400.p1 import encode_apdu
+from x400milter.x400.p1 import mts_extensions as known
+from x400milter.x400.p1.apdu import encode_apdu
+from x400milter.x400.p1.envelope import Recipient
 
 
 def at(user):

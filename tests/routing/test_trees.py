@@ -4,10 +4,10 @@ from collections import Counter
 
 import pytest
 
-from x400milter.agent.router import MAIL, Router
-from x400milter.failure import Diagnostic, Failure
+from x400milter.agent.mta.router import MAIL, Router
+from x400milter.base.failure import Diagnostic, Failure
 from x400milter.routing.traffic import Traffic
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import BuiltInType, Criticality, EncodedTypes, Extension, ORName
 
 ABC = "/PRMD=ABC/ADMD=XYZMail/C=GB/"

@@ -4,9 +4,9 @@ import string
 
 from hypothesis import strategies as st
 
-from x400milter.mixer.address import AddressMapper
-from x400milter.mixer.address_tables import Tables
-from x400milter.x400.address import (
+from x400milter.mixer.address.mapper import AddressMapper
+from x400milter.mixer.address.tables import Tables
+from x400milter.x400.address.model import (
     DDA,
     PDS_PARAMETER_KEYS,
     E163Address,

@@ -6,19 +6,19 @@ import itertools
 from datetime import UTC, datetime
 
 from tests.support.gateway import prefix
-from x400milter import service
-from x400milter.agent import records
-from x400milter.agent.custody import Custody
-from x400milter.agent.database import Database
-from x400milter.agent.housekeeping import Housekeeping
-from x400milter.x400.address import ORAddress
-from x400milter.x400.body import IA5Text
+from x400milter.agent.admin import queue_list
+from x400milter.agent.qmgr.manager import Custody
+from x400milter.agent.qmgr.timers import Housekeeping
+from x400milter.agent.queue.database import Database
+from x400milter.runtime import service
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import GlobalDomain, MTSIdentifier, ORName, Trace
-from x400milter.x400.envelope import Message, Recipient
-from x400milter.x400.heading import Heading, IPMIdentifier
-from x400milter.x400.ipm import IPM
-from x400milter.x400.p1 import decode_apdu
-from x400milter.x400.p2 import encode_content
+from x400milter.x400.p1.apdu import decode_apdu
+from x400milter.x400.p1.envelope import Message, Recipient
+from x400milter.x400.p2.body import IA5Text
+from x400milter.x400.p2.content import encode_content
+from x400milter.x400.p2.heading import Heading, IPMIdentifier
+from x400milter.x400.p2.ipm import IPM
 
 LONG_AGO = datetime(2020, 1, 1, tzinfo=UTC)
 _numbers = itertools.count(1)
@@ -82,5 +82,5 @@ async def send_next(custody, hop):
 
 def queued(custody):
     """The peer, state and address of each recipient in the queue."""
-    messages = records.queued(custody.database.reader)
+    messages = queue_list.queued(custody.database.reader)
     return [(r.peer, r.state, r.address) for m in messages for r in m.recipients]

@@ -9,18 +9,18 @@ from functools import cache
 from msgspec.structs import replace
 
 from tests.support.environment import shared
+from x400milter.base.profile import Profile
 from x400milter.config.load import load
-from x400milter.directory.site import open_site
+from x400milter.directory.mapping.context import open_site
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mail.transfer import is_7bit
 from x400milter.mixer.body import split_header_part
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
-from x400milter.profile import Profile
-from x400milter.x400.heading import Heading, IPMIdentifier
-from x400milter.x400.ipm import IPM
-from x400milter.x400.p1 import decode_apdu, encode_apdu
-from x400milter.x400.p2 import decode_content, encode_content
+from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
+from x400milter.x400.p2.content import decode_content, encode_content
+from x400milter.x400.p2.heading import Heading, IPMIdentifier
+from x400milter.x400.p2.ipm import IPM
 
 NOW = datetime(2026, 3, 2, 12, tzinfo=UTC)
 HEADER = b"From: alice@smtp.example\r\nTo: Joe.Bloggs@x88.example\r\nMIME-Version: 1.0\r\n"

@@ -8,8 +8,8 @@ import subprocess
 import uuid
 
 from tests.support.environment import COMMAND, free_port, wait_for
-from x400milter.agent import records
-from x400milter.agent.database import reading
+from x400milter.agent.admin import queue_list
+from x400milter.agent.queue.database import reading
 from x400milter.config.load import load
 
 SITES = ("a", "b", "c", "d")
@@ -133,7 +133,7 @@ class Gateway:
 
     def queue(self):
         with reading(self.folder / "state") as db:
-            return list(records.queued(db))
+            return list(queue_list.queued(db))
 
     def log(self):
         return (self.folder / "log").read_text()

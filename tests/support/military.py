@@ -1,6 +1,6 @@
 """Military content and labels, encoded here and not by the gateway."""
 
-from x400milter.ber import tlv
+from x400milter.asn1.ber import tlv
 from x400milter.x400.common import Criticality, Extension
 
 P772 = "1.3.26.0.4406.0.4.1"

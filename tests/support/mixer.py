@@ -2,24 +2,24 @@
 
 from datetime import UTC, datetime
 
-from x400milter.limits import DEFAULT_LIMITS
+from x400milter.base.limits import DEFAULT_LIMITS
+from x400milter.base.profile import DEFAULT_PROFILE
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mail.header import read_header
-from x400milter.mixer.address import AddressMapper
-from x400milter.mixer.address_tables import Tables
+from x400milter.mixer.address.mapper import AddressMapper
+from x400milter.mixer.address.tables import Tables
 from x400milter.mixer.context import Site
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
-from x400milter.profile import DEFAULT_PROFILE
-from x400milter.x400 import envelope as p1
-from x400milter.x400.address import ORAddress
-from x400milter.x400.body import IA5Text
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import GlobalDomain, MTSIdentifier, ORName, Trace
-from x400milter.x400.heading import Heading, IPMIdentifier
-from x400milter.x400.ipm import IPM
-from x400milter.x400.ipm_extensions import RFC822_FIELDS
-from x400milter.x400.p1 import decode_apdu, encode_apdu
-from x400milter.x400.p2 import decode_content, encode_content
+from x400milter.x400.p1 import envelope as p1
+from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
+from x400milter.x400.p2.body import IA5Text
+from x400milter.x400.p2.content import decode_content, encode_content
+from x400milter.x400.p2.heading import Heading, IPMIdentifier
+from x400milter.x400.p2.ipm import IPM
+from x400milter.x400.p2.ipm_extensions import RFC822_FIELDS
 
 NOW = datetime(2024, 5, 6, 7, 8, 9, tzinfo=UTC)
 TEXT = IA5Text(b"text\r\n")

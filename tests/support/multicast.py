@@ -12,7 +12,7 @@ from tests.support.agent import core
 from tests.support.capture import tshark
 from tests.support.environment import free_port
 from tests.support.gateway import prefix
-from x400milter.agent.pmul.channel import PmulChannel
+from x400milter.agent.channels.pmul.channel import PmulChannel
 from x400milter.pmul import wrapper
 from x400milter.pmul.pdu import Ack, AckEntry, Address, Data, decode, encode
 

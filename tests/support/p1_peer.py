@@ -11,17 +11,17 @@ import itertools
 import threading
 from collections import deque
 
-from x400milter.agent.channel import Transfer
-from x400milter.agent.p1.channel import P1Channel
+from x400milter.agent.channels.base import Transfer
+from x400milter.agent.channels.p1.channel import P1Channel
+from x400milter.base.errors import Unavailable
+from x400milter.base.limits import DEFAULT_LIMITS
 from x400milter.config.gateway import GatewaySection
 from x400milter.config.p1 import P1Section
 from x400milter.config.peer import Peer
 from x400milter.config.root import Config
 from x400milter.config.values import HostPort, Secret
-from x400milter.errors import Unavailable
-from x400milter.limits import DEFAULT_LIMITS
 from x400milter.osi.address import PresentationAddress
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address.model import ORAddress
 
 
 class MemoryExchange:

@@ -8,12 +8,12 @@ from datetime import UTC, datetime
 
 from tests.support.addresses import mapper
 from tests.support.environment import program, shared
+from x400milter.base.profile import Profile
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mixer.context import Site
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
-from x400milter.profile import Profile
-from x400milter.x400.p1 import decode_apdu, encode_apdu
+from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
 
 NOW = datetime(2026, 3, 2, 12, tzinfo=UTC)
 _MAPPER = mapper()

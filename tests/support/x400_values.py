@@ -2,10 +2,8 @@
 
 from datetime import UTC, datetime, timedelta, timezone
 
-from x400milter import ber
-from x400milter.x400 import ipm_extensions as ipms
-from x400milter.x400 import mts_extensions as mts
-from x400milter.x400.address import (
+from x400milter.asn1 import ber
+from x400milter.x400.address.model import (
     DDA,
     E163Address,
     ORAddress,
@@ -16,19 +14,6 @@ from x400milter.x400.address import (
     TeletexDDA,
     TeletexPersonalName,
     UnknownAttribute,
-)
-from x400milter.x400.body import (
-    BilaterallyDefined,
-    ExtendedPart,
-    External,
-    FileTransfer,
-    G3Fax,
-    GeneralText,
-    IA5Text,
-    MimePart,
-    OtherBasicPart,
-    RelatedFile,
-    Teletex,
 )
 from x400milter.x400.common import (
     BuiltInType,
@@ -43,9 +28,26 @@ from x400milter.x400.common import (
     Priority,
     Trace,
 )
-from x400milter.x400.envelope import Message, MessageFlags, Probe, Recipient, RecipientFlags
-from x400milter.x400.external import holding_octets
-from x400milter.x400.heading import (
+from x400milter.x400.p1 import mts_extensions as mts
+from x400milter.x400.p1.envelope import Message, MessageFlags, Probe, Recipient, RecipientFlags
+from x400milter.x400.p1.report import Delivery, NonDelivery, Report, ReportedRecipient, UserType
+from x400milter.x400.p2 import ipm_extensions as ipms
+from x400milter.x400.p2.body import (
+    BilaterallyDefined,
+    ExtendedPart,
+    External,
+    FileTransfer,
+    G3Fax,
+    GeneralText,
+    IA5Text,
+    MimePart,
+    OtherBasicPart,
+    RelatedFile,
+    Teletex,
+)
+from x400milter.x400.p2.content import encode_content
+from x400milter.x400.p2.external import holding_octets
+from x400milter.x400.p2.heading import (
     Heading,
     Importance,
     IPMIdentifier,
@@ -54,10 +56,15 @@ from x400milter.x400.heading import (
     RecipientSpecifier,
     Sensitivity,
 )
-from x400milter.x400.ipm import IPM, DeliveryEnvelope, ForwardedMessage
-from x400milter.x400.ipn import IPN, DiscardReason, NonReceipt, NonReceiptReason, OtherNotification, Receipt
-from x400milter.x400.p2 import encode_content
-from x400milter.x400.report import Delivery, NonDelivery, Report, ReportedRecipient, UserType
+from x400milter.x400.p2.ipm import IPM, DeliveryEnvelope, ForwardedMessage
+from x400milter.x400.p2.ipn import (
+    IPN,
+    DiscardReason,
+    NonReceipt,
+    NonReceiptReason,
+    OtherNotification,
+    Receipt,
+)
 
 NOON = datetime(2024, 3, 1, 12, 0, tzinfo=UTC)
 EVENING = datetime(1998, 12, 19, 21, 5, 9, tzinfo=timezone(-timedelta(hours=3, minutes=30)))

@@ -11,8 +11,8 @@ from tests.support.letters import hand_over, letter, number_of
 from tests.support.military import SIO_LABEL
 from tests.support.multicast import join, loopback_link, start_together
 from tests.support.smtp_sink import SmtpSink
-from x400milter.failure import Diagnostic
-from x400milter.x400.p1 import encode_apdu
+from x400milter.base.failure import Diagnostic
+from x400milter.x400.p1.apdu import encode_apdu
 
 BACKLOG = 12
 FLASH = BACKLOG + 1

@@ -19,7 +19,7 @@ from tests.support.environment import ROOT, free_port, program, wait_for
 from tests.support.gateway import Gateway, link
 from tests.support.letters import hand_over, letter
 from tests.support.smtp_sink import SmtpSink
-from x400milter.errors import ConfigError
+from x400milter.base.errors import ConfigError
 
 MARKUP = '"><script>document.title="owned"</script><img src=x>'
 TOKEN = "sixteen characters or more"

@@ -11,7 +11,7 @@ from tests.support.environment import wait_for
 from tests.support.gateway import Gateway, link, prefix
 from tests.support.letters import hand_over, letter
 from tests.support.smtp_sink import SmtpSink
-from x400milter.x400.p1 import decode_apdu
+from x400milter.x400.p1.apdu import decode_apdu
 
 
 @pytest.fixture(scope="module")

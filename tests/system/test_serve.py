@@ -6,7 +6,7 @@ from pathlib import Path
 from tests.support.environment import wait_for
 from tests.support.gateway import Gateway
 from tests.support.letters import hand_over, letter
-from x400milter.engine.lmtp_client import LmtpClient
+from x400milter.engine.lmtp.client import LmtpClient
 
 
 def children(pid):

@@ -9,20 +9,20 @@ from msgspec.structs import replace
 
 from tests.support import x400_values as v
 from tests.support.environment import program, shared
-from x400milter import ber
-from x400milter.errors import DecodeError, LimitExceeded, Refused
-from x400milter.limits import Limits
-from x400milter.x400 import mts_extensions as mts
-from x400milter.x400.body import BilaterallyDefined, FileTransfer, GeneralText, IA5Text, MimePart
+from x400milter.asn1 import ber
+from x400milter.base.errors import DecodeError, LimitExceeded, Refused
+from x400milter.base.limits import Limits
+from x400milter.x400.address.directory_name import to_text
 from x400milter.x400.common import Criticality, Extension, MTSIdentifier, Trace
-from x400milter.x400.directory_name import to_text
-from x400milter.x400.envelope import Recipient, RecipientFlags
 from x400milter.x400.extension import unsupported
-from x400milter.x400.heading import IPMIdentifier, ORDescriptor
-from x400milter.x400.ipm import IPM, ForwardedMessage
-from x400milter.x400.p1 import decode_apdu, encode_apdu
-from x400milter.x400.p2 import decode_content, encode_content
-from x400milter.x400.report import Delivery
+from x400milter.x400.p1 import mts_extensions as mts
+from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
+from x400milter.x400.p1.envelope import Recipient, RecipientFlags
+from x400milter.x400.p1.report import Delivery
+from x400milter.x400.p2.body import BilaterallyDefined, FileTransfer, GeneralText, IA5Text, MimePart
+from x400milter.x400.p2.content import decode_content, encode_content
+from x400milter.x400.p2.heading import IPMIdentifier, ORDescriptor
+from x400milter.x400.p2.ipm import IPM, ForwardedMessage
 
 CONTENTS = (v.FULL_IPM, IPM(v.HEADING, v.OPAQUE_PARTS), IPM(v.SMALL_IPM.heading, ()), *v.IPNS)
 APDUS = (v.MESSAGE, v.PROBE, v.REPORT, v.SMALL_MESSAGE, replace(v.SMALL_MESSAGE, content_type="2.999.3"))
@@ -260,7 +260,7 @@ def test_large_data_is_copied_at_most_once_a_step(make):
 
 
 def test_importing_the_codecs_leaves_asn1tools_alone():
-    modules = "x400milter.x400.p1, x400milter.x400.p2, x400milter.x400.downgrade"
+    modules = "x400milter.x400.p1.apdu, x400milter.x400.p2.content, x400milter.x400.p1.downgrade"
     subprocess.run(
         [sys.executable, "-c", f"import sys, {modules}; assert 'asn1tools' not in sys.modules"], check=True
     )

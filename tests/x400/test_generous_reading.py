@@ -7,12 +7,15 @@ from msgspec.structs import replace
 
 from tests.support import x400_values as v
 from tests.support.x400_values import as_it_was, respell, swap
-from x400milter import ber
-from x400milter.ber import tlv
-from x400milter.errors import DecodeError, LimitExceeded
+from x400milter.asn1 import ber
+from x400milter.asn1.ber import tlv
+from x400milter.base.errors import DecodeError, LimitExceeded
 from x400milter.x400 import oids
-from x400milter.x400.address import UnknownAttribute
-from x400milter.x400.body import (
+from x400milter.x400.address.model import UnknownAttribute
+from x400milter.x400.common import Extension, Priority
+from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
+from x400milter.x400.p1.envelope import MessageFlags, RecipientFlags
+from x400milter.x400.p2.body import (
     BilaterallyDefined,
     ExtendedPart,
     External,
@@ -22,12 +25,9 @@ from x400milter.x400.body import (
     OtherBasicPart,
     Teletex,
 )
-from x400milter.x400.common import Extension, Priority
-from x400milter.x400.envelope import MessageFlags, RecipientFlags
-from x400milter.x400.external import holding_octets, octets_of
-from x400milter.x400.ipm import IPM, ForwardedMessage
-from x400milter.x400.p1 import decode_apdu, encode_apdu
-from x400milter.x400.p2 import decode_body_part, decode_content, encode_body_part, encode_content
+from x400milter.x400.p2.content import decode_body_part, decode_content, encode_body_part, encode_content
+from x400milter.x400.p2.external import holding_octets, octets_of
+from x400milter.x400.p2.ipm import IPM, ForwardedMessage
 from x400milter.x400.times import UNKNOWN_TIME, fits_utc_time, read_generalized_time, read_utc_time
 
 SMALL = encode_apdu(v.SMALL_MESSAGE)

@@ -6,14 +6,14 @@ import pytest
 
 from tests.support import x400_values as v
 from tests.support.environment import shared
-from x400milter import ber
-from x400milter.errors import DecodeError, Refused
-from x400milter.x400.directory_name import to_text
-from x400milter.x400.downgrade import to_1984
+from x400milter.asn1 import ber
+from x400milter.base.errors import DecodeError, Refused
+from x400milter.x400.address.directory_name import to_text
 from x400milter.x400.extension import unsupported
-from x400milter.x400.ipm import IPM
-from x400milter.x400.p1 import decode_apdu, encode_apdu
-from x400milter.x400.p2 import decode_content, encode_content
+from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
+from x400milter.x400.p1.downgrade import to_1984
+from x400milter.x400.p2.content import decode_content, encode_content
+from x400milter.x400.p2.ipm import IPM
 
 ROUNDS = 200
 KINDS = [*v.ENVELOPE_EXTENSIONS, *v.HEADING_EXTENSIONS]

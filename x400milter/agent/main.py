@@ -4,22 +4,22 @@ import asyncio
 import logging
 import signal
 
-from x400milter import logs, service
-from x400milter.agent.channel import Channel
-from x400milter.agent.custody import Custody
-from x400milter.agent.database import Database
-from x400milter.agent.engines import Engines
-from x400milter.agent.housekeeping import Housekeeping
+from x400milter.agent.admin.queue_actions import act
+from x400milter.agent.channels.base import Channel
+from x400milter.agent.channels.mail import Engines
+from x400milter.agent.channels.p1.channel import P1Channel
+from x400milter.agent.channels.pmul.channel import PmulChannel
 from x400milter.agent.monitor.service import Monitor
-from x400milter.agent.operator import act
-from x400milter.agent.p1.channel import P1Channel
-from x400milter.agent.pmul.channel import PmulChannel
-from x400milter.agent.router import Router
+from x400milter.agent.mta.router import Router
+from x400milter.agent.qmgr.manager import Custody
+from x400milter.agent.qmgr.timers import Housekeeping
+from x400milter.agent.queue.database import Database
+from x400milter.base.errors import Error
 from x400milter.config.load import load
 from x400milter.config.root import Config
-from x400milter.errors import Error
 from x400milter.link.messages import Act, Contact, Done, Emcon, Message, OperatorRequest, State
-from x400milter.x400 import p1
+from x400milter.runtime import logs, service
+from x400milter.x400.p1 import apdu as p1
 
 log = logging.getLogger(__name__)
 

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import click
 
-from x400milter import human
-from x400milter.agent.database import queue_file, reading
+from x400milter.agent.queue.database import queue_file, reading
+from x400milter.base import human
+from x400milter.base.errors import Error, Unavailable
 from x400milter.cli.options import config_option
 from x400milter.config.load import load
-from x400milter.errors import Error, Unavailable
 
 
 @click.command("backup")

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent.p1 import tls
+from x400milter.agent.channels.p1 import tls
+from x400milter.base.errors import ConfigError
 from x400milter.cli.options import config_option
 from x400milter.config.load import load_leniently
 from x400milter.config.root import Config
-from x400milter.directory.mappings import open_mapper
-from x400milter.directory.sources import open_ldap, open_local
-from x400milter.engine.relay import tls_context
-from x400milter.errors import ConfigError
+from x400milter.directory.mapping.open import open_mapper
+from x400milter.directory.routes.open import open_ldap, open_local
+from x400milter.engine.smtp.relay import tls_context
 from x400milter.link.keys import read_key
 
 # Each reads files, and none uses the network.

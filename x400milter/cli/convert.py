@@ -10,15 +10,15 @@ from typing import Any, TypeVar, get_args, get_type_hints
 import click
 from msgspec.structs import replace
 
+from x400milter.base.errors import DecodeError, Error, LimitExceeded, Unavailable
+from x400milter.base.limits import Limits
+from x400milter.base.profile import DEFAULT_PROFILE, Profile
+from x400milter.base.text import printable
 from x400milter.cli.options import config_option
 from x400milter.config.load import load
 from x400milter.config.root import Config
-from x400milter.directory.site import open_site
-from x400milter.errors import DecodeError, Error, LimitExceeded, Unavailable
-from x400milter.limits import Limits
-from x400milter.mixer.whole import apdu_to_mail, mail_to_apdus
-from x400milter.profile import DEFAULT_PROFILE, Profile
-from x400milter.text import printable
+from x400milter.directory.mapping.context import open_site
+from x400milter.mixer.convert import apdu_to_mail, mail_to_apdus
 
 F = TypeVar("F", bound=Callable[..., Any])
 Conversion = Callable[[bytes], list[bytes]]

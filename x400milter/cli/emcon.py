@@ -5,16 +5,16 @@ from pathlib import Path
 
 import click
 
-from x400milter import service
-from x400milter.agent.database import Database, reading
-from x400milter.agent.pmul import emcon
-from x400milter.agent.pmul.peers import Peers
+from x400milter.agent.admin import emcon
+from x400milter.agent.channels.pmul.nodes import Peers
+from x400milter.agent.queue.database import Database, reading
 from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json, print_table
 from x400milter.config.load import load
 from x400milter.config.root import Config
-from x400milter.link.local import AgentNotRunning, ask
+from x400milter.link.control import AgentNotRunning, ask
 from x400milter.link.messages import Done, Emcon
+from x400milter.runtime import service
 
 
 async def _store_for_next_start(config: Config, nodes: set[int], silent: bool) -> None:

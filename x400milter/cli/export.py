@@ -5,12 +5,12 @@ from pathlib import Path
 
 import click
 
+from x400milter.base.errors import AddressError
+from x400milter.base.text import printable
 from x400milter.cli.options import config_option
 from x400milter.config.load import load
 from x400milter.directory import export
-from x400milter.errors import AddressError
 from x400milter.routing.names import parse_name
-from x400milter.text import printable
 
 
 def _warn(text: str) -> None:

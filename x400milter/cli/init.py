@@ -12,11 +12,11 @@ from typing import Literal
 
 import click
 
+from x400milter.base.errors import ConfigError, Error
+from x400milter.cli.init_script import RELAYS, SOCKET_DIRS, SYSTEM_STATE_DIR, Plan, script
 from x400milter.cli.options import config_option
 from x400milter.config import DEFAULT_PATH, DEFAULT_STATE_DIR
 from x400milter.config.load import load
-from x400milter.engine.mta_setup import RELAYS, SOCKET_DIRS, SYSTEM_STATE_DIR, Plan, script
-from x400milter.errors import ConfigError, Error
 
 _PLAIN_PATH = re.compile(r"[\w./+@-]+")  # neither master.cf nor sendmail.cf has a way to quote one
 

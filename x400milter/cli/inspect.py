@@ -6,9 +6,9 @@ from typing import BinaryIO
 
 import click
 
+from x400milter.base.text import printable
 from x400milter.cli.options import json_option
 from x400milter.cli.output import print_json
-from x400milter.text import printable
 
 _IN_ASCII = str.maketrans({"├": "|", "│": "|", "└": "`", "─": "-", "…": "..."})
 

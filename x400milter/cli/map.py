@@ -4,14 +4,14 @@ from pathlib import Path
 
 import click
 
+from x400milter.base.errors import AddressError
 from x400milter.cli.options import config_option
 from x400milter.config.load import load
-from x400milter.directory.mappings import open_mapper
-from x400milter.errors import AddressError
+from x400milter.directory.mapping.open import open_mapper
 from x400milter.mail.address import parse_mailbox
-from x400milter.mixer.address import Role
-from x400milter.x400.address import ORAddress
-from x400milter.x400.address_rules import is_whole
+from x400milter.mixer.address.mapper import Role
+from x400milter.x400.address.model import ORAddress
+from x400milter.x400.address.rules import is_whole
 
 
 @click.group()

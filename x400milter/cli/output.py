@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 import click
 import msgspec
 
-from x400milter.text import printable
+from x400milter.base.text import printable
 
 
 def print_json(value: object) -> None:

@@ -6,19 +6,19 @@ from pathlib import Path
 
 import click
 
-from x400milter import human
-from x400milter.agent.database import reading
-from x400milter.agent.overview import overview
-from x400milter.agent.p1 import peers, tls
-from x400milter.agent.p1.dial import Dialler
-from x400milter.agent.router import Router
+from x400milter.agent.admin.status import overview
+from x400milter.agent.channels.p1 import authentication, tls
+from x400milter.agent.channels.p1.connect import Dialler
+from x400milter.agent.mta.router import Router
+from x400milter.agent.queue.database import reading
+from x400milter.base import human
+from x400milter.base.errors import Unavailable
 from x400milter.cli.options import config_option
 from x400milter.config.load import load
 from x400milter.config.p1 import P1Peer
 from x400milter.config.reader import suggestion
 from x400milter.config.root import Config
-from x400milter.errors import Unavailable
-from x400milter.link.local import agent_state
+from x400milter.link.control import agent_state
 from x400milter.osi.errors import LayerError
 from x400milter.osi.events import Released
 from x400milter.osi.rtse_apdu import Terms
@@ -71,7 +71,7 @@ def command(config_path: Path, name: str) -> None:
     if name in config.peer and config.peer[name].over_pmul:
         click.echo(_what_is_known(config, name))
         return
-    known = peers.configured(config)
+    known = authentication.configured(config)
     if name not in known and config.ldap.servers:
         known |= Router(config).directory_peers()
     if name not in known:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 
 from x400milter.config import DEFAULT_PATH, DEFAULT_STATE_DIR, PATH_VARIABLE
-from x400milter.engine.lmtp_client import DEFAULT_SOCKET, Address, LmtpClient, Reply
+from x400milter.engine.lmtp.client import DEFAULT_SOCKET, Address, LmtpClient, Reply
 
 _PIECE = 256 * 1024
 _DESCRIPTION = """\
@@ -85,9 +85,9 @@ def _connect(path: str) -> LmtpClient:
     except Exception:  # the real loader is slow to import, but reads more, and says what is wrong
         from pathlib import Path
 
+        from x400milter.base.errors import ConfigError
         from x400milter.config.load import load
-        from x400milter.engine.sockets import address_of, lmtp_endpoint
-        from x400milter.errors import ConfigError
+        from x400milter.engine.lmtp.sockets import address_of, lmtp_endpoint
 
     try:
         endpoint = lmtp_endpoint(load(Path(path)))

@@ -9,26 +9,25 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent import history
-from x400milter.agent.database import reading
-from x400milter.agent.history import Happening
-from x400milter.agent.ids import message_of
-from x400milter.agent.pmul import emcon
-from x400milter.agent.router import Router
-from x400milter.agent.x400_rules import traced
+from x400milter.agent.admin import emcon, track
+from x400milter.agent.admin.track import Happening
+from x400milter.agent.formats.x400.checks import traced
+from x400milter.agent.mta.router import Router
+from x400milter.agent.queue.database import reading
+from x400milter.agent.queue.ids import message_of
+from x400milter.base.errors import Unavailable
+from x400milter.base.text import printable
 from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json
 from x400milter.config.load import load
 from x400milter.config.root import Config
-from x400milter.directory.site import open_site
-from x400milter.errors import Unavailable
-from x400milter.link.local import agent_state, ask
+from x400milter.directory.mapping.context import open_site
+from x400milter.link.control import agent_state, ask
 from x400milter.link.messages import Item, Reachable, Submit, Submitted
-from x400milter.text import printable
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import ContentType, MTSIdentifier, ORName
-from x400milter.x400.envelope import Probe, Recipient, RecipientFlags
-from x400milter.x400.p1 import encode_apdu
+from x400milter.x400.p1.apdu import encode_apdu
+from x400milter.x400.p1.envelope import Probe, Recipient, RecipientFlags
 
 _LOOK_SECONDS = 0.1
 # Only the originating MTA asks, so that the answer is not also mailed to the postmaster.
@@ -63,10 +62,10 @@ def _await_answer(config: Config, queue_id: str, seconds: float) -> Happening:
         late = datetime.now(UTC) >= deadline
         state = agent_state(config) if late else None
         with reading(config.gateway.state_dir) as db:
-            story = history.story(db, message_of(queue_id) or 0, state.hops if state else {})
+            story = track.story(db, message_of(queue_id) or 0, state.hops if state else {})
             silent = emcon.silent_links(db, config)
         for step in (step for recipient in story.recipients for step in recipient.events):
-            if step.event in history.REPORTED:
+            if step.event in track.REPORTED:
                 return step
         if late:
             waiting = story.recipients[0].queued

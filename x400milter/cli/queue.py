@@ -7,20 +7,21 @@ from pathlib import Path
 
 import click
 
-from x400milter import human
-from x400milter.agent import history, records, rows
-from x400milter.agent.database import reading
-from x400milter.agent.ids import queue_id
-from x400milter.agent.operator import APPLIES_TO
-from x400milter.agent.records import EVERYTHING, Filter, QueuedMessage
-from x400milter.agent.rows import Leg
+from x400milter.agent.admin import queue_list, track
+from x400milter.agent.admin.queue_actions import APPLIES_TO
+from x400milter.agent.admin.queue_list import EVERYTHING, Filter, QueuedMessage
+from x400milter.agent.queue import model
+from x400milter.agent.queue.database import reading
+from x400milter.agent.queue.ids import queue_id
+from x400milter.agent.queue.model import Leg
+from x400milter.base import human
+from x400milter.base.errors import Error
 from x400milter.cli.options import json_option
 from x400milter.cli.output import print_json, print_table, print_text
 from x400milter.cli.selection import selecting
 from x400milter.cli.track import print_stories
 from x400milter.config.root import Config
-from x400milter.errors import Error
-from x400milter.link.local import agent_state, ask
+from x400milter.link.control import agent_state, ask
 from x400milter.link.messages import Act, Acted, Action
 
 _BATCH = 500
@@ -79,7 +80,7 @@ def list_(config: Config, wanted: Filter, as_json: bool) -> None:
     """
     state = agent_state(config)
     with reading(config.gateway.state_dir) as db:
-        messages = list(records.queued(db, wanted, state.hops if state else None))
+        messages = list(queue_list.queued(db, wanted, state.hops if state else None))
     if as_json:
         print_json(messages)
     elif messages:
@@ -100,8 +101,8 @@ def show(config: Config, wanted: Filter, as_json: bool) -> None:
     """
     state = agent_state(config)
     with reading(config.gateway.state_dir) as db:
-        messages = dict.fromkeys(leg.message for leg in records.selected(db, wanted))
-        stories = [history.story(db, message, state.hops if state else {}) for message in messages]
+        messages = dict.fromkeys(leg.message for leg in queue_list.selected(db, wanted))
+        stories = [track.story(db, message, state.hops if state else {}) for message in messages]
     print_stories(stories, as_json, f"{_NOTHING}; `x400milter track` also finds what has left it")
 
 
@@ -121,20 +122,20 @@ def export(config: Config, wanted: Filter, out_dir: Path | None) -> None:
       x400milter queue export --state aside --out-dir saved
     """
     with reading(config.gateway.state_dir) as db:
-        messages = list(dict.fromkeys(leg.message for leg in records.selected(db, wanted)))
+        messages = list(dict.fromkeys(leg.message for leg in queue_list.selected(db, wanted)))
         if not messages:
             raise Error(_NOTHING)
         if out_dir is None:
             if len(messages) > 1 or sys.stdout.isatty():
                 raise click.UsageError("give --out-dir, or redirect the output of one message")
-            sys.stdout.buffer.write(rows.content(db, messages[0]))
+            sys.stdout.buffer.write(model.content(db, messages[0]))
             return
         os.umask(0o077)
         out_dir.mkdir(parents=True, exist_ok=True)
         for message in messages:
-            form = rows.stored(db, message).form
+            form = model.stored(db, message).form
             file = out_dir / f"{queue_id(message)}.{'p1' if form == 'x400' else form}"
-            file.write_bytes(rows.content(db, message))
+            file.write_bytes(model.content(db, message))
             click.echo(file)
 
 
@@ -170,7 +171,7 @@ def _add_action(action: Action, past: str, summary: str, example: str) -> click.
         if wanted == EVERYTHING and not everything:
             raise click.UsageError("name queue IDs, a filter, or --all")
         with reading(config.gateway.state_dir) as db:
-            matches = list(records.selected(db, wanted))
+            matches = list(queue_list.selected(db, wanted))
         legs = [leg for leg in matches if leg.state in APPLIES_TO[action]]
         if not legs:
             states = " or ".join(sorted({leg.state for leg in matches}))

@@ -9,9 +9,9 @@ from typing import Any
 
 import click
 
+from x400milter.base.errors import ConfigError, Error, Unavailable
+from x400milter.base.text import printable
 from x400milter.cli import INTERRUPTED
-from x400milter.errors import ConfigError, Error, Unavailable
-from x400milter.text import printable
 
 # Each is a module of this package with a click command called `command`.
 _COMMANDS = (

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent.router import MAIL, Hops, Router
+from x400milter.agent.mta.router import MAIL, Hops, Router
+from x400milter.base.errors import AddressError, Refused, Unavailable
+from x400milter.base.failure import Failure
+from x400milter.base.text import printable
 from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json
 from x400milter.config.load import load
-from x400milter.errors import AddressError, Refused, Unavailable
-from x400milter.failure import Failure
 from x400milter.routing.names import name_ber, parse_name
 from x400milter.routing.traffic import Traffic
-from x400milter.text import printable
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import ContentType, ORName
 
 

@@ -8,17 +8,17 @@ from typing import Any
 
 import click
 
-from x400milter.agent.ids import message_of
-from x400milter.agent.records import Filter
-from x400milter.agent.router import MAIL
-from x400milter.agent.spellings import spellings
+from x400milter.agent.admin.address_match import spellings
+from x400milter.agent.admin.queue_list import Filter
+from x400milter.agent.mta.router import MAIL
+from x400milter.agent.queue.ids import message_of
+from x400milter.base.errors import AddressError
+from x400milter.base.human import SECONDS_IN
 from x400milter.cli.options import config_option
 from x400milter.config.load import load
 from x400milter.config.reader import suggestion
 from x400milter.config.root import Config
-from x400milter.directory.mappings import open_mapper
-from x400milter.errors import AddressError
-from x400milter.human import SECONDS_IN
+from x400milter.directory.mapping.open import open_mapper
 
 # As ranges of MT-PRIORITY: the three of X.400 (RFC 6710 Appendix B), and the military ones (Appendix A).
 _PRIORITIES = {

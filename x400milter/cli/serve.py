@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
-from x400milter import supervisor
 from x400milter.cli.options import config_option
 from x400milter.config.load import load
+from x400milter.runtime import supervisor
 
 
 @click.command("serve")

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import click
 
-from x400milter import human
-from x400milter.agent.database import reading
-from x400milter.agent.overview import COLUMNS, overview
+from x400milter.agent.admin.status import COLUMNS, overview
+from x400milter.agent.queue.database import reading
+from x400milter.base import human
+from x400milter.base.text import printable
 from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json, print_table, print_text
 from x400milter.config.load import load
-from x400milter.link.local import agent_state
-from x400milter.text import printable
+from x400milter.link.control import agent_state
 
 
 @click.command("status")

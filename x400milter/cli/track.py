@@ -5,16 +5,16 @@ from pathlib import Path
 
 import click
 
-from x400milter import human
-from x400milter.agent import history
-from x400milter.agent.database import reading
-from x400milter.agent.history import Story
+from x400milter.agent.admin import track
+from x400milter.agent.admin.track import Story
+from x400milter.agent.queue.database import reading
+from x400milter.base import human
+from x400milter.base.text import printable
 from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json, print_text
 from x400milter.config.load import load
-from x400milter.directory.mappings import open_mapper
-from x400milter.link.local import agent_state
-from x400milter.text import printable
+from x400milter.directory.mapping.open import open_mapper
+from x400milter.link.control import agent_state
 
 
 @click.command("track")
@@ -39,8 +39,8 @@ def command(config_path: Path, as_json: bool, last: int, what: str) -> None:
     config = load(config_path)
     state = agent_state(config)
     with reading(config.gateway.state_dir) as db:
-        found = history.find(db, what, open_mapper(config), last)
-        stories = [history.story(db, message, state.hops if state else {}) for message in found]
+        found = track.find(db, what, open_mapper(config), last)
+        stories = [track.story(db, message, state.hops if state else {}) for message in found]
     hint = "mail that was refused at RCPT is only in the logs; `x400milter route ADDRESS` says why"
     print_stories(
         stories, as_json, f"no trace of {what} in the last {human.span(config.queue.history)} ({hint})"

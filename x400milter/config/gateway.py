@@ -8,8 +8,8 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from x400milter.config import DEFAULT_STATE_DIR
-from x400milter.x400.address import ORAddress
-from x400milter.x400.address_rules import bounds_fault
+from x400milter.x400.address.model import ORAddress
+from x400milter.x400.address.rules import bounds_fault
 from x400milter.x400.common import GlobalDomain
 
 # Unlike a mail domain it has no underscore: it is our host name in SMTP and in trace.

@@ -6,9 +6,9 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from x400milter.base.errors import ConfigError
 from x400milter.config.reader import Reader, read_saved
 from x400milter.config.root import Config
-from x400milter.errors import ConfigError
 
 # What comes along from a web page or a word processor, and is hard to see.
 _PASTED = (

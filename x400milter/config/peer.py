@@ -6,13 +6,13 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
+from x400milter.base.profile import DEFAULT_PROFILE, Profile
 from x400milter.config.p1 import P1Peer
 from x400milter.config.pmul import IPv4
 from x400milter.config.values import MAIL_DOMAIN
 from x400milter.osi.address import DEFAULT_PORT
-from x400milter.profile import DEFAULT_PROFILE, Profile
-from x400milter.x400.address import ORAddress
-from x400milter.x400.address_text import has_only_levels
+from x400milter.x400.address.model import ORAddress
+from x400milter.x400.address.text import has_only_levels
 
 ANY_PEER = "*"
 ANY_DOMAIN = "*"

@@ -11,9 +11,9 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import FieldInfo
 
+from x400milter.base.errors import ConfigError, Error
+from x400milter.base.text import decode_saved
 from x400milter.config.values import Endpoint, HostPort, Secret, UnixSocket
-from x400milter.errors import ConfigError, Error
-from x400milter.text import decode_saved
 
 S = TypeVar("S", bound=Struct)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from msgspec import Struct
 
+from x400milter.base.limits import DEFAULT_LIMITS, Limits
 from x400milter.config import DEFAULT_PATH
 from x400milter.config.directory import LdapSection, RoutingSection
 from x400milter.config.gateway import GatewaySection
@@ -18,7 +19,6 @@ from x400milter.config.peer import ANY_PEER, Peer
 from x400milter.config.pmul import PmulSection
 from x400milter.config.queue import QueueSection
 from x400milter.config.reader import suggestion
-from x400milter.limits import DEFAULT_LIMITS, Limits
 
 _PEER_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,31}")
 

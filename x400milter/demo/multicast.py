@@ -13,7 +13,7 @@ import click
 from x400milter.config.load import load
 from x400milter.demo.p1 import letter
 from x400milter.demo.site import Site, check, free_ports, heading, running, tell_hops
-from x400milter.link.local import ask
+from x400milter.link.control import ask
 from x400milter.link.messages import Done, Emcon
 from x400milter.pmul.pdu import Data, decode
 

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent import history, records
-from x400milter.agent.database import reading
-from x400milter.agent.ids import message_of
+from x400milter.agent.admin import queue_list, track
+from x400milter.agent.queue.database import reading
+from x400milter.agent.queue.ids import message_of
+from x400milter.base.errors import Error
+from x400milter.base.text import printable
 from x400milter.config import DEFAULT_STATE_DIR
 from x400milter.demo.mailbox import Mailbox
-from x400milter.errors import Error
-from x400milter.supervisor import Child
-from x400milter.text import printable
+from x400milter.runtime.supervisor import Child
 
 _PATIENCE_SECONDS = 90
 
@@ -93,19 +93,19 @@ class Site:
 
     def is_idle(self) -> bool:
         with reading(self.folder / DEFAULT_STATE_DIR) as db:
-            return all(r.state == "aside" for message in records.queued(db) for r in message.recipients)
+            return all(r.state == "aside" for message in queue_list.queued(db) for r in message.recipients)
 
     def title(self, queue_id: str) -> str:
         with reading(self.folder / DEFAULT_STATE_DIR) as db:
-            about = records.facts(db, message_of(queue_id) or 0)
+            about = queue_list.facts(db, message_of(queue_id) or 0)
         form = "a MULE" if about.form == "mule" else "an X.400"
         verb = "goes on with" if queue_id in self._introduced else "commits"
         self._introduced.add(queue_id)
         return f"{verb} {form} {about.kind} of {about.size} bytes from {about.origin}"
 
-    def news(self) -> list[history.Happening]:
+    def news(self) -> list[track.Happening]:
         with reading(self.folder / DEFAULT_STATE_DIR) as db:
-            found = history.happenings(db)[self._told :]
+            found = track.happenings(db)[self._told :]
         self._told += len(found)
         return found
 

@@ -8,8 +8,8 @@ from concurrent.futures import Future
 from functools import partial
 from typing import Generic, TypeVar
 
-from x400milter.directory.waiting import before_waiting
-from x400milter.errors import Unavailable
+from x400milter.base.errors import Unavailable
+from x400milter.runtime.lookups import before_waiting
 
 T = TypeVar("T")
 

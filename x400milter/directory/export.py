@@ -7,17 +7,17 @@ from importlib import resources
 
 import msgspec
 
+from x400milter.base.errors import AddressError, ConfigError
 from x400milter.config.peer import Peer
 from x400milter.config.root import Config
-from x400milter.directory import px
-from x400milter.directory.ldap_mappings import add_mappings
-from x400milter.directory.local import LocalRecords
-from x400milter.directory.mappings import read_tables
-from x400milter.directory.peers import SETTINGS
-from x400milter.directory.records import Record, below, put, text_of
-from x400milter.directory.sources import own_ldap_name
-from x400milter.errors import AddressError, ConfigError
-from x400milter.mixer.address_tables import Tables
+from x400milter.directory.mapping import px
+from x400milter.directory.mapping.ldap_mappings import add_mappings
+from x400milter.directory.mapping.open import read_tables
+from x400milter.directory.routes.compile import LocalRecords
+from x400milter.directory.routes.entries import Record, below, put, text_of
+from x400milter.directory.routes.open import own_ldap_name
+from x400milter.directory.routes.peers import SETTINGS
+from x400milter.mixer.address.tables import Tables
 from x400milter.routing import values
 from x400milter.routing.names import Name, name_text, rdn
 

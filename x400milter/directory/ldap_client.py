@@ -13,9 +13,9 @@ from typing import Any
 import ldap
 import ldap.filter
 
+from x400milter.base.errors import ConfigError, Error, Unavailable
 from x400milter.config.directory import LdapSection, LdapServer
 from x400milter.directory.cache import Cache
-from x400milter.errors import ConfigError, Error, Unavailable
 from x400milter.routing.entry import Entry, Missing
 from x400milter.routing.names import Name, name_text, parse_name
 

@@ -4,21 +4,21 @@ from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
+from x400milter.base.failure import Diagnostic, Failure
+from x400milter.base.limits import WIDEST_LIMITS
 from x400milter.config.root import Config
 from x400milter.engine.domains import is_gateway_address
-from x400milter.engine.faults import failure_for
+from x400milter.engine.failures import failure_for
 from x400milter.engine.mule import deliver_mule
-from x400milter.engine.offload import offload
-from x400milter.engine.relay import Relay
-from x400milter.failure import Diagnostic, Failure
-from x400milter.limits import WIDEST_LIMITS
+from x400milter.engine.smtp.relay import Relay
 from x400milter.link.messages import Deliver, Delivered, Outcome
 from x400milter.mail.envelope import Mail
 from x400milter.mixer.context import Site, ToMail
 from x400milter.mixer.to_mail import to_mail
-from x400milter.x400.envelope import Message, Probe
-from x400milter.x400.p1 import decode_apdu
-from x400milter.x400.report import Report
+from x400milter.runtime.offload import offload
+from x400milter.x400.p1.apdu import decode_apdu
+from x400milter.x400.p1.envelope import Message, Probe
+from x400milter.x400.p1.report import Report
 
 _LOOP = Failure(
     "5.4.6",

@@ -10,16 +10,17 @@ import socket
 import time
 from collections.abc import Callable
 
-from x400milter import logs, service
+from x400milter.base.errors import ConfigError, Error
 from x400milter.config.load import load
 from x400milter.config.root import Config
 from x400milter.config.values import UnixSocket
-from x400milter.directory.site import open_site
-from x400milter.engine.relay import tls_context
-from x400milter.engine.sockets import listen, lmtp_endpoint, wait_for_listener
+from x400milter.directory.mapping.context import open_site
+from x400milter.engine.lmtp.sockets import listen, lmtp_endpoint, wait_for_listener
+from x400milter.engine.smtp.relay import tls_context
 from x400milter.engine.worker import STOP_SECONDS, run_worker
-from x400milter.errors import ConfigError, Error
-from x400milter.x400 import p1, p2
+from x400milter.runtime import logs, service
+from x400milter.x400.p1 import apdu as p1
+from x400milter.x400.p2 import content as p2
 
 log = logging.getLogger(__name__)
 

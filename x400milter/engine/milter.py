@@ -12,12 +12,12 @@ from datetime import UTC, datetime
 
 import Milter
 
+from x400milter.base.limits import BULKY
 from x400milter.config.root import Config
 from x400milter.config.values import Endpoint, UnixSocket
 from x400milter.engine.domains import is_gateway_address, is_postmaster
-from x400milter.engine.lmtp_client import Address, LmtpClient, Reply
-from x400milter.engine.sockets import SOCKET_UMASK, address_of, lmtp_endpoint
-from x400milter.limits import BULKY
+from x400milter.engine.lmtp.client import Address, LmtpClient, Reply
+from x400milter.engine.lmtp.sockets import SOCKET_UMASK, address_of, lmtp_endpoint
 from x400milter.mail.dates import format_date
 from x400milter.mail.esmtp import MAIL_KEYWORDS, RCPT_KEYWORDS
 

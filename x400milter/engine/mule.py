@@ -4,15 +4,15 @@ from datetime import datetime
 
 from msgspec.structs import replace
 
-from x400milter.engine.offload import offload
-from x400milter.engine.relay import Relay
-from x400milter.limits import WIDEST_LIMITS, Limits
+from x400milter.base.limits import WIDEST_LIMITS, Limits
+from x400milter.engine.smtp.relay import Relay
 from x400milter.link.messages import Delivered
 from x400milter.mail.envelope import Mail
 from x400milter.mail.header import read_header
 from x400milter.mail.mule import Payload, read_stored, write_stored
 from x400milter.mail.priority import priority_of
-from x400milter.mixer.refusals import within_size
+from x400milter.mixer.size_checks import within_size
+from x400milter.runtime.offload import offload
 
 
 def message_id_of(mail: Mail, limits: Limits) -> str:

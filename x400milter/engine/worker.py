@@ -3,14 +3,14 @@
 import asyncio
 import socket
 
-from x400milter import service
 from x400milter.config.root import Config
 from x400milter.engine.delivery import Delivery
-from x400milter.engine.intake import Intake
-from x400milter.engine.lmtp import LmtpServer
-from x400milter.engine.relay import Relay
+from x400milter.engine.lmtp.server import LmtpServer
+from x400milter.engine.smtp.relay import Relay
+from x400milter.engine.submission import Intake
 from x400milter.link.client import AgentLink
 from x400milter.mixer.context import Site
+from x400milter.runtime import service
 
 STOP_SECONDS = 20
 _DELIVERIES_AT_ONCE = 8

@@ -7,23 +7,25 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from x400milter import ber
-from x400milter.errors import DecodeError
-from x400milter.failure import Diagnostic, Reason, code_name
+from x400milter.asn1 import ber
+from x400milter.base.errors import DecodeError
+from x400milter.base.failure import Diagnostic, Reason, code_name
+from x400milter.base.limits import DEFAULT_LIMITS, WIDEST_LIMITS
 from x400milter.inspection.outline import outline
 from x400milter.inspection.tree import Node, describe, octets
-from x400milter.limits import DEFAULT_LIMITS, WIDEST_LIMITS
 from x400milter.mail import mime
 from x400milter.mail.mule import read_payload, read_stored
 from x400milter.mail.precedence import PRECEDENCES
 from x400milter.pmul import wrapper
-from x400milter.x400 import ipm_extensions, military_extensions, mts_extensions, precedence
 from x400milter.x400.common import ContentType, Extension
-from x400milter.x400.envelope import Message
 from x400milter.x400.extension import ExtensionKind
-from x400milter.x400.p1 import decode_apdu
-from x400milter.x400.p2 import decode_content
-from x400milter.x400.report import Report
+from x400milter.x400.p1 import mts_extensions
+from x400milter.x400.p1.apdu import decode_apdu
+from x400milter.x400.p1.envelope import Message
+from x400milter.x400.p1.report import Report
+from x400milter.x400.p2 import ipm_extensions
+from x400milter.x400.p2.content import decode_content
+from x400milter.x400.p772 import military_extensions, precedence
 
 # A file that the gateway refused for its size is just what an operator wants to see.
 _LIMITS = replace(WIDEST_LIMITS, message_size=2**31, ber_values=10 * DEFAULT_LIMITS.ber_values)

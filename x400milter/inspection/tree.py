@@ -8,8 +8,8 @@ import msgspec
 from msgspec import Struct
 
 from x400milter.mixer.notation import format_domain, format_mts_identifier
-from x400milter.x400 import directory_name
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address import directory_name
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import GlobalDomain, MTSIdentifier, ORName
 
 _SHOWN_OCTETS = 48

@@ -11,10 +11,10 @@ from typing import Self
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
+from x400milter.base.errors import DecodeError, Refused
+from x400milter.base.failure import Failure, try_later
 from x400milter.config.link import RemoteAgent
 from x400milter.config.root import Config
-from x400milter.errors import DecodeError, Refused
-from x400milter.failure import Failure, try_later
 from x400milter.link.keys import read_key
 from x400milter.link.messages import (
     AnyMessage,
@@ -30,8 +30,8 @@ from x400milter.link.messages import (
     Submit,
     Submitted,
 )
-from x400milter.link.port import Port, from_frames, ipc_address, local_socket, to_frames, use_tcp
-from x400milter.service import state_dir
+from x400milter.link.socket import Port, from_frames, ipc_address, local_socket, to_frames, use_tcp
+from x400milter.runtime.service import state_dir
 
 log = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import zmq
 
+from x400milter.base.errors import ConfigError
 from x400milter.config.link import PublicKey
 from x400milter.config.reader import read_saved
-from x400milter.errors import ConfigError
 
 _FORMAT = "x400milter-secret-key-1"
 

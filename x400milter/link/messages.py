@@ -9,8 +9,8 @@ from typing import Literal
 
 from msgspec import Struct
 
-from x400milter.failure import Failure
-from x400milter.profile import DEFAULT_PROFILE, Profile
+from x400milter.base.failure import Failure
+from x400milter.base.profile import DEFAULT_PROFILE, Profile
 
 VERSION = b"x400milter/1"
 

@@ -8,12 +8,12 @@ import zmq
 from msgspec import Struct
 from zmq.utils import z85
 
+from x400milter.base.errors import ConfigError, DecodeError
+from x400milter.base.limits import DEFAULT_LIMITS
 from x400milter.config.root import Config
-from x400milter.errors import ConfigError, DecodeError
-from x400milter.limits import DEFAULT_LIMITS
 from x400milter.link.keys import read_key
 from x400milter.link.messages import AnyMessage, Message
-from x400milter.link.port import Port, from_frames, ipc_address, local_socket, to_frames, use_tcp
+from x400milter.link.socket import Port, from_frames, ipc_address, local_socket, to_frames, use_tcp
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ import re
 import idna
 from msgspec import Struct
 
-from x400milter.errors import AddressError
+from x400milter.base.errors import AddressError
 from x400milter.mail.lexer import ATOM, QUOTED_STRING, Token, comment, phrase, quote, tokenize, unescape
 
 _DOT_ATOM_TEXT = rf"{ATOM}(?>\.{ATOM})*+"

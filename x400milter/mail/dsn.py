@@ -6,8 +6,9 @@ from datetime import datetime
 
 from msgspec import Struct
 
-from x400milter.failure import Failure
-from x400milter.limits import DEFAULT_LIMITS, Limits
+from x400milter.base.failure import Failure
+from x400milter.base.limits import DEFAULT_LIMITS, Limits
+from x400milter.base.text import printable
 from x400milter.mail.dates import format_date
 from x400milter.mail.envelope import Recipient
 from x400milter.mail.header import Field, make_field
@@ -22,7 +23,6 @@ from x400milter.mail.report import (
     typed_mail_address,
     write_report,
 )
-from x400milter.text import printable
 
 KIND = "delivery-status"
 

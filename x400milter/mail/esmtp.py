@@ -5,8 +5,8 @@ from collections.abc import Container
 from datetime import datetime, timedelta
 from typing import Literal
 
-from x400milter.errors import Refused
-from x400milter.failure import Diagnostic, Failure
+from x400milter.base.errors import Refused
+from x400milter.base.failure import Diagnostic, Failure
 from x400milter.mail.envelope import DeliverBy, Envelope, Notify, Recipient
 
 # A source route is read and ignored (RFC 5321 4.1.1.3). The mapping judges the address itself.

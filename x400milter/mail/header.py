@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 
 from msgspec import Struct
 
-from x400milter.errors import LimitExceeded
-from x400milter.limits import DEFAULT_LIMITS, Limits
+from x400milter.base.errors import LimitExceeded
+from x400milter.base.limits import DEFAULT_LIMITS, Limits
 from x400milter.mail.words import decode_8bit, decode_words, encode_words
 
 CRLF = b"\r\n"

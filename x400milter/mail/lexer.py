@@ -5,7 +5,7 @@ from typing import Literal, cast
 
 from msgspec import Struct
 
-from x400milter.errors import AddressError
+from x400milter.base.errors import AddressError
 
 # Characters beyond ASCII count as atom text, as in RFC 6532.
 ATOM = r'[^\x00-\x20\x7f()<>\[\]:;@\\,."]++'

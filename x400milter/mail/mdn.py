@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
-from x400milter.limits import DEFAULT_LIMITS, Limits
+from x400milter.base.limits import DEFAULT_LIMITS, Limits
 from x400milter.mail.header import Field
 from x400milter.mail.lexer import INNERMOST_COMMENT
 from x400milter.mail.mime import Entity

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
-from x400milter.errors import LimitExceeded
-from x400milter.limits import DEFAULT_LIMITS, Limits
+from x400milter.base.errors import LimitExceeded
+from x400milter.base.limits import DEFAULT_LIMITS, Limits
 from x400milter.mail import transfer
 from x400milter.mail.charsets import decode_text
 from x400milter.mail.header import Field, Header, read_header

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 from msgspec import Struct
 from msgspec.structs import replace
 
-from x400milter.errors import DecodeError, Refused
-from x400milter.limits import MOST_RECIPIENTS
+from x400milter.base.errors import DecodeError, Refused
+from x400milter.base.limits import MOST_RECIPIENTS
 from x400milter.mail import esmtp
 from x400milter.mail.envelope import Envelope, Mail
 

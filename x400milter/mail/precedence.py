@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from x400milter.errors import AddressError
+from x400milter.base.errors import AddressError
 from x400milter.mail.address import Group, parse_address_list
 from x400milter.mail.header import Header
 

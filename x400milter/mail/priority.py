@@ -2,7 +2,7 @@
 
 import re
 
-from x400milter.limits import Limits
+from x400milter.base.limits import Limits
 from x400milter.mail.envelope import Envelope, Mail
 from x400milter.mail.header import Header, read_header
 from x400milter.mail.precedence import precedence_level

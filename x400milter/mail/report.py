@@ -3,13 +3,13 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from x400milter.limits import Limits
+from x400milter.base.limits import Limits
+from x400milter.base.text import printable_ascii
 from x400milter.mail import mime_writer
 from x400milter.mail.header import CRLF, Field, make_field, read_header, write_fields
 from x400milter.mail.mime import Entity
 from x400milter.mail.mime_writer import MIME_VERSION, MimeBody
 from x400milter.mail.transfer import with_crlf
-from x400milter.text import printable_ascii
 
 Pair = tuple[str, str]  # a field's name and its unfolded value
 

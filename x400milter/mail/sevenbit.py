@@ -5,7 +5,7 @@ Only the parts and fields that are at fault are written anew.
 
 import re
 
-from x400milter.limits import DEFAULT_LIMITS, Limits
+from x400milter.base.limits import DEFAULT_LIMITS, Limits
 from x400milter.mail import mime_writer, transfer
 from x400milter.mail.header import CRLF, PREFERRED_LINE, Field, make_field, text_field
 from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity, media_type_of, parse

@@ -2,14 +2,14 @@
 
 from msgspec import Struct
 
-from x400milter.failure import Failure
-from x400milter.limits import DEFAULT_LIMITS, Limits
+from x400milter.base.failure import Failure
+from x400milter.base.limits import DEFAULT_LIMITS, Limits
 from x400milter.mail.envelope import Mail
-from x400milter.mixer.address import AddressMapper
-from x400milter.x400.address import ORAddress
+from x400milter.mixer.address.mapper import AddressMapper
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import GlobalDomain
-from x400milter.x400.envelope import Message
-from x400milter.x400.report import Report
+from x400milter.x400.p1.envelope import Message
+from x400milter.x400.p1.report import Report
 
 
 class Site(Struct, frozen=True):

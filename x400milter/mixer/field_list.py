@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
+from x400milter.base.profile import Profile
 from x400milter.mail.header import Field, field_from_text, text_field
 from x400milter.mail.sevenbit import ascii_field
-from x400milter.profile import Profile
 from x400milter.x400.common import Extension
-from x400milter.x400.ipm_extensions import RFC822_FIELDS, RFC1148_FIELD, RFC1327_FIELDS
+from x400milter.x400.p2.ipm_extensions import RFC822_FIELDS, RFC1148_FIELD, RFC1327_FIELDS
 
 T = TypeVar("T")
 

@@ -7,14 +7,14 @@ from urllib.parse import quote as percent_encoded
 
 from msgspec.structs import replace
 
-from x400milter.errors import AddressError
+from x400milter.base.errors import AddressError
 from x400milter.mail.lexer import phrase, quote
 from x400milter.mixer.notation import UB_LOCAL_IDENTIFIER
-from x400milter.x400.address import DDA, ORAddress
-from x400milter.x400.address_rules import fault
+from x400milter.x400.address.model import DDA, ORAddress
+from x400milter.x400.address.rules import fault
+from x400milter.x400.charset.printable import complete_encoding, decode_ascii, encode_ascii, is_printable
 from x400milter.x400.common import ORName
-from x400milter.x400.heading import IPMIdentifier
-from x400milter.x400.printable import complete_encoding, decode_ascii, encode_ascii, is_printable
+from x400milter.x400.p2.heading import IPMIdentifier
 
 _UB_IPM_IDENTIFIER = 64
 _LB_MILITARY_IDENTIFIER = 15

@@ -7,13 +7,13 @@ import re
 from collections.abc import Iterable
 from datetime import datetime
 
-from x400milter.errors import AddressError
+from x400milter.base.errors import AddressError
+from x400milter.base.memo import Memo
+from x400milter.base.text import printable_ascii
 from x400milter.mail.dates import parse_date
-from x400milter.memo import Memo
-from x400milter.text import printable_ascii
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address.model import ORAddress
+from x400milter.x400.charset.printable import is_printable
 from x400milter.x400.common import BuiltInType, ContentType, EncodedTypes, GlobalDomain, MTSIdentifier
-from x400milter.x400.printable import is_printable
 from x400milter.x400.times import fits_utc_time
 
 UB_LOCAL_IDENTIFIER = 32

@@ -4,39 +4,39 @@ from datetime import datetime
 
 from msgspec.structs import replace
 
-from x400milter.errors import DecodeError, LimitExceeded, Refused
-from x400milter.failure import Diagnostic, Failure, bad_recipient
+from x400milter.base.errors import DecodeError, LimitExceeded, Refused
+from x400milter.base.failure import Diagnostic, Failure, bad_recipient
+from x400milter.base.profile import Profile
 from x400milter.mail import envelope as smtp
 from x400milter.mail.dates import format_date
 from x400milter.mail.header import CRLF, Field, make_field, write_fields
 from x400milter.mail.mime_writer import MimeBody
-from x400milter.mixer import dates, delivery, labels
 from x400milter.mixer.body import Prohibitions
 from x400milter.mixer.context import Site, ToMail
-from x400milter.mixer.criticality import critical_failure
-from x400milter.mixer.descriptors import mail_address, name_to_mailbox, sole_address
-from x400milter.mixer.envelope_fields import transfer_fields
+from x400milter.mixer.envelope import dates, security_label, to_smtp
+from x400milter.mixer.envelope.criticality import critical_failure
+from x400milter.mixer.envelope.to_header import transfer_fields
+from x400milter.mixer.envelope.trace import TRACE_FIELDS, check_for_loop, is_trace, trace_fields
 from x400milter.mixer.field_list import FieldPool, set_aside
-from x400milter.mixer.heading_identifiers import msg_id_of
-from x400milter.mixer.heading_rule import Scope
+from x400milter.mixer.heading.descriptors import mail_address, name_to_mailbox, sole_address
+from x400milter.mixer.heading.identifiers import msg_id_of
+from x400milter.mixer.heading.receipt_requests import request_fields
+from x400milter.mixer.heading.rule import Scope
 from x400milter.mixer.identifiers import new_msg_id
-from x400milter.mixer.ipm_to_mail import MailMaker
+from x400milter.mixer.ipm.ipn_to_mdn import ipn_to_mail
+from x400milter.mixer.ipm.to_mail import MailMaker
 from x400milter.mixer.notation import format_content_type, format_mts_identifier
-from x400milter.mixer.receipt_requests import request_fields
-from x400milter.mixer.refusals import check_size, within_size
-from x400milter.mixer.report_ipn import ipn_to_mail
-from x400milter.mixer.report_to_mail import report_to_mail, wanted_recipients
-from x400milter.mixer.trace import TRACE_FIELDS, check_for_loop, is_trace, trace_fields
-from x400milter.profile import Profile
+from x400milter.mixer.report.to_dsn import report_to_mail, wanted_recipients
+from x400milter.mixer.size_checks import check_size, within_size
 from x400milter.x400.common import ContentType
-from x400milter.x400.envelope import Envelope, Message, MessageFlags, Probe
-from x400milter.x400.heading import Heading
-from x400milter.x400.ipm import IPM
-from x400milter.x400.ipn import IPN
-from x400milter.x400.military_extensions import IPM_CONTENT_TYPES, P772
-from x400milter.x400.mts_extensions import CONVERSION_WITH_LOSS_PROHIBITED
-from x400milter.x400.p2 import decode_content
-from x400milter.x400.report import Report
+from x400milter.x400.p1.envelope import Envelope, Message, MessageFlags, Probe
+from x400milter.x400.p1.mts_extensions import CONVERSION_WITH_LOSS_PROHIBITED
+from x400milter.x400.p1.report import Report
+from x400milter.x400.p2.content import decode_content
+from x400milter.x400.p2.heading import Heading
+from x400milter.x400.p2.ipm import IPM
+from x400milter.x400.p2.ipn import IPN
+from x400milter.x400.p772.military_extensions import IPM_CONTENT_TYPES, P772
 from x400milter.x400.times import UNKNOWN_TIME
 
 _KNOWN_AS: dict[int | str, str] = {
@@ -90,7 +90,7 @@ def _check(envelope: Message | Probe, site: Site) -> None:
             f"X.400 content of type {_type_name(envelope.content_type)} cannot be converted to Internet mail"
         )
         raise Refused(Failure("5.6.1", text, diagnostic=Diagnostic.CONTENT_TYPE_NOT_SUPPORTED))
-    if failure := critical_failure(labels.to_mail(envelope.extensions, site.security_labels)[1]):
+    if failure := critical_failure(security_label.to_mail(envelope.extensions, site.security_labels)[1]):
         raise Refused(failure)
     check_for_loop(envelope.trace, site)
     length = len(envelope.content) if isinstance(envelope, Message) else envelope.content_length or 0
@@ -105,7 +105,7 @@ def _recipients(envelope: Envelope, site: Site) -> tuple[dict[int, smtp.Recipien
         if failure := critical_failure(recipient.extensions):
             refused[position] = failure
         elif address := mail_address(recipient.name, site.mapper):
-            served[position] = delivery.to_recipient(recipient, address)
+            served[position] = to_smtp.to_recipient(recipient, address)
         else:
             text = "the recipient has no O/R address"
             refused[position] = bad_recipient(text)
@@ -141,7 +141,7 @@ class _Delivery:
         del content  # the decoded attachments go before the mail is joined
         joined = b"".join([write_fields(fields), CRLF, *body.chunks])
         message_id = next(msg_id_of(field) for field in fields if field.key == "message-id")
-        return delivery.to_mail(self._message, sender, self._recipients, fields, joined), message_id
+        return to_smtp.to_mail(self._message, sender, self._recipients, fields, joined), message_id
 
     def _from_ipn(self, ipn: IPN) -> tuple[smtp.Mail, str]:
         message_id = self._new_id()
@@ -149,7 +149,7 @@ class _Delivery:
         fields = [*self._trace, date, *self._services, make_field("Message-ID", message_id)]
         content, is_mdn = ipn_to_mail(ipn, self._message, fields, self._site, self._profile)
         sender = "" if is_mdn else self._sender  # RFC 8098 3
-        return delivery.to_mail(self._message, sender, self._recipients, fields, content), message_id
+        return to_smtp.to_mail(self._message, sender, self._recipients, fields, content), message_id
 
     def _new_id(self) -> str:
         """The same at every attempt to deliver the message."""
@@ -169,7 +169,7 @@ class _Delivery:
         fields = [*self._trace, *_carried_trace(carried), *return_path]
         fields += dates.date_fields(carried, self._submitted)
         fields += [
-            *labels.with_carried(self._services, carried),
+            *security_label.with_carried(self._services, carried),
             *heading,
             *self._defaults(heading, ipm.heading),
         ]
@@ -186,7 +186,7 @@ class _Delivery:
         """The SMTP sender, and the carried Return-Path. A mail that had a null sender gets it back."""
         fields = carried.take("Return-Path")
         values = [field.value for field in fields]
-        if values == ["<>"] and delivery.wants_no_reports(self._recipients):
+        if values == ["<>"] and to_smtp.wants_no_reports(self._recipients):
             return "", []
         agrees = [sole_address(value) for value in values] == [self._sender]
         return self._sender, fields if agrees else set_aside(fields)

@@ -5,28 +5,30 @@ from datetime import datetime
 
 from msgspec.structs import replace
 
-from x400milter.errors import AddressError, LimitExceeded, Refused
-from x400milter.failure import Diagnostic, Failure, bad_recipient
+from x400milter.base.errors import AddressError, LimitExceeded, Refused
+from x400milter.base.failure import Diagnostic, Failure, bad_recipient
+from x400milter.base.profile import Profile
 from x400milter.mail import mime
 from x400milter.mail.envelope import Mail
 from x400milter.mail.header import make_field, with_usual_line_ends
 from x400milter.mail.report import returned_fields
-from x400milter.mixer import dates, labels, military, submission
 from x400milter.mixer.body import Prohibitions
 from x400milter.mixer.body.rules import NO_PROHIBITIONS
 from x400milter.mixer.context import Converted, Site, ToX400
+from x400milter.mixer.envelope import dates, security_label
+from x400milter.mixer.envelope import to_x400 as submission
+from x400milter.mixer.envelope.trace import TRACE_FIELDS, domain_for, to_route
+from x400milter.mixer.envelope.trace_text import mta_name
 from x400milter.mixer.field_list import FieldPool
-from x400milter.mixer.heading_identifiers import msg_id_of
+from x400milter.mixer.heading.identifiers import msg_id_of
+from x400milter.mixer.heading.receipt_requests import asks_for_receipt, with_requests
 from x400milter.mixer.identifiers import in_ascii, new_msg_id, to_local_identifier
-from x400milter.mixer.ipm_to_x400 import IPMMaker
+from x400milter.mixer.ipm.mdn_to_ipn import content_type_of, mdn_to_ipn
+from x400milter.mixer.ipm.to_x400 import IPMMaker
 from x400milter.mixer.notation import joined_types, parse_time, parse_types
-from x400milter.mixer.receipt_requests import asks_for_receipt, with_requests
-from x400milter.mixer.refusals import check_size
-from x400milter.mixer.report_mdn import content_type_of, mdn_to_ipn
-from x400milter.mixer.report_to_x400 import Reports, dsn_to_reports
-from x400milter.mixer.trace import TRACE_FIELDS, domain_for, to_route
-from x400milter.mixer.trace_text import mta_name
-from x400milter.profile import Profile
+from x400milter.mixer.p772 import content
+from x400milter.mixer.report.from_dsn import Reports, dsn_to_reports
+from x400milter.mixer.size_checks import check_size
 from x400milter.x400.common import (
     ContentType,
     EncodedTypes,
@@ -34,14 +36,14 @@ from x400milter.x400.common import (
     ORName,
     Trace,
 )
-from x400milter.x400.downgrade import to_1984
-from x400milter.x400.envelope import Message, MessageFlags, Recipient
-from x400milter.x400.military_extensions import P772
-from x400milter.x400.mts_extensions import INTERNAL_TRACE, LATEST_DELIVERY_TIME
 from x400milter.x400.oids import EIT_MIXER
-from x400milter.x400.p2 import encode_content
-from x400milter.x400.precedence import mt_priority
-from x400milter.x400.security_label import label_extensions
+from x400milter.x400.p1.downgrade import to_1984
+from x400milter.x400.p1.envelope import Message, MessageFlags, Recipient
+from x400milter.x400.p1.mts_extensions import INTERNAL_TRACE, LATEST_DELIVERY_TIME
+from x400milter.x400.p1.security_label import label_extensions
+from x400milter.x400.p2.content import encode_content
+from x400milter.x400.p772.military_extensions import P772
+from x400milter.x400.p772.precedence import mt_priority
 
 _BY_MIXER = EncodedTypes(extended=(EIT_MIXER,))
 # They describe an earlier crossing, and are dropped (5.1.7).
@@ -75,7 +77,7 @@ class _Submission:
         self._entity = mime.parse(with_usual_line_ends(mail.content), site.limits)
         self._header = self._entity.header
         self._envelope = mail.envelope
-        self._p772 = military.is_military(self._header, profile)
+        self._p772 = content.is_military(self._header, profile)
         field = self._header.get("Message-ID")
         self._given_id = in_ascii(msg_id_of(field)) if field and field.value.strip("<> ") else None
         self._seed = f"{now.isoformat()} {mail.envelope}"
@@ -101,9 +103,9 @@ class _Submission:
 
     def _reports(self, names: dict[int, ORName]) -> Reports:
         reports = dsn_to_reports(self._entity, names, self._msg_id, self._site, self._profile, self._now)
-        if not reports.apdus or self._header.get(labels.FIELD) is None:
+        if not reports.apdus or self._header.get(security_label.FIELD) is None:
             return reports
-        label = labels.to_x400(FieldPool(self._header), self._site)
+        label = security_label.to_x400(FieldPool(self._header), self._site)
         apdus = tuple(
             replace(one, apdu=replace(one.apdu, extensions=one.apdu.extensions + label))
             for one in reports.apdus
@@ -118,7 +120,7 @@ class _Submission:
         pool = FieldPool(body.fields)
         message = self._empty_message(pool, names, maker.information_types, prohibitions)
         if self._p772:
-            pool.add(military.required_fields(self._header, mt_priority(message), self._now))
+            pool.add(content.required_fields(self._header, mt_priority(message), self._now))
         ipm = maker.ipm(body, pool.rest())
         if self._site.read_receipts and asks_for_receipt(self._header, self._envelope.sender):
             ipm = replace(ipm, heading=with_requests(ipm.heading))
@@ -130,13 +132,13 @@ class _Submission:
         if ipn is None:
             return None
         message = self._empty_message(FieldPool(self._header), names, EncodedTypes(), NO_PROHIBITIONS)
-        if self._header.get(labels.FIELD) and not label_extensions(message.extensions):
+        if self._header.get(security_label.FIELD) and not label_extensions(message.extensions):
             return None  # an IPN has no field list
-        p772 = self._p772 or military.is_military(
+        p772 = self._p772 or content.is_military(
             returned_fields(self._entity, self._site.limits), self._profile
         )
         if p772:
-            ipn = replace(ipn, subject_ipm=military.reference(ipn.subject_ipm, self._site))
+            ipn = replace(ipn, subject_ipm=content.reference(ipn.subject_ipm, self._site))
         notifier = ipn.originator.name if ipn.originator and not self._envelope.sender else None
         return replace(
             message,
@@ -183,7 +185,7 @@ class _Submission:
         if deadline := submission.deadline(envelope):
             extensions = LATEST_DELIVERY_TIME.put(extensions, deadline)
         priority, qualifier = submission.priority(pool, self._header, envelope, self._p772)
-        extensions += qualifier + labels.to_x400(pool, site)
+        extensions += qualifier + security_label.to_x400(pool, site)
         return Message(
             identifier=self._identifier(pool),
             originator=originator,

@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from x400milter import ber
+from x400milter.asn1 import ber
 from x400milter.osi.members import Members, expect, inner, integer, oid
 from x400milter.osi.presentation import Value, embedded_value
 

@@ -5,7 +5,7 @@ import re
 
 from msgspec import Struct
 
-from x400milter.errors import AddressError
+from x400milter.base.errors import AddressError
 
 DEFAULT_PORT = 102  # RFC 1006, section 5
 

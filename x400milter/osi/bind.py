@@ -4,7 +4,7 @@ from enum import Enum
 
 from msgspec import Struct
 
-from x400milter import ber
+from x400milter.asn1 import ber
 from x400milter.osi.members import Members, inner, integer
 
 LAYER = "bind"

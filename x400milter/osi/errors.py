@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from x400milter.errors import DecodeError, Error
+from x400milter.base.errors import DecodeError, Error
 
 
 class LayerError(Error):

@@ -2,8 +2,8 @@
 
 from itertools import islice
 
-from x400milter import ber
-from x400milter.errors import DecodeError
+from x400milter.asn1 import ber
+from x400milter.base.errors import DecodeError
 
 _MOST_MEMBERS = 64
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-from x400milter import ber
-from x400milter.errors import DecodeError
+from x400milter.asn1 import ber
+from x400milter.base.errors import DecodeError
 from x400milter.osi import acse, bind, presentation, rtse_apdu
 from x400milter.osi.address import Selectors
 from x400milter.osi.errors import LayerError, ProtocolError, Refusal, decoding

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 
 from msgspec import Struct
 
-from x400milter import ber
-from x400milter.errors import DecodeError
+from x400milter.asn1 import ber
+from x400milter.base.errors import DecodeError
 from x400milter.osi.members import Members, expect, inner, integer, listed, oid
 
 LAYER = "presentation"

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from x400milter.ber import Octets
+from x400milter.asn1.ber import Octets
 from x400milter.osi import spdu
 from x400milter.osi.errors import ProtocolError, Refusal
 from x400milter.osi.events import Oversized, Received, Resumed, TooLarge

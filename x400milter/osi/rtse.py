@@ -3,7 +3,7 @@
 from contextlib import suppress
 from enum import Enum, auto
 
-from x400milter.errors import DecodeError
+from x400milter.base.errors import DecodeError
 from x400milter.osi import bind, events, modes, rtse_apdu, spdu
 from x400milter.osi.address import Selectors
 from x400milter.osi.errors import Aborted, LayerError, ProtocolError, Refusal, decoding

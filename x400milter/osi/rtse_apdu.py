@@ -4,8 +4,8 @@ from typing import Literal
 
 from msgspec import Struct
 
-from x400milter import ber
-from x400milter.errors import DecodeError
+from x400milter.asn1 import ber
+from x400milter.base.errors import DecodeError
 from x400milter.osi import bind
 from x400milter.osi.members import Members, inner, integer, listed
 from x400milter.osi.spdu import Reference

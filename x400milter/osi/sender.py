@@ -4,7 +4,7 @@ from collections import deque
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from x400milter import ber
+from x400milter.asn1 import ber
 from x400milter.osi import spdu
 from x400milter.osi.errors import ProtocolError
 from x400milter.osi.events import Rejected, Transferred

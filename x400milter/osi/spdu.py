@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from x400milter.ber import Octets
+from x400milter.asn1.ber import Octets
 
 VERSION_1, VERSION_2 = 1, 2  # bits, so that a connect can offer both
 # Half-duplex, minor synchronise, activity management and exceptions.

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from x400milter.ber import Octets
+from x400milter.asn1.ber import Octets
 from x400milter.osi import spdu
 from x400milter.osi.errors import ProtocolError
 

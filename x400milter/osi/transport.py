@@ -4,7 +4,7 @@ from enum import Enum, auto
 
 from msgspec import Struct
 
-from x400milter.ber import Octets
+from x400milter.asn1.ber import Octets
 from x400milter.osi import tpkt
 from x400milter.osi.errors import Cut, ProtocolError, Refusal
 

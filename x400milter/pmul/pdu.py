@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from msgspec import Struct
 
-from x400milter.errors import DecodeError
+from x400milter.base.errors import DecodeError
 from x400milter.pmul import checksum
 from x400milter.pmul.checksum import Checksum
 

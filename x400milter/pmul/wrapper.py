@@ -2,8 +2,8 @@
 
 import zlib
 
-from x400milter import ber
-from x400milter.errors import DecodeError, LimitExceeded
+from x400milter.asn1 import ber
+from x400milter.base.errors import DecodeError, LimitExceeded
 
 P1 = 2
 MULE = 25

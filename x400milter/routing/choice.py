@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterable
 
-from x400milter.errors import Unavailable
-from x400milter.failure import Diagnostic, Failure
+from x400milter.base.errors import Unavailable
+from x400milter.base.failure import Diagnostic, Failure
 from x400milter.routing import values
 from x400milter.routing.entry import MTA, BadEntry
 from x400milter.routing.names import Name

@@ -7,7 +7,7 @@ from typing import Any, Literal, Protocol
 import msgspec
 from msgspec import Struct
 
-from x400milter.errors import DecodeError, Error
+from x400milter.base.errors import DecodeError, Error
 from x400milter.osi.address import PresentationAddress
 from x400milter.routing import values
 from x400milter.routing.expression import expression

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from msgspec import Struct
 
-from x400milter.errors import DecodeError
+from x400milter.base.errors import DecodeError
 
 _MOST_STATES = 2000
 _DEEPEST = 40

@@ -6,12 +6,12 @@ from functools import lru_cache
 from itertools import zip_longest
 from typing import NamedTuple
 
-from x400milter import ber
-from x400milter.errors import AddressError
-from x400milter.x400 import t61
-from x400milter.x400.address import DDA, ORAddress, PersonalName
-from x400milter.x400.address_text import fold
-from x400milter.x400.printable import is_printable
+from x400milter.asn1 import ber
+from x400milter.base.errors import AddressError
+from x400milter.x400.address.model import DDA, ORAddress, PersonalName
+from x400milter.x400.address.text import fold
+from x400milter.x400.charset import t61
+from x400milter.x400.charset.printable import is_printable
 
 Rdn = tuple[tuple[str, str], ...]  # keywords and values, sorted
 Name = tuple[Rdn, ...]  # the root's child first

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 
-from x400milter import ber
-from x400milter.errors import Error
-from x400milter.failure import Diagnostic, Failure
+from x400milter.asn1 import ber
+from x400milter.base.errors import Error
+from x400milter.base.failure import Diagnostic, Failure
 from x400milter.routing import values
 from x400milter.routing.entry import BadEntry, Entry
 from x400milter.routing.names import Name, key_of, name_ber, parse_name, path_address, path_in
 from x400milter.routing.source import Source
 from x400milter.routing.traffic import BadAddress, Redirected, Traffic
-from x400milter.x400 import directory_name
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address import directory_name
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import ORName
-from x400milter.x400.mts_extensions import ORIGINATOR_RETURN_ADDRESS, RedirectionReason
+from x400milter.x400.p1.mts_extensions import ORIGINATOR_RETURN_ADDRESS, RedirectionReason
 
 ALTERNATIVE_ADDRESS_INFORMATION = "1.3.6.1.4.1.453.7.3.3.1"
 

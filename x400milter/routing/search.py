@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 
 from msgspec.structs import replace
 
-from x400milter.failure import Diagnostic, Failure, Reason
+from x400milter.base.failure import Diagnostic, Failure, Reason
 from x400milter.routing import choice, recipients, units, values
 from x400milter.routing.entry import BadEntry, Entry, Missing
 from x400milter.routing.expression import expression
 from x400milter.routing.names import LEVELS, Name, address_path, folded, key_of, name_text, path_in, rdn
 from x400milter.routing.source import Link, Source
 from x400milter.routing.traffic import Decision, Local, NoRoute, Relay, Traffic
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import Criticality, ORName
 
 _MOST_POINTERS = 32  # filters and access MDs followed for one recipient

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from msgspec import Struct
 
-from x400milter.errors import Unavailable
+from x400milter.base.errors import Unavailable
 from x400milter.routing.entry import BadEntry, Directory, Entry, Missing
 from x400milter.routing.names import Name, name_text
 

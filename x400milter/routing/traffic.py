@@ -4,10 +4,10 @@ import hashlib
 
 from msgspec import Struct
 
-from x400milter.failure import Diagnostic, Failure
+from x400milter.base.failure import Diagnostic, Failure
 from x400milter.routing.entry import NO_LIMITS, Limits
 from x400milter.routing.source import Link
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import Criticality, EncodedTypes, Extension, ORName
 
 _BUILT_IN_EITS = "2.6.3.4"  # X.411, id-eit

@@ -1,8 +1,8 @@
 """Access units (RFC 1801 section 24)."""
 
 from x400milter.routing import values
-from x400milter.x400.address import ORAddress
-from x400milter.x400.address_text import attribute_pairs, fold
+from x400milter.x400.address.model import ORAddress
+from x400milter.x400.address.text import attribute_pairs, fold
 
 _TERMINALS: dict[int | None, values.UnitType] = {None: "fax", 3: "telex", 4: "teletex", 5: "fax", 6: "fax"}
 

@@ -11,9 +11,9 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import astuple
 
-from x400milter.errors import AddressError, DecodeError
+from x400milter.base.errors import AddressError, DecodeError
 from x400milter.routing.names import Name, address_path, folded, is_address_part, key_of, keyword
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address.model import ORAddress
 
 Weight = Annotated[int, Meta(ge=0, le=20)]
 Count = Annotated[int, Meta(ge=0)]

@@ -9,7 +9,7 @@ from enum import IntEnum, IntFlag
 
 from msgspec import Struct
 
-from x400milter.x400.address import ORAddress
+from x400milter.x400.address.model import ORAddress
 
 
 class ORName(Struct, frozen=True):

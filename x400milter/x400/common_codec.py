@@ -4,10 +4,10 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import TypeVar
 
-from x400milter import ber
-from x400milter.errors import DecodeError
+from x400milter.asn1 import ber
+from x400milter.asn1.schema import Tree, members, present
+from x400milter.base.errors import DecodeError
 from x400milter.x400.common import BuiltInType, Criticality, EncodedTypes, Extension, Priority
-from x400milter.x400.schema import Tree, members, present
 
 A = TypeVar("A")
 B = TypeVar("B")

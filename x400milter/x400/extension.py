@@ -1,16 +1,16 @@
 """Typed access to extensions.
 
 Envelopes and headings keep every extension as it travelled, known or not. To know another one, describe
-its value in a module in asn/ and make an ExtensionKind for it; the codecs need no change.
+its value in a module in asn1/modules/ and make an ExtensionKind for it; the codecs need no change.
 """
 
 from collections.abc import Callable, Iterable
 from typing import Generic, TypeVar
 
-from x400milter import ber
-from x400milter.errors import DecodeError
+from x400milter.asn1 import ber
+from x400milter.asn1.schema import Schema, Tree
+from x400milter.base.errors import DecodeError
 from x400milter.x400.common import Criticality, Extension
-from x400milter.x400.schema import Schema, Tree
 
 T = TypeVar("T")
 Extensions = tuple[Extension, ...]

@@ -3,7 +3,7 @@
 import re
 from datetime import UTC, datetime, timedelta, timezone
 
-from x400milter.memo import Memo
+from x400milter.base.memo import Memo
 
 _FIRST_YEAR = 1980
 _LAST_YEAR = 2079

@@ -1,5 +1,6 @@
 """Between asn1tools' trees and domains, identifiers and trace."""
 
+from x400milter.asn1.schema import Schema, Tree, members, present, unwritable
 from x400milter.x400.common import GlobalDomain, MTSIdentifier, OtherActions, Trace
 from x400milter.x400.common_codec import (
     optional,
@@ -10,7 +11,6 @@ from x400milter.x400.common_codec import (
     write_flags,
     write_types,
 )
-from x400milter.x400.schema import Schema, Tree, members, present, unwritable
 from x400milter.x400.times import read_mandatory_time, read_utc_time, write_utc_time
 
 TRANSFER = Schema("Transfer")

@@ -6,10 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.bodies import attachment, leaves, multipart, part, parts_of, receive, round_trip
-from x400milter import ber
-from x400milter.errors import Refused
+from x400milter.asn1 import ber
+from x400milter.base.errors import Refused
 from x400milter.mixer.body import x400_bp
-from x400milter.x400.body import (
+from x400milter.x400.common import Extension
+from x400milter.x400.p2.body import (
     BilaterallyDefined,
     ExtendedPart,
     External,
@@ -20,11 +21,10 @@ from x400milter.x400.body import (
     OtherBasicPart,
     RelatedFile,
 )
-from x400milter.x400.common import Extension
-from x400milter.x400.external import octets_of
-from x400milter.x400.heading import IPMIdentifier
-from x400milter.x400.ipm_extensions import MULTIPART, RFC822_FIELDS, Multipart
-from x400milter.x400.p2 import decode_body_part, encode_body_part
+from x400milter.x400.p2.content import decode_body_part, encode_body_part
+from x400milter.x400.p2.external import octets_of
+from x400milter.x400.p2.heading import IPMIdentifier
+from x400milter.x400.p2.ipm_extensions import MULTIPART, RFC822_FIELDS, Multipart
 
 DATA = bytes(range(256))
 TEXT = part("text/plain", b"See the file.")

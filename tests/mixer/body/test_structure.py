@@ -19,13 +19,13 @@ from tests.support.bodies import (
     shape,
 )
 from tests.support.environment import program, shared
-from x400milter.errors import Refused
+from x400milter.base.errors import Refused
 from x400milter.mail.mime import parse
-from x400milter.x400.body import BilaterallyDefined, IA5Text
-from x400milter.x400.heading import Heading, IPMIdentifier
-from x400milter.x400.ipm import IPM, ForwardedMessage
-from x400milter.x400.ipm_extensions import MULTIPART, MULTIPART_1495, Multipart
-from x400milter.x400.p1 import encode_apdu
+from x400milter.x400.p1.apdu import encode_apdu
+from x400milter.x400.p2.body import BilaterallyDefined, IA5Text
+from x400milter.x400.p2.heading import Heading, IPMIdentifier
+from x400milter.x400.p2.ipm import IPM, ForwardedMessage
+from x400milter.x400.p2.ipm_extensions import MULTIPART, MULTIPART_1495, Multipart
 
 PROFILES = [
     {},

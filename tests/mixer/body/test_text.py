@@ -3,9 +3,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.bodies import multipart, part, parts_of, receive, round_trip, send, shape
-from x400milter.x400.body import FileTransfer, GeneralText, IA5Text, Teletex
 from x400milter.x400.common import BuiltInType
-from x400milter.x400.ipm_extensions import RFC822_FIELDS
+from x400milter.x400.p2.body import FileTransfer, GeneralText, IA5Text, Teletex
+from x400milter.x400.p2.ipm_extensions import RFC822_FIELDS
 
 LATIN_1 = bytes.fromhex("1b2842 1b2d41 1b2141 1b7e")
 PROHIBITED = b"Conversion: Prohibited\r\n"

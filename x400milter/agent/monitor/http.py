@@ -14,8 +14,8 @@ from urllib.parse import parse_qs, urlsplit
 
 from msgspec import Struct
 
+from x400milter.base.errors import Error
 from x400milter.config.values import HostPort, Secret
-from x400milter.errors import Error
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from x400milter.agent.overview import Overview
+from x400milter.agent.admin.status import Overview
 
 # Present from the start, so that a rate sees their first increase.
 _EVENTS = ("queued", "transferred", "delivered", "deferred", "failed", "refused", "set aside")

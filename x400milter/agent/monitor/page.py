@@ -6,14 +6,14 @@ from sqlite3 import Connection
 
 import jinja2
 
-from x400milter import human
-from x400milter.agent import history
+from x400milter.agent.admin import track
+from x400milter.agent.admin.status import COLUMNS, overview
 from x400milter.agent.monitor import trend
-from x400milter.agent.overview import COLUMNS, overview
+from x400milter.base import human
+from x400milter.base.text import printable
 from x400milter.config.root import Config
 from x400milter.link.messages import State
-from x400milter.mixer.address import AddressMapper
-from x400milter.text import printable
+from x400milter.mixer.address.mapper import AddressMapper
 
 _FAILURES, _MATCHES = 20, 10
 
@@ -39,7 +39,7 @@ def render(
     samples: list[trend.Sample],
     search: str,
 ) -> str:
-    found = history.find(db, search, mapper, _MATCHES)
+    found = track.find(db, search, mapper, _MATCHES)
     return _template().render(
         gateway=config.gateway,
         now=datetime.now(UTC),
@@ -48,9 +48,9 @@ def render(
         charts=trend.charts([*samples, trend.sample(db)]),
         width=trend.WIDTH,
         height=trend.HEIGHT,
-        failures=history.recent_trouble(db, _FAILURES),
-        trouble=history.TROUBLE,
+        failures=track.recent_trouble(db, _FAILURES),
+        trouble=track.TROUBLE,
         search=search,
-        stories=[history.story(db, message, state.hops) for message in found],
+        stories=[track.story(db, message, state.hops) for message in found],
         human=human,
     )

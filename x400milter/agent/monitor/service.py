@@ -5,15 +5,15 @@ import logging
 from collections.abc import Callable
 from http import HTTPStatus
 
-from x400milter.agent.custody import Custody
-from x400milter.agent.database import reading
+from x400milter.agent.admin.status import overview, problems
 from x400milter.agent.monitor import trend
 from x400milter.agent.monitor.http import Response, Server
-from x400milter.agent.overview import overview, problems
+from x400milter.agent.qmgr.manager import Custody
+from x400milter.agent.queue.database import reading
+from x400milter.base.errors import Unavailable
 from x400milter.config.monitor import DEFAULT_LISTEN
 from x400milter.config.root import Config
 from x400milter.config.values import HostPort
-from x400milter.errors import Unavailable
 from x400milter.link.messages import State
 
 log = logging.getLogger(__name__)

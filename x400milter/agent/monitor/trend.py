@@ -8,8 +8,8 @@ from sqlite3 import Connection
 
 from msgspec import Struct
 
-from x400milter import human
-from x400milter.agent.ids import time_of
+from x400milter.agent.queue.ids import time_of
+from x400milter.base import human
 
 SAMPLE_SECONDS = 15
 WIDTH, HEIGHT = 480, 120

@@ -3,7 +3,8 @@
 from msgspec import Struct
 from msgspec.structs import replace
 
-from x400milter.limits import Limits
+from x400milter.base.limits import Limits
+from x400milter.base.profile import Profile
 from x400milter.mail.header import Field
 from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity
 from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
@@ -12,11 +13,10 @@ from x400milter.mail.transfer import UUENCODE
 from x400milter.mixer.body import bp15, ftbp, g3fax, harpoon, oda, oids, readable_copy, text, x400_bp
 from x400milter.mixer.body.information_types import is_extended, walk
 from x400milter.mixer.body.leaf import DISPOSITION, OCTET_STREAM, Leaf, is_attachment, part_header, read_leaf
+from x400milter.mixer.body.requested_conversion import Wish
 from x400milter.mixer.body.rules import Prohibitions, marker_for
-from x400milter.mixer.body.wanted import Wish
-from x400milter.profile import Profile
-from x400milter.x400.body import BilaterallyDefined, IA5Text
-from x400milter.x400.ipm import BodyPart
+from x400milter.x400.p2.body import BilaterallyDefined, IA5Text
+from x400milter.x400.p2.ipm import BodyPart
 
 # RFC 2157 chapter 7: any other mapping would ruin these.
 _ALWAYS_EXACT = frozenset({*SECURITY_MULTIPARTS, "message/external-body", "message/partial"})

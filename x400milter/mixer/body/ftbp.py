@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from x400milter.errors import Error
+from x400milter.base.errors import Error
 from x400milter.mail.dates import format_date, parse_date
 from x400milter.mail.header import Field, Header, make_field, text_field
 from x400milter.mail.mime import media_type_of
@@ -13,9 +13,9 @@ from x400milter.mail.words import decode_8bit, encode_words
 from x400milter.mixer.body import oids
 from x400milter.mixer.body.leaf import DISPOSITION, OCTET_STREAM, Leaf, from_lines, to_lines
 from x400milter.mixer.identifiers import to_ipm_identifier, to_msg_id
-from x400milter.x400 import iso2022
-from x400milter.x400.body import FileTransfer, RelatedFile
-from x400milter.x400.ipm_extensions import RFC822_FIELDS, RFC1327_FIELDS
+from x400milter.x400.charset import iso2022
+from x400milter.x400.p2.body import FileTransfer, RelatedFile
+from x400milter.x400.p2.ipm_extensions import RFC822_FIELDS, RFC1327_FIELDS
 
 _APPLICATIONS = {
     OCTET_STREAM: oids.EMA_UNKNOWN,

@@ -4,7 +4,7 @@ import re
 
 from msgspec.structs import replace
 
-from x400milter.limits import Limits
+from x400milter.base.limits import Limits
 from x400milter.mail import mime_writer, transfer
 from x400milter.mail.header import Field, Header, make_field
 from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity, parse
@@ -12,7 +12,7 @@ from x400milter.mail.mime_writer import CONTENT_TYPE, MIME_VERSION, TRANSFER_ENC
 from x400milter.mail.parameters import is_token
 from x400milter.mail.sevenbit import seven_bit_entity
 from x400milter.mixer.body.leaf import Leaf, exact_encoding, part_header
-from x400milter.x400.body import IA5Text
+from x400milter.x400.p2.body import IA5Text
 
 _START = re.compile(rb"MIME-Version[ \t]*:[ \t]*1\.0", re.IGNORECASE)
 _BLANK_LINE = (b"\n\n", b"\n\r\n")

@@ -7,8 +7,8 @@ from x400milter.mail.header import Field, write_fields
 from x400milter.mail.sevenbit import ascii_field
 from x400milter.mail.words import decode_8bit
 from x400milter.mixer.body.leaf import from_lines
-from x400milter.x400.body import IA5Text
-from x400milter.x400.ipm import BodyPart
+from x400milter.x400.p2.body import IA5Text
+from x400milter.x400.p2.ipm import BodyPart
 
 _FIRST_LINE = re.compile(rb"RFC-822-Headers:[ \t]*+(?:\r*+\n|\Z)", re.IGNORECASE)
 _FIELD_END = re.compile(r"\r?\n(?![ \t])")

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 
 from x400milter.mixer.body import oda, oids, x400_bp
-from x400milter.x400.body import ExtendedPart, FileTransfer, G3Fax, GeneralText
 from x400milter.x400.common import BuiltInType, EncodedTypes
-from x400milter.x400.ipm import BodyPart, ForwardedMessage
+from x400milter.x400.p2.body import ExtendedPart, FileTransfer, G3Fax, GeneralText
+from x400milter.x400.p2.ipm import BodyPart, ForwardedMessage
 
 _BUILT_IN = {
     0: BuiltInType.IA5_TEXT,

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from msgspec import Struct
 
-from x400milter.limits import Limits
+from x400milter.base.limits import Limits
 from x400milter.mail import mime_writer, transfer
 from x400milter.mail.header import CRLF, Field, Header, field_from_text
 from x400milter.mail.mime import Entity, media_type_of

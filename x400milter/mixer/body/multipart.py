@@ -9,9 +9,9 @@ from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity, media_type_of
 from x400milter.mail.mime_writer import CONTENT_TYPE
 from x400milter.mail.parameters import is_token
 from x400milter.mixer.body.leaf import is_attachment
-from x400milter.x400 import t61
-from x400milter.x400.heading import Heading
-from x400milter.x400.ipm_extensions import MULTIPART, MULTIPART_1495
+from x400milter.x400.charset import t61
+from x400milter.x400.p2.heading import Heading
+from x400milter.x400.p2.ipm_extensions import MULTIPART, MULTIPART_1495
 
 _SUBJECTS = {
     "mixed": "Multipart Message",

@@ -1,10 +1,10 @@
 """The ODA body part and application/oda (RFC 2161)."""
 
-from x400milter import ber
-from x400milter.errors import DecodeError
+from x400milter.asn1 import ber
+from x400milter.base.errors import DecodeError
 from x400milter.mixer.body import oids
 from x400milter.mixer.body.leaf import Leaf, make_leaf
-from x400milter.x400.body import ExtendedPart, External
+from x400milter.x400.p2.body import ExtendedPart, External
 
 MEDIA_TYPE = "application/oda"
 

@@ -11,8 +11,8 @@ from itertools import pairwise
 from x400milter.mail.charsets import decode_text
 from x400milter.mixer.body import bp15, ftbp, text
 from x400milter.mixer.body.leaf import Leaf, is_attachment, make_leaf
-from x400milter.x400.body import FileTransfer, GeneralText, IA5Text, MimePart
-from x400milter.x400.ipm import BodyPart
+from x400milter.x400.p2.body import FileTransfer, GeneralText, IA5Text, MimePart
+from x400milter.x400.p2.ipm import BodyPart
 
 _ALONE = "\r\n[The gateway simplified some punctuation.]\r\n"
 _BEFORE_THE_ORIGINAL = "\r\n[The gateway simplified some punctuation. The next part is the exact text.]\r\n"

@@ -6,7 +6,7 @@ from itertools import islice
 
 from msgspec.structs import replace
 
-from x400milter.limits import Limits
+from x400milter.base.limits import Limits
 from x400milter.mail import transfer
 from x400milter.mail.header import CRLF, Header, make_field
 from x400milter.mail.mime import Entity, parse

@@ -5,11 +5,11 @@ from contextlib import contextmanager
 
 from msgspec import Struct
 
-from x400milter.errors import LimitExceeded, Refused
-from x400milter.failure import Diagnostic, Failure, Reason
-from x400milter.limits import Limits
-from x400milter.profile import Profile
-from x400milter.text import printable_ascii
+from x400milter.base.errors import LimitExceeded, Refused
+from x400milter.base.failure import Diagnostic, Failure, Reason
+from x400milter.base.limits import Limits
+from x400milter.base.profile import Profile
+from x400milter.base.text import printable_ascii
 
 
 class Prohibitions(Struct, frozen=True):

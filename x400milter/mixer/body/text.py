@@ -8,8 +8,8 @@ from x400milter.mail import transfer
 from x400milter.mail.charsets import codec_name, decode_text
 from x400milter.mail.sevenbit import guess_charset
 from x400milter.mixer.body.leaf import Leaf, make_leaf
-from x400milter.x400 import iso2022
-from x400milter.x400.body import GeneralText, IA5Text, Teletex
+from x400milter.x400.charset import iso2022
+from x400milter.x400.p2.body import GeneralText, IA5Text, Teletex
 
 PLAIN = "text/plain"
 _UTF_8_WITH_MARK = "utf-8-sig"

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
-from x400milter.limits import Limits
+from x400milter.base.limits import Limits
+from x400milter.base.profile import Profile
 from x400milter.mail import mime_writer
 from x400milter.mail.header import CRLF, Field, Header
 from x400milter.mail.mime import Entity, media_type_of, parse
@@ -15,13 +16,13 @@ from x400milter.mixer.body import (
     g3fax,
     harpoon,
     multipart,
-    notes,
     oda,
     oids,
+    part_fields,
     readable_copy,
+    requested_conversion,
     rfc934,
     text,
-    wanted,
     x400_bp,
 )
 from x400milter.mixer.body.header_part import split_header_part
@@ -35,11 +36,10 @@ from x400milter.mixer.body.leaf import (
     write_leaf,
 )
 from x400milter.mixer.body.rules import NO_PROHIBITIONS, Nesting, Prohibitions, marker_for
-from x400milter.profile import Profile
-from x400milter.x400 import body
-from x400milter.x400.heading import Heading
-from x400milter.x400.ipm import BodyPart, ForwardedMessage
-from x400milter.x400.ipm_extensions import (
+from x400milter.x400.p2 import body
+from x400milter.x400.p2.heading import Heading
+from x400milter.x400.p2.ipm import BodyPart, ForwardedMessage
+from x400milter.x400.p2.ipm_extensions import (
     MULTIPART,
     MULTIPART_1495,
     RFC822_FIELDS,
@@ -70,13 +70,13 @@ class BodyToMail:
         self._forward = forward
         self._prohibitions = prohibitions
         self._nesting = Nesting(limits)
-        self._wanted: tuple[wanted.WantedConversion, ...] = ()
+        self._wanted: tuple[requested_conversion.WantedConversion, ...] = ()
 
     def convert(self, parts: Sequence[BodyPart], heading: Heading, carried: Iterable[Field]) -> MimeBody:
         """The body, and the `carried` fields with those that describe it."""
         header = Header(tuple(carried))
         outer = self._wanted
-        self._wanted = (*wanted.read_conversions(heading), *outer)
+        self._wanted = (*requested_conversion.read_conversions(heading), *outer)
         try:
             written = self._body(readable_copy.without_copies(parts), heading, header)
         finally:
@@ -86,7 +86,9 @@ class BodyToMail:
             own = ()  # RFC 2157 6.1
         elif own != (rfc934.MESSAGE_TYPE,):
             own = (MIME_VERSION, *own)
-        others = header.without(notes.NAME, CONTENT_TYPE, *ENCODING_FIELDS, *(field.name for field in own))
+        others = header.without(
+            part_fields.NAME, CONTENT_TYPE, *ENCODING_FIELDS, *(field.name for field in own)
+        )
         last = next((chunk for chunk in reversed(chunks) if chunk), CRLF)
         if self._nesting.depth == 0 and last[-2:] != CRLF:
             chunks += (CRLF,)
@@ -96,7 +98,7 @@ class BodyToMail:
         if len(parts) == 1 and (entity := self._tunnelled(parts[0], carried)):
             return harpoon.to_mail(entity)
         subtype = multipart.subtype_of(heading, carried)
-        noted = notes.read_notes(carried)
+        noted = part_fields.read_notes(carried)
         written = self._parts(parts, noted)
         types = [media_type_of(part.fields[0].value) for part in written]
         before_mime = self._profile.old_gateway and subtype in (None, "mixed", "digest")
@@ -134,7 +136,7 @@ class BodyToMail:
         return None if entity.media_type.startswith("multipart/") and not entity.parts else entity
 
     def _part(self, part: BodyPart, noted: Header) -> MimeBody:
-        conversion = wanted.wanted_for(part, self._wanted)
+        conversion = requested_conversion.wanted_for(part, self._wanted)
         if isinstance(part, ForwardedMessage):
             return self._forwarded(part, noted, conversion)
         if isinstance(part, body.IA5Text) and (entity := harpoon.find(part, self._limits)):
@@ -142,7 +144,7 @@ class BodyToMail:
         leaf = self._equivalent(part)
         encoding = None
         if conversion:
-            leaf = wanted.as_wanted(part, leaf, conversion)
+            leaf = requested_conversion.as_wanted(part, leaf, conversion)
             asked = conversion.encoding.strip().lower()
             encoding = asked if asked in ("base64", "quoted-printable") else None
         if leaf is None:
@@ -192,7 +194,7 @@ class BodyToMail:
         return write_leaf(make_leaf(OCTET_STREAM, leaf.data, {}, header), self._limits)
 
     def _forwarded(
-        self, part: ForwardedMessage, noted: Header, conversion: wanted.WantedConversion | None
+        self, part: ForwardedMessage, noted: Header, conversion: requested_conversion.WantedConversion | None
     ) -> MimeBody:
         if conversion and media_type_of(conversion.mime_type) == x400_bp.MEDIA_TYPE:
             return write_leaf(x400_bp.to_mail(part), self._limits)
@@ -208,9 +210,9 @@ class BodyToMail:
 
     def _nested_multipart(self, parts: Sequence[BodyPart], heading: Heading, carried: Header) -> MimeBody:
         subtype = multipart.subtype_of(heading, carried) or "mixed"
-        noted = notes.read_notes(carried)
+        noted = part_fields.read_notes(carried)
         parameters = _noted_parameters(noted.get(0), f"multipart/{subtype}")
-        others = carried.without(notes.NAME, CONTENT_TYPE, *ENCODING_FIELDS)
+        others = carried.without(part_fields.NAME, CONTENT_TYPE, *ENCODING_FIELDS)
         return mime_writer.multipart(subtype, self._parts(parts, noted), parameters, first_of_each(others))
 
 

@@ -7,24 +7,24 @@ from contextlib import contextmanager
 from msgspec import Struct
 from msgspec.structs import replace
 
-from x400milter.errors import AddressError, Refused
-from x400milter.limits import Limits
+from x400milter.base.errors import AddressError, Refused
+from x400milter.base.limits import Limits
+from x400milter.base.profile import Profile
 from x400milter.mail.header import Field, Header
 from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity
 from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
-from x400milter.mixer.body import multipart, notes, rfc934, wanted
+from x400milter.mixer.body import multipart, part_fields, requested_conversion, rfc934
 from x400milter.mixer.body.choice import Chooser, Mapped
 from x400milter.mixer.body.header_part import header_part
 from x400milter.mixer.body.information_types import information_types, is_extended, walk
 from x400milter.mixer.body.leaf import ENCODING_FIELDS, is_content_field, part_header, to_lines
 from x400milter.mixer.body.rules import NO_PROHIBITIONS, Nesting, Prohibitions
-from x400milter.profile import Profile
 from x400milter.x400.common import EncodedTypes, Extension
-from x400milter.x400.heading import Heading, IPMIdentifier
-from x400milter.x400.ipm import IPM, BodyPart, ForwardedMessage
-from x400milter.x400.ipm_extensions import MULTIPART, RFC822_FIELDS, Multipart
+from x400milter.x400.p2.heading import Heading, IPMIdentifier
+from x400milter.x400.p2.ipm import IPM, BodyPart, ForwardedMessage
+from x400milter.x400.p2.ipm_extensions import MULTIPART, RFC822_FIELDS, Multipart
 
-_WANTED = wanted.FIELD.lower()
+_WANTED = requested_conversion.FIELD.lower()
 
 
 class X400Body(Struct, frozen=True):
@@ -54,7 +54,7 @@ class BodyToX400:
         self._seed = seed
         self._text_only = profile.text_only and not prohibitions.forbid_loss
         self._nesting = Nesting(limits)
-        self._wishes: list[dict[str, wanted.Wish]] = []
+        self._wishes: list[dict[str, requested_conversion.Wish]] = []
         self._multiparts = 0
         self._extended_heading = False
         self._converted: list[BodyPart] = []
@@ -71,7 +71,7 @@ class BodyToX400:
         message = rfc934.read(message, self._limits)
         own = [field for field in message.fields if is_content_field(field) or field.key == _WANTED]
         # Notes from an earlier crossing would be about other parts.
-        others = message.header.without(notes.NAME, *ENCODING_FIELDS, *(field.name for field in own))
+        others = message.header.without(part_fields.NAME, *ENCODING_FIELDS, *(field.name for field in own))
         entity = replace(message, header=Header(tuple(own)))
         with self._wishing(entity):
             entity = self._simplified(entity)
@@ -82,15 +82,15 @@ class BodyToX400:
 
     @contextmanager
     def _wishing(self, entity: Entity) -> Iterator[None]:
-        self._wishes.append(wanted.read_wishes(entity.header))
+        self._wishes.append(requested_conversion.read_wishes(entity.header))
         try:
             yield
         finally:
             self._wishes.pop()
 
-    def _wish_for(self, entity: Entity) -> wanted.Wish | None:
+    def _wish_for(self, entity: Entity) -> requested_conversion.Wish | None:
         """A part's own field goes before those of the multiparts around it, innermost first."""
-        own = wanted.read_wishes(entity.header).get(wanted.THIS_PART)
+        own = requested_conversion.read_wishes(entity.header).get(requested_conversion.THIS_PART)
         inherited = (wishes.get(entity.media_type) for wishes in reversed(self._wishes))
         return own or next(filter(None, inherited), None)
 
@@ -103,21 +103,21 @@ class BodyToX400:
             mapped = self._part(entity)
         left_over = Header(mapped.left_over)
         plain = [field for field in left_over.without(CONTENT_TYPE) if is_content_field(field)]
-        noted = notes.write_notes(1, left_over.without(*(field.name for field in plain)))
+        noted = part_fields.write_notes(1, left_over.without(*(field.name for field in plain)))
         return X400Body(mapped.parts, (*plain, *noted))
 
     def _multipart(self, entity: Entity, is_a_message: bool) -> X400Body:
-        fields = list(part_header(entity).without(CONTENT_TYPE, wanted.FIELD))
+        fields = list(part_header(entity).without(CONTENT_TYPE, requested_conversion.FIELD))
         parts: list[BodyPart] = []
         with self._nesting.enter(len(entity.parts)):
             for number, child in enumerate(entity.parts, 1):
                 with self._wishing(child):
                     mapped = self._part(self._simplified(child))
                 parts += mapped.parts
-                fields += notes.write_notes(number, mapped.left_over)
+                fields += part_fields.write_notes(number, mapped.left_over)
         parameters = {name: value for name, value in entity.parameters.items() if name != "boundary"}
         if parameters:
-            fields += notes.write_notes(0, [content_type(entity.media_type, parameters)])
+            fields += part_fields.write_notes(0, [content_type(entity.media_type, parameters)])
         subtype = entity.media_type.partition("/")[2]
         all_forwarded = all(isinstance(part, ForwardedMessage) for part in parts)
         if is_a_message and subtype == "mixed" and len(entity.parts) > 1 and not all_forwarded:
@@ -131,7 +131,7 @@ class BodyToX400:
         if _is_split(entity):
             return Mapped(self._nested_multipart(entity))
         wish = self._wish_for(entity)
-        entity = replace(entity, header=entity.header.without(wanted.FIELD))
+        entity = replace(entity, header=entity.header.without(requested_conversion.FIELD))
         if entity.media_type == "message/rfc822" and wish is None:
             return self._message(entity)
         return self._chooser.choose(entity, wish)

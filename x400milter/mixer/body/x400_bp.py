@@ -1,12 +1,12 @@
 """Any X.400 body part in MIME, as application/x400-bp (RFC 2157 3.2)."""
 
-from x400milter.errors import DecodeError, LimitExceeded, Refused
-from x400milter.limits import Limits
+from x400milter.base.errors import DecodeError, LimitExceeded, Refused
+from x400milter.base.limits import Limits
 from x400milter.mixer.body import oids
 from x400milter.mixer.body.leaf import Leaf, make_leaf
-from x400milter.x400 import body
-from x400milter.x400.ipm import BodyPart, ForwardedMessage
-from x400milter.x400.p2 import decode_body_part, encode_body_part
+from x400milter.x400.p2 import body
+from x400milter.x400.p2.content import decode_body_part, encode_body_part
+from x400milter.x400.p2.ipm import BodyPart, ForwardedMessage
 
 MEDIA_TYPE = "application/x400-bp"
 

@@ -1,0 +1,35 @@
+"""Finds the queue's spelling of an address that an operator types."""
+
+import contextlib
+
+from msgspec import Struct
+
+from x400milter.base.errors import AddressError
+from x400milter.mixer.address.mapper import AddressMapper
+from x400milter.x400.address.model import ORAddress
+from x400milter.x400.address.text import has_only_levels
+
+
+class Spellings(Struct, frozen=True):
+    """All in lower case."""
+
+    whole: frozenset[str]
+    ending: str | None = None  # an O/R prefix is written last
+
+    def match(self, address: str) -> bool:
+        address = address.lower()
+        return address in self.whole or (self.ending is not None and address.endswith(self.ending))
+
+
+def spellings(text: str, mapper: AddressMapper) -> Spellings:
+    """Of a mail address, an O/R address or an O/R prefix. Raises AddressError for anything else."""
+    text = text.strip().removeprefix("<").removesuffix(">")
+    if "@" in text:
+        forms = {text}
+        for role in ("recipient", "sender"):
+            with contextlib.suppress(AddressError):
+                forms.add(str(mapper.to_x400(text, role=role)))
+        return Spellings(frozenset(form.lower() for form in forms))
+    address = ORAddress.from_text(text)
+    written = str(address).lower()
+    return Spellings(frozenset({written}), written if has_only_levels(address) else None)

@@ -1,0 +1,264 @@
+"""A bound association at work, whoever opened it: custody, turns and idleness."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack, nullcontext
+
+from x400milter.agent.channels.base import Transfer
+from x400milter.agent.channels.p1.connection import Connection
+from x400milter.agent.channels.p1.hop import Hop
+from x400milter.base.errors import Refused, Unavailable
+from x400milter.base.failure import try_later
+from x400milter.base.limits import BULKY
+from x400milter.osi import events, rtse
+from x400milter.osi.errors import Cut, LayerError, Refusal
+from x400milter.osi.rtse import Turn
+from x400milter.osi.rtse_apdu import LAYER
+from x400milter.osi.spdu import Reference
+
+_MESSAGES_IN_A_TURN = 20  # once the other side has asked for it
+_TOO_LARGE = "p1: refused a message from %s that is larger than limits.message_size"
+
+log = logging.getLogger(__name__)
+
+Redial = Callable[[Reference], Awaitable[Connection]]
+
+
+class Dialogue:
+    """`redial` is given for an association that we opened, and recovers it."""
+
+    def __init__(
+        self, hop: Hop, connection: Connection, redial: Redial | None = None, may_send: bool = True
+    ) -> None:
+        self._hop, self._connection, self._redial = hop, connection, redial
+        self._exchange, self._outbox = hop.site.exchange, hop.outbox
+        self.ended_early = "the peer released the association at once"  # empty once we have had the turn
+        self._transfer: Transfer | None = None
+        self._room = AsyncExitStack()  # the share of memory that the current transfer holds
+        self._has_room = False
+        self._may_send = may_send
+        self._releasing = self._we_asked = self._they_asked = False
+        self._owe_turn = True
+        self._sent_this_turn = 0
+        self._now = asyncio.get_running_loop().time
+        self._idle_since = self._now()
+
+    @property
+    def _association(self) -> rtse.Association:
+        return self._connection.association
+
+    async def run(self) -> None:
+        try:
+            while True:
+                try:
+                    return await self._converse()
+                except LayerError as error:
+                    if not await self._survive(error):
+                        return None
+        finally:
+            if self._transfer:
+                self._outbox.put_back(self._transfer)
+            await self._free_room()
+            self._association.abort()
+
+    async def close(self) -> None:
+        await self._connection.close()
+
+    async def _converse(self) -> None:
+        connection = self._connection
+        self._hop.connections.add(connection)
+        try:
+            while not isinstance(event := connection.poll(), events.Released):
+                if event is not None:
+                    await self._on(event)
+                    # A caller that never pauses must not outlast the settings that let it in.
+                    if self._hop.retired and not self._redial and not self._busy:
+                        return
+                elif self._busy:
+                    await self._await_peer()
+                elif not await self._act() and not await self._rest():
+                    return
+        finally:
+            self._hop.connections.discard(connection)
+
+    @property
+    def _busy(self) -> bool:
+        association = self._association
+        transferring = association.sender.active or association.receiver.active
+        return transferring or self._releasing or association.turn is Turn.LEAVING
+
+    async def _await_peer(self) -> None:
+        seconds = self._hop.site.config.p1.timeout
+        if self._association.held > BULKY and not self._has_room:
+            try:
+                async with asyncio.timeout(seconds):
+                    await self._room.enter_async_context(self._hop.room_to_receive())
+            except TimeoutError:
+                raise Cut(LAYER, "other large messages left no room for this one") from None
+            self._has_room = True
+        elif not await self._connection.wait(seconds):
+            raise Cut(LAYER, f"the peer was silent for {seconds:g} seconds (p1.timeout)")
+
+    async def _free_room(self) -> None:
+        if self._has_room:
+            self._has_room = False
+            await self._room.aclose()
+
+    async def _on(self, event: rtse.Event) -> None:
+        name = self._hop.name
+        match event:
+            case events.Received() | events.Oversized():
+                await self._store(event)
+            case events.Transferred() | events.Rejected():
+                await self._settle(event)
+            case events.TooLarge():
+                log.warning(_TOO_LARGE, name)
+                await self._free_room()
+            case events.Resumed(offset):
+                log.info("p1: %s resumes a transfer after %d octets", name, offset)
+            case events.TurnAsked():
+                self._they_asked = True
+            case events.TurnMoved():
+                self._we_asked = self._they_asked = False
+                self._sent_this_turn = 0
+
+    async def _store(self, event: events.Received | events.Oversized) -> None:
+        name, taken = self._hop.name, True
+        try:
+            if isinstance(event, events.Received):
+                await self._exchange.accept(event.apdu, name)
+            else:
+                taken = await self._exchange.refuse_oversized(event.start, event.size, name)
+        except Unavailable as error:
+            log.warning("p1: %s must keep a message that we cannot store: %s", name, error)
+            self._association.decline()
+        else:
+            if taken:
+                self._association.confirm()
+                self._owe_turn = True  # it may have more
+            else:
+                log.warning(_TOO_LARGE, name)
+                self._association.decline(for_good=True)
+        await self._free_room()
+        self._idle_since = self._now()
+
+    async def _settle(self, outcome: events.Transferred | events.Rejected) -> None:
+        transfer, name, self._transfer = self._transfer, self._hop.name, None
+        assert transfer
+        await self._free_room()
+        if isinstance(outcome, events.Transferred):
+            await self._outbox.sent(transfer)
+        elif outcome.cannot_receive:
+            self._may_send = False
+            self._exchange.hop_down(name, f"{LAYER}: the peer declined a message: {outcome.text}")
+            self._outbox.advanced(transfer, None)
+            await self._outbox.broke(transfer, outcome.text)
+        else:
+            await self._outbox.failed(transfer, try_later(f"{name} declined the message: {outcome.text}"))
+        self._idle_since = self._now()
+
+    @property
+    def _sending(self) -> bool:
+        return self._may_send and not self._hop.retired
+
+    @property
+    def _patience(self) -> float:
+        """Seconds until an idle association should end. A caller is left to end its own if it can."""
+        settings = self._hop.site.config.p1
+        leads = self._redial or self._association.turn is Turn.OURS
+        if self._hop.retired or (leads and not self._may_send):
+            return 0
+        return self._idle_since + (settings.idle_timeout if leads else settings.timeout) - self._now()
+
+    async def _act(self) -> bool:
+        """Do the next thing between transfers; False when there is none."""
+        association = self._association
+        two_way = association.terms.two_way
+        if association.turn is Turn.THEIRS:
+            if self._we_asked or not two_way:
+                return False
+            has_mail = self._sending and self._exchange.has_work(self._hop.name)
+            self._we_asked = has_mail or bool(self._redial and self._patience <= 0)
+            if self._we_asked:
+                association.ask_for_turn(rtse.NORMAL if has_mail else rtse.TO_RELEASE)
+            return self._we_asked
+        self.ended_early = ""
+        had_share = self._they_asked and self._sent_this_turn >= _MESSAGES_IN_A_TURN
+        if self._sending and not had_share and (transfer := self._outbox.take()):
+            await self._send(transfer)
+        elif two_way and (not self._redial or (self._sending and (self._they_asked or self._owe_turn))):
+            self._owe_turn = False
+            association.give_turn()
+        elif self._patience <= 0:
+            self._releasing = True
+            association.release()
+        else:
+            return False
+        return True
+
+    async def _rest(self) -> bool:
+        """Wait for the peer or for mail; False when the association has been idle for long enough."""
+        association = self._association
+        if self._we_asked and self._redial:
+            await self._await_peer()
+            return True
+        if self._patience <= 0:
+            # One that we opened always gets as far as a release.
+            return bool(self._redial) or association.turn is Turn.OURS
+        if association.held > BULKY and not self._has_room:
+            await self._await_peer()
+            return True
+        if not association.held:  # a transfer may have been discarded
+            await self._free_room()
+        could_send = association.turn is Turn.OURS or (association.terms.two_way and not self._we_asked)
+        with self._hop.waiting_for_mail(self._connection) if could_send and self._sending else nullcontext():
+            await self._connection.wait(self._patience)
+        return True
+
+    async def _send(self, transfer: Transfer) -> None:
+        self._transfer = transfer
+        if transfer.size > BULKY:
+            await self._free_room()
+            await self._room.enter_async_context(self._hop.room_to_send())
+            self._has_room = True
+        try:
+            content = await self._exchange.content(transfer)
+        except Refused as error:
+            self._transfer = None
+            await self._free_room()
+            await self._outbox.failed(transfer, error.failure)
+            return
+        self._sent_this_turn += 1
+        self._association.transfer(content, self._outbox.checkpoint(transfer))
+
+    async def _survive(self, error: LayerError) -> bool:
+        """Settle the transfer that a failure has broken, or recover the association and resume it."""
+        transfer, name, cut = self._transfer, self._hop.name, isinstance(error, Cut)
+        level = logging.WARNING if transfer or self._association.receiver.active or not cut else logging.INFO
+        log.log(level, "p1: the association with %s ended: %s", name, error)
+        if cut:
+            self._connection.cut()
+        if not transfer:
+            self.ended_early = self.ended_early and str(error)
+            return False
+        await self._free_room()
+        resumable = cut and self._hop.site.config.p1.recovery_timeout
+        checkpoint = self._association.sender.checkpoint if resumable else None
+        if self._outbox.advanced(transfer, checkpoint) and checkpoint and self._redial and self._sending:
+            try:
+                self._connection = await self._redial(checkpoint.reference)
+            except LayerError as failure:
+                log.info("p1: the association with %s was not recovered: %s", name, failure)
+                if isinstance(failure, Refusal):
+                    self._outbox.advanced(transfer, None)
+            else:
+                log.info("p1: resuming %s to %s after %d octets", transfer.queue_id, name, checkpoint.offset)
+                self._they_asked = False
+                await self._send(transfer)
+                return True
+        self._transfer = None
+        await self._outbox.broke(transfer, str(error))
+        if self._outbox.peer_takes_nothing:
+            self._exchange.hop_down(name, str(error))
+        return False

@@ -1,0 +1,59 @@
+"""The channel that serves every peer whose protocol is "p1"."""
+
+import asyncio
+from collections.abc import Mapping
+
+from x400milter.agent.channels.base import Exchange
+from x400milter.agent.channels.p1 import authentication, tls
+from x400milter.agent.channels.p1.hop import Hop, Site
+from x400milter.agent.channels.p1.initiator import Caller
+from x400milter.agent.channels.p1.listener import Listener
+from x400milter.config.p1 import P1Peer
+from x400milter.config.root import Config
+from x400milter.runtime.tasks import Tasks
+
+_GRACE = 5.0  # seconds for transfers to finish when we stop
+
+
+class P1Channel:
+    def __init__(self, config: Config, exchange: Exchange) -> None:
+        self._site = Site(config, exchange, knows_all_peers=not config.ldap.servers)
+        self._hops: dict[str, Hop] = {}
+        self._callers: dict[str, asyncio.Task[None]] = {}
+        self._tasks = Tasks()
+        self._stopped = False
+        self._listener = Listener(self._site, self._hops, self._tasks)
+
+    async def start(self) -> None:
+        self.reconfigure(self._site.config)
+
+    async def stop(self) -> None:
+        self._stopped = True
+        self._listener.stop()
+        self.set_peers({})
+        await self._tasks.finish(_GRACE)
+        self._listener.recovery.clear()
+
+    def reconfigure(self, config: Config) -> None:
+        """Raises ConfigError or Unavailable with nothing changed. Certificates are read again."""
+        contexts = tls.context(config.p1, server=False), tls.context(config.p1, server=True)
+        self._listener.listen(config.p1.listen)
+        self._site.config = config
+        self._site.client_tls, self._site.server_tls = contexts
+        self.set_peers(authentication.configured(config))
+
+    def peers_changed(self, config: Config, complete: bool) -> None:
+        self._site.knows_all_peers = complete
+        if not self._stopped:
+            self.set_peers(authentication.configured(config))
+
+    def set_peers(self, wanted: Mapping[str, P1Peer]) -> None:
+        """The one way in for peers, by hop. Associations with one that has changed or gone are wound up."""
+        for name in [name for name, hop in self._hops.items() if wanted.get(name) != hop.peer]:
+            self._hops.pop(name).retire()
+            if caller := self._callers.pop(name, None):
+                caller.cancel()
+        for name in wanted.keys() - self._hops.keys():
+            hop = self._hops[name] = Hop(self._site, name, wanted[name])
+            if hop.peer.address:
+                self._callers[name] = self._tasks.start(Caller(hop, self._tasks).run())

@@ -1,0 +1,91 @@
+"""Opens associations to one peer, for mail that waits or to poll it."""
+
+import asyncio
+import logging
+
+from x400milter.agent.channels.p1.association import Dialogue
+from x400milter.agent.channels.p1.connect import Dialler
+from x400milter.agent.channels.p1.connection import Connection
+from x400milter.agent.channels.p1.hop import Hop
+from x400milter.osi.errors import LayerError
+from x400milter.osi.spdu import Reference
+from x400milter.runtime.tasks import Tasks
+
+_ONE_MORE_AFTER = 60.0  # seconds, once the peer has refused a further association
+_AFTER_A_FAULT = 1.0  # seconds; the back-off itself may be what failed
+_INTERNAL_ERROR = "an internal error; see the log"
+
+log = logging.getLogger(__name__)
+
+
+class Caller:
+    """Dials one call at a time, so that a dead peer costs one attempt for each back-off."""
+
+    def __init__(self, hop: Hop, tasks: Tasks) -> None:
+        self._hop, self._tasks, self._exchange = hop, tasks, hop.site.exchange
+        self._open: set[asyncio.Task[None]] = set()
+        self._now = asyncio.get_running_loop().time
+        self._next_poll = self._now()
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._until_needed()
+                connection = await self._dial()
+            except LayerError as error:
+                await self._not_reached(str(error))
+            except Exception:
+                log.exception("p1: calling %s failed unexpectedly", self._hop.name)
+                await self._not_reached(_INTERNAL_ERROR)
+                await asyncio.sleep(_AFTER_A_FAULT)
+            else:
+                self._exchange.hop_up(self._hop.name)
+                task = self._tasks.start(self._converse(connection))
+                self._open.add(task)
+                task.add_done_callback(self._open.discard)
+                await asyncio.sleep(0)  # it takes its first message before we look for more
+            self._next_poll = self._now() + self._hop.peer.poll
+
+    async def _until_needed(self) -> None:
+        hop = self._hop
+        while True:
+            if len(self._open) >= hop.peer.associations:
+                await asyncio.wait(self._open, return_when=asyncio.FIRST_COMPLETED)
+                continue
+            try:
+                async with asyncio.timeout_at(self._next_poll if hop.peer.poll else None):
+                    await hop.all_busy.wait()
+                    await self._exchange.wait(hop.name)
+            except TimeoutError:
+                if not self._open:
+                    return
+                self._next_poll = self._now() + hop.peer.poll
+            else:
+                if hop.all_busy.is_set() and self._exchange.has_work(hop.name):
+                    return
+                await asyncio.sleep(0)
+
+    async def _dial(self, recover: Reference | None = None) -> Connection:
+        hop = self._hop
+        return await Dialler(hop.site.config, hop.site.client_tls, hop.name, hop.peer).dial(recover)
+
+    async def _not_reached(self, why: str) -> None:
+        if self._open:
+            log.debug("p1: %s takes no further association: %s", self._hop.name, why)
+            await asyncio.wait(self._open, timeout=_ONE_MORE_AFTER, return_when=asyncio.FIRST_COMPLETED)
+        else:
+            self._hop.outbox.acquit_all()
+            self._exchange.hop_down(self._hop.name, why)
+
+    async def _converse(self, connection: Connection) -> None:
+        dialogue = Dialogue(self._hop, connection, self._dial)
+        try:
+            await dialogue.run()
+        except Exception:
+            self._exchange.hop_down(self._hop.name, _INTERNAL_ERROR)
+            raise
+        else:
+            if dialogue.ended_early:  # no message can be blamed, so nothing else would slow the calls down
+                self._exchange.hop_down(self._hop.name, dialogue.ended_early)
+        finally:
+            await dialogue.close()

@@ -1,0 +1,98 @@
+"""One peer's outgoing mail, as its associations see it. Each transfer that is taken is settled here."""
+
+from dataclasses import dataclass
+
+from x400milter.agent.channels.base import Exchange, Transfer
+from x400milter.base.failure import Failure, try_later
+from x400milter.base.limits import BULKY
+from x400milter.osi.sender import Checkpoint
+
+_MOST_PASSED_OVER = 64
+_MOST_TROUBLES = 256
+_BROKEN_IN_A_ROW = 3
+
+
+@dataclass(slots=True)
+class _Trouble:
+    checkpoint: Checkpoint | None = None
+    furthest: int = 0
+    suspect: bool = False
+
+
+def _key(transfer: Transfer) -> tuple[int, str, int]:
+    return transfer.id, transfer.queue_id, transfer.size
+
+
+class Outbox:
+    def __init__(self, exchange: Exchange, hop: str, associations: int) -> None:
+        self._exchange, self._hop = exchange, hop
+        # Large messages leave one association free, so that small ones can overtake them.
+        self._large_room = max(associations - 1, 1)
+        self._passed_over: list[Transfer] = []
+        self._troubles: dict[tuple[int, str, int], _Trouble] = {}
+        self._broken_in_a_row = 0
+
+    @property
+    def peer_takes_nothing(self) -> bool:
+        """Message after message has broken its association, so the peer is at fault."""
+        return self._broken_in_a_row >= _BROKEN_IN_A_ROW
+
+    def take(self) -> Transfer | None:
+        while (transfer := self._exchange.take(self._hop)) and transfer.size > BULKY:
+            if self._large_room > 0 or len(self._passed_over) >= _MOST_PASSED_OVER:
+                self._large_room -= 1
+                break
+            self._passed_over.append(transfer)
+        return transfer
+
+    def checkpoint(self, transfer: Transfer) -> Checkpoint | None:
+        trouble = self._troubles.get(_key(transfer))
+        return trouble.checkpoint if trouble else None
+
+    def advanced(self, transfer: Transfer, checkpoint: Checkpoint | None) -> bool:
+        """Note where a broken transfer can resume. True if it has never got so far."""
+        trouble = self._troubles.setdefault(_key(transfer), _Trouble())
+        if len(self._troubles) > _MOST_TROUBLES:
+            del self._troubles[next(iter(self._troubles))]
+        trouble.checkpoint = checkpoint
+        if not checkpoint or checkpoint.offset <= trouble.furthest:
+            return False
+        trouble.furthest, trouble.suspect = checkpoint.offset, False
+        return True
+
+    def acquit_all(self) -> None:
+        """The peer is down, so the breaks were not the messages' doing."""
+        for trouble in self._troubles.values():
+            trouble.suspect = False
+
+    async def broke(self, transfer: Transfer, why: str) -> None:
+        """The first time may be chance. The second, the message steps aside so that others get through."""
+        self.advanced(transfer, self.checkpoint(transfer))
+        trouble = self._troubles[_key(transfer)]
+        if trouble.suspect:
+            self._broken_in_a_row += 1
+            await self.failed(transfer, try_later(f"{self._hop} did not take the message: {why}", "4.4.2"))
+        else:
+            trouble.suspect = True
+            self.put_back(transfer)
+
+    async def sent(self, transfer: Transfer) -> None:
+        self._troubles.pop(_key(transfer), None)
+        self._broken_in_a_row = 0
+        await self._exchange.sent(transfer, wait=False)
+        self._settled(transfer)
+
+    async def failed(self, transfer: Transfer, failure: Failure) -> None:
+        self._troubles.pop(_key(transfer), None)
+        await self._exchange.failed(transfer, failure)
+        self._settled(transfer)
+
+    def put_back(self, transfer: Transfer) -> None:
+        self._exchange.put_back(transfer)
+        self._settled(transfer)
+
+    def _settled(self, transfer: Transfer) -> None:
+        if transfer.size > BULKY:
+            self._large_room += 1
+            while self._passed_over:
+                self._exchange.put_back(self._passed_over.pop())

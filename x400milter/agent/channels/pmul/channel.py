@@ -1,0 +1,155 @@
+"""Joins the P_Mul node to the sockets, the clock and the queue."""
+
+import asyncio
+import logging
+import math
+import sqlite3
+import time
+from collections.abc import Collection
+
+from x400milter.agent.admin import emcon
+from x400milter.agent.channels.pmul.inbox import Inbox
+from x400milter.agent.channels.pmul.nodes import Peers, link_of
+from x400milter.agent.channels.pmul.outbox import Outbox
+from x400milter.agent.channels.pmul.sockets import Sockets
+from x400milter.agent.qmgr.manager import Custody
+from x400milter.agent.queue.pmul_journal import Journal
+from x400milter.base.errors import ConfigError, DecodeError
+from x400milter.config.pmul import IPv4
+from x400milter.config.root import Config
+from x400milter.pmul.node import Datagram, Node
+from x400milter.pmul.pdu import decode
+
+log = logging.getLogger(__name__)
+
+_NEED_A_RESTART = ("node_id", "interface", "group", "data_port", "ack_port", "ttl")
+_SEND_AT_ONCE = 64
+_RETRY_SECONDS = 1.0
+_COMPLAINT_SECONDS = 60.0
+_LONGEST_SLEEP = 60.0  # deadlines are times of day, and the clock may be set meanwhile
+
+
+class PmulChannel:
+    """It does nothing unless `pmul.node_id` is set."""
+
+    def __init__(self, config: Config, custody: Custody) -> None:
+        self._config = config
+        self._custody = custody
+        self._id = config.pmul.node_id.number if config.pmul.node_id else 0
+        self._peers = Peers(config)
+        self._journal = Journal(custody.database)
+        self._inbox = Inbox(self._id, config, custody, self._journal, self._wake)
+        self._outbox = Outbox(self._id, config, custody, self._journal, self._wake)
+        self._node = Node(self._outbox.sender, self._inbox.receiver)
+        self._sockets: Sockets | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+        self._complain_at = 0.0
+
+    async def start(self) -> None:
+        if not self._config.pmul.node_id:
+            return
+        self._set_silent(emcon.silent_nodes(self._custody.database.reader), True)
+        if self._node.silent:
+            log.warning("pmul: this node keeps silence; `x400milter emcon off` ends that")
+        self._sockets = Sockets(self._config.pmul, self._received)
+        self._inbox.restore()
+        self._outbox.restore()
+        self._custody.scheduler.recalls.append(self._outbox.recall)
+        self._wake()
+
+    async def run(self) -> None:
+        """Until it is cancelled."""
+        if self._sockets:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._inbox.run())
+                tasks.create_task(self._outbox.run())
+
+    async def stop(self) -> None:
+        if self._sockets:
+            self._sockets.close()
+            self._sockets = None
+        if self._timer:
+            self._timer.cancel()
+        await self._outbox.close()
+        await self._journal.close()
+
+    def reconfigure(self, config: Config) -> None:
+        for key in _NEED_A_RESTART:
+            if getattr(config.pmul, key) != getattr(self._config.pmul, key):
+                raise ConfigError(f"{config.path}: pmul.{key}: a change needs a restart")
+        self._config = config
+        self._inbox.peers = self._peers = Peers(config)
+        self._inbox.receiver.room = config.pmul.unfinished_bytes
+        self._node.set_link(link_of(config.pmul))
+        self._outbox.set_peers(self._peers)
+
+    async def emcon(self, peers: Collection[str], silent: bool) -> None:
+        """Begin or end the silence of these peers, or with none that of this node."""
+        nodes = emcon.nodes_named(self._config, peers)
+        if silent:  # at once, and even if the disk is full
+            self._set_silent(nodes, True)
+        await emcon.store(self._custody.database, nodes, silent)
+        self._set_silent(nodes, silent)
+        log.info("pmul: EMCON is %s for %s", "on" if silent else "off", ", ".join(peers) or "this node")
+
+    def _set_silent(self, nodes: Collection[int], silent: bool) -> None:
+        for node in nodes:
+            if node == emcon.THIS_NODE:
+                self._node.silent = silent
+            else:
+                self._outbox.set_silent(node, silent)
+        self._wake()
+
+    def _received(self, datagram: bytes, host: str) -> None:
+        try:
+            pdu = decode(datagram)
+        except DecodeError as error:
+            self._complain(host, str(error))
+            return
+        if self._peers.hosts.get(pdu.source) == host:
+            self._node.receive(pdu, time.time())
+            self._wake()
+        elif pdu.source != self._id:  # our own multicast comes back to us
+            self._complain(host, f"no peer has the node ID {IPv4(pdu.source)} at that address")
+
+    def _complain(self, host: str, why: str) -> None:
+        if (now := time.monotonic()) >= self._complain_at:
+            self._complain_at = now + _COMPLAINT_SECONDS
+            log.warning("pmul: a datagram from %s is dropped: %s (said once a minute at most)", host, why)
+
+    def _wake(self) -> None:
+        self._poll_at(self._node.next_poll())
+
+    def _poll_at(self, when: float) -> None:
+        if not self._sockets or when >= self._timer_at:
+            return
+        if self._timer:
+            self._timer.cancel()
+        self._timer_at = when
+        self._timer = asyncio.get_running_loop().call_later(
+            min(when - time.time(), _LONGEST_SLEEP), self._poll
+        )
+
+    def _poll(self) -> None:
+        self._timer, self._timer_at = None, math.inf
+        next_poll = time.time() + _RETRY_SECONDS
+        try:
+            for _ in range(_SEND_AT_ONCE):
+                if not (self._sockets and (datagram := self._node.poll(time.time()))):
+                    break
+                self._send(self._sockets, datagram)
+            next_poll = self._node.next_poll()
+        except sqlite3.Error as error:
+            log.error("pmul: the queue cannot be read: %s", error)
+        finally:
+            self._poll_at(next_poll)
+
+    def _send(self, sockets: Sockets, datagram: Datagram) -> None:
+        settings, peers = self._config.pmul, self._peers
+        nodes = datagram.nodes & peers.hosts.keys()
+        direct = nodes if datagram.is_ack else nodes & peers.unicast
+        hosts = {peers.hosts[node] for node in direct} | ({str(settings.group)} if nodes - direct else set())
+        for host in hosts:
+            sockets.send(datagram.octets, host, settings.ack_port if datagram.is_ack else settings.data_port)
+        self._node.sent_copies(datagram, len(hosts))

@@ -1,0 +1,76 @@
+"""The channel's UDP sockets."""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Callable
+
+from x400milter.base.errors import Unavailable
+from x400milter.config.pmul import PmulSection
+
+log = logging.getLogger(__name__)
+
+_RECEIVE_BUFFER = 4 * 1024 * 1024
+_READ_AT_ONCE = 64
+
+
+def _bound(host: str, port: int) -> socket.socket:
+    opened = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    try:
+        opened.setblocking(False)
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # nodes on one host share the group
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
+        opened.bind((host, port))
+    except OSError:
+        opened.close()
+        raise
+    return opened
+
+
+class Sockets:
+    def __init__(self, settings: PmulSection, received: Callable[[bytes, str], None]) -> None:
+        """`received` is given each datagram and the host that it came from. Raises Unavailable."""
+        self._received = received
+        self._sockets: list[socket.socket] = []
+        self._fault = ""
+        try:
+            self._open(settings)
+        except OSError as error:
+            self.close()
+            raise Unavailable(f"cannot use pmul.interface {settings.interface}: {error.strerror}") from None
+        for each in self._sockets:
+            asyncio.get_running_loop().add_reader(each, self._read, each)
+
+    def _open(self, settings: PmulSection) -> None:
+        interface = str(settings.interface)
+        for port in (settings.ack_port, settings.data_port):
+            self._sockets.append(_bound(interface, port))
+        self._out = self._sockets[0]
+        if settings.group:
+            group, here = str(settings.group), socket.inet_aton(interface)
+            self._out.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, here)
+            self._out.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, settings.ttl)
+            self._sockets.append(member := _bound(group, settings.data_port))
+            member.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, socket.inet_aton(group) + here)
+
+    def _read(self, source: socket.socket) -> None:
+        for _ in range(_READ_AT_ONCE):
+            try:
+                datagram, (host, _) = source.recvfrom(0xFFFF)
+            except OSError:
+                return
+            self._received(datagram, host)
+
+    def send(self, datagram: bytes, host: str, port: int) -> None:
+        """A datagram that cannot be sent is one more that was lost."""
+        try:
+            self._out.sendto(datagram, (host, port))
+        except OSError as error:
+            if self._fault != str(error):
+                log.warning("pmul: cannot send to %s: %s", host, error.strerror)
+            self._fault = str(error)
+
+    def close(self) -> None:
+        for each in self._sockets:
+            asyncio.get_running_loop().remove_reader(each)
+            each.close()

@@ -1,0 +1,205 @@
+"""Internet mail in the queue, on its way to or from MULE. Its body stays opaque."""
+
+import hashlib
+from collections.abc import Collection
+from datetime import UTC, datetime, timedelta
+
+from msgspec.structs import replace
+
+from x400milter.agent.formats.base import NORMAL, Event, Origin, Summary
+from x400milter.agent.formats.failures import too_large, too_many_recipients, wrong_originator
+from x400milter.agent.mta import mule_routes
+from x400milter.agent.mta.router import MAIL, Hops, Router
+from x400milter.agent.queue.ids import moment_of, queue_id
+from x400milter.base.errors import DecodeError
+from x400milter.base.failure import Failure
+from x400milter.base.limits import DEFAULT_LIMITS, Limits
+from x400milter.config.root import Config
+from x400milter.link.messages import Outcome
+from x400milter.mail import mime, mule_trace
+from x400milter.mail.dates import format_date
+from x400milter.mail.dsn import DeliveryStatus, RecipientStatus, compose_dsn, read_dsn, recipient_status
+from x400milter.mail.envelope import Envelope, Mail, Recipient
+from x400milter.mail.header import Header, read_header
+from x400milter.mail.mule import Payload, read_stored, write_payload, write_stored
+from x400milter.mail.priority import priority_of
+from x400milter.mail.report import returned_fields, split_typed
+
+_LONGEST_ID = 998
+# Without RET=FULL, a DSN does not carry a large mail back over a slow link.
+_LARGEST_RETURNED = 10_000
+_LATE = Failure("4.4.7", "the time given for delivery has passed")
+
+
+def _message_id(header: Header) -> str:
+    field = header.get("Message-ID")
+    return field.value[:_LONGEST_ID] if field else ""
+
+
+def _as_dsn(mail: Mail, limits: Limits) -> tuple[DeliveryStatus, str] | None:
+    """What a DSN says, and its subject's Message-ID."""
+    if mail.envelope.sender or len(mail.envelope.recipients) != 1:
+        return None
+    try:
+        entity = mime.parse(mail.content, limits)
+        status = read_dsn(entity, limits)
+        return (status, _message_id(Header(returned_fields(entity, limits)))) if status else None
+    except DecodeError:
+        return None
+
+
+def _asks_for(recipient: Recipient, news: str) -> bool:
+    """RFC 3461 4.1 leaves the default to us."""
+    return news in (recipient.notify or ("FAILURE", "DELAY"))
+
+
+class MuleParcel:
+    def __init__(self, content: bytes, limits: Limits = DEFAULT_LIMITS) -> None:
+        self.content = content
+        self._payload = read_stored(content)
+        self._mail = mail = self._payload.mail
+        self._header = read_header(mail.content, limits)[0]
+        self._dsn = _as_dsn(mail, limits)
+        self.envelope = mail.envelope
+        self.recipients = {n: recipient.address for n, recipient in enumerate(mail.envelope.recipients)}
+        by = mail.envelope.deliver_by
+        self.summary = Summary(
+            form="mule",
+            kind="report" if self._dsn else "message",
+            originator=mail.envelope.sender,
+            mts_id=self._dsn[1] if self._dsn else _message_id(self._header),
+            urgency=max(0, NORMAL - (priority_of(mail, limits) or 0)),  # RFC 8494 3, step 6
+            not_after=by.deadline.timestamp() if by and by.mode == "R" else None,
+        )
+
+    def fingerprint(self) -> bytes:
+        """The same by whichever nodes the mail came, so the trace of MULE hops is left out."""
+        content = self._mail.content
+        gateways, end = mule_trace.hops(content)
+        facts: list[object] = [self.envelope.sender, self.envelope.envid, mule_trace.is_circling(content)]
+        if not self._header.get("Message-ID") and len(self._header.all("Received")) == len(gateways):
+            facts.append(mule_trace.undated(content[:end]))  # only P_Mul's ID tells a repeat from a twin
+        digest = hashlib.sha256(repr(facts).encode())
+        digest.update(memoryview(content)[end:])
+        return digest.digest()
+
+    def news(self) -> list[Event]:
+        return [
+            Event(
+                split_typed(recipient.final_recipient)[1],
+                "non-delivery report" if recipient.action == "failed" else "delivery report",
+                f"{recipient.action}, {recipient.status} {recipient.diagnostic_code or ''}".rstrip(),
+            )
+            for recipient in (self._dsn[0].recipients if self._dsn else ())
+        ]
+
+    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+        failure = self._refusal(origin, config)
+        return dict.fromkeys(self.recipients, failure) if failure else {}
+
+    def _refusal(self, origin: str, config: Config) -> Failure | None:
+        sender = self.envelope.sender
+        if origin in config.peer and not mule_routes.may_send_as(config.peer[origin], sender):
+            return wrong_originator(origin, sender)
+        if len(self.recipients) > config.limits.recipients:
+            return too_many_recipients(config.limits)
+        return mule_trace.loop(self._mail.content, self._header)
+
+    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Hops | Failure:
+        # A subject without a Message-ID would match any other such mail.
+        if origin.of_subject and (self.summary.mts_id or not mule_trace.hops(self._mail.content)[0]):
+            return mule_routes.route_back(router, self.recipients[position], origin.of_subject)
+        return mule_routes.route(router, self.recipients[position], origin.name)
+
+    def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
+        """An engine gets the stored form, and a peer the payload of RFC 8494."""
+        now = datetime.now(UTC)
+        payload = self._payload.only(positions)
+        if hop == MAIL:
+            by = self.envelope.deliver_by
+            # Counted from now, a deadline of mode R that has just passed could not be written.
+            return write_stored(payload, min(now, by.deadline - timedelta(seconds=1)) if by else now)
+        if not mule_trace.hops(self._mail.content)[0]:
+            payload = payload.with_field(
+                mule_trace.departure_field(queue_id(message), config.gateway, moment_of(message))
+            )
+        return write_payload(payload, now)
+
+    def reportable(self, position: int) -> bool:
+        return bool(self.envelope.sender) and _asks_for(self.envelope.recipients[position], "FAILURE")
+
+    def report(
+        self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config
+    ) -> "MuleParcel | None":
+        by, statuses = self.envelope.deliver_by, []
+        for position, outcome in outcomes.items():
+            recipient = self.envelope.recipients[position]
+            if outcome.failure:
+                if _asks_for(recipient, "FAILURE"):
+                    statuses.append(recipient_status(recipient, "failed", outcome.failure))
+            # RFC 3461 5.2.2, and RFC 2852 4.1.4
+            elif (_asks_for(recipient, "SUCCESS") and not outcome.relay_reports) or (
+                by and by.trace and not _asks_for(recipient, "NEVER")
+            ):
+                statuses.append(recipient_status(recipient, "relayed"))
+        return self._dsn_for(statuses, message, own_id, config)
+
+    def warn_at(self, message: int) -> float | None:
+        """When `warning` is due. A deadline that passed before the mail came was another's to tell of."""
+        by = self.envelope.deliver_by
+        return (
+            by.deadline.timestamp() if by and by.mode == "N" and by.deadline >= moment_of(message) else None
+        )
+
+    def warning(
+        self, positions: Collection[int], message: int, own_id: int, config: Config
+    ) -> "MuleParcel | None":
+        """The DSN for a deadline that has passed in mode N (RFC 2852 4.1.3)."""
+        recipients = (self.envelope.recipients[position] for position in positions)
+        statuses = [recipient_status(r, "delayed", _LATE) for r in recipients if _asks_for(r, "DELAY")]
+        return self._dsn_for(statuses, message, own_id, config)
+
+    def _dsn_for(
+        self, statuses: list[RecipientStatus], message: int, own_id: int, config: Config
+    ) -> "MuleParcel | None":
+        envelope, gateway, now = self.envelope, config.gateway, moment_of(own_id)
+        if not statuses or not envelope.sender:
+            return None
+        by = envelope.deliver_by
+        status = DeliveryStatus(
+            reporting_mta=f"dns; {gateway.domain}",
+            recipients=tuple(statuses),
+            envelope_id=envelope.envid,
+            arrival_date=format_date(moment_of(message)),
+            other=(("Deliver-By-Date", format_date(by.deadline)),) if by else (),
+        )
+        whole = envelope.ret == "FULL" if envelope.ret else len(self._mail.content) <= _LARGEST_RETURNED
+        content = compose_dsn(
+            status,
+            postmaster=gateway.effective_postmaster,
+            sender=envelope.sender,
+            message_id=f"<{queue_id(own_id)}@{gateway.domain}>",
+            now=now,
+            original=self._mail.content,
+            header_only=not whole or envelope.body == "BINARYMIME",
+            limits=config.limits,
+        )
+        # A DSN has its subject's priority (RFC 6710 4.6).
+        back = Envelope(
+            "",
+            (Recipient(envelope.sender),),
+            body=None if content.isascii() else "8BITMIME",
+            priority=envelope.priority,
+        )
+        return MuleParcel(write_stored(Payload(Mail(back, content)), now), config.limits)
+
+
+class OversizedMuleParcel(MuleParcel):
+    """The start of a mail that is past `limits.message_size`. It is reported, and never queued."""
+
+    def __init__(self, content: bytes, limits: Limits) -> None:
+        super().__init__(content, limits)
+        self.envelope = replace(self.envelope, ret="HDRS")
+
+    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+        return dict.fromkeys(self.recipients, too_large(config.limits))

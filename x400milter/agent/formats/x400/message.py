@@ -1,0 +1,224 @@
+"""An MTS-APDU in the queue. Its content stays opaque."""
+
+from collections.abc import Collection, Mapping
+from functools import cached_property
+
+from msgspec.structs import replace
+
+from x400milter.agent.formats.base import NORMAL, Event, Origin, Summary
+from x400milter.agent.formats.failures import too_many_recipients, wrong_originator
+from x400milter.agent.formats.x400 import checks, fingerprints
+from x400milter.agent.formats.x400.redirection import earlier_names, redirect_message, redirect_report
+from x400milter.agent.formats.x400.reports import make_report, wants_failure_report
+from x400milter.agent.mta.router import MAIL, Answer, Router
+from x400milter.agent.queue.ids import moment_of, queue_id
+from x400milter.base.errors import Refused
+from x400milter.base.failure import Diagnostic, Failure, Reason, code_name
+from x400milter.config.root import Config
+from x400milter.link.messages import Outcome
+from x400milter.routing.traffic import Redirected, Traffic
+from x400milter.x400.address import directory_name
+from x400milter.x400.address.downgrade import upgrade_address
+from x400milter.x400.common import MTSIdentifier, ORName
+from x400milter.x400.p1.apdu import APDU, encode_apdu
+from x400milter.x400.p1.downgrade import recipient_to_1984, to_1984
+from x400milter.x400.p1.envelope import Message, Probe, RecipientFlags
+from x400milter.x400.p1.mts_extensions import (
+    LATEST_DELIVERY_TIME,
+    RECIPIENT_REASSIGNMENT_PROHIBITED,
+)
+from x400milter.x400.p1.report import NonDelivery, Report, ReportedRecipient
+from x400milter.x400.p1.security_label import with_label_of
+from x400milter.x400.p772.precedence import mt_priority
+
+
+def identifier_text(identifier: MTSIdentifier) -> str:
+    """The queue's spelling: that of an X400-MTS-Identifier field, but with nothing escaped."""
+    domain = identifier.domain
+    prmd = f"/PRMD={domain.prmd}" if domain.prmd else ""
+    return f"[{prmd}/ADMD={domain.admd}/C={domain.country}/;{identifier.local}]"
+
+
+def _name_text(name: ORName) -> str:
+    text = str(name.address)
+    return directory_name.to_text(name.directory_name) if text == "/" and name.directory_name else text
+
+
+def _news(recipient: ReportedRecipient) -> Event:
+    outcome, said = recipient.outcome, recipient.supplementary_information
+    if not isinstance(outcome, NonDelivery):
+        return Event(str(recipient.name.address), "delivery report", said or "")
+    detail = code_name(Reason, outcome.reason) or str(outcome.reason)
+    if outcome.diagnostic is not None:
+        detail += f", {code_name(Diagnostic, outcome.diagnostic) or outcome.diagnostic}"
+    return Event(str(recipient.name.address), "non-delivery report", f"{detail}: {said}" if said else detail)
+
+
+def _for_hop(apdu: APDU, hop: str, message: int, config: Config, traced: bool) -> APDU:
+    """What our engine has converted is `traced`: its conversion is this MTA's one element of trace."""
+    peer = config.peer.get(hop)
+    old = peer is not None and peer.mode == "1984"
+    if not traced:
+        # The downgrade drops internal trace, so only an external element would show this hop.
+        apdu = checks.traced(apdu, config.gateway, moment_of(message), always_external=old)
+    return to_1984(apdu) if old else apdu
+
+
+class MessageParcel:
+    """A message or a probe."""
+
+    def __init__(self, apdu: Message | Probe, content: bytes, *, traced: bool = False) -> None:
+        self._apdu = apdu
+        self._traced = traced
+        self.content = content
+        self.recipients = {n: _name_text(r.name) for n, r in enumerate(apdu.recipients) if r.responsible}
+        message = apdu if isinstance(apdu, Message) else None
+        latest = LATEST_DELIVERY_TIME.get(apdu.extensions)
+        self.summary = Summary(
+            form="x400",
+            kind="message" if message else "probe",
+            originator=str(apdu.originator.address),
+            mts_id=identifier_text(apdu.identifier),
+            urgency=NORMAL - mt_priority(message) if message else NORMAL,  # RFC 8494 3
+            not_before=message.deferred_until.timestamp() if message and message.deferred_until else 0.0,
+            not_after=latest.timestamp() if latest else None,
+        )
+
+    def fingerprint(self) -> bytes:
+        return fingerprints.of_message(self._apdu, self.summary)
+
+    def news(self) -> list[Event]:
+        return []
+
+    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+        if failure := self._refusal(origin, config):
+            return dict.fromkeys(self.recipients, failure)
+        recipients = self._apdu.recipients
+        return {n: f for n in self.recipients if (f := checks.critical(recipients[n].extensions))}
+
+    def _refusal(self, origin: str, config: Config) -> Failure | None:
+        apdu = self._apdu
+        if origin == MAIL:
+            return None
+        allowed = config.peer[origin].originator_prefixes if origin in config.peer else ()
+        if allowed and not any(map(upgrade_address(apdu.originator.address).is_under, allowed)):
+            return wrong_originator(origin, apdu.originator.address)
+        if len(self.recipients) > config.limits.recipients:
+            return too_many_recipients(config.limits)
+        return checks.loop(apdu, config.gateway) or checks.critical(
+            apdu.extensions, labels=config.gateway.security_labels
+        )
+
+    @cached_property
+    def _traffic(self) -> Traffic:
+        apdu = self._apdu
+        converted = (element.converted_types for element in reversed(apdu.trace))
+        return Traffic(
+            originator=upgrade_address(apdu.originator.address),
+            size=len(apdu.content) if isinstance(apdu, Message) else apdu.content_length or 0,
+            content_type=apdu.content_type,
+            types=next(filter(None, converted), apdu.original_types),
+            extensions=apdu.extensions,
+            may_redirect=not RECIPIENT_REASSIGNMENT_PROHIBITED.get(apdu.extensions),
+        )
+
+    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Answer:
+        recipient = self._apdu.recipients[position]
+        traffic = replace(self._traffic, relayed=origin.name != MAIL, seed=seed)
+        if own := recipient.extensions:
+            traffic = replace(traffic, extensions=traffic.extensions + own, earlier=earlier_names(own))
+        hops = router.route(recipient.name, origin.name, traffic, origin.redirected)
+        if not isinstance(hops, tuple) or all(router.peer(hop).mode != "1984" for hop in hops):
+            return hops
+        try:
+            recipient_to_1984(recipient)
+        except Refused as error:  # now it fails alone; later it would take the whole transfer with it
+            return tuple(hop for hop in hops if router.peer(hop).mode != "1984") or error.failure
+        return hops
+
+    def redirected(
+        self, redirects: Mapping[int, Redirected], message: int, config: Config
+    ) -> "MessageParcel":
+        apdu = redirect_message(self._apdu, redirects, config.gateway, moment_of(message))
+        return MessageParcel(apdu, encode_apdu(apdu, strict=False))
+
+    def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
+        apdu = self._apdu
+        if len(positions) < len(self.recipients):
+            # All recipients stay in the envelope; the bit says whose they are (X.411 12.2.1.1.1.6).
+            others = self.recipients.keys() - positions
+            recipients = tuple(
+                replace(r, flags=RecipientFlags(r.flags - RecipientFlags.RESPONSIBILITY))
+                if n in others
+                else r
+                for n, r in enumerate(apdu.recipients)
+            )
+            apdu = replace(apdu, recipients=recipients)
+        outgoing = apdu if hop == MAIL else _for_hop(apdu, hop, message, config, self._traced)
+        return self.content if outgoing is self._apdu else encode_apdu(outgoing, strict=False)
+
+    def reportable(self, position: int) -> bool:
+        return isinstance(self._apdu, Probe) or wants_failure_report(self._apdu.recipients[position])
+
+    def report(
+        self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config
+    ) -> "ReportParcel | None":
+        identifier = f"{config.gateway.mta_name[:20]}.{queue_id(own_id)}"
+        report = make_report(
+            self._apdu,
+            outcomes,
+            identifier=identifier,
+            arrival=moment_of(message),
+            now=moment_of(own_id),
+            config=config,
+        )
+        report = with_label_of(self._apdu, report) if report else None
+        return ReportParcel(report, encode_apdu(report, strict=False)) if report else None
+
+
+class ReportParcel:
+    """A report. Its one recipient is its destination."""
+
+    def __init__(self, report: Report, content: bytes, *, traced: bool = False) -> None:
+        self._report = report
+        self._traced = traced
+        self.content = content
+        self.recipients = {0: str(report.destination.address)}
+        self.summary = Summary(form="x400", kind="report", mts_id=identifier_text(report.subject_identifier))
+
+    def fingerprint(self) -> bytes:
+        return fingerprints.of_report(self._report)
+
+    def news(self) -> list[Event]:
+        return [_news(recipient) for recipient in self._report.recipients]
+
+    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+        if origin == MAIL:
+            return {}
+        failure = checks.loop(self._report, config.gateway) or checks.critical(
+            self._report.extensions, labels=config.gateway.security_labels
+        )
+        return {0: failure} if failure else {}
+
+    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Answer:
+        report = self._report
+        traffic = Traffic(
+            size=len(self.content), is_report=True, earlier=earlier_names(report.extensions), seed=seed
+        )
+        if origin.of_subject:
+            return router.route_back(report.destination, origin.of_subject, traffic)
+        return router.route(report.destination, origin.name, traffic, origin.redirected)
+
+    def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> "ReportParcel":
+        report = redirect_report(self._report, redirects[0], config.gateway, moment_of(message))
+        return ReportParcel(report, encode_apdu(report, strict=False))
+
+    def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
+        outgoing = self._report if hop == MAIL else _for_hop(self._report, hop, message, config, self._traced)
+        return self.content if outgoing is self._report else encode_apdu(outgoing, strict=False)
+
+    def reportable(self, position: int) -> bool:
+        return False
+
+    def report(self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config) -> None:
+        return None

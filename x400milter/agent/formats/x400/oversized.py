@@ -1,0 +1,44 @@
+"""A message past `limits.message_size`, of which only the start was kept: enough to report on it."""
+
+import hashlib
+
+from msgspec.structs import replace
+
+from x400milter.agent.formats.failures import too_large
+from x400milter.agent.formats.x400.message import MessageParcel
+from x400milter.asn1 import ber
+from x400milter.base.errors import DecodeError
+from x400milter.base.failure import Failure
+from x400milter.base.limits import Limits
+from x400milter.config.root import Config
+from x400milter.x400.p1.apdu import decode_apdu
+from x400milter.x400.p1.envelope import Message, MessageFlags
+
+
+class OversizedParcel(MessageParcel):
+    """Every recipient is refused, so it is never queued."""
+
+    def __init__(self, envelope: Message, start: bytes, size: int) -> None:
+        flags = MessageFlags(envelope.flags & ~int(MessageFlags.RETURN_CONTENT))
+        super().__init__(replace(envelope, flags=flags), start)
+        self._size = size
+
+    def fingerprint(self) -> bytes:
+        return hashlib.sha256(super().fingerprint() + b"%d" % self._size + self.content).digest()
+
+    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+        return dict.fromkeys(self.recipients, too_large(config.limits))
+
+
+def oversized_parcel(start: bytes, size: int, limits: Limits) -> OversizedParcel | None:
+    """None unless its originator would hear of every recipient: the message itself is gone."""
+    try:
+        tag, members = ber.begun(start)
+        envelope = ber.read(members, limits)
+        apdu = decode_apdu(ber.tlv(tag, envelope.raw, ber.tlv(ber.OCTET_STRING)), limits)
+    except DecodeError:
+        return None
+    if not isinstance(apdu, Message):
+        return None
+    parcel = OversizedParcel(apdu, start, size)
+    return parcel if parcel.recipients and all(map(parcel.reportable, parcel.recipients)) else None

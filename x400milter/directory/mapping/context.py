@@ -1,0 +1,19 @@
+"""The gateway that a configuration describes."""
+
+from x400milter.config.root import Config
+from x400milter.directory.mapping.open import open_mapper
+from x400milter.mixer.context import Site
+
+
+def open_site(config: Config) -> Site:
+    gateway = config.gateway
+    return Site(
+        domain=gateway.domain,
+        or_address=gateway.or_address,
+        mta_name=gateway.mta_name,
+        postmaster=gateway.effective_postmaster,
+        mapper=open_mapper(config),
+        limits=config.limits,
+        read_receipts=gateway.read_receipts,
+        security_labels=gateway.security_labels,
+    )

@@ -1,0 +1,164 @@
+"""Hands mail to the site's MTA over SMTP, on connections that are used again."""
+
+import asyncio
+import re
+import ssl
+from collections.abc import Sequence
+
+from aiosmtplib import SMTP, SMTPException, SMTPHeloError
+from msgspec.structs import replace
+
+from x400milter.base.errors import ConfigError, Error, Refused
+from x400milter.base.failure import Failure, try_later
+from x400milter.base.limits import Limits
+from x400milter.config.mail import MailSection
+from x400milter.engine.failures import failure_for
+from x400milter.engine.smtp.connection import Connection, failure_in
+from x400milter.link.messages import Outcome
+from x400milter.mail.envelope import Mail
+from x400milter.mail.priority import with_priority_field
+from x400milter.mail.sevenbit import to_7bit
+from x400milter.mail.transfer import is_7bit, is_8bit
+from x400milter.runtime.offload import offload
+
+_CONNECT_SECONDS = 60
+_IDLE_SECONDS = 2  # an idle connection ties up one of the MTA's processes
+_RECIPIENTS_AT_ONCE = 1000  # Postfix's default limit
+_BARE_LINE_END = re.compile(rb"\r(?!\n)|\n(?<!\r\n)")
+
+
+def tls_context(settings: MailSection) -> ssl.SSLContext | None:
+    if not settings.relay_starttls:
+        return None
+    try:
+        return ssl.create_default_context(cafile=settings.relay_ca)
+    except OSError as error:
+        raise ConfigError(f"mail.relay_ca: {settings.relay_ca}: {error.strerror}") from None
+
+
+def _for_the_wire(content: bytes, eight_bit: bool, limits: Limits) -> bytes:
+    """What follows DATA, with the final dot. The body is encoded anew only if SMTP would damage it."""
+    if not (is_8bit if eight_bit else is_7bit)(content):
+        # One left in a header might, before a dot, be taken for the end of the data.
+        content = _BARE_LINE_END.sub(b"\r\n", to_7bit(content, limits))
+    start = b"." if content.startswith(b".") else b""
+    end = b".\r\n" if content.endswith(b"\r\n") else b"\r\n.\r\n"
+    return b"".join((start, content.replace(b"\r\n.", b"\r\n.."), end))
+
+
+class Relay:
+    def __init__(self, settings: MailSection, our_name: str, limits: Limits) -> None:
+        self._settings = settings
+        self._our_name = our_name
+        self._limits = limits
+        self._tls = tls_context(settings)
+        self._idle: dict[Connection, asyncio.TimerHandle] = {}
+
+    async def send(self, mail: Mail) -> Sequence[Outcome]:
+        """An outcome for each recipient."""
+        outcomes: list[Outcome] = []
+        for start in range(0, len(mail.envelope.recipients), _RECIPIENTS_AT_ONCE):
+            recipients = mail.envelope.recipients[start : start + _RECIPIENTS_AT_ONCE]
+            outcomes += await self._send(Mail(replace(mail.envelope, recipients=recipients), mail.content))
+        return outcomes
+
+    def close(self) -> None:
+        for connection in list(self._idle):
+            self._retire(connection)
+
+    async def _send(self, mail: Mail) -> list[Outcome]:
+        failures: dict[int, Failure | None] = {}
+        connection = None
+        try:
+            connection, data = await self._begin(mail)
+            for position, recipient in enumerate(mail.envelope.recipients):
+                failures[position] = await connection.add(recipient)
+            last_word = await connection.finish(data) if None in failures.values() else Outcome()
+        except Error as error:
+            last_word = Outcome(failure_for(error))
+        except (SMTPException, OSError) as error:
+            cause = "it did not answer in time" if isinstance(error, TimeoutError) else error
+            last_word = Outcome(try_later(f"cannot use the relay {self._settings.relay}: {cause}", "4.4.1"))
+        finally:
+            if connection:
+                self._release(connection)
+        return [
+            Outcome(failure) if (failure := failures.get(position)) else last_word
+            for position in range(len(mail.envelope.recipients))
+        ]
+
+    async def _begin(self, mail: Mail) -> tuple[Connection, bytes]:
+        """A connection on which MAIL was accepted, and the content in a form that it can carry."""
+        if self._idle:
+            connection, timer = self._idle.popitem()
+            timer.cancel()
+            # The relay may have hung up meanwhile, or have had enough of this connection.
+            try:
+                return connection, await self._begin_on(connection, mail)
+            except Refused as refused:
+                if not refused.failure.temporary:
+                    raise
+            except (SMTPException, ConnectionError):
+                pass
+        connection = await self._connect()
+        return connection, await self._begin_on(connection, mail)
+
+    async def _begin_on(self, connection: Connection, mail: Mail) -> bytes:
+        eight_bit = "8BITMIME" in connection.extensions
+
+        def content() -> bytes:
+            offered = "MT-PRIORITY" in connection.extensions
+            return mail.content if offered else with_priority_field(mail, self._limits)
+
+        try:
+            data = await offload(lambda: _for_the_wire(content(), eight_bit, self._limits), len(mail.content))
+            response = await connection.begin(mail.envelope, data)
+            if response.code != 250:
+                raise Refused(failure_in(response))
+        except BaseException:
+            connection.close()
+            raise
+        return data
+
+    async def _connect(self) -> Connection:
+        settings = self._settings
+        smtp = SMTP(
+            hostname=settings.relay.host,
+            port=settings.relay.port,
+            local_hostname=self._our_name,
+            start_tls=settings.relay_starttls,
+            tls_context=self._tls,
+            username=settings.relay_user or None,
+            password=settings.relay_password.reveal() or None,
+            timeout=None,
+        )
+        try:
+            async with asyncio.timeout(_CONNECT_SECONDS):
+                await smtp.connect()
+                if smtp.is_ehlo_or_helo_needed:
+                    await self._greet(smtp)
+        except BaseException:
+            smtp.close()
+            raise
+        return Connection(smtp)
+
+    @staticmethod
+    async def _greet(smtp: SMTP) -> None:
+        try:
+            await smtp.ehlo()
+        except SMTPHeloError as error:
+            if error.code < 500:
+                raise
+            await smtp.helo()  # RFC 5321 3.2
+
+    def _release(self, connection: Connection) -> None:
+        if connection.in_transaction:
+            connection.close()
+        else:
+            self._idle[connection] = asyncio.get_running_loop().call_later(
+                _IDLE_SECONDS, self._retire, connection
+            )
+
+    def _retire(self, connection: Connection) -> None:
+        self._idle.pop(connection).cancel()
+        connection.close()

@@ -1,0 +1,60 @@
+"""A command's end of the link: one request to the agent on this host."""
+
+import os
+import socket
+from collections.abc import Sequence
+from typing import TypeVar
+
+import zmq
+
+from x400milter.base.errors import Refused, Unavailable
+from x400milter.config.root import Config
+from x400milter.link.messages import AskState, Failed, Message, State
+from x400milter.link.socket import from_frames, ipc_address, local_socket, to_frames
+
+M = TypeVar("M", bound=Message)
+
+_PATIENCE_MS = 120_000
+
+
+class AgentNotRunning(Unavailable):
+    pass
+
+
+def _address(config: Config) -> str:
+    """ZeroMQ would wait for a socket that nobody listens at, so a plain connection asks first."""
+    path = local_socket(config.gateway.state_dir)
+    try:
+        address = ipc_address(path)
+        with socket.socket(socket.AF_UNIX) as probe:
+            probe.connect(os.fsencode(address.removeprefix("ipc://")))
+    except PermissionError:
+        raise Unavailable(f"cannot reach the agent at {path}; run this as the agent's user") from None
+    except OSError:
+        raise AgentNotRunning(f"the agent is not running (nothing listens at {path})") from None
+    return address
+
+
+def ask(config: Config, request: Message, expected: type[M], contents: Sequence[bytes] = ()) -> M:
+    with zmq.Context() as context, context.socket(zmq.DEALER) as dealer:
+        dealer.linger = 0
+        dealer.connect(_address(config))
+        dealer.send_multipart(to_frames(1, request, contents))
+        if not dealer.poll(_PATIENCE_MS):
+            raise Unavailable("the agent does not answer")
+        _, answer, _ = from_frames(dealer.recv_multipart())
+    if isinstance(answer, expected):
+        return answer
+    if isinstance(answer, Failed) and not answer.failure.temporary:
+        raise Refused(answer.failure)
+    raise Unavailable(
+        answer.failure.text if isinstance(answer, Failed) else "the agent is of another release"
+    )
+
+
+def agent_state(config: Config) -> State | None:
+    """None if it is not running."""
+    try:
+        return ask(config, AskState(), State)
+    except AgentNotRunning:
+        return None

@@ -1,0 +1,147 @@
+"""The four tables of RFC 2156 Appendix F, in its `key#value#` spelling or PP's `key:value`."""
+
+import re
+from collections.abc import Iterator
+from typing import Literal
+
+from x400milter.base.errors import AddressError
+from x400milter.mail.address import ascii_domain
+from x400milter.mixer.address.rule import MAX_DOMAIN, Rule, from_hierarchy, is_label
+from x400milter.x400.address.model import Levels
+from x400milter.x400.address.parser import from_pairs
+from x400milter.x400.address.rules import LEVEL_KEYS, MAX_DDAS, bounds_fault
+from x400milter.x400.charset.printable import is_printable
+
+TableName = Literal["domain_to_or", "or_to_domain", "domain_to_gateway", "or_to_gateway"]
+TABLE_NAMES: tuple[TableName, ...] = ("domain_to_or", "or_to_domain", "domain_to_gateway", "or_to_gateway")
+
+_UNQUOTED_DOT = re.compile(r"(?<!\\)\.")
+_OMITTED = "@"
+
+
+def _parts(text: str) -> list[tuple[str, str]]:
+    """dmn-or-address, the most significant part last."""
+    parts = []
+    for part in _UNQUOTED_DOT.split(text):
+        key, dollar, value = part.replace("\\.", ".").partition("$")
+        if not dollar:
+            raise AddressError(f"{part!r} is not KEY$VALUE (a dot inside a value is written \\.)")
+        key = key.strip()
+        parts.append((f"DD.{key[1:]}" if key.startswith("~") else key.upper(), value))
+    return parts
+
+
+def _levels(parts: list[tuple[str, str]]) -> list[str | None]:
+    values: list[str | None] = []
+    for key, value in reversed(parts):
+        if key not in LEVEL_KEYS:
+            raise AddressError(f"this table takes only C, ADMD, PRMD, O and OU, not {key!r}")
+        if key not in LEVEL_KEYS[len(values) :] or (not values and key != "C"):
+            raise AddressError(f"{key} is out of place: the order is up to four OUs, then O, PRMD, ADMD, C")
+        # The RFC's own example leaves a level out without saying so.
+        values += [None] * (LEVEL_KEYS.index(key, len(values)) - len(values))
+        if value == _OMITTED and key in ("C", "OU"):
+            raise AddressError(f"{key} cannot be omitted")
+        if value != _OMITTED and not is_printable(value):
+            raise AddressError(f"{key} can hold only letters, digits, space and '()+,-./:=?, not {value!r}")
+        values.append(None if value == _OMITTED else value)
+    if len(values) > 1 and not values[1]:
+        values[1] = " "  # RFC 2156 4.1.3
+    return values
+
+
+def parse_rule(table: TableName, domain: str, or_part: str) -> Rule:
+    """A rule from its two sides as Appendix F writes them. Raises AddressError."""
+    if "$" in domain:
+        first = "domain" if table.startswith("domain") else "O/R address"
+        raise AddressError(f"the {first} comes first in a {table} table")
+    domain = ascii_domain(domain.strip().removesuffix("."))
+    if len(domain) > MAX_DOMAIN or not all(map(is_label, domain.split("."))):
+        raise AddressError(f"{domain!r} is not a domain of letters, digits and hyphens")
+    parts = _parts(or_part)
+    if table == "domain_to_gateway":
+        rule = Rule(domain, from_pairs([part for part in parts if part[1] != _OMITTED]), 0)
+        if rule.address.country is None or rule.address.admd is None:
+            raise AddressError("the address of a gateway needs C and ADMD")
+        if len(rule.address.ddas) >= MAX_DDAS:
+            raise AddressError("the address of a gateway must leave room for the RFC-822 attribute")
+    else:
+        values = _levels(parts)
+        rule = Rule(domain, from_hierarchy(values), len(values))
+    # What we only recognise may be too long, as some real addresses are. What we write may not.
+    if table.startswith("domain") and (fault := bounds_fault(rule.address)):
+        raise AddressError(fault)
+    return rule
+
+
+def _sides(line: str, domain_first: bool) -> tuple[str, str]:
+    """The domain and the O/R part of a line."""
+    key, mark, rest = line.partition("#")
+    if mark and (":" not in key or rest.count("#") == 1):
+        value, _, tail = rest.partition("#")
+        if tail.strip() and not tail.lstrip().startswith("#"):
+            raise AddressError(f"{tail.strip()!r} follows the last #")
+    else:
+        # An O/R value may hold a colon, and a domain cannot.
+        key, mark, value = key.rstrip().partition(":") if domain_first else key.rpartition(":")
+        if not mark:
+            raise AddressError("expected KEY#VALUE# or KEY:VALUE")
+    return (key, value) if domain_first else (value, key)
+
+
+class Tables:
+    """Rules in memory. A look-up costs one hash probe for each label or level."""
+
+    def __init__(self) -> None:
+        # A key may not be both an equivalence and a gateway's (Appendix F 7, 8), so they share a dict.
+        self._rules: dict[str | Levels, tuple[TableName, Rule]] = {}
+
+    def read(self, table: TableName, text: str, file_name: str) -> list[str]:
+        """Adds the good lines of a table, and returns a problem for each of the others."""
+        problems = []
+        for number, line in enumerate(text.split("\n"), 1):
+            line = line.strip()
+            if line and not line.startswith("#"):
+                try:
+                    self._add(table, parse_rule(table, *_sides(line, table.startswith("domain"))))
+                except AddressError as error:
+                    problems.append(f"{file_name}:{number}: {error}")
+        return problems
+
+    def _add(self, table: TableName, rule: Rule) -> None:
+        by_domain = table.startswith("domain")
+        other_table, other = self._rules.setdefault(
+            rule.domain.lower() if by_domain else rule.levels, (table, rule)
+        )
+        if other is rule:
+            return
+        key, value = (rule.domain, other.address) if by_domain else (rule.address, other.domain)
+        if other_table != table:
+            raise AddressError(f"{key} is already in the {other_table} table")
+        if (other.domain.lower(), other.address.key, other.depth) != (
+            rule.domain.lower(),
+            rule.address.key,
+            rule.depth,
+        ):
+            raise AddressError(f"{key} is already mapped to {value}")
+
+    def rules(self) -> Iterator[tuple[TableName, Rule]]:
+        """Every rule, in the order of reading."""
+        return iter(self._rules.values())
+
+    def by_domain(self, domain: str, *, gateway: bool) -> Rule | None:
+        table = "domain_to_gateway" if gateway else "domain_to_or"
+        while domain:
+            found = self._rules.get(domain)
+            if found and found[0] == table:
+                return found[1]
+            domain = domain.partition(".")[2]
+        return None
+
+    def by_levels(self, levels: Levels, *, gateway: bool) -> Rule | None:
+        table = "or_to_gateway" if gateway else "or_to_domain"
+        for depth in range(min(len(levels), len(LEVEL_KEYS)), 0, -1):
+            found = self._rules.get(levels[:depth])
+            if found and found[0] == table:
+                return found[1]
+        return None

@@ -1,0 +1,58 @@
+"""The shape of a mapping between some header fields and some parts of a heading."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from msgspec import Struct
+
+from x400milter.base.profile import Profile
+from x400milter.mail.header import Field
+from x400milter.mixer.address.mapper import AddressMapper
+from x400milter.x400.common import Extension
+from x400milter.x400.extension import ExtensionKind
+from x400milter.x400.p2.heading import Heading
+
+Fields = Sequence[Field]
+
+
+class Scope(Struct, frozen=True):
+    mapper: AddressMapper
+    profile: Profile
+    security_labels: bool = False
+
+    @property
+    def x400_1984(self) -> bool:
+        return self.profile.standard == "1984"
+
+    @property
+    def old_gateway(self) -> bool:
+        return self.profile.old_gateway
+
+
+class Mapped(Struct, frozen=True):
+    values: Mapping[str, object] = {}  # by the name of the Heading's member
+    extensions: tuple[Extension, ...] = ()
+    originals: Fields = ()  # in ASCII: fields that the values hold only in part
+    as_text: Fields = ()  # fields that have no mapping (RFC 2156 5.1.3, "Other Fields")
+
+
+class Rule(ABC):
+    names: tuple[str, ...]  # of its fields
+    kinds: tuple[ExtensionKind[Any], ...] = ()  # of the heading extensions that it maps
+    renames_originals = True  # false where the RFC carries them under their own names
+
+    @abstractmethod
+    def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
+        """`fields` are all that the header has of `names`, in order, and at least one."""
+
+    @abstractmethod
+    def to_mail(self, heading: Heading, scope: Scope) -> list[Field]: ...
+
+    def left_out(self, heading: Heading) -> Iterable[str]:
+        """The types of any extensions within those of `kinds` that its fields cannot show."""
+        return ()
+
+
+def named(fields: Fields, name: str) -> list[Field]:
+    return [field for field in fields if field.key == name.lower()]

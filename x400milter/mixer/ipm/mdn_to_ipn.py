@@ -1,0 +1,91 @@
+"""An MDN (RFC 8098) as an interpersonal notification. RFC 2156 is older, and has no such mapping."""
+
+from datetime import datetime
+
+from x400milter.base.profile import Profile
+from x400milter.mail.header import Header
+from x400milter.mail.mdn import Disposition, read_mdn
+from x400milter.mail.mime import Entity
+from x400milter.mail.report import returned_fields
+from x400milter.mixer.context import Site
+from x400milter.mixer.identifiers import split_references, to_ipm_identifier
+from x400milter.mixer.notation import parse_time
+from x400milter.mixer.report.names import recipient_name
+from x400milter.x400.address.downgrade import is_1984
+from x400milter.x400.charset.printable import readable
+from x400milter.x400.common import ContentType
+from x400milter.x400.p2.heading import ORDescriptor
+from x400milter.x400.p2.ipn import IPN, DiscardReason, NonReceipt, NonReceiptReason, Receipt
+
+# The modifiers of RFC 2298 3.2.6.3, which RFC 8098 still allows as extensions.
+DISCARD_MODIFIERS = {
+    "expired": DiscardReason.EXPIRED,
+    "superseded": DiscardReason.OBSOLETED,
+    "mailbox-terminated": DiscardReason.SUBSCRIPTION_TERMINATED,
+}
+
+_UB_COMMENT = 256
+# An IPN has no place for these. The last is the proof of receipt of EDI (RFC 3335).
+_TOO_IMPORTANT_TO_LOSE = {"error", "failure", "warning", "received-content-mic"}
+
+
+def _outcome(
+    mdn: Disposition, time: datetime, remark: str | None, profile: Profile
+) -> Receipt | NonReceipt | None:
+    if not set(mdn.modifiers) <= set(DISCARD_MODIFIERS):
+        return None
+    if mdn.type in ("displayed", "processed"):
+        return Receipt(time, mdn.automatic or mdn.type == "processed", remark)
+    if mdn.type == "dispatched":
+        if mdn.automatic:
+            return NonReceipt(NonReceiptReason.AUTO_FORWARDED, auto_forward_comment=remark)
+        return Receipt(time, False, remark)  # a person has dealt with it
+    if mdn.type == "deleted" and mdn.modifiers:
+        return NonReceipt(NonReceiptReason.DISCARDED, DISCARD_MODIFIERS[mdn.modifiers[0]])
+    if mdn.type == "deleted" and profile.standard == "1988":  # older systems lack this reason
+        return NonReceipt(NonReceiptReason.DISCARDED, DiscardReason.DELETED)
+    return None
+
+
+def _subject_id(mdn: Disposition, mail: Entity, site: Site) -> str | None:
+    returned = Header(returned_fields(mail, site.limits)).value("Message-ID")
+    for value in (mdn.original_message_id, returned, mail.get("In-Reply-To"), mail.get("References")):
+        if found := split_references(value or ""):
+            return found[-1]
+    return None
+
+
+def _remark(mail: Entity) -> str | None:
+    text = next((part.text() for part in mail.parts[0].walk() if part.media_type == "text/plain"), "")
+    return readable(text, _UB_COMMENT) or None
+
+
+def mdn_to_ipn(mail: Entity, site: Site, profile: Profile, now: datetime) -> IPN | None:
+    """None if the mail is not an MDN, or says something that only an IPM can carry."""
+    mdn = read_mdn(mail, site.limits) if site.read_receipts else None
+    if mdn is None or any(name.lower() in _TOO_IMPORTANT_TO_LOSE for name, _ in mdn.other):
+        return None
+    outcome = _outcome(mdn, parse_time(mail.get("Date") or "") or now, _remark(mail), profile)
+    subject = _subject_id(mdn, mail, site)
+    final, intended, author = (
+        recipient_name(value, site.mapper, profile)
+        for value in (mdn.final_recipient, mdn.original_recipient, mail.get("From"))
+    )
+    originator = final or author
+    if outcome is None or subject is None or originator is None:
+        return None
+    redirected = intended and intended.address.key != originator.address.key
+    return IPN(
+        subject_ipm=to_ipm_identifier(subject),
+        outcome=outcome,
+        originator=ORDescriptor(originator),
+        intended_recipient=ORDescriptor(intended) if redirected else None,
+    )
+
+
+def content_type_of(ipn: IPN) -> ContentType:
+    """X.420 20.2: 22 is only for content that needs it."""
+    people = (person.name for person in (ipn.originator, ipn.intended_recipient) if person)
+    plain = all(is_1984(name.address) for name in (*people, ipn.subject_ipm.user) if name)
+    deleted = isinstance(ipn.outcome, NonReceipt) and ipn.outcome.discard_reason == DiscardReason.DELETED
+    return ContentType.IPM_1984 if plain and not deleted else ContentType.IPM_1988

@@ -1,0 +1,54 @@
+"""An IPM, and the messages that it forwards, as mail (RFC 2156 5.3.4)."""
+
+from collections.abc import Sequence
+
+from x400milter.base.profile import Profile
+from x400milter.mail.dates import format_date
+from x400milter.mail.header import CRLF, Field, make_field, write_fields
+from x400milter.mail.mime_writer import MimeBody
+from x400milter.mail.transfer import Chunk
+from x400milter.mixer.body import BodyToMail, Prohibitions, split_header_part
+from x400milter.mixer.body.rules import NO_PROHIBITIONS
+from x400milter.mixer.context import Site
+from x400milter.mixer.envelope import security_label
+from x400milter.mixer.envelope.to_header import delivery_fields
+from x400milter.mixer.field_list import FieldPool, from_extensions, set_aside
+from x400milter.mixer.heading.rule import Scope
+from x400milter.mixer.heading.table import to_fields
+from x400milter.mixer.p772.heading import rules_for
+from x400milter.x400.p2.ipm import IPM, ForwardedMessage
+
+# A carried field of another name goes before that of an enclosed envelope.
+_NOT_TO_HIDE = ("discarded-x400-mts-extensions",)
+
+
+class MailMaker:
+    """Converts one IPM."""
+
+    def __init__(self, site: Site, profile: Profile, prohibitions: Prohibitions = NO_PROHIBITIONS) -> None:
+        self._scope = Scope(site.mapper, profile, site.security_labels)
+        self._bodies = BodyToMail(profile, site.limits, self._forwarded, prohibitions)
+
+    def convert(self, ipm: IPM) -> tuple[list[Field], MimeBody]:
+        """The fields of the heading; and the body, with its own fields and the other carried ones."""
+        in_part, parts = split_header_part(ipm.body)
+        carried = FieldPool([*from_extensions(ipm.heading.extensions), *in_part])
+        fields = to_fields(ipm.heading, carried, rules_for(ipm.heading), self._scope)
+        return fields, self._bodies.convert(parts, ipm.heading, carried.rest())
+
+    def whole(self, ipm: IPM, envelope_fields: Sequence[Field] = ()) -> tuple[Chunk, ...]:
+        """The pieces of a message that is enclosed in another, so that no MTA acts on its header."""
+        fields, body = self.convert(ipm)
+        carried = FieldPool(body.fields)
+        carried.add(set_aside(carried.take(*(f.name for f in envelope_fields if f.key in _NOT_TO_HIDE))))
+        envelope_fields = security_label.with_carried(envelope_fields, carried)
+        known = carried.names
+        trace = carried.take("Return-Path", "Received", "X400-Received")
+        unsaid = [field for field in envelope_fields if field.key not in known]
+        return write_fields([*trace, *unsaid, *fields, *carried.rest()]), CRLF, *body.chunks
+
+    def _forwarded(self, part: ForwardedMessage) -> Sequence[Chunk]:
+        fields = delivery_fields(part.envelope, self._scope) if part.envelope else []
+        if part.delivery_time:
+            fields.append(make_field("Delivery-Date", format_date(part.delivery_time)))
+        return self.whole(part.ipm, fields)

@@ -1,0 +1,137 @@
+"""An X.400 report as a DSN (RFC 2156 5.3.8), or as the plain text of old gateways."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from x400milter.base.errors import DecodeError, Refused
+from x400milter.base.failure import Diagnostic, Failure
+from x400milter.base.profile import Profile
+from x400milter.base.text import printable_ascii
+from x400milter.mail import envelope as smtp
+from x400milter.mail import mime_writer
+from x400milter.mail.address import Mailbox
+from x400milter.mail.dates import format_date
+from x400milter.mail.dsn import write_dsn
+from x400milter.mail.header import CRLF, Field, make_field
+from x400milter.mail.lexer import phrase
+from x400milter.mail.mime_writer import MIME_VERSION, MimeBody
+from x400milter.mail.report import returned_part
+from x400milter.mixer.body import rfc934
+from x400milter.mixer.context import Site, ToMail
+from x400milter.mixer.envelope import security_label
+from x400milter.mixer.envelope.trace import trace_fields
+from x400milter.mixer.heading.descriptors import mail_address, name_to_mailbox
+from x400milter.mixer.identifiers import new_msg_id
+from x400milter.mixer.ipm.to_mail import MailMaker
+from x400milter.mixer.notation import format_mts_identifier
+from x400milter.mixer.report.fields import delivery_status, reporting_mta
+from x400milter.mixer.report.text import report_text
+from x400milter.x400.p1.envelope import RecipientFlags
+from x400milter.x400.p1.mts_extensions import DSN_FIELD_LIST
+from x400milter.x400.p1.report import Delivery, Report, ReportedRecipient
+from x400milter.x400.p2.content import decode_content
+from x400milter.x400.p2.ipm import IPM
+from x400milter.x400.p772.military_extensions import IPM_CONTENT_TYPES
+
+_FOR_THE_MTA = RecipientFlags.MTA_REPORT | RecipientFlags.MTA_NON_DELIVERY_REPORT
+_FOR_THE_ORIGINATOR = RecipientFlags.ORIGINATOR_REPORT | RecipientFlags.ORIGINATOR_NON_DELIVERY_REPORT
+
+
+def wanted_recipients(report: Report) -> list[ReportedRecipient]:
+    """Those that the sender asked to hear of. X.400 reports a failure to the MTA even after NOTIFY=NEVER."""
+    # A gateway that makes a report from a DSN need set only the MTA's bits (5.1.8.3).
+    from_dsn = any(extension.type == DSN_FIELD_LIST.type for extension in report.content_extensions)
+    return [
+        recipient
+        for recipient in report.recipients
+        if from_dsn or recipient.flags & _FOR_THE_ORIGINATOR or not recipient.flags & _FOR_THE_MTA
+    ]
+
+
+def _subject(report: Report, recipients: Sequence[ReportedRecipient], site: Site) -> str:
+    successes = {isinstance(recipient.outcome, Delivery) for recipient in recipients}
+    status = "success and failures" if len(successes) > 1 else "success" if True in successes else "failure"
+    subject = f"Delivery-Report ({status})"
+    if len(recipients) == 1:
+        return (
+            f"{subject} for {name_to_mailbox(recipients[0].intended_name or recipients[0].name, site.mapper)}"
+        )
+    mta = reporting_mta(report)
+    return f"{subject} for MTA {phrase(mta)}" if mta else subject
+
+
+def _returned(report: Report, site: Site, profile: Profile, header_only: bool) -> MimeBody | None:
+    """Content that cannot be converted is still returned, as it came."""
+    if not report.returned_content:
+        return None
+    if report.content_type in (None, *IPM_CONTENT_TYPES):
+        try:
+            content = decode_content(report.returned_content, site.limits)
+            if isinstance(content, IPM):
+                sent = [make_field("Date", format_date(hop.arrival)) for hop in report.subject_trace[:1]]
+                chunks = MailMaker(site, profile).whole(content, sent)
+                if header_only:
+                    return returned_part(bytes(chunks[0]), site.limits, header_only=True)
+                return mime_writer.message(chunks)
+        except (DecodeError, Refused):
+            pass
+    return None if header_only else mime_writer.leaf("application/octet-stream", report.returned_content)
+
+
+def text_with_original(
+    fields: Sequence[Field], text: str, original: MimeBody | None, profile: Profile
+) -> bytes:
+    """A whole mail. For an old gateway it is not MIME, if plain lines can hold it."""
+    body = mime_writer.text(text)
+    if profile.old_gateway:
+        plain = rfc934.write([body, original] if original else [body])
+        if plain and (original is None or profile.standard == "rfc1148"):
+            plain = MimeBody((), (*body.chunks, CRLF, *original.chunks) if original else body.chunks)
+        if plain:
+            return MimeBody(tuple(fields), plain.chunks).to_bytes()
+    if original:
+        body = mime_writer.multipart("mixed", [body, original])
+    return MimeBody((*fields, MIME_VERSION, *body.fields), body.chunks).to_bytes()
+
+
+def report_to_mail(report: Report, site: Site, profile: Profile, now: datetime) -> ToMail:
+    """Raises Refused if there is nobody to send it to. Of extensions, only a security label can stop it."""
+    destination = mail_address(report.destination, site.mapper)
+    if destination is None or not report.recipients:
+        text = (
+            "the report names no recipient" if destination else "the report's destination has no O/R address"
+        )
+        raise Refused(Failure("5.1.3", text, diagnostic=Diagnostic.INVALID_ARGUMENTS))
+    label_fields, report = security_label.from_report(report, site)
+    recipients = wanted_recipients(report) or report.recipients
+    identifier = format_mts_identifier(report.identifier)
+    made = report.trace[0].arrival if report.trace else now
+    seed = f"{identifier} {made} {report.subject_identifier} {[one.number for one in recipients]}"
+    message_id = new_msg_id(seed.encode(errors="replace"), site.domain)
+    fields = [
+        *trace_fields(report.trace, report.extensions, site, profile, now),
+        make_field("Date", format_date(made)),
+        make_field("X400-MTS-Identifier", identifier),
+        make_field("From", str(Mailbox(site.postmaster, "X.400 Gateway"))),
+        make_field("To", name_to_mailbox(report.destination, site.mapper)),
+        make_field("Subject", printable_ascii(_subject(report, recipients, site))),
+        make_field("Message-Type", "Delivery Report"),
+        make_field("Message-ID", message_id),
+        make_field("Auto-Submitted", "auto-replied"),
+        *label_fields,
+    ]
+    old = profile.old_gateway
+    if report.content_identifier:
+        name = "Content-Identifier" if old else "X400-Content-Identifier"
+        fields.append(make_field(name, printable_ascii(report.content_identifier)))
+    all_delivered = all(isinstance(recipient.outcome, Delivery) for recipient in recipients)
+    original = _returned(report, site, profile, header_only=all_delivered and not old)
+    text = report_text(report, recipients, site, profile, now, returns_content=original is not None)
+    if old:
+        content = text_with_original(fields, text, original, profile)
+    else:
+        content = write_dsn(fields, text, delivery_status(report, recipients, site, now), original)
+    envelope = smtp.Envelope(
+        "", (smtp.Recipient(destination),), body=None if content.isascii() else "8BITMIME"
+    )
+    return ToMail(smtp.Mail(envelope, content), (0,), {}, message_id)

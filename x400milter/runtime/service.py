@@ -1,0 +1,64 @@
+"""What the long-running processes have in common."""
+
+import asyncio
+import contextlib
+import ctypes
+import gc
+import os
+import re
+import signal
+import socket
+import sys
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+
+from x400milter.base.errors import ConfigError
+from x400milter.config.root import Config
+from x400milter.runtime import logs
+
+_PR_SET_PDEATHSIG = 1
+
+
+def die_with_parent(how: signal.Signals = signal.SIGKILL) -> None:
+    """Have the kernel end this process with its parent, so that a SIGKILL leaves no orphan on our ports."""
+    if sys.platform == "linux":
+        parent = os.getppid()
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(how))
+        if os.getppid() != parent:
+            os.kill(os.getpid(), how)
+
+
+def notify(state: str) -> None:
+    """Tell systemd or `serve` of our state, such as "READY=1" (sd_notify(3))."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel, contextlib.suppress(OSError):
+            channel.sendto(state.encode(), re.sub("^@", "\0", address))
+
+
+def state_dir(config: Config) -> Path:
+    """The state folder, made if need be. The MTA's user may pass through it to a socket, but not list it."""
+    folder = config.gateway.state_dir
+    try:
+        folder.mkdir(mode=0o711, parents=True, exist_ok=True)
+    except OSError as error:
+        raise ConfigError(
+            f"{config.path}: gateway.state_dir: cannot make {folder}: {error.strerror}"
+        ) from None
+    return folder
+
+
+def run(name: str, config: Config, main: Callable[[asyncio.Event], Awaitable[None]]) -> None:
+    """Run `main` to its end. The event that it is given is set on SIGTERM or SIGINT."""
+    logs.start(name, config.log)
+    state_dir(config)
+
+    async def with_signals() -> None:
+        stop = asyncio.Event()
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until `main` says what it means
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        await main(stop)
+
+    # Each message makes thousands of short-lived objects, and next to no cycles.
+    gc.set_threshold(50_000)
+    asyncio.run(with_signals())

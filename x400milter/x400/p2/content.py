@@ -1,0 +1,54 @@
+"""The content of interpersonal messaging (X.420): an IPM or an IPN. P772 has the same form."""
+
+from x400milter.asn1 import ber
+from x400milter.base.errors import DecodeError, LimitExceeded
+from x400milter.base.limits import DEFAULT_LIMITS, Limits
+from x400milter.x400.address.codec import ADDRESS
+from x400milter.x400.p2.body_reader import BodyReader
+from x400milter.x400.p2.body_writer import write_ipm, write_part
+from x400milter.x400.p2.file_codec import FILE_TRANSFER
+from x400milter.x400.p2.heading_codec import INTERPERSONAL
+from x400milter.x400.p2.ipm import IPM, BodyPart
+from x400milter.x400.p2.ipn import IPN
+from x400milter.x400.p2.ipn_codec import read_ipn, write_ipn
+
+_IPM = 0xA0
+_IPN = 0xA1
+
+
+def compile_modules() -> None:
+    """For a server: spares its first message the wait, and its forked workers the work."""
+    for schema in (ADDRESS, INTERPERSONAL, FILE_TRANSFER):
+        schema.compile()
+
+
+def decode_content(data: ber.Octets, limits: Limits = DEFAULT_LIMITS) -> IPM | IPN:
+    """Raises DecodeError."""
+    if len(data) > limits.message_size:
+        raise LimitExceeded(f"the content is over {limits.message_size} bytes (limits.message_size)")
+    if not data or data[0] not in (_IPM, _IPN):
+        raise DecodeError("the content is not an interpersonal message or notification")
+    content = ber.read(data, limits)
+    # Padding does no harm, but anything else would be lost.
+    if any(memoryview(data)[len(content.raw) :]):
+        raise DecodeError("stray bytes follow the content")
+    return BodyReader(limits).ipm(content) if content.tag == _IPM else read_ipn(content, limits)
+
+
+def encode_content(content: IPM | IPN, *, strict: bool = True) -> bytes:
+    """Raises Refused for a value outside X.420's bounds and alphabets, unless `strict` is off."""
+    if isinstance(content, IPM):
+        return b"".join(write_ipm(_IPM, content, strict))
+    return b"".join(write_ipn(_IPN, content, strict))
+
+
+def decode_body_part(data: ber.Octets, limits: Limits = DEFAULT_LIMITS) -> BodyPart:
+    """One part with its tag, as application/x400-bp carries it."""
+    element = ber.parse(data, limits)
+    if element.raw[0] & 0xC0 != 0x80:
+        raise DecodeError("this is not a body part: its tag is not context-specific")
+    return BodyReader(limits).part(element)
+
+
+def encode_body_part(part: BodyPart, *, strict: bool = True) -> bytes:
+    return b"".join(write_part(part, strict))
