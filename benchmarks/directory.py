@@ -19,14 +19,14 @@ from tests.support.slapd import SUFFIX, Slapd
 from x400milter.agent.mta.router import MAIL, Router
 from x400milter.directory import export
 from x400milter.routing.names import parse_name
-from x400milter.routing.traffic import Traffic
+from x400milter.routing.query import RoutingQuery
 from x400milter.x400.address.model import ORAddress, PersonalName
 from x400milter.x400.common import ORName
 
 SIZES = (100, 100_000)
 LOOK_UPS = 500
 TARGET = 2.0
-TRAFFIC = Traffic()
+TRAFFIC = RoutingQuery()
 
 
 def address(number, surname):

@@ -9,7 +9,7 @@ from random import Random
 
 from tests.support.radio import START, Net
 from x400milter.pmul import wrapper
-from x400milter.pmul.link import IP_AND_UDP
+from x400milter.pmul.link_parameters import IP_AND_UDP
 from x400milter.pmul.pdu import Data
 
 SIZE = 100_000

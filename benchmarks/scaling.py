@@ -13,7 +13,7 @@ from x400milter.base.limits import DEFAULT_LIMITS, MEGABYTE
 from x400milter.base.profile import DEFAULT_PROFILE
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mixer.address.mapper import AddressMapper
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
 from x400milter.x400.address.model import ORAddress
@@ -21,7 +21,9 @@ from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
 
 _NOW = datetime(2026, 3, 2, 12, tzinfo=UTC)
 _GATEWAY = ORAddress.from_text("/O=Gateway/PRMD=Example/ADMD= /C=GB/")
-_SITE = Site("gw.example", _GATEWAY, "gw", "postmaster@gw.example", AddressMapper("gw.example", _GATEWAY))
+_SITE = MixerContext(
+    "gw.example", _GATEWAY, "gw", "postmaster@gw.example", AddressMapper("gw.example", _GATEWAY)
+)
 _SEGMENT = 32  # octets; senders use 1000 or more
 _MOST_RUNS, _ENOUGH_SECONDS = 15, 2
 _serial = itertools.count()  # addresses are always new, or a cache would flatter the smaller amount

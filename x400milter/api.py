@@ -11,7 +11,7 @@ from x400milter.base.errors import Error
 from x400milter.base.profile import DEFAULT_PROFILE, Profile
 from x400milter.config.load import load
 from x400milter.config.root import Config
-from x400milter.directory.mapping.context import open_site
+from x400milter.directory.mapping.context import open_context
 from x400milter.mixer.convert import apdu_to_mail, mail_to_apdus
 from x400milter.x400.address.model import ORAddress
 
@@ -32,23 +32,25 @@ class Gateway:
 
     def __init__(self, config_file: str | os.PathLike[str]) -> None:
         self._config: Config = load(Path(config_file))
-        self._site = open_site(self._config)
+        self._context = open_context(self._config)
 
     def address_to_x400(self, address: str) -> str:
-        return str(self._site.mapper.to_x400(address))
+        return str(self._context.mapper.to_x400(address))
 
     def address_to_mail(self, or_address: str) -> str:
-        return self._site.mapper.to_mail(ORAddress.from_text(or_address))
+        return self._context.mapper.to_mail(ORAddress.from_text(or_address))
 
     def mail_to_x400(
         self, content: bytes, *, sender: str, recipients: Iterable[str], peer: str | None = None
     ) -> list[bytes]:
         """BER MTS-APDUs: one, except for a DSN that makes several."""
         addresses = [recipients] if isinstance(recipients, str) else list(recipients)
-        return mail_to_apdus(content, sender, addresses, self._site, self._profile(peer), datetime.now(UTC))
+        return mail_to_apdus(
+            content, sender, addresses, self._context, self._profile(peer), datetime.now(UTC)
+        )
 
     def x400_to_mail(self, apdu: bytes, *, peer: str | None = None) -> ConvertedMail:
-        mail = apdu_to_mail(apdu, self._site, self._profile(peer), datetime.now(UTC))
+        mail = apdu_to_mail(apdu, self._context, self._profile(peer), datetime.now(UTC))
         recipients = tuple(recipient.address for recipient in mail.envelope.recipients)
         return ConvertedMail(mail.envelope.sender, recipients, mail.content)
 

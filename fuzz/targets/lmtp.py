@@ -16,7 +16,7 @@ _REPLIES = re.compile(rb"(?:[2-5][0-9][0-9][ -][ -~]{1,506}\r\n)+")
 _LOOP = asyncio.new_event_loop()
 
 
-class Intake:
+class Submission:
     async def resolve(self, address):
         return Failure("5.1.1", f"no {address}") if address.startswith("n") else Reachable("peer")
 
@@ -67,7 +67,7 @@ def seeds():
 
 
 async def converse(client):
-    await LmtpServer("gw", Intake(), LIMITS).converse(client, client)
+    await LmtpServer("gw", Submission(), LIMITS).converse(client, client)
 
 
 def check(data):

@@ -7,14 +7,14 @@ from random import Random
 
 from fuzz.common import attempt
 from x400milter.pmul import checksum, pdu
-from x400milter.pmul.link import Link
+from x400milter.pmul.link_parameters import LinkParameters
 from x400milter.pmul.node import Node
 from x400milter.pmul.receiver import Receiver
 from x400milter.pmul.sender import Sender
 from x400milter.pmul.transmission import Outgoing
 
 MARK = b"<next>"
-LINK = Link(bit_rate=100_000, pdu_size=100)
+LINK = LinkParameters(bit_rate=100_000, pdu_size=100)
 OURS, THEIRS, START, ROOM = 1, 2, 1000, 4000
 
 

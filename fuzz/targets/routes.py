@@ -8,7 +8,7 @@ from x400milter.agent.mta.router import MAIL, Router
 from x400milter.config.load import load
 from x400milter.routing.expression import Expression
 from x400milter.routing.names import folded, name_ber, name_text, parse_name
-from x400milter.routing.traffic import Traffic
+from x400milter.routing.query import RoutingQuery
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import ORName
 
@@ -61,5 +61,5 @@ def check(data):
         router = attempt(Router, CONFIG)
     for recipient in RECIPIENTS if router else ():
         for origin in (MAIL, "b"):
-            traffic = Traffic(originator=RECIPIENTS[0].address, size=100, content_type=22)
-            assert attempt(router.final_hops, recipient, origin, traffic, []) != ()
+            query = RoutingQuery(originator=RECIPIENTS[0].address, size=100, content_type=22)
+            assert attempt(router.final_hops, recipient, origin, query, []) != ()

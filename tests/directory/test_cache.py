@@ -5,7 +5,7 @@ import pytest
 
 from x400milter.base.errors import Unavailable
 from x400milter.directory.cache import Cache
-from x400milter.runtime.lookups import WouldWait, patiently, without_waiting
+from x400milter.runtime.lookups import CacheMiss, cached_only, run_with_lookups
 
 
 def test_answers_are_bounded_in_time_and_number():
@@ -47,9 +47,9 @@ async def test_only_a_missing_answer_uses_a_waiting_thread(heavy):
     def work():
         return cache.get("key", ask)
 
-    with pytest.raises(WouldWait):
-        without_waiting(work)
+    with pytest.raises(CacheMiss):
+        cached_only(work)
     with ThreadPoolExecutor(1, "scarce") as scarce:
-        assert await patiently(work, scarce if heavy else None) == "answer"
-    assert without_waiting(work) == "answer"
+        assert await run_with_lookups(work, scarce if heavy else None) == "answer"
+    assert cached_only(work) == "answer"
     assert [name.partition("_")[0] for name in threads] == ["look-up"]

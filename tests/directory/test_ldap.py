@@ -16,7 +16,7 @@ from x400milter.base.failure import Failure
 from x400milter.cli.root import root
 from x400milter.config.load import load_leniently
 from x400milter.directory.mapping.open import open_mapper
-from x400milter.routing.traffic import Traffic
+from x400milter.routing.query import RoutingQuery
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import ORName
 
@@ -158,7 +158,7 @@ def route(router, text="ABC"):
     address = ORAddress.from_text(
         text if "/" in text else f"/G=Jo/S=Doe/OU=x/O=y/PRMD={text}/ADMD=XYZMail/C=GB/"
     )
-    return router.route(ORName(address), MAIL, Traffic())
+    return router.route(ORName(address), MAIL, RoutingQuery())
 
 
 def reads_of(slapd, action):

@@ -8,7 +8,7 @@ from msgspec.structs import asdict, replace
 from tests.support.gateway import Gateway
 from tests.support.smtp_sink import SmtpSink
 from x400milter.base.profile import DEFAULT_PROFILE
-from x400milter.directory.mapping.context import open_site
+from x400milter.directory.mapping.context import open_context
 from x400milter.engine import delivery
 from x400milter.engine.smtp.relay import Relay
 from x400milter.link.messages import Deliver
@@ -31,12 +31,12 @@ def config(tmp_path, sink):
 
 def message_to(config, *addresses):
     mail = Mail(Envelope("x@b.example", tuple(map(Recipient, addresses))), b"Subject: x\r\n\r\nx\r\n")
-    return to_x400(mail, open_site(config), DEFAULT_PROFILE, datetime.now(UTC)).apdus[0].apdu
+    return to_x400(mail, open_context(config), DEFAULT_PROFILE, datetime.now(UTC)).apdus[0].apdu
 
 
 async def deliver(config, apdu):
     relay = Relay(config.mail, "gw", config.limits)
-    done = await delivery.Delivery(config, open_site(config), relay).deliver(
+    done = await delivery.Delivery(config, open_context(config), relay).deliver(
         Deliver("Q1", "x400"), encode_apdu(apdu)
     )
     relay.close()

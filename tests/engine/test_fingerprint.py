@@ -1,6 +1,6 @@
 import pytest
 
-from x400milter.engine.fingerprint import identify
+from x400milter.engine.fingerprint import fingerprint_of
 from x400milter.mail.envelope import Envelope, Mail
 
 POSTFIX = (
@@ -11,12 +11,12 @@ REST = b"To: a@b,c@d\r\nMessage-ID: <1@a>\r\n\r\nbody\r\n"
 
 
 def fingerprint(content, sender="a@b"):
-    return identify(Mail(Envelope(sender, ()), content)).fingerprint
+    return fingerprint_of(Mail(Envelope(sender, ()), content)).fingerprint
 
 
 @pytest.mark.parametrize("trace", [POSTFIX, MILTER, b"Return-Path: <a@b>\r\n" + POSTFIX])
 def test_the_queue_id_comes_from_the_top_received_field(trace):
-    assert identify(Mail(Envelope("", ()), trace + REST)).mta_queue_id == "4F2A1"
+    assert fingerprint_of(Mail(Envelope("", ()), trace + REST)).mta_queue_id == "4F2A1"
 
 
 def test_a_retry_is_the_same_even_by_another_way_in():

@@ -15,7 +15,7 @@ from tests.support.mail_site import SENDER, UNROUTABLE, MailSite, mail_site, new
 from tests.support.postfix import Postfix
 from tests.support.sendmail import Sendmail
 from tests.support.smtp_sink import SmtpSink
-from x400milter.engine.fingerprint import identify
+from x400milter.engine.fingerprint import fingerprint_of
 from x400milter.mail.envelope import Envelope, Mail
 
 WAYS = {"lmtp": "", "check": "--milter check", "divert": "--milter divert", "pipe": "--transport pipe"}
@@ -180,7 +180,7 @@ def assert_retries_are_recognisable(site):
 
         wait_for(tries, "the first try")
         wait_for(lambda: site.mta.flush() or len(tries()) > 1, "the second try")
-    assert len({identify(Mail(Envelope(SENDER, ()), content)) for content in tries()}) == 1
+    assert len({fingerprint_of(Mail(Envelope(SENDER, ()), content)) for content in tries()}) == 1
 
 
 @pytest.mark.parametrize("role", ["engine", "agent"])

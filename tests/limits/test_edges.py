@@ -13,10 +13,10 @@ from x400milter.asn1 import ber
 from x400milter.base.failure import Diagnostic
 from x400milter.base.limits import DEFAULT_LIMITS, Limits
 from x400milter.base.profile import DEFAULT_PROFILE, Profile
-from x400milter.directory.mapping.context import open_site
+from x400milter.directory.mapping.context import open_context
 from x400milter.engine.delivery import Delivery
 from x400milter.engine.smtp.relay import Relay
-from x400milter.engine.submission import Intake
+from x400milter.engine.submission import Submission
 from x400milter.link.messages import Deliver, Reachable
 from x400milter.mail import mime
 from x400milter.mail.envelope import Envelope, Mail, Recipient
@@ -61,7 +61,7 @@ def test_the_deepest_mail_comes_back_even_with_indefinite_lengths(level, profile
 @pytest.mark.parametrize("form", ["x400", "mule"])
 async def test_a_mail_that_outgrows_the_limit_never_reaches_the_agent(form):
     mail = Mail(ENVELOPE, (b"\r\n" + (b"x" * 70 + b"\r\n") * 200)[: SIZE - 2] + b"\r\n")
-    [outcome] = await Intake(SMALL_SITE, link=None).submit(mail, [Reachable("b", form=form)])
+    [outcome] = await Submission(SMALL_SITE, link=None).submit(mail, [Reachable("b", form=form)])
     assert outcome.status == "5.3.4" and "limits.message_size" in outcome.text
 
 
@@ -71,7 +71,7 @@ async def deliver(folder, form, content, **limits):
         gateway.settings["limits"] = limits
         config = gateway.config()
         relay = Relay(config.mail, "gw", config.limits)
-        done = await Delivery(config, open_site(config), relay).deliver(Deliver("Q", form), content)
+        done = await Delivery(config, open_context(config), relay).deliver(Deliver("Q", form), content)
         relay.close()
     return done.outcomes[0].failure, len(sink.received)
 

@@ -20,7 +20,7 @@ from x400milter.x400.p1.envelope import Recipient
 MEMORY, CPU_SECONDS = 600 * MEGABYTE, 20
 MULTIPART = b"MIME-Version: 1.0\r\nContent-Type: multipart/mixed; boundary=b\r\n\r\n"
 UNWRAP = (
-    "import sys; from x400milter import limits; from x400milter.pmul import wrapper; "
+    "import sys; from x400milter.base import limits; from x400milter.pmul import wrapper; "
     "wrapper.unwrap(sys.stdin.buffer.read(), limits.DEFAULT_LIMITS.message_size)"
 )
 HEADING, _ = (bytes(member.raw) for member in ber.children(ber.parse(mixer.content())))

@@ -11,7 +11,7 @@ from tests.support.agent import core, message, queued
 from tests.support.environment import free_port, until
 from tests.support.gateway import Gateway
 from x400milter.agent.channels import mail as engines_module
-from x400milter.agent.channels.mail import Engines
+from x400milter.agent.channels.mail import MailChannel
 from x400milter.agent.mta.router import MAIL
 from x400milter.base.errors import ConfigError, DecodeError, Refused
 from x400milter.base.failure import try_later
@@ -44,7 +44,7 @@ async def in_background(work):
 @contextlib.asynccontextmanager
 async def agent(gateway):
     async with core(gateway) as custody:
-        engines = Engines(custody, operator=None)
+        engines = MailChannel(custody, operator=None)
         engines.server.start()
         try:
             async with in_background(engines.run()):

@@ -9,7 +9,7 @@ from tests.support.multicast import dissect, read_udp
 from tests.support.radio import Net
 from x400milter.base.errors import DecodeError, LimitExceeded
 from x400milter.pmul import checksum, wrapper
-from x400milter.pmul.link import Link
+from x400milter.pmul.link_parameters import LinkParameters
 from x400milter.pmul.pdu import Ack, AckEntry, Address, Data, Discard, decode, encode, gaps
 
 SENDER, RECEIVER, ID, EXPIRY = 0xC0000201, 0xC0000202, 9876, 1_700_000_000
@@ -135,7 +135,7 @@ def test_libjpmuls_acks_end_a_transfer():
 
 @pytest.mark.parametrize("kind", ["internet", "fletcher"])
 def test_wireshark_reads_every_kind_of_pdu(tmp_path, kind):
-    net = Net(12, loss=0.4, link=Link(bit_rate=9600, pdu_size=64, checksum=kind))
+    net = Net(12, loss=0.4, link=LinkParameters(bit_rate=9600, pdu_size=64, checksum=kind))
     net[1].send(wrapper.wrap(wrapper.MULE, Random(1).randbytes(2001)), range(2, 13))
     net.settle()
     net[1].send(wrapper.wrap(wrapper.MULE, b"for nobody"), [99], lifetime=5)

@@ -6,10 +6,10 @@ import pytest
 
 from benchmarks import pmul as benchmark
 from tests.support.radio import DAY, Net
-from x400milter.pmul.link import IP_AND_UDP, Link
+from x400milter.pmul.link_parameters import IP_AND_UDP, LinkParameters
 from x400milter.pmul.pdu import Ack, Address, Data, Discard
 
-FRAGMENT = Link(bit_rate=9600).fragment_size
+FRAGMENT = LinkParameters(bit_rate=9600).fragment_size
 
 
 def content(fragments, seed=0):
@@ -41,7 +41,12 @@ def test_all_is_delivered_once_through_loss_disorder_restarts_and_three_days_of_
     receivers, loss, pdu_size, seed
 ):
     net = Net(
-        receivers + 1, seed, loss, duplicates=0.1, jitter=4.0, link=Link(bit_rate=9600, pdu_size=pdu_size)
+        receivers + 1,
+        seed,
+        loss,
+        duplicates=0.1,
+        jitter=4.0,
+        link=LinkParameters(bit_rate=9600, pdu_size=pdu_size),
     )
     random, nodes = Random(seed), range(2, receivers + 2)
     silent = random.sample(nodes, (receivers + seed % 2) // 2)
@@ -109,7 +114,7 @@ def test_a_lost_address_list_or_ack_costs_no_data():
 
 
 def test_a_long_address_list_is_split_in_order():
-    net = Net(13, link=Link(bit_rate=9600, pdu_size=64))
+    net = Net(13, link=LinkParameters(bit_rate=9600, pdu_size=64))
     net[1].send(b"x", range(13, 1, -1))
     net.settle()
     parts = net.pdus(Address)[:3]
@@ -128,7 +133,7 @@ def test_the_sender_keeps_to_the_bit_rate():
 
 @pytest.mark.parametrize("bit_rate", [75, 2400, 10_000_000])
 def test_timers_follow_the_bit_rate(bit_rate):
-    net = Net(6, link=Link(bit_rate=bit_rate))
+    net = Net(6, link=LinkParameters(bit_rate=bit_rate))
     net[1].send(content(5), range(2, 7))
     net.run(DAY)
     assert (len(net.pdus(Address)), numbers(net), len(net.pdus(Ack))) == (2, [1, 2, 3, 4, 5], 5)

@@ -14,7 +14,7 @@ from x400milter.agent.queue import model
 from x400milter.agent.queue.database import queue_file
 from x400milter.agent.queue.ids import queue_id
 from x400milter.agent.queue.schema import STEPS
-from x400milter.engine.fingerprint import identify
+from x400milter.engine.fingerprint import fingerprint_of
 from x400milter.link.messages import Item, Submit
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.x400.p1.apdu import encode_apdu
@@ -61,7 +61,7 @@ async def test_an_earlier_queue_opens_whole(gateway, version):
         assert b"Order 1" in bytes((await send_next(custody, "c")).content)
         assert (await send_next(custody, "b")).recipients[0].supplementary_information == "5.1.1 unknown"
         assert b"Order 2" in await custody.content(custody.take("ship"))
-        (aside,) = model.legs(db, "state = 'aside'")
+        (aside,) = model.transfers(db, "state = 'aside'")
         assert model.content(db, aside.message) == b"junk"
 
 
@@ -79,7 +79,7 @@ async def test_the_queue_of_release_c5d6cca_still_knows_its_repeats(gateway):
         assert (len(before), len(from_peers)) == (8, 5)
         for number, origin, form, content in from_peers:
             assert await custody.accept(content, origin, form) == queue_id(number)
-        again = Submit((Item("x400", identify(mail).fingerprint),))
+        again = Submit((Item("x400", fingerprint_of(mail).fingerprint),))
         (receipt,) = await custody.submit(again, [encode_apdu(message("bob@b", sender="ann@a"))])
         assert receipt.queue_id == queue_id(first_mail)
         assert queued(custody) == before

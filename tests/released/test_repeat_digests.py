@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from x400milter.agent.formats.open import open_parcel
+from x400milter.agent.formats.open import open_message
 from x400milter.base.limits import WIDEST_LIMITS
-from x400milter.engine.fingerprint import identify
+from x400milter.engine.fingerprint import fingerprint_of
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 
 RELEASED = json.loads((Path(__file__).parent / "repeat-digests.json").read_text())
@@ -16,7 +16,7 @@ RELEASED = json.loads((Path(__file__).parent / "repeat-digests.json").read_text(
 @pytest.mark.parametrize("case", RELEASED)
 def test_what_a_peer_sends(case):
     sample = RELEASED[case]
-    stored = open_parcel(sample["form"], bytes.fromhex(sample["content"]), WIDEST_LIMITS)
+    stored = open_message(sample["form"], bytes.fromhex(sample["content"]), WIDEST_LIMITS)
     assert stored.fingerprint().hex() == sample["digest"]
 
 
@@ -36,4 +36,4 @@ def test_what_a_peer_sends(case):
 )
 def test_what_the_mta_hands_over(content, digest):
     mail = Mail(Envelope("ann@a.example", (Recipient("bob@b.example"),)), content)
-    assert identify(mail).fingerprint.hex() == digest
+    assert fingerprint_of(mail).fingerprint.hex() == digest

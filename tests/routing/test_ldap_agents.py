@@ -13,7 +13,7 @@ from tests.support.gateway import Gateway
 from tests.support.slapd import Slapd, entry
 from tests.support.smtp_sink import SmtpSink
 from x400milter.agent.mta.router import MAIL, UNROUTED, Router
-from x400milter.routing.traffic import Traffic
+from x400milter.routing.query import RoutingQuery
 from x400milter.x400.p1.apdu import encode_apdu
 
 BASE = "o=Community,c=GB"
@@ -181,7 +181,7 @@ def test_a_malformed_agreement_defers(community, fault):
     server, _, gateway = community
     a, _ = gateway("a"), gateway("b", responderAuthenticationRequirements="simple-authentication")
     server.add(route("b", b=0) + agreement("a", "b", **fault))
-    failure = Router(a.config()).route(or_name("bob@b"), MAIL, Traffic())
+    failure = Router(a.config()).route(or_name("bob@b"), MAIL, RoutingQuery())
     assert failure.status == "4.4.3" and next(iter(fault)) in failure.text and "hunter2" not in failure.text
 
 
@@ -191,7 +191,10 @@ def test_an_agreement_names_peers_in_any_case(community):
     a.add_peer("Depot", routes=["/PRMD=d/ADMD= /C=GB/"])
     server.add(route("c", c=0) + agreement("a", "b", x400milterRelayTo=["C", "depot"]))
     router = Router(a.config())
-    assert [router.route(or_name(to), "b", Traffic()) for to in ("cat@c", "dan@d")] == [("c",), ("Depot",)]
+    assert [router.route(or_name(to), "b", RoutingQuery()) for to in ("cat@c", "dan@d")] == [
+        ("c",),
+        ("Depot",),
+    ]
 
 
 def test_a_caller_is_told_to_come_back_until_the_directory_has_been_read(community, tmp_path):

@@ -6,7 +6,7 @@ from tests.support.agent import core, message, name, queued, send_next
 from tests.support.environment import until
 from tests.support.gateway import prefix
 from x400milter.agent.channels.pmul.responsibility import share_by_routes
-from x400milter.agent.formats.open import open_parcel
+from x400milter.agent.formats.open import open_message
 from x400milter.agent.mta.router import MAIL, UNROUTED
 from x400milter.asn1 import ber
 from x400milter.base.failure import Diagnostic, Failure
@@ -177,7 +177,7 @@ async def test_a_member_who_has_left_fails_alone(custody, gateway):
 
 async def test_of_the_nodes_that_hear_a_multicast_only_the_users_own_redirects(custody):
     router, config = custody.planner.router, custody.planner.config
-    parcel = open_parcel("x400", encode_apdu(message("home@c", "moved@a")), config.limits)
+    parcel = open_message("x400", encode_apdu(message("home@c", "moved@a")), config.limits)
     assert share_by_routes(parcel, "b", ["b", "c"], router).ours == [1]
 
 

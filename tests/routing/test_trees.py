@@ -6,7 +6,7 @@ import pytest
 
 from x400milter.agent.mta.router import MAIL, Router
 from x400milter.base.failure import Diagnostic, Failure
-from x400milter.routing.traffic import Traffic
+from x400milter.routing.query import RoutingQuery
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import BuiltInType, Criticality, EncodedTypes, Extension, ORName
 
@@ -23,10 +23,10 @@ def routes(routed):
     def routes(text, **options):
         router = Router(routed(text, **options).config())
 
-        def route(address, origin=MAIL, **traffic):
+        def route(address, origin=MAIL, **query):
             route.notes = []
             name = ORName(ORAddress.from_text(address))
-            route.answer = answer = router.final_hops(name, origin, Traffic(**traffic), route.notes)
+            route.answer = answer = router.final_hops(name, origin, RoutingQuery(**query), route.notes)
             return answer.status if isinstance(answer, Failure) else " ".join(answer)
 
         return route
@@ -327,7 +327,7 @@ def test_no_value_escapes_from_its_name(routed, value):
 
     def route(**parts):
         address = ORAddress(**{"country": "GB", "admd": "XYZMail", "prmd": "ABC"} | parts)
-        return router.route(ORName(address), MAIL, Traffic())
+        return router.route(ORName(address), MAIL, RoutingQuery())
 
     assert route(organization="A,b+c=d (e)") == ("d",)
     for failure in (route(organization=value), route(common_name=value)):

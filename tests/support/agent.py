@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 
 from tests.support.gateway import prefix
 from x400milter.agent.admin import queue_list
-from x400milter.agent.qmgr.manager import Custody
-from x400milter.agent.qmgr.timers import Housekeeping
+from x400milter.agent.qmgr.manager import QueueManager
+from x400milter.agent.qmgr.timers import Timers
 from x400milter.agent.queue.database import Database
 from x400milter.runtime import service
 from x400milter.x400.address.model import ORAddress
@@ -53,8 +53,8 @@ def message(*recipients, sender="sam@b", text=b"Hello\r\n", **fields):
 @contextlib.asynccontextmanager
 async def core(gateway):
     config = gateway.config()
-    custody = Custody(config, Database(service.state_dir(config)))
-    housekeeping = Housekeeping(custody)
+    custody = QueueManager(config, Database(service.state_dir(config)))
+    housekeeping = Timers(custody)
     await housekeeping.drop_lost_hops()
     task = asyncio.create_task(housekeeping.run())
     try:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from tests.support.environment import shared
 from x400milter.base.profile import Profile
 from x400milter.config.load import load
-from x400milter.directory.mapping.context import open_site
+from x400milter.directory.mapping.context import open_context
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mail.transfer import is_7bit
 from x400milter.mixer.body import split_header_part
@@ -28,7 +28,7 @@ HEADER = b"From: alice@smtp.example\r\nTo: Joe.Bloggs@x88.example\r\nMIME-Versio
 
 @cache
 def site():
-    return open_site(load(shared("samples/gateway/x400milter.toml")))
+    return open_context(load(shared("samples/gateway/x400milter.toml")))
 
 
 def part(content_type, data, *fields, encode=False):

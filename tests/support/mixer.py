@@ -8,7 +8,7 @@ from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mail.header import read_header
 from x400milter.mixer.address.mapper import AddressMapper
 from x400milter.mixer.address.tables import Tables
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
 from x400milter.x400.address.model import ORAddress
@@ -32,7 +32,7 @@ def _site():
     assert not tables.read("or_to_domain", "PRMD$x88.ADMD$ .C$GB#x88.example#\n", "table")
     address = ORAddress.from_text("/O=Gateway/PRMD=Example/ADMD= /C=GB/")
     mapper = AddressMapper("gw.example", address, [tables])
-    return Site("gw.example", address, "gw", "postmaster@gw.example", mapper)
+    return MixerContext("gw.example", address, "gw", "postmaster@gw.example", mapper)
 
 
 SITE = _site()

@@ -11,7 +11,7 @@ import itertools
 import threading
 from collections import deque
 
-from x400milter.agent.channels.base import Transfer
+from x400milter.agent.channels.base import Lease
 from x400milter.agent.channels.p1.channel import P1Channel
 from x400milter.base.errors import Unavailable
 from x400milter.base.limits import DEFAULT_LIMITS
@@ -24,7 +24,7 @@ from x400milter.osi.address import PresentationAddress
 from x400milter.x400.address.model import ORAddress
 
 
-class MemoryExchange:
+class MemoryQueue:
     """The agent's side of a channel, for one hop. `refuse(apdu)` says which to treat as unstorable."""
 
     def __init__(self, back_off=0.05):
@@ -62,22 +62,22 @@ class MemoryExchange:
         if not self._ready:
             return None
         self.reserved.add(number := self._ready.popleft())
-        return Transfer(number, f"Q{number}", hop, "x400", 8, float("inf"), len(self._contents[number]))
+        return Lease(number, f"Q{number}", hop, "x400", 8, float("inf"), len(self._contents[number]))
 
-    async def content(self, transfer):
-        return self._contents[transfer.id]
+    async def content(self, lease):
+        return self._contents[lease.id]
 
-    async def sent(self, transfer, wait=True):
-        self.reserved.remove(transfer.id)
-        self.confirmed.append(self._contents.pop(transfer.id))
+    async def sent(self, lease, wait=True):
+        self.reserved.remove(lease.id)
+        self.confirmed.append(self._contents.pop(lease.id))
 
-    async def failed(self, transfer, failure):
-        self.reserved.remove(transfer.id)
-        self.failures.append((self._contents.pop(transfer.id), failure))
+    async def failed(self, lease, failure):
+        self.reserved.remove(lease.id)
+        self.failures.append((self._contents.pop(lease.id), failure))
 
-    def put_back(self, transfer):
-        self.reserved.remove(transfer.id)
-        self._ready.appendleft(transfer.id)
+    def put_back(self, lease):
+        self.reserved.remove(lease.id)
+        self._ready.appendleft(lease.id)
         self._changed.set()
 
     def hop_up(self, hop):
@@ -106,7 +106,7 @@ def node_config(name, peer_name, *, listen=None, call=None, p1=None, limits=DEFA
     )
 
 
-class P1Node(MemoryExchange):
+class P1Node(MemoryQueue):
     """An MTA with one peer, on the running loop. It takes the arguments of `node_config`."""
 
     def __init__(self, *names, **settings):

@@ -9,7 +9,7 @@ from random import Random
 
 from msgspec.structs import replace
 
-from x400milter.pmul.link import Link
+from x400milter.pmul.link_parameters import LinkParameters
 from x400milter.pmul.node import Node
 from x400milter.pmul.pdu import decode
 from x400milter.pmul.receiver import Receiver
@@ -123,7 +123,7 @@ class Net:
     """
 
     def __init__(self, stations, seed=1, loss=0.0, duplicates=0.0, jitter=0.0, link=None):
-        self.link = link or Link(bit_rate=9600)
+        self.link = link or LinkParameters(bit_rate=9600)
         self.loss, self.duplicates, self.jitter = loss, duplicates, jitter
         self.drop = lambda pdu, station: False
         self.random = Random(seed)

@@ -10,14 +10,14 @@ from tests.support.addresses import mapper
 from tests.support.environment import program, shared
 from x400milter.base.profile import Profile
 from x400milter.mail.envelope import Envelope, Mail, Recipient
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
 from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
 
 NOW = datetime(2026, 3, 2, 12, tzinfo=UTC)
 _MAPPER = mapper()
-SITE = Site("gw.example", _MAPPER.gateway_address, "gw", "postmaster@gw.example", _MAPPER)
+SITE = MixerContext("gw.example", _MAPPER.gateway_address, "gw", "postmaster@gw.example", _MAPPER)
 
 
 def apdus_for(content, sender="", to=("J.Doe@Widget.COM",), site=SITE, **profile):

@@ -6,13 +6,13 @@ import signal
 
 from x400milter.agent.admin.queue_actions import act
 from x400milter.agent.channels.base import Channel
-from x400milter.agent.channels.mail import Engines
+from x400milter.agent.channels.mail import MailChannel
 from x400milter.agent.channels.p1.channel import P1Channel
 from x400milter.agent.channels.pmul.channel import PmulChannel
 from x400milter.agent.monitor.service import Monitor
 from x400milter.agent.mta.router import Router
-from x400milter.agent.qmgr.manager import Custody
-from x400milter.agent.qmgr.timers import Housekeeping
+from x400milter.agent.qmgr.manager import QueueManager
+from x400milter.agent.qmgr.timers import Timers
 from x400milter.agent.queue.database import Database
 from x400milter.base.errors import Error
 from x400milter.config.load import load
@@ -33,9 +33,9 @@ def run(config: Config) -> None:
 class Agent:
     def __init__(self, config: Config) -> None:
         self._first = config
-        self._custody = Custody(config, Database(service.state_dir(config)))
-        self._housekeeping = Housekeeping(self._custody)
-        self._engines = Engines(self._custody, self._operate)
+        self._custody = QueueManager(config, Database(service.state_dir(config)))
+        self._housekeeping = Timers(self._custody)
+        self._engines = MailChannel(self._custody, self._operate)
         self._p1 = P1Channel(config, self._custody)
         self._custody.planner.peers.on_change = self._p1.peers_changed
         self._pmul = PmulChannel(config, self._custody)
@@ -98,7 +98,7 @@ class Agent:
                 log.error("the old configuration stays in force: %s", error)
                 continue
             for hop in list(self._custody.scheduler.hops):
-                self._custody.scheduler.end_back_off(hop)  # the change may be the cure
+                self._custody.scheduler.end_backoff(hop)  # the change may be the cure
             try:
                 await self._housekeeping.drop_lost_hops()
             except Error as error:

@@ -5,8 +5,12 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 MEGABYTE = 1024 * 1024
-LARGE = 256 * 1024  # from this size a message is worked on in a thread; below, it takes a few milliseconds
-BULKY = MEGABYTE  # a larger message needs one of a few places, so that memory is bounded and small ones pass
+THREAD_THRESHOLD = (
+    256 * 1024
+)  # from this size a message is worked on in a thread; below, it takes a few milliseconds
+MEMORY_SLOT_THRESHOLD = (
+    MEGABYTE  # a larger message needs one of a few places, so that memory is bounded and small ones pass
+)
 MOST_RECIPIENTS = 32767  # X.411, ub-recipients
 
 

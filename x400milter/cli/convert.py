@@ -17,7 +17,7 @@ from x400milter.base.text import printable
 from x400milter.cli.options import config_option
 from x400milter.config.load import load
 from x400milter.config.root import Config
-from x400milter.directory.mapping.context import open_site
+from x400milter.directory.mapping.context import open_context
 from x400milter.mixer.convert import apdu_to_mail, mail_to_apdus
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -82,10 +82,12 @@ def convert_to_x400(
     x400milter convert to-x400 --from '<>' --to b@x400.example --out-dir reports bounces/*.eml
     """
     config = load(config_path)
-    site, profile = open_site(config), _profile(config, peer, settings)
+    context, profile = open_context(config), _profile(config, peer, settings)
 
     def convert(data: bytes) -> list[bytes]:
-        return mail_to_apdus(data, sender, recipients, site, profile, datetime.now(UTC), fewest=not out_dir)
+        return mail_to_apdus(
+            data, sender, recipients, context, profile, datetime.now(UTC), fewest=not out_dir
+        )
 
     _convert_all(convert, files, out_dir, ".p1", config.limits)
 
@@ -102,10 +104,10 @@ def convert_to_mail(
     x400milter convert to-mail --out-dir mail spool/*.p1
     """
     config = load(config_path)
-    site, profile = open_site(config), _profile(config, peer, settings)
+    context, profile = open_context(config), _profile(config, peer, settings)
 
     def convert(data: bytes) -> list[bytes]:
-        return [apdu_to_mail(data, site, profile, datetime.now(UTC)).content]
+        return [apdu_to_mail(data, context, profile, datetime.now(UTC)).content]
 
     _convert_all(convert, files, out_dir, ".eml", config.limits)
 

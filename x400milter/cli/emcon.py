@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from x400milter.agent.admin import emcon
-from x400milter.agent.channels.pmul.nodes import Peers
+from x400milter.agent.channels.pmul.nodes import Nodes
 from x400milter.agent.queue.database import Database, reading
 from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json, print_table
@@ -53,7 +53,7 @@ def command(config_path: Path, as_json: bool, switch: str, peers: tuple[str, ...
             asyncio.run(_store_for_next_start(config, nodes, switch == "on"))
     with reading(config.gateway.state_dir) as db:
         silent = emcon.silent_nodes(db)
-    others = {name: node in silent for name, node in Peers(config).nodes.items()}
+    others = {name: node in silent for name, node in Nodes(config).nodes.items()}
     if as_json:
         print_json({"silent": emcon.THIS_NODE in silent, "peers": others})
     else:

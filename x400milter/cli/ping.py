@@ -8,7 +8,7 @@ import click
 
 from x400milter.agent.admin.status import overview
 from x400milter.agent.channels.p1 import authentication, tls
-from x400milter.agent.channels.p1.connect import Dialler
+from x400milter.agent.channels.p1.connect import Connector
 from x400milter.agent.mta.router import Router
 from x400milter.agent.queue.database import reading
 from x400milter.base import human
@@ -25,7 +25,7 @@ from x400milter.osi.rtse_apdu import Terms
 
 
 async def _bind_and_release(config: Config, name: str, peer: P1Peer) -> Terms:
-    connection = await Dialler(config, tls.context(config.p1, server=False), name, peer).dial()
+    connection = await Connector(config, tls.context(config.p1, server=False), name, peer).dial()
     try:
         connection.association.release()
         deadline = asyncio.get_running_loop().time() + config.p1.bind_timeout

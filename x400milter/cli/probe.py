@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from x400milter.agent.admin import emcon, track
-from x400milter.agent.admin.track import Happening
+from x400milter.agent.admin.track import TrackEvent
 from x400milter.agent.formats.x400.checks import traced
 from x400milter.agent.mta.router import Router
 from x400milter.agent.queue.database import reading
@@ -21,7 +21,7 @@ from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json
 from x400milter.config.load import load
 from x400milter.config.root import Config
-from x400milter.directory.mapping.context import open_site
+from x400milter.directory.mapping.context import open_context
 from x400milter.link.control import agent_state, ask
 from x400milter.link.messages import Item, Reachable, Submit, Submitted
 from x400milter.x400.address.model import ORAddress
@@ -43,11 +43,11 @@ def _refuse_mule(config: Config, address: str) -> None:
 
 
 def _probe(config: Config, address: str, size: int | None) -> Probe:
-    site = open_site(config)
-    recipient = site.mapper.to_x400(address) if "@" in address else ORAddress.from_text(address)
+    context = open_context(config)
+    recipient = context.mapper.to_x400(address) if "@" in address else ORAddress.from_text(address)
     probe = Probe(
         identifier=MTSIdentifier(config.gateway.global_domain, f"probe.{secrets.token_hex(10)}"),
-        originator=ORName(site.mapper.to_x400(site.postmaster, role="sender")),
+        originator=ORName(context.mapper.to_x400(context.postmaster, role="sender")),
         recipients=(Recipient(ORName(recipient), 1, _FLAGS),),
         trace=(),
         content_type=ContentType.IPM_1984,  # every MTA knows it
@@ -56,7 +56,7 @@ def _probe(config: Config, address: str, size: int | None) -> Probe:
     return traced(probe, config.gateway, datetime.now(UTC).replace(microsecond=0))
 
 
-def _await_answer(config: Config, queue_id: str, seconds: float) -> Happening:
+def _await_answer(config: Config, queue_id: str, seconds: float) -> TrackEvent:
     deadline = datetime.now(UTC) + timedelta(seconds=seconds)
     while True:
         late = datetime.now(UTC) >= deadline

@@ -13,7 +13,7 @@ from x400milter.agent.admin.queue_list import EVERYTHING, Filter, QueuedMessage
 from x400milter.agent.queue import model
 from x400milter.agent.queue.database import reading
 from x400milter.agent.queue.ids import queue_id
-from x400milter.agent.queue.model import Leg
+from x400milter.agent.queue.model import Transfer
 from x400milter.base import human
 from x400milter.base.errors import Error
 from x400milter.cli.options import json_option
@@ -101,7 +101,7 @@ def show(config: Config, wanted: Filter, as_json: bool) -> None:
     """
     state = agent_state(config)
     with reading(config.gateway.state_dir) as db:
-        messages = dict.fromkeys(leg.message for leg in queue_list.selected(db, wanted))
+        messages = dict.fromkeys(transfer.message for transfer in queue_list.selected(db, wanted))
         stories = [track.story(db, message, state.hops if state else {}) for message in messages]
     print_stories(stories, as_json, f"{_NOTHING}; `x400milter track` also finds what has left it")
 
@@ -122,7 +122,7 @@ def export(config: Config, wanted: Filter, out_dir: Path | None) -> None:
       x400milter queue export --state aside --out-dir saved
     """
     with reading(config.gateway.state_dir) as db:
-        messages = list(dict.fromkeys(leg.message for leg in queue_list.selected(db, wanted)))
+        messages = list(dict.fromkeys(transfer.message for transfer in queue_list.selected(db, wanted)))
         if not messages:
             raise Error(_NOTHING)
         if out_dir is None:
@@ -139,26 +139,30 @@ def export(config: Config, wanted: Filter, out_dir: Path | None) -> None:
             click.echo(file)
 
 
-def _act(config: Config, action: Action, legs: list[Leg], reason: str) -> tuple[list[Leg], list[Leg]]:
+def _act(
+    config: Config, action: Action, transfers: list[Transfer], reason: str
+) -> tuple[list[Transfer], list[Transfer]]:
     """The transfers that were changed, and those that were being sent."""
     done, busy = [], []
-    for start in range(0, len(legs), _BATCH):
-        batch = {leg.id: leg for leg in legs[start : start + _BATCH]}
+    for start in range(0, len(transfers), _BATCH):
+        batch = {transfer.id: transfer for transfer in transfers[start : start + _BATCH]}
         answer = ask(
-            config, Act(action, {n: tuple(leg.recipients) for n, leg in batch.items()}, reason), Acted
+            config,
+            Act(action, {n: tuple(transfer.recipients) for n, transfer in batch.items()}, reason),
+            Acted,
         )
         done += [batch[number] for number in answer.done]
         busy += [batch[number] for number in answer.busy]
     return done, busy
 
 
-def _names(legs: list[Leg]) -> list[str]:
-    return list(dict.fromkeys(queue_id(leg.message) for leg in legs))
+def _names(transfers: list[Transfer]) -> list[str]:
+    return list(dict.fromkeys(queue_id(transfer.message) for transfer in transfers))
 
 
-def _how_many(legs: list[Leg]) -> str:
-    recipients = sum(len(leg.recipients) for leg in legs)
-    return f"{human.count(len(_names(legs)), 'message')} ({human.count(recipients, 'recipient')})"
+def _how_many(transfers: list[Transfer]) -> str:
+    recipients = sum(len(transfer.recipients) for transfer in transfers)
+    return f"{human.count(len(_names(transfers)), 'message')} ({human.count(recipients, 'recipient')})"
 
 
 def _add_action(action: Action, past: str, summary: str, example: str) -> click.Command:
@@ -172,13 +176,13 @@ def _add_action(action: Action, past: str, summary: str, example: str) -> click.
             raise click.UsageError("name queue IDs, a filter, or --all")
         with reading(config.gateway.state_dir) as db:
             matches = list(queue_list.selected(db, wanted))
-        legs = [leg for leg in matches if leg.state in APPLIES_TO[action]]
-        if not legs:
-            states = " or ".join(sorted({leg.state for leg in matches}))
+        transfers = [transfer for transfer in matches if transfer.state in APPLIES_TO[action]]
+        if not transfers:
+            states = " or ".join(sorted({transfer.state for transfer in matches}))
             raise Error(f"cannot {action} what is {states}" if matches else _NOTHING)
         if not (yes or wanted.messages) and sys.stdin.isatty():
-            click.confirm(f"{action.capitalize()} {_how_many(legs)}?", abort=True, err=True)
-        done, busy = _act(config, action, legs, reason.encode(errors="replace").decode())
+            click.confirm(f"{action.capitalize()} {_how_many(transfers)}?", abort=True, err=True)
+        done, busy = _act(config, action, transfers, reason.encode(errors="replace").decode())
         if as_json:
             print_json({"done": _names(done), "busy": _names(busy)})
         else:

@@ -13,7 +13,7 @@ from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json
 from x400milter.config.load import load
 from x400milter.routing.names import name_ber, parse_name
-from x400milter.routing.traffic import Traffic
+from x400milter.routing.query import RoutingQuery
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import ContentType, ORName
 
@@ -30,18 +30,16 @@ def _or_address(router: Router, text: str, notes: list[str]) -> ORAddress:
 
 
 def _hops(
-    router: Router, text: str, is_name: bool, peer: str | None, traffic: Traffic, notes: list[str]
+    router: Router, text: str, is_name: bool, peer: str | None, query: RoutingQuery, notes: list[str]
 ) -> Hops | Failure:
     if is_name:
-        return router.final_hops(
-            ORName(ORAddress(), name_ber(parse_name(text))), peer or MAIL, traffic, notes
-        )
+        return router.final_hops(ORName(ORAddress(), name_ber(parse_name(text))), peer or MAIL, query, notes)
     from_mail = "@" in text and peer is None
     if from_mail and (answer := router.by_domain(text)):
         notes.append(f"the domain of {text} settles it")
         return answer if isinstance(answer, Failure) else (answer.peer,)
     address = _or_address(router, text, notes)
-    hops = router.final_hops(ORName(address), peer or MAIL, traffic, notes)
+    hops = router.final_hops(ORName(address), peer or MAIL, query, notes)
     if not isinstance(hops, Failure) or hops.status != "5.1.2" or peer:
         return hops
     if from_mail and (nodes := router.mule.default(text.rpartition("@")[2].lower())):
@@ -83,14 +81,14 @@ def command(
     router = Router(load(config_path))
     notes: list[str] = []
     try:
-        traffic = Traffic(
+        query = RoutingQuery(
             originator=_or_address(router, originator, notes) if originator else None,
             size=size,
             content_type=int(ContentType.IPM_1988) if size else None,
             relayed=peer is not None,
             seed=random.getrandbits(32),
         )
-        answer = _hops(router, address, is_name, peer, traffic, notes)
+        answer = _hops(router, address, is_name, peer, query, notes)
     except AddressError as error:
         answer = Failure("5.1.3", str(error))
     except Unavailable as error:

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from x400milter.agent.admin import track
-from x400milter.agent.admin.track import Story
+from x400milter.agent.admin.track import TrackResult
 from x400milter.agent.queue.database import reading
 from x400milter.base import human
 from x400milter.base.text import printable
@@ -47,7 +47,7 @@ def command(config_path: Path, as_json: bool, last: int, what: str) -> None:
     )
 
 
-def _print_story(story: Story) -> None:
+def _print_story(story: TrackResult) -> None:
     click.secho(printable(story.title()), bold=True)
     for label, value in story.labels():
         click.echo(printable(f"  {label + ':':14}{value}"))
@@ -62,7 +62,7 @@ def _print_story(story: Story) -> None:
     click.echo()
 
 
-def print_stories(stories: list[Story], as_json: bool, if_none: str) -> None:
+def print_stories(stories: list[TrackResult], as_json: bool, if_none: str) -> None:
     if as_json:
         print_json(stories)
     else:

@@ -11,8 +11,8 @@ from random import Random
 import click
 
 from x400milter.config.load import load
+from x400milter.demo.gateway import DemoGateway, check, free_ports, heading, running, tell_hops
 from x400milter.demo.p1 import letter
-from x400milter.demo.site import Site, check, free_ports, heading, running, tell_hops
 from x400milter.link.control import ask
 from x400milter.link.messages import Done, Emcon
 from x400milter.pmul.pdu import Data, decode
@@ -68,9 +68,9 @@ class _Air:
                 mouth.sendto(datagram, (_group(ship), self._port))
 
 
-def _introduce(sites: dict[int, Site], data_port: int, ack_port: int) -> None:
-    for node, site in sites.items():
-        site.more_config = f"""
+def _introduce(gateways: dict[int, DemoGateway], data_port: int, ack_port: int) -> None:
+    for node, gateway in gateways.items():
+        gateway.more_config = f"""
             [pmul]
             node_id = "192.0.2.{node}"
             interface = "{_host(node)}"
@@ -81,32 +81,35 @@ def _introduce(sites: dict[int, Site], data_port: int, ack_port: int) -> None:
             emcon_interval = 0.5
             emcon_repeats = 8
         """
-        for other in sites.keys() - {node}:
-            site.more_config += f"""
-                [peer.{sites[other].name}]
+        for other in gateways.keys() - {node}:
+            gateway.more_config += f"""
+                [peer.{gateways[other].name}]
                 protocol = "mule"
                 node_id = "192.0.2.{other}"
                 address = "{_host(other)}"
-                routes = ["{sites[other].domain}"]
+                routes = ["{gateways[other].domain}"]
             """
-        click.echo(f"  {site.name:8} {site.domain} is node 192.0.2.{node}")
+        click.echo(f"  {gateway.name:8} {gateway.domain} is node 192.0.2.{node}")
 
 
-async def _emcon(site: Site, silent: bool, *peers: str) -> None:
-    click.echo(f"  {site.name:8} x400milter emcon {'on' if silent else 'off'} {' '.join(peers)}".rstrip())
-    await asyncio.to_thread(ask, load(site.config_path), Emcon(silent, peers), Done)
+async def _emcon(gateway: DemoGateway, silent: bool, *peers: str) -> None:
+    click.echo(f"  {gateway.name:8} x400milter emcon {'on' if silent else 'off'} {' '.join(peers)}".rstrip())
+    await asyncio.to_thread(ask, load(gateway.config_path), Emcon(silent, peers), Done)
 
 
 async def show(root: Path) -> None:
     names = ("shore", "frigate", "tanker", "diver")
     ports = free_ports(len(names))
-    sites = {node: Site(root, name, "Radio.Room", ports[node - 1]) for node, name in enumerate(names, _SHORE)}
-    shore, *ships = everyone = list(sites.values())
+    gateways = {
+        node: DemoGateway(root, name, "Radio.Room", ports[node - 1])
+        for node, name in enumerate(names, _SHORE)
+    }
+    shore, *ships = everyone = list(gateways.values())
     diver = ships[-1]
     data_port, ack_port = free_ports(2, socket.SOCK_DGRAM)
-    air = _Air(range(_SHORE + 1, len(sites) + 1), data_port)
+    air = _Air(range(_SHORE + 1, len(gateways) + 1), data_port)
     heading(f"Four gateways start on loopback. Each ship loses {_LOSS:.0%} of what the shore sends")
-    _introduce(sites, data_port, ack_port)
+    _introduce(gateways, data_port, ack_port)
     async with running(everyone):
         with air.carrying():
             heading("1. One node falls silent")
@@ -129,5 +132,5 @@ async def show(root: Path) -> None:
             await _emcon(diver, False)
             await tell_hops(everyone)
             check(shore.is_idle(), "every node has acknowledged, and the shore's queue is empty")
-    losses = ", ".join(f"{sites[node].name} {count}" for node, count in sorted(air.lost.items()))
+    losses = ", ".join(f"{gateways[node].name} {count}" for node, count in sorted(air.lost.items()))
     click.echo(f"\nThe mail's {len(air.fragments)} fragments took {air.sent} Data PDUs. PDUs lost: {losses}.")

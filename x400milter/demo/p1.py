@@ -7,56 +7,58 @@ from pathlib import Path
 
 import click
 
-from x400milter.demo.site import Site, check, free_ports, heading, running, tell_hops
+from x400milter.demo.gateway import DemoGateway, check, free_ports, heading, running, tell_hops
 
 _ORDER = b"UNB+UNOC:3+ACME+GLOBEX+260101:0900+1'UNH+1+ORDERS:D:96A:UN'" + bytes(range(256))
 
 
-def letter(site: Site, to: str, subject: str, text: str) -> EmailMessage:
+def letter(gateway: DemoGateway, to: str, subject: str, text: str) -> EmailMessage:
     mail = EmailMessage()
-    mail["From"], mail["To"], mail["Subject"] = site.mailbox.user, to, subject
-    mail["Date"], mail["Message-ID"] = formatdate(), make_msgid(domain=site.domain)
+    mail["From"], mail["To"], mail["Subject"] = gateway.mailbox.user, to, subject
+    mail["Date"], mail["Message-ID"] = formatdate(), make_msgid(domain=gateway.domain)
     mail.set_content(text)
     return mail
 
 
-def _introduce(root: Path, sites: list[Site], ports: list[int]) -> None:
-    rules = [(site.domain, f"PRMD${site.name}.ADMD$ .C$GB") for site in sites]
+def _introduce(root: Path, gateways: list[DemoGateway], ports: list[int]) -> None:
+    rules = [(gateway.domain, f"PRMD${gateway.name}.ADMD$ .C$GB") for gateway in gateways]
     (root / "domain-to-or.txt").write_text("".join(f"{domain}#{prefix}#\n" for domain, prefix in rules))
     (root / "or-to-domain.txt").write_text("".join(f"{prefix}#{domain}#\n" for domain, prefix in rules))
-    passwords = [secrets.token_hex(8) for _ in sites]
+    passwords = [secrets.token_hex(8) for _ in gateways]
     for us, them in ((0, 1), (1, 0)):
-        sites[us].more_config = f"""
+        gateways[us].more_config = f"""
             [mapping]
             domain_to_or = "../domain-to-or.txt"
             or_to_domain = "../or-to-domain.txt"
             [p1]
             listen = "127.0.0.1:{ports[us]}"
-            [peer.{sites[them].name}]
+            [peer.{gateways[them].name}]
             address = "127.0.0.1:{ports[them]}"
             password = "{passwords[them]}"
             our_password = "{passwords[us]}"
-            routes = ["{sites[them].prefix}"]
+            routes = ["{gateways[them].prefix}"]
         """
-        click.echo(f"  {sites[us].name:8} {sites[us].domain} is {sites[us].prefix}, P1 on port {ports[us]}")
+        click.echo(
+            f"  {gateways[us].name:8} {gateways[us].domain} is {gateways[us].prefix}, P1 on port {ports[us]}"
+        )
 
 
 async def show(root: Path) -> None:
     ports = free_ports(4)
-    acme, globex = sites = [
-        Site(root, "acme", "Alice.Smith", ports[0]),
-        Site(root, "globex", "Bob.Jones", ports[1]),
+    acme, globex = gateways = [
+        DemoGateway(root, "acme", "Alice.Smith", ports[0]),
+        DemoGateway(root, "globex", "Bob.Jones", ports[1]),
     ]
     alice, bob = acme.mailbox, globex.mailbox
     heading("Two gateways start on loopback")
-    _introduce(root, sites, ports[2:])
-    async with running(sites):
+    _introduce(root, gateways, ports[2:])
+    async with running(gateways):
         heading("1. A mail with an attachment")
         order = letter(acme, bob.user, "Order 4711 for Müller", "Grüße! The order is attached.")
         order.add_attachment(_ORDER, "application", "EDIFACT", filename="order-4711.edi")
         await acme.send(order, [bob.user])
         arrived = await bob.next_mail()
-        await tell_hops(sites)
+        await tell_hops(gateways)
         files = {part.get_filename(): part.get_content() for part in arrived.iter_attachments()}
         check(arrived["Subject"] == order["Subject"], f"Bob has the mail “{order['Subject']}”")
         check(files == {"order-4711.edi": _ORDER}, f"order-4711.edi has the same {len(_ORDER)} bytes")
@@ -66,13 +68,13 @@ async def show(root: Path) -> None:
         reply["In-Reply-To"] = arrived["Message-ID"]
         await globex.send(reply, [arrived["From"].addresses[0].addr_spec])
         arrived = await alice.next_mail()
-        await tell_hops(sites)
+        await tell_hops(gateways)
         check(arrived["In-Reply-To"] == order["Message-ID"], "Alice has the reply, in the thread of her mail")
 
         heading("3. A bounce")
         nobody = f"Nobody@{globex.domain}"
         await acme.send(letter(acme, nobody, "Invoice 42", "Is anybody there?"), [nobody])
         arrived = await alice.next_mail()
-        await tell_hops(sites)
+        await tell_hops(gateways)
         statuses = [part["Status"] for part in arrived.walk() if part["Status"]]
         check(statuses == ["5.1.1"], "the X.400 report has reached Alice as a DSN with status 5.1.1")

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Generic, TypeVar
 
 from x400milter.base.errors import Unavailable
-from x400milter.runtime.lookups import before_waiting
+from x400milter.runtime.lookups import before_lookup
 
 T = TypeVar("T")
 
@@ -46,7 +46,7 @@ class Cache(Generic[T]):
     def get(self, key: Hashable, ask: Callable[[], tuple[T, float]]) -> T:
         """`ask` gives the answer and its lifetime, or raises Unavailable."""
         if (answer := self.peek(key)) is None:
-            before_waiting(partial(self._ask, key, ask))
+            before_lookup(partial(self._ask, key, ask))
             answer = self._ask(key, ask)
         if isinstance(answer, Unavailable):
             raise Unavailable(str(answer))

@@ -13,7 +13,7 @@ from x400milter.engine.mule import deliver_mule
 from x400milter.engine.smtp.relay import Relay
 from x400milter.link.messages import Deliver, Delivered, Outcome
 from x400milter.mail.envelope import Mail
-from x400milter.mixer.context import Site, ToMail
+from x400milter.mixer.context import MixerContext, ToMail
 from x400milter.mixer.to_mail import to_mail
 from x400milter.runtime.offload import offload
 from x400milter.x400.p1.apdu import decode_apdu
@@ -34,9 +34,9 @@ def _ours(apdu: Message | Probe | Report) -> list[int]:
 
 
 class Delivery:
-    def __init__(self, config: Config, site: Site, relay: Relay) -> None:
+    def __init__(self, config: Config, context: MixerContext, relay: Relay) -> None:
         self._config = config
-        self._site = site
+        self._context = context
         self._relay = relay
 
     async def deliver(self, request: Deliver, content: bytes) -> Delivered:
@@ -54,7 +54,7 @@ class Delivery:
     def _convert(self, request: Deliver, content: bytes) -> ToMail:
         apdu = decode_apdu(content, WIDEST_LIMITS)  # `to_mail` holds it to the limits, for a report
         try:
-            return to_mail(apdu, self._site, request.profile, datetime.now(UTC))
+            return to_mail(apdu, self._context, request.profile, datetime.now(UTC))
         except Exception as error:
             return ToMail(None, (), dict.fromkeys(_ours(apdu), failure_for(error)), "")
 

@@ -21,12 +21,12 @@ _QUEUE_ID = re.compile(rb"\sid\s++([A-Za-z0-9._-]{1,64})(?:[\s;]|\Z)", re.I)
 _IDENTIFYING_FIELD = re.compile(rb"^(?:Message-ID|Received)[ \t]*+:", re.I | re.M)
 
 
-class Identity(Struct, frozen=True):
+class Fingerprint(Struct, frozen=True):
     fingerprint: bytes
     mta_queue_id: str
 
 
-def identify(mail: Mail) -> Identity:
+def fingerprint_of(mail: Mail) -> Fingerprint:
     content = mail.content
     blank_line = _END_OF_HEADER.search(content, 0, _LOOKED_INTO)
     body_start = blank_line.end() if blank_line else _LOOKED_INTO
@@ -44,4 +44,4 @@ def identify(mail: Mail) -> Identity:
     digest.update(header)
     digest.update(b"\0")
     digest.update(memoryview(content)[body_start:])
-    return Identity(digest.digest(), queue_id.decode())
+    return Fingerprint(digest.digest(), queue_id.decode())

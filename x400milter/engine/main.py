@@ -14,7 +14,7 @@ from x400milter.base.errors import ConfigError, Error
 from x400milter.config.load import load
 from x400milter.config.root import Config
 from x400milter.config.values import UnixSocket
-from x400milter.directory.mapping.context import open_site
+from x400milter.directory.mapping.context import open_context
 from x400milter.engine.lmtp.sockets import listen, lmtp_endpoint, wait_for_listener
 from x400milter.engine.smtp.relay import tls_context
 from x400milter.engine.worker import STOP_SECONDS, run_worker
@@ -88,10 +88,10 @@ class _Children:
 
 
 def _workers(config: Config, listener: socket.socket) -> _Children:
-    site = open_site(config)
+    context = open_context(config)
     tls_context(config.mail)  # a bad file stops the start, and not each worker in turn
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return _Children("worker", lambda: run_worker(config, site, listener), config.mail.workers or cores)
+    return _Children("worker", lambda: run_worker(config, context, listener), config.mail.workers or cores)
 
 
 def _milter(config: Config, listener: socket.socket) -> _Children:

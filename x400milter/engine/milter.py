@@ -12,7 +12,7 @@ from datetime import UTC, datetime
 
 import Milter
 
-from x400milter.base.limits import BULKY
+from x400milter.base.limits import MEMORY_SLOT_THRESHOLD
 from x400milter.config.root import Config
 from x400milter.config.values import Endpoint, UnixSocket
 from x400milter.engine.domains import is_gateway_address, is_postmaster
@@ -184,9 +184,11 @@ class _Session(Milter.Base):  # type: ignore[misc]
 
     def _keep(self, pieces: list[bytes], piece: bytes) -> None:
         self._size += len(piece)
-        if self._ours and self._size > BULKY and not self._bulky:
+        if self._ours and self._size > MEMORY_SLOT_THRESHOLD and not self._bulky:
             self._bulky = self._engine.bulky_places.acquire(blocking=False)
-        if self._size > self._config.limits.message_size or (self._size > BULKY and not self._bulky):
+        if self._size > self._config.limits.message_size or (
+            self._size > MEMORY_SLOT_THRESHOLD and not self._bulky
+        ):
             self._forget()
         elif self._ours:
             pieces.append(piece)

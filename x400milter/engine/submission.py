@@ -10,12 +10,12 @@ from msgspec.structs import replace
 from x400milter.base.failure import Failure, try_later
 from x400milter.base.profile import Profile
 from x400milter.engine.failures import failure_for
-from x400milter.engine.fingerprint import Identity, identify
+from x400milter.engine.fingerprint import Fingerprint, fingerprint_of
 from x400milter.engine.mule import message_id_of, to_mule
 from x400milter.link.client import AgentLink
 from x400milter.link.messages import Form, Item, Reachable, Submit
 from x400milter.mail.envelope import Mail
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.size_checks import within_size
 from x400milter.mixer.to_x400 import to_x400
 from x400milter.runtime.offload import offload
@@ -37,7 +37,7 @@ class _Content(Struct, frozen=True):
 
 
 class _Prepared(Struct, frozen=True):
-    identity: Identity
+    identity: Fingerprint
     contents: tuple[_Content, ...]
     refused: dict[int, Failure]
     message_id: str
@@ -47,11 +47,11 @@ def _severity(outcome: Queued | Failure) -> int:
     return 0 if isinstance(outcome, Queued) else 1 + outcome.temporary
 
 
-class Intake:
+class Submission:
     """Its methods do not raise: whatever goes wrong is some recipient's Failure."""
 
-    def __init__(self, site: Site, link: AgentLink) -> None:
-        self._site = site
+    def __init__(self, context: MixerContext, link: AgentLink) -> None:
+        self._context = context
         self._link = link
 
     async def resolve(self, address: str) -> Reachable | Failure:
@@ -100,14 +100,16 @@ class Intake:
             share = Mail(replace(mail.envelope, recipients=recipients), mail.content)
             try:
                 if form == "mule":
-                    contents.append(_Content(form, to_mule(share, self._site.limits, now), tuple(positions)))
-                    message_id = message_id or message_id_of(share, self._site.limits)
+                    contents.append(
+                        _Content(form, to_mule(share, self._context.limits, now), tuple(positions))
+                    )
+                    message_id = message_id or message_id_of(share, self._context.limits)
                     continue
-                converted = to_x400(share, self._site, profile, now)
+                converted = to_x400(share, self._context, profile, now)
                 contents += [
                     _Content(
                         form,
-                        within_size(encode_apdu(one.apdu), "X.400", self._site.limits),
+                        within_size(encode_apdu(one.apdu), "X.400", self._context.limits),
                         tuple(positions[at] for at in one.positions),
                     )
                     for one in converted.apdus
@@ -117,7 +119,7 @@ class Intake:
             else:
                 refused.update({positions[at]: failure for at, failure in converted.refused.items()})
                 message_id = converted.message_id
-        return _Prepared(identify(mail), tuple(contents), refused, message_id)
+        return _Prepared(fingerprint_of(mail), tuple(contents), refused, message_id)
 
     async def _hand_over(self, prepared: _Prepared, sender: str) -> dict[int, Queued | Failure]:
         request = Submit(

@@ -12,7 +12,7 @@ from x400milter.x400.p1.envelope import Message
 from x400milter.x400.p1.report import Report
 
 
-class Site(Struct, frozen=True):
+class MixerContext(Struct, frozen=True):
     """The gateway that converts."""
 
     domain: str

@@ -9,7 +9,7 @@ from x400milter.base.errors import AddressError, DecodeError, Refused
 from x400milter.base.failure import Failure
 from x400milter.base.profile import Profile
 from x400milter.mail.envelope import Envelope, Mail, Recipient
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.report.from_dsn import holds_whole_mail
 from x400milter.mixer.report.to_dsn import report_to_mail
 from x400milter.mixer.size_checks import within_size
@@ -33,7 +33,7 @@ def mail_to_apdus(
     content: bytes,
     sender: str,
     recipients: Sequence[str],
-    site: Site,
+    context: MixerContext,
     profile: Profile,
     now: datetime,
     *,
@@ -43,23 +43,23 @@ def mail_to_apdus(
     if not recipients:
         raise AddressError("a mail needs a recipient")
     envelope = Envelope(_bare(sender), tuple(Recipient(_bare(address)) for address in recipients))
-    result = to_x400(Mail(envelope, content), site, profile, now)
+    result = to_x400(Mail(envelope, content), context, profile, now)
     for position, failure in result.refused.items():
         raise _refused(recipients[position], failure)
     apdus = [converted.apdu for converted in result.apdus]
     if fewest and len(recipients) == 1 and len(apdus) > 1:
         apdus = [next(filter(holds_whole_mail, apdus))]
-    return [within_size(encode_apdu(apdu), "X.400", site.limits) for apdu in apdus]
+    return [within_size(encode_apdu(apdu), "X.400", context.limits) for apdu in apdus]
 
 
-def apdu_to_mail(data: bytes, site: Site, profile: Profile, now: datetime) -> Mail:
-    apdu = decode_apdu(data, site.limits)
+def apdu_to_mail(data: bytes, context: MixerContext, profile: Profile, now: datetime) -> Mail:
+    apdu = decode_apdu(data, context.limits)
     if isinstance(apdu, Probe):
         raise DecodeError("this is a probe, which has no content to convert")
     if isinstance(apdu, Report):  # a gateway drops one that the sender did not ask for, but our caller asks
-        result = report_to_mail(apdu, site, profile, now)
+        result = report_to_mail(apdu, context, profile, now)
     else:
-        result = to_mail(apdu, site, profile, now)
+        result = to_mail(apdu, context, profile, now)
     for position, failure in result.refused.items():
         name = apdu.destination if isinstance(apdu, Report) else apdu.recipients[position].name
         raise _refused(name.address, failure)

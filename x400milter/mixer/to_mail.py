@@ -12,7 +12,7 @@ from x400milter.mail.dates import format_date
 from x400milter.mail.header import CRLF, Field, make_field, write_fields
 from x400milter.mail.mime_writer import MimeBody
 from x400milter.mixer.body import Prohibitions
-from x400milter.mixer.context import Site, ToMail
+from x400milter.mixer.context import MixerContext, ToMail
 from x400milter.mixer.envelope import dates, security_label, to_smtp
 from x400milter.mixer.envelope.criticality import critical_failure
 from x400milter.mixer.envelope.to_header import transfer_fields
@@ -24,7 +24,7 @@ from x400milter.mixer.heading.receipt_requests import request_fields
 from x400milter.mixer.heading.rule import Scope
 from x400milter.mixer.identifiers import new_msg_id
 from x400milter.mixer.ipm.ipn_to_mdn import ipn_to_mail
-from x400milter.mixer.ipm.to_mail import MailMaker
+from x400milter.mixer.ipm.to_mail import IPMToMail
 from x400milter.mixer.notation import format_content_type, format_mts_identifier
 from x400milter.mixer.report.to_dsn import report_to_mail, wanted_recipients
 from x400milter.mixer.size_checks import check_size, within_size
@@ -51,17 +51,17 @@ _KNOWN_AS: dict[int | str, str] = {
 _OF_THE_ENVELOPE = ("X400-MTS-Identifier", "X400-Originator", "X400-Recipients", "X400-Content-Type")
 
 
-def to_mail(apdu: Message | Report | Probe, site: Site, profile: Profile, now: datetime) -> ToMail:
+def to_mail(apdu: Message | Report | Probe, context: MixerContext, profile: Profile, now: datetime) -> ToMail:
     """Raises Refused for a fault of the whole APDU, and Unavailable if a look-up fails."""
     try:
         if isinstance(apdu, Report):
-            return _report(apdu, site, profile, now)
-        _check(apdu, site)
-        recipients, refused = _recipients(apdu, site)
+            return _report(apdu, context, profile, now)
+        _check(apdu, context)
+        recipients, refused = _recipients(apdu, context)
         if isinstance(apdu, Probe) or not recipients:  # 5.3.9
             return ToMail(None, tuple(recipients), refused, format_mts_identifier(apdu.identifier))
-        mail, message_id = _Delivery(apdu, recipients, site, profile, now).convert()
-        within_size(mail.content, "mail", site.limits)
+        mail, message_id = _Delivery(apdu, recipients, context, profile, now).convert()
+        within_size(mail.content, "mail", context.limits)
     except LimitExceeded as error:
         raise Refused(error.failure) from None
     except DecodeError as error:
@@ -70,12 +70,12 @@ def to_mail(apdu: Message | Report | Probe, site: Site, profile: Profile, now: d
     return ToMail(mail, tuple(recipients), refused, message_id)
 
 
-def _report(report: Report, site: Site, profile: Profile, now: datetime) -> ToMail:
+def _report(report: Report, context: MixerContext, profile: Profile, now: datetime) -> ToMail:
     if report.recipients and not wanted_recipients(report):
         return ToMail(None, (0,), {}, format_mts_identifier(report.identifier))
-    result = report_to_mail(report, site, profile, now)
-    if report.returned_content and result.mail and len(result.mail.content) > site.limits.message_size:
-        return report_to_mail(replace(report, returned_content=None), site, profile, now)
+    result = report_to_mail(report, context, profile, now)
+    if report.returned_content and result.mail and len(result.mail.content) > context.limits.message_size:
+        return report_to_mail(replace(report, returned_content=None), context, profile, now)
     return result
 
 
@@ -84,27 +84,29 @@ def _type_name(kind: int | str) -> str:
     return f"{name} ({_KNOWN_AS[kind]})" if kind in _KNOWN_AS else name
 
 
-def _check(envelope: Message | Probe, site: Site) -> None:
+def _check(envelope: Message | Probe, context: MixerContext) -> None:
     if envelope.content_type not in IPM_CONTENT_TYPES:
         text = (
             f"X.400 content of type {_type_name(envelope.content_type)} cannot be converted to Internet mail"
         )
         raise Refused(Failure("5.6.1", text, diagnostic=Diagnostic.CONTENT_TYPE_NOT_SUPPORTED))
-    if failure := critical_failure(security_label.to_mail(envelope.extensions, site.security_labels)[1]):
+    if failure := critical_failure(security_label.to_mail(envelope.extensions, context.security_labels)[1]):
         raise Refused(failure)
-    check_for_loop(envelope.trace, site)
+    check_for_loop(envelope.trace, context)
     length = len(envelope.content) if isinstance(envelope, Message) else envelope.content_length or 0
-    check_size(length, sum(recipient.responsible for recipient in envelope.recipients), site.limits)
+    check_size(length, sum(recipient.responsible for recipient in envelope.recipients), context.limits)
 
 
-def _recipients(envelope: Envelope, site: Site) -> tuple[dict[int, smtp.Recipient], dict[int, Failure]]:
+def _recipients(
+    envelope: Envelope, context: MixerContext
+) -> tuple[dict[int, smtp.Recipient], dict[int, Failure]]:
     served, refused = {}, {}
     for position, recipient in enumerate(envelope.recipients):
         if not recipient.responsible:
             continue
         if failure := critical_failure(recipient.extensions):
             refused[position] = failure
-        elif address := mail_address(recipient.name, site.mapper):
+        elif address := mail_address(recipient.name, context.mapper):
             served[position] = to_smtp.to_recipient(recipient, address)
         else:
             text = "the recipient has no O/R address"
@@ -117,24 +119,26 @@ class _Delivery:
         self,
         message: Message,
         recipients: dict[int, smtp.Recipient],
-        site: Site,
+        context: MixerContext,
         profile: Profile,
         now: datetime,
     ) -> None:
         self._message = message
         self._recipients = list(recipients.values())
-        self._site = site
+        self._context = context
         self._profile = profile
         self._now = now
-        self._sender = mail_address(message.originator, site.mapper) or site.postmaster
+        self._sender = mail_address(message.originator, context.mapper) or context.postmaster
         self._submitted = next((hop.arrival for hop in message.trace if hop.arrival != UNKNOWN_TIME), now)
-        self._trace = trace_fields(message.trace, message.extensions, site, profile, now)
+        self._trace = trace_fields(message.trace, message.extensions, context, profile, now)
         served = [message.recipients[position] for position in recipients]
-        self._services = transfer_fields(message, served, Scope(site.mapper, profile, site.security_labels))
+        self._services = transfer_fields(
+            message, served, Scope(context.mapper, profile, context.security_labels)
+        )
 
     def convert(self) -> tuple[smtp.Mail, str]:
         """The mail and its Message-ID."""
-        content = decode_content(self._message.content, self._site.limits)
+        content = decode_content(self._message.content, self._context.limits)
         if isinstance(content, IPN):
             return self._from_ipn(content)
         sender, fields, body = self._from_ipm(content)
@@ -147,14 +151,14 @@ class _Delivery:
         message_id = self._new_id()
         date = make_field("Date", format_date(self._submitted))
         fields = [*self._trace, date, *self._services, make_field("Message-ID", message_id)]
-        content, is_mdn = ipn_to_mail(ipn, self._message, fields, self._site, self._profile)
+        content, is_mdn = ipn_to_mail(ipn, self._message, fields, self._context, self._profile)
         sender = "" if is_mdn else self._sender  # RFC 8098 3
         return to_smtp.to_mail(self._message, sender, self._recipients, fields, content), message_id
 
     def _new_id(self) -> str:
         """The same at every attempt to deliver the message."""
         seed = f"{format_mts_identifier(self._message.identifier)} {self._submitted} {self._sender}"
-        return new_msg_id(seed.encode(errors="replace") + self._message.content, self._site.domain)
+        return new_msg_id(seed.encode(errors="replace") + self._message.content, self._context.domain)
 
     def _from_ipm(self, ipm: IPM) -> tuple[str, list[Field], MimeBody]:
         """The SMTP sender, the header and the body."""
@@ -163,7 +167,7 @@ class _Delivery:
             conversion=MessageFlags.CONVERSION_PROHIBITED in message.flags,
             loss=bool(CONVERSION_WITH_LOSS_PROHIBITED.get(message.extensions)),
         )
-        heading, body = MailMaker(self._site, self._profile, prohibitions).convert(ipm)
+        heading, body = IPMToMail(self._context, self._profile, prohibitions).convert(ipm)
         carried = FieldPool(body.fields)
         sender, return_path = self._return_path(carried)
         fields = [*self._trace, *_carried_trace(carried), *return_path]
@@ -173,9 +177,9 @@ class _Delivery:
             *heading,
             *self._defaults(heading, ipm.heading),
         ]
-        if self._site.read_receipts:
+        if self._context.read_receipts:
             addresses = [recipient.address for recipient in self._recipients]
-            fields += request_fields(ipm.heading, carried, sender, addresses, self._site.mapper)
+            fields += request_fields(ipm.heading, carried, sender, addresses, self._context.mapper)
         # A history may be part mapped and part carried. No other field of the envelope may be repeated.
         taken = {field.name for field in self._services} - {"DL-Expansion-History"}
         fields += set_aside(carried.take(*taken, *_OF_THE_ENVELOPE))
@@ -207,7 +211,7 @@ class _Delivery:
         return fields
 
     def _originator(self) -> str:
-        originator, mapper = self._message.originator, self._site.mapper
+        originator, mapper = self._message.originator, self._context.mapper
         known = mail_address(originator, mapper)
         return name_to_mailbox(originator, mapper) if known else f"X.400 Gateway <{self._sender}>"
 

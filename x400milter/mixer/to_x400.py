@@ -14,7 +14,7 @@ from x400milter.mail.header import make_field, with_usual_line_ends
 from x400milter.mail.report import returned_fields
 from x400milter.mixer.body import Prohibitions
 from x400milter.mixer.body.rules import NO_PROHIBITIONS
-from x400milter.mixer.context import Converted, Site, ToX400
+from x400milter.mixer.context import Converted, MixerContext, ToX400
 from x400milter.mixer.envelope import dates, security_label
 from x400milter.mixer.envelope import to_x400 as submission
 from x400milter.mixer.envelope.trace import TRACE_FIELDS, domain_for, to_route
@@ -24,7 +24,7 @@ from x400milter.mixer.heading.identifiers import msg_id_of
 from x400milter.mixer.heading.receipt_requests import asks_for_receipt, with_requests
 from x400milter.mixer.identifiers import in_ascii, new_msg_id, to_local_identifier
 from x400milter.mixer.ipm.mdn_to_ipn import content_type_of, mdn_to_ipn
-from x400milter.mixer.ipm.to_x400 import IPMMaker
+from x400milter.mixer.ipm.to_x400 import MailToIPM
 from x400milter.mixer.notation import joined_types, parse_time, parse_types
 from x400milter.mixer.p772 import content
 from x400milter.mixer.report.from_dsn import Reports, dsn_to_reports
@@ -58,23 +58,23 @@ _NOT_MAPPED = (
 )
 
 
-def to_x400(mail: Mail, site: Site, profile: Profile, now: datetime) -> ToX400:
+def to_x400(mail: Mail, context: MixerContext, profile: Profile, now: datetime) -> ToX400:
     """Raises Refused for a fault of the whole mail, and Unavailable if a look-up fails."""
-    check_size(len(mail.content), len(mail.envelope.recipients), site.limits)
+    check_size(len(mail.content), len(mail.envelope.recipients), context.limits)
     try:
-        return _Submission(mail, site, profile, now).convert()
+        return _Submission(mail, context, profile, now).convert()
     except LimitExceeded as error:
         raise Refused(error.failure) from None
 
 
 class _Submission:
-    def __init__(self, mail: Mail, site: Site, profile: Profile, now: datetime) -> None:
+    def __init__(self, mail: Mail, context: MixerContext, profile: Profile, now: datetime) -> None:
         self._mail = mail
-        self._site = site
+        self._context = context
         self._profile = profile
         self._x400_1984 = profile.standard == "1984"
         self._now = now.replace(microsecond=0)
-        self._entity = mime.parse(with_usual_line_ends(mail.content), site.limits)
+        self._entity = mime.parse(with_usual_line_ends(mail.content), context.limits)
         self._header = self._entity.header
         self._envelope = mail.envelope
         self._p772 = content.is_military(self._header, profile)
@@ -85,7 +85,7 @@ class _Submission:
 
     def _new_id(self) -> str:
         checksum = zlib.crc32(self._mail.content)
-        return new_msg_id(f"{self._seed} {checksum}".encode(errors="replace"), self._site.domain)
+        return new_msg_id(f"{self._seed} {checksum}".encode(errors="replace"), self._context.domain)
 
     def convert(self) -> ToX400:
         names, refused = self._recipient_names()
@@ -98,14 +98,14 @@ class _Submission:
         if not reports.complete:
             apdus += (Converted(self._notification(names) or self._message(names), tuple(names)),)
         if self._x400_1984:
-            apdus = tuple(replace(one, apdu=to_1984(one.apdu, self._site.or_address)) for one in apdus)
+            apdus = tuple(replace(one, apdu=to_1984(one.apdu, self._context.or_address)) for one in apdus)
         return ToX400(apdus, refused, self._msg_id)
 
     def _reports(self, names: dict[int, ORName]) -> Reports:
-        reports = dsn_to_reports(self._entity, names, self._msg_id, self._site, self._profile, self._now)
+        reports = dsn_to_reports(self._entity, names, self._msg_id, self._context, self._profile, self._now)
         if not reports.apdus or self._header.get(security_label.FIELD) is None:
             return reports
-        label = security_label.to_x400(FieldPool(self._header), self._site)
+        label = security_label.to_x400(FieldPool(self._header), self._context)
         apdus = tuple(
             replace(one, apdu=replace(one.apdu, extensions=one.apdu.extensions + label))
             for one in reports.apdus
@@ -115,30 +115,30 @@ class _Submission:
 
     def _message(self, names: dict[int, ORName]) -> Message:
         prohibitions = submission.prohibitions_of(self._header)
-        maker = IPMMaker(self._site, self._profile, self._msg_id, prohibitions, p772=self._p772)
+        maker = MailToIPM(self._context, self._profile, self._msg_id, prohibitions, p772=self._p772)
         body = maker.body(self._entity)
         pool = FieldPool(body.fields)
         message = self._empty_message(pool, names, maker.information_types, prohibitions)
         if self._p772:
             pool.add(content.required_fields(self._header, mt_priority(message), self._now))
         ipm = maker.ipm(body, pool.rest())
-        if self._site.read_receipts and asks_for_receipt(self._header, self._envelope.sender):
+        if self._context.read_receipts and asks_for_receipt(self._header, self._envelope.sender):
             ipm = replace(ipm, heading=with_requests(ipm.heading))
         return replace(message, content=encode_content(ipm), content_type=maker.content_type)
 
     def _notification(self, names: dict[int, ORName]) -> Message | None:
         """An MDN as an IPN, whose envelope names no information types and asks for no report."""
-        ipn = mdn_to_ipn(self._entity, self._site, self._profile, self._now)
+        ipn = mdn_to_ipn(self._entity, self._context, self._profile, self._now)
         if ipn is None:
             return None
         message = self._empty_message(FieldPool(self._header), names, EncodedTypes(), NO_PROHIBITIONS)
         if self._header.get(security_label.FIELD) and not label_extensions(message.extensions):
             return None  # an IPN has no field list
         p772 = self._p772 or content.is_military(
-            returned_fields(self._entity, self._site.limits), self._profile
+            returned_fields(self._entity, self._context.limits), self._profile
         )
         if p772:
-            ipn = replace(ipn, subject_ipm=content.reference(ipn.subject_ipm, self._site))
+            ipn = replace(ipn, subject_ipm=content.reference(ipn.subject_ipm, self._context))
         notifier = ipn.originator.name if ipn.originator and not self._envelope.sender else None
         return replace(
             message,
@@ -155,7 +155,7 @@ class _Submission:
         for position, recipient in enumerate(self._envelope.recipients):
             try:
                 names[position] = ORName(
-                    self._site.mapper.to_x400(recipient.address, x400_1984=self._x400_1984)
+                    self._context.mapper.to_x400(recipient.address, x400_1984=self._x400_1984)
                 )
             except AddressError as error:
                 refused[position] = bad_recipient(str(error))
@@ -165,8 +165,8 @@ class _Submission:
         self, pool: FieldPool, names: dict[int, ORName], body_types: EncodedTypes, prohibitions: Prohibitions
     ) -> Message:
         """The envelope. Takes the fields that it maps from `pool`, and adds those that it cannot hold."""
-        site, envelope = self._site, self._envelope
-        sender = envelope.sender or site.postmaster
+        context, envelope = self._context, self._envelope
+        sender = envelope.sender or context.postmaster
         pool.take(*_NOT_MAPPED)
         if not envelope.sender:  # X.400 has no null originator
             pool.take("Return-Path")
@@ -175,17 +175,17 @@ class _Submission:
         types = joined_types((body_types, _BY_MIXER))
         earlier_types = pool.read("Original-Encoded-Information-Types", parse_types)
         host = sender.rpartition("@")[2]
-        origin = Trace(domain_for(host, site), dates.submission_time(pool) or self._now, mta_name(host))
-        route, unread = to_route(pool.take(*TRACE_FIELDS), origin, types, site, self._now)
+        origin = Trace(domain_for(host, context), dates.submission_time(pool) or self._now, mta_name(host))
+        route, unread = to_route(pool.take(*TRACE_FIELDS), origin, types, context, self._now)
         pool.add(unread)
         dates.take_date(pool, route.external[0].arrival)
         extensions = (*submission.correlator(self._header, envelope), INTERNAL_TRACE.make(route.internal))
         if not self._x400_1984:
-            extensions += tuple(submission.header_extensions(pool, prohibitions, site))
+            extensions += tuple(submission.header_extensions(pool, prohibitions, context))
         if deadline := submission.deadline(envelope):
             extensions = LATEST_DELIVERY_TIME.put(extensions, deadline)
         priority, qualifier = submission.priority(pool, self._header, envelope, self._p772)
-        extensions += qualifier + security_label.to_x400(pool, site)
+        extensions += qualifier + security_label.to_x400(pool, context)
         return Message(
             identifier=self._identifier(pool),
             originator=originator,
@@ -203,7 +203,7 @@ class _Submission:
 
     def _originator(self, sender: str) -> ORName:
         try:
-            return ORName(self._site.mapper.to_x400(sender, role="sender", x400_1984=self._x400_1984))
+            return ORName(self._context.mapper.to_x400(sender, role="sender", x400_1984=self._x400_1984))
         except AddressError as error:
             text = f"the sender has no X.400 address: {error}"
             raise Refused(Failure("5.1.7", text, diagnostic=Diagnostic.INVALID_ARGUMENTS)) from None
@@ -212,8 +212,8 @@ class _Submission:
         """4.6.3. A resent mail is a new submission of an old Message-ID (5.1.6)."""
         if self._given_id and not any(key.startswith("resent-") for key in pool.names):
             host = self._given_id.rpartition("@")[2].rstrip(">")
-            return MTSIdentifier(domain_for(host, self._site), to_local_identifier(self._given_id))
-        return MTSIdentifier(self._site.global_domain, to_local_identifier(self._new_id()))
+            return MTSIdentifier(domain_for(host, self._context), to_local_identifier(self._given_id))
+        return MTSIdentifier(self._context.global_domain, to_local_identifier(self._new_id()))
 
     def _recipients(self, names: dict[int, ORName], pool: FieldPool) -> tuple[Recipient, ...]:
         usual = submission.usual_reports(pool, self._envelope.sender)
@@ -222,6 +222,6 @@ class _Submission:
         for number, (position, name) in enumerate(names.items(), 1):
             given = self._envelope.recipients[position]
             flags = submission.recipient_flags(given, self._envelope.sender, usual)
-            extensions = submission.recipient_extensions(given, name.address, self._site, self._now)
+            extensions = submission.recipient_extensions(given, name.address, self._context, self._now)
             recipients.append(Recipient(name, number, flags, extensions=method + extensions))
         return tuple(recipients)

@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from x400milter.pmul.link import Link
+from x400milter.pmul.link_parameters import LinkParameters
 from x400milter.pmul.pdu import PDU, Ack, encode
 from x400milter.pmul.receiver import Receiver
 from x400milter.pmul.sender import Sender
@@ -23,7 +23,7 @@ class Node:
         self.silent = False
         self._free_at = self._polled_at = 0.0
 
-    def set_link(self, link: Link) -> None:
+    def set_link(self, link: LinkParameters) -> None:
         self.sender.link = self.receiver.link = link
 
     def receive(self, pdu: PDU, now: float) -> None:

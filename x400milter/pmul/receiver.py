@@ -7,7 +7,7 @@ from typing import Protocol
 from msgspec import Struct
 from msgspec.structs import replace
 
-from x400milter.pmul.link import Link
+from x400milter.pmul.link_parameters import LinkParameters
 from x400milter.pmul.pdu import ACK_ENTRY_HEADER, ACK_HEADER, Ack, AckEntry, Address, Data, Discard, gaps
 from x400milter.pmul.timers import Timers
 
@@ -64,7 +64,9 @@ class _Unfinished(Struct):
 
 
 class Receiver:
-    def __init__(self, node: int, link: Link, events: ReceiverEvents, room: int, random: Random) -> None:
+    def __init__(
+        self, node: int, link: LinkParameters, events: ReceiverEvents, room: int, random: Random
+    ) -> None:
         self.link = link
         self.room = room  # bytes for unfinished messages
         self.used = 0

@@ -4,7 +4,7 @@ import heapq
 from collections import Counter
 from typing import Protocol
 
-from x400milter.pmul.link import Link
+from x400milter.pmul.link_parameters import LinkParameters
 from x400milter.pmul.pdu import Ack, Address, Data, Discard
 from x400milter.pmul.timers import Timers
 from x400milter.pmul.transmission import Outgoing, Transmission
@@ -30,7 +30,7 @@ class SenderEvents(Protocol):
 
 
 class Sender:
-    def __init__(self, node: int, link: Link, events: SenderEvents) -> None:
+    def __init__(self, node: int, link: LinkParameters, events: SenderEvents) -> None:
         self.link = link
         self._node = node
         self._events = events

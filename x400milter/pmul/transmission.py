@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Set
 
 from msgspec import Struct
 
-from x400milter.pmul.link import Link
+from x400milter.pmul.link_parameters import LinkParameters
 from x400milter.pmul.pdu import ADDRESS_HEADER, DESTINATION_SIZE, Address, Data
 
 # Most silence is one lost PDU. So the address list alone asks again this often, before the data goes too.
@@ -62,19 +62,19 @@ class Transmission:
     def _talking(self) -> Iterator[_Receiver]:
         return (receiver for node, receiver in self.receivers.items() if node not in self._silent)
 
-    def _repeat_at(self, link: Link) -> float:
+    def _repeat_at(self, link: LinkParameters) -> float:
         if self.copies > link.emcon_repeats or self._silent.isdisjoint(self.receivers):
             return math.inf
         return self._whole_sent_at + link.repeat_interval(self.message.total)
 
-    def next_round_at(self, link: Link) -> float:
+    def next_round_at(self, link: LinkParameters) -> float:
         when = min([self._repeat_at(link), *(receiver.deadline for receiver in self._talking())])
         if not self._unconfirmed:
             return when
         awaited = any(not r.answered and r.strikes <= _POLLS for r in self._talking())
         return min(when, self._acks_until) if awaited else 0.0
 
-    def begin_round(self, link: Link, now: float) -> None:
+    def begin_round(self, link: LinkParameters, now: float) -> None:
         numbers, self._wanted = self._wanted, set()
         self._whole_sent_at = self._whole_sent_at or now
         unanswered: set[range] = set()
@@ -92,7 +92,7 @@ class Transmission:
         self._addresses.extend(self.address_list(link))
         self._unconfirmed = False
 
-    def address_list(self, link: Link) -> list[Address]:
+    def address_list(self, link: LinkParameters) -> list[Address]:
         message = self.message
         entries = sorted((node, receiver.sequence) for node, receiver in self.receivers.items())
         room = (link.pdu_size - ADDRESS_HEADER) // DESTINATION_SIZE
@@ -102,7 +102,7 @@ class Transmission:
             for at in range(0, len(entries) or 1, room)
         ]
 
-    def next_pdu(self, link: Link, now: float) -> Address | Data:
+    def next_pdu(self, link: LinkParameters, now: float) -> Address | Data:
         message = self.message
         if self._addresses:
             pdu: Address | Data = self._addresses.popleft()
@@ -114,7 +114,7 @@ class Transmission:
             self._end_round(link, now)
         return pdu
 
-    def _end_round(self, link: Link, now: float) -> None:
+    def _end_round(self, link: LinkParameters, now: float) -> None:
         timeout = link.ack_timeout(len(self.message.destinations))
         self._acks_until = now + timeout
         if self._whole:

@@ -7,7 +7,7 @@ from x400milter.base.failure import Diagnostic, Failure
 from x400milter.routing import values
 from x400milter.routing.entry import MTA, BadEntry
 from x400milter.routing.names import Name
-from x400milter.routing.source import Link
+from x400milter.routing.source import MtaRoute
 
 # Our binds carry neither an application entity title nor strong credentials.
 BEYOND_US: frozenset[values.Requirement] = frozenset({"aet-present", "aet-valid", "strong-authentication"})
@@ -29,68 +29,70 @@ def _communities(mta: MTA) -> set[str]:
     return named or {values.COMMUNITIES["internet"]}
 
 
-def credentials(link: Link, attribute: str) -> values.Credentials | None:
+def credentials(mta_route: MtaRoute, attribute: str) -> values.Credentials | None:
     """Only our own table is believed: the MTA's entry may be its owner's to write."""
     found: values.Credentials | None = (
-        link.agreement.one(attribute, values.Credentials) if link.agreement else None
+        mta_route.agreement.one(attribute, values.Credentials) if mta_route.agreement else None
     )
     return found
 
 
-def check_agreement(link: Link) -> None:
+def check_agreement(mta_route: MtaRoute) -> None:
     """A fault in our own table is ours to mend, so the mail waits. Raises Unavailable."""
-    if link.agreement:
+    if mta_route.agreement:
         try:
-            _ = link.agreement.mta
-            credentials(link, "initiatingRTSCredentials")
-            credentials(link, "respondingRTSCredentials")
+            _ = mta_route.agreement.mta
+            credentials(mta_route, "initiatingRTSCredentials")
+            credentials(mta_route, "respondingRTSCredentials")
         except BadEntry as error:
             raise Unavailable(f"error in the directory: {error}") from None
 
 
-def unmet(link: Link, theirs: frozenset[values.Requirement], ours: frozenset[values.Requirement]) -> str:
+def unmet(
+    mta_route: MtaRoute, theirs: frozenset[values.Requirement], ours: frozenset[values.Requirement]
+) -> str:
     """A requirement of either side that a call from us would not meet (section 20.2)."""
     if not (theirs or ours):
         return ""
-    logins = credentials(link, "initiatingRTSCredentials") or values.Credentials()
+    logins = credentials(mta_route, "initiatingRTSCredentials") or values.Credentials()
     if beyond := (theirs | ours) & BEYOND_US:
         return f"{min(beyond)} is required, which this gateway does not offer"
-    if "bilateral-agreement-needed" in theirs | ours and not link.agreement:
+    if "bilateral-agreement-needed" in theirs | ours and not mta_route.agreement:
         return "a bilateral agreement is required, and we have none with it"
     if "simple-authentication" in theirs and not logins.request.password:
         return "it requires a password, and we have none for it"
     if "simple-authentication" in ours and not logins.response.password:
         return "we require a password, and know none of its"
-    if "network-address" in theirs and not link.source.own.texts("callingPresentationAddress"):
+    if "network-address" in theirs and not mta_route.source.own.texts("callingPresentationAddress"):
         return "it checks network addresses, and our entry has no callingPresentationAddress"
     return ""
 
 
-def may_pull(link: Link) -> bool:
+def may_pull(mta_route: MtaRoute) -> bool:
     """Whether it may fetch its mail over an association that it opened (section 19)."""
-    own = link.source.own.mta
-    allowed = own.may_poll + (link.agreement.mta.may_poll if link.agreement else ())
-    logins = credentials(link, "respondingRTSCredentials")
+    own = mta_route.source.own.mta
+    allowed = own.may_poll + (mta_route.agreement.mta.may_poll if mta_route.agreement else ())
+    logins = credentials(mta_route, "respondingRTSCredentials")
     if not logins or own.as_pulled_responder & BEYOND_US:
         return False
     if "simple-authentication" in own.as_pulled_responder and not logins.request.password:
         return False
-    return link.entry.name in allowed
+    return mta_route.entry.name in allowed
 
 
-def unreachable(link: Link) -> Failure | None:
+def unreachable(mta_route: MtaRoute) -> Failure | None:
     """Why we cannot pass anything to it."""
-    if link.source.is_configured(link.hop):
+    if mta_route.source.is_configured(mta_route.hop):
         return None
-    mta, own = link.entry.mta, link.source.own.mta
+    mta, own = mta_route.entry.mta, mta_route.source.own.mta
     if not mode_of(mta):
         return Failure("5.4.4", "it speaks no P1 that we do")
     if not _communities(mta) & _communities(own):
         return Failure("5.4.4", "it shares no transport community with us")
     if mta.unreachable or mta.responder_mode == "pull-only":
         why = mta.unreachable or "it takes mail only by pulling it"
-        return None if may_pull(link) else Failure("5.4.4", f"{why}, and it may not poll us")
-    why = unmet(link, mta.as_responder, own.as_initiator)
+        return None if may_pull(mta_route) else Failure("5.4.4", f"{why}, and it may not poll us")
+    why = unmet(mta_route, mta.as_responder, own.as_initiator)
     return not_allowed(why) if why else None
 
 

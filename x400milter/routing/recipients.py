@@ -8,8 +8,8 @@ from x400milter.base.failure import Diagnostic, Failure
 from x400milter.routing import values
 from x400milter.routing.entry import BadEntry, Entry
 from x400milter.routing.names import Name, key_of, name_ber, parse_name, path_address, path_in
+from x400milter.routing.query import BadAddress, Redirected, RoutingQuery
 from x400milter.routing.source import Source
-from x400milter.routing.traffic import BadAddress, Redirected, Traffic
 from x400milter.x400.address import directory_name
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import ORName
@@ -33,41 +33,41 @@ def is_filtered(redirect: values.Redirect) -> bool:
     return (redirect.min_size, redirect.max_size, redirect.content_type, redirect.eit) != (None,) * 4
 
 
-def applies(redirect: values.Redirect, traffic: Traffic) -> bool:
-    if traffic.size is None:
+def applies(redirect: values.Redirect, query: RoutingQuery) -> bool:
+    if query.size is None:
         return not is_filtered(redirect)
     return (
-        (redirect.min_size is None or traffic.size > redirect.min_size * 1024)
-        and (redirect.max_size is None or traffic.size < redirect.max_size * 1024)
-        and redirect.content_type in (None, str(traffic.content_type))
-        and (redirect.eit is None or redirect.eit in traffic.eits)
+        (redirect.min_size is None or query.size > redirect.min_size * 1024)
+        and (redirect.max_size is None or query.size < redirect.max_size * 1024)
+        and redirect.content_type in (None, str(query.content_type))
+        and (redirect.eit is None or redirect.eit in query.eits)
     )
 
 
 def redirected(
-    sources: Sequence[Source], redirect: values.Redirect, address: ORAddress, traffic: Traffic
+    sources: Sequence[Source], redirect: values.Redirect, address: ORAddress, query: RoutingQuery
 ) -> Redirected | Failure:
     names: tuple[ORName, ...]
     if redirect.address:
         known_as = _sendable(parse_name(redirect.name)) if redirect.name else None
         names = (ORName(values.address_of(redirect.address), known_as),)
-    elif not (names := _named(sources, key_of(redirect.name or ""), traffic)):
+    elif not (names := _named(sources, key_of(redirect.name or ""), query)):
         raise BadEntry(f"{address} is redirected to {redirect.name}, which has no O/R address")
-    visited = {address.key, *(name.address.key for name in traffic.earlier)}
+    visited = {address.key, *(name.address.key for name in query.earlier)}
     names = tuple(name for name in names if name.address.key not in visited)
-    if not names or len(traffic.earlier) >= _MOST_REDIRECTIONS:
+    if not names or len(query.earlier) >= _MOST_REDIRECTIONS:
         text = f"the redirections of {address} form a loop"
         return Failure("5.4.6", text, diagnostic=Diagnostic.REDIRECTION_LOOP_DETECTED)
     return Redirected(names, _REASONS[redirect.reason])
 
 
-def by_directory_name(sources: Sequence[Source], encoded: bytes, traffic: Traffic) -> Redirected | Failure:
+def by_directory_name(sources: Sequence[Source], encoded: bytes, query: RoutingQuery) -> Redirected | Failure:
     text = directory_name.to_text(encoded)
     try:
         name = key_of(text) if len(text) <= _LONGEST_NAME else ()
     except Error:
         name = ()
-    if name and (names := _named(sources, name, traffic)):
+    if name and (names := _named(sources, name, query)):
         return Redirected(names, RedirectionReason.DIRECTORY_LOOK_UP)
     why = f"the directory has no O/R address for {text[:_LONGEST_NAME]}"
     return Failure("5.1.1", why, diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
@@ -87,7 +87,7 @@ def _addresses(entry: Entry) -> list[ORAddress]:
         raise BadEntry(f"mhs-or-addresses of {entry}: {error}") from None
 
 
-def _named(sources: Sequence[Source], name: Name, traffic: Traffic) -> tuple[ORName, ...]:
+def _named(sources: Sequence[Source], name: Name, query: RoutingQuery) -> tuple[ORName, ...]:
     """Section 23. Roles and groups may nest, and nobody is listed twice."""
     found: dict[str, ORName] = {}
     names, seen = [name], {name}
@@ -100,7 +100,7 @@ def _named(sources: Sequence[Source], name: Name, traffic: Traffic) -> tuple[ORN
             # As a recipient of its own, a member who is gone gets a report, and the others their mail.
             found[repr(wanted)] = ORName(ORAddress(), _sendable(wanted))
         elif addresses := _addresses(entry):
-            address = addresses[traffic.lot(wanted) % len(addresses)]
+            address = addresses[query.lot(wanted) % len(addresses)]
             found.setdefault(address.key, ORName(address, _sendable(entry.spelt)))
         elif members := [member for attribute in _MEMBER_ATTRIBUTES for member in entry.names(attribute)]:
             names += [member for member in dict.fromkeys(members) if member not in seen]

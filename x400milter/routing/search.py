@@ -9,8 +9,8 @@ from x400milter.routing import choice, recipients, units, values
 from x400milter.routing.entry import BadEntry, Entry, Missing
 from x400milter.routing.expression import expression
 from x400milter.routing.names import LEVELS, Name, address_path, folded, key_of, name_text, path_in, rdn
-from x400milter.routing.source import Link, Source
-from x400milter.routing.traffic import Decision, Local, NoRoute, Relay, Traffic
+from x400milter.routing.query import Decision, Local, NoRoute, Relay, RoutingQuery
+from x400milter.routing.source import MtaRoute, Source
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import Criticality, ORName
 
@@ -29,10 +29,10 @@ class Search:
         sources: Sequence[Source],
         home: Name,
         recipient: ORName,
-        traffic: Traffic,
+        query: RoutingQuery,
         notes: list[str] | None = None,
     ) -> None:
-        self._sources, self._recipient, self._traffic, self._notes = sources, recipient, traffic, notes
+        self._sources, self._recipient, self._query, self._notes = sources, recipient, query, notes
         self._address = recipient.address
         self._path = self._normal_path = folded(address_path(self._address))
         # A wider route would send our own addresses away.
@@ -47,7 +47,7 @@ class Search:
         try:
             if self._recipient.directory_name and self._address == _NOBODY:
                 return recipients.by_directory_name(
-                    self._sources, self._recipient.directory_name, self._traffic
+                    self._sources, self._recipient.directory_name, self._query
                 )
             unit = units.unit_for(self._address)
             if unit is None:
@@ -112,7 +112,7 @@ class Search:
     ) -> Decision | values.FailureAction:
         node, rest = entry.node, self._path[depth:]
         if node.filters and (filters := [one for one in node.filters if _matches(one, rest)]):
-            best = min(filters, key=lambda one: (one.weight, self._traffic.lot(one.node)))
+            best = min(filters, key=lambda one: (one.weight, self._query.lot(one.node)))
             self._say(2, "the filter on", best.attribute, best.regex or "(any value)", "matches")
             return self._pointer(source, key_of(best.node), depth)
         # Attributes beyond a person's name do not make it another user's. A name below an organization does.
@@ -127,13 +127,13 @@ class Search:
         if node.non_delivery:
             return self._refuse(source, entry, node.non_delivery)
         for limits in (node.user_limits, node.subtree_limits) if is_user else (node.subtree_limits,):
-            if excess := self._traffic.beyond(limits, Criticality.DELIVERY):
+            if excess := self._query.beyond(limits, Criticality.DELIVERY):
                 return replace(excess, text=f"{self._address}: {excess.text}")
         if is_user and any(key_of(info.name) == source.own.name for info in node.supporting):
             self._say(2, "is a user of this MTA")
             return Local()
         if is_user and isinstance(decision := self._choose(source, node.supporting), Relay):
-            return Relay(decision.links, for_user=True)
+            return Relay(decision.mta_routes, for_user=True)
         if node.mtas and (decision := self._choose(source, node.mtas)):
             return decision
         outcome: Decision | values.FailureAction = node.on_failure
@@ -161,11 +161,11 @@ class Search:
 
     def _redirect(self, redirects: tuple[values.Redirect, ...]) -> Decision | None:
         for redirect in redirects:
-            if not recipients.applies(redirect, self._traffic):
-                self.undecided |= self._traffic.size is None
+            if not recipients.applies(redirect, self._query):
+                self.undecided |= self._query.size is None
                 self._say(2, "the filter of the redirect to", redirect.address or redirect.name, "is not met")
-            elif self._traffic.may_redirect:
-                return recipients.redirected(self._sources, redirect, self._address, self._traffic)
+            elif self._query.may_redirect:
+                return recipients.redirected(self._sources, redirect, self._address, self._query)
             else:
                 text = f"{self._address} is redirected, which the originator has prohibited"
                 self._objection = Failure(
@@ -202,20 +202,20 @@ class Search:
             self._say(2, "lists this MTA with weight", min(ours))
             if not infos:
                 return Local()
-        if infos and self._traffic.relayed and not self._will_route(source, own):
+        if infos and self._query.relayed and not self._will_route(source, own):
             self._turn_down("every MTA", choice.not_allowed("our own mTAWillRoute does not cover it"))
             return None
-        links: dict[str, Link] = {}
-        for info in sorted(infos, key=lambda one: (one.weight, self._traffic.lot(one.name))):
-            for link in self._links(source, info):
-                if objection := choice.unreachable(link) or self._restriction(link):
-                    self._turn_down(f"the MTA {link.hop}", objection)
+        mta_routes: dict[str, MtaRoute] = {}
+        for info in sorted(infos, key=lambda one: (one.weight, self._query.lot(one.name))):
+            for mta_route in self._mta_routes(source, info):
+                if objection := choice.unreachable(mta_route) or self._restriction(mta_route):
+                    self._turn_down(f"the MTA {mta_route.hop}", objection)
                 else:
-                    self._say(2, "the MTA", link.hop, "is accepted, with weight", info.weight)
-                    links.setdefault(link.hop, link)
-        return Relay(tuple(links.values())) if links else None
+                    self._say(2, "the MTA", mta_route.hop, "is accepted, with weight", info.weight)
+                    mta_routes.setdefault(mta_route.hop, mta_route)
+        return Relay(tuple(mta_routes.values())) if mta_routes else None
 
-    def _links(self, source: Source, info: values.MTAInfo) -> Iterator[Link]:
+    def _mta_routes(self, source: Source, info: values.MTAInfo) -> Iterator[MtaRoute]:
         name = key_of(info.name)
         ways = [(name, info.attributes)]
         if info.entities:
@@ -225,27 +225,27 @@ class Search:
                 for one in sorted(info.entities, key=lambda one: one.weight)
             ]
         for way, attributes in ways:
-            if link := source.link(way, Entry(way, attributes) if attributes else None):
-                choice.check_agreement(link)
-                yield link
+            if mta_route := source.mta_route(way, Entry(way, attributes) if attributes else None):
+                choice.check_agreement(mta_route)
+                yield mta_route
             else:
                 self._turn_down(f"the MTA {name_text(way)}", choice.not_allowed("we may not read its entry"))
 
-    def _restriction(self, link: Link) -> Failure | None:
-        if not self._will_route(link.source, link.entry):
+    def _restriction(self, mta_route: MtaRoute) -> Failure | None:
+        if not self._will_route(mta_route.source, mta_route.entry):
             return choice.not_allowed("its mTAWillRoute does not cover this originator and recipient")
-        return self._traffic.beyond(link.entry.mta.limits, Criticality.TRANSFER)
+        return self._query.beyond(mta_route.entry.mta.limits, Criticality.TRANSFER)
 
     def _will_route(self, source: Source, entry: Entry) -> bool:
-        if self._traffic.is_report or not entry.mta.policies:
+        if self._query.is_report or not entry.mta.policies:
             return True
         return choice.will_route(entry.mta, lambda: self._originator(source), self._normal_path)
 
     def _originator(self, source: Source) -> Name | None:
         """Its path with aliases resolved (section 21.1)."""
-        if self._traffic.originator is None:
+        if self._query.originator is None:
             return None
-        path = folded(address_path(self._traffic.originator))
+        path = folded(address_path(self._query.originator))
         for root in source.own.mta.trees:
             for depth, entry in source.longest(root, path):
                 if (normal := path_in(entry.name)) and normal != path[:depth]:

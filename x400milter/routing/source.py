@@ -14,7 +14,7 @@ _MOST_ALIASES = 8
 _PLAIN_NAME = re.compile(r"[a-z0-9][a-z0-9._-]{0,31}")
 
 
-class Link(Struct, frozen=True):
+class MtaRoute(Struct, frozen=True):
     """A way to an MTA."""
 
     hop: str
@@ -33,7 +33,7 @@ class Source:
         self._configured = frozenset(self._peers.values())
         self._agreements: tuple[list[Sequence[Entry]], dict[Name, Entry]] = ([], {})
         self._hops: tuple[dict[Name, Entry], dict[str, Name]] = ({}, {})
-        self._links: dict[Name, tuple[Entry | None, Link]] = {}
+        self._mta_routes: dict[Name, tuple[Entry | None, MtaRoute]] = {}
 
     @property
     def own(self) -> Entry:
@@ -75,12 +75,12 @@ class Source:
             self._agreements = (tables, agreements)
         return agreements
 
-    def agreed_link(self, hop: str) -> Link | None:
+    def agreed_route(self, hop: str) -> MtaRoute | None:
         agreements = self.agreements()
         if self._hops[0] is not agreements:
             self._hops = (agreements, {self.hop(name): name for name in agreements})
         name = self._hops[1].get(hop)
-        return None if name is None else self.link(name)
+        return None if name is None else self.mta_route(name)
 
     def hop(self, name: Name) -> str:
         """An MTA beside our own entry goes by its plain name. Others may share one, so they get a digest."""
@@ -98,16 +98,16 @@ class Source:
         """Whether the configuration says how to reach it, and what it may do."""
         return hop in self._configured
 
-    def link(self, name: Name, copy: Entry | None = None) -> Link | None:
+    def mta_route(self, name: Name, copy: Entry | None = None) -> MtaRoute | None:
         """None if we may not read the MTA's entry. `copy` stands for the entry. Raises BadEntry."""
         found = copy or self.follow(name)
         entry = found if isinstance(found, Entry) else None
         name = entry.name if entry else name
         agreement = self.agreements().get(name)
-        made_from, link = self._links.get(name, (None, None))
+        made_from, mta_route = self._mta_routes.get(name, (None, None))
         same = made_from is entry or (made_from and entry and made_from.attributes == entry.attributes)
-        if link and same and link.agreement is agreement:
-            return link
+        if mta_route and same and mta_route.agreement is agreement:
+            return mta_route
         if isinstance(found, Missing) and not agreement:
             if found.may_be_hidden:
                 return None
@@ -117,9 +117,9 @@ class Source:
         whole = entry or Entry(name, {})
         if agreement:
             whole = Entry(whole.spelt, whole.attributes | agreement.attributes)
-        link = Link(self.hop(name), whole, agreement, self)
-        self._links[name] = (entry, link)
-        return link
+        mta_route = MtaRoute(self.hop(name), whole, agreement, self)
+        self._mta_routes[name] = (entry, mta_route)
+        return mta_route
 
     def longest(self, root: Name, path: Name, *, whole: bool = False) -> Iterator[tuple[int, Entry]]:
         """The entry that matches most of the path, and then each above it, with their depths (section 14).

@@ -15,46 +15,46 @@ T = TypeVar("T")
 
 _MOST_STARTS = 16  # then answers are too many, or too short-lived, to be fetched one by one
 
-_impatient = ContextVar("impatient", default=False)
+_cached_only = ContextVar("impatient", default=False)
 # They start when needed, and only wait.
 _threads = ThreadPoolExecutor(256, "look-up")
 
 
-class WouldWait(BaseException):
+class CacheMiss(BaseException):
     """It is no failure, so it must pass every handler of failures."""
 
     def __init__(self, fetch: Callable[[], object]) -> None:
         self.fetch = fetch  # gets the missing answer into the cache
 
 
-def before_waiting(fetch: Callable[[], object]) -> None:
-    if _impatient.get():
-        raise WouldWait(fetch)
+def before_lookup(fetch: Callable[[], object]) -> None:
+    if _cached_only.get():
+        raise CacheMiss(fetch)
 
 
-def without_waiting(work: Callable[[], T]) -> T:
-    """Raises WouldWait where the work would use the network. It must be safe to start again."""
-    token = _impatient.set(True)
+def cached_only(work: Callable[[], T]) -> T:
+    """Raises CacheMiss where the work would use the network. It must be safe to start again."""
+    token = _cached_only.set(True)
     try:
         return work()
     finally:
-        _impatient.reset(token)
+        _cached_only.reset(token)
 
 
 async def _run(threads: Executor, work: Callable[[], T]) -> T:
     return await asyncio.get_running_loop().run_in_executor(threads, work)
 
 
-async def patiently(work: Callable[[], T], scarce: Executor | None = None) -> T:
+async def run_with_lookups(work: Callable[[], T], scarce: Executor | None = None) -> T:
     """Do work that may need look-ups. Heavy work runs in `scarce`, but does its waiting elsewhere."""
     if scarce is None:
-        with contextlib.suppress(WouldWait):
-            return without_waiting(work)
+        with contextlib.suppress(CacheMiss):
+            return cached_only(work)
         return await _run(_threads, work)
     for _ in range(_MOST_STARTS):
         try:
-            return await _run(scarce, partial(without_waiting, work))
-        except WouldWait as missing:
+            return await _run(scarce, partial(cached_only, work))
+        except CacheMiss as missing:
             fetch = missing.fetch
         await _run(_threads, fetch)
     return await _run(scarce, work)

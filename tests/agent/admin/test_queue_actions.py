@@ -10,7 +10,7 @@ from x400milter.x400.p1.envelope import Recipient, RecipientFlags
 
 
 async def do(custody, action, *positions):
-    (leg,) = model.legs(custody.database.reader, "1")
+    (leg,) = model.transfers(custody.database.reader, "1")
     return await act(custody, Act(action, {leg.id: positions}))
 
 
@@ -50,7 +50,7 @@ async def test_a_retry_of_what_cannot_be_read_sets_it_aside_again(custody):
     await custody.accept(b"junk", "b")
     await do(custody, "retry", 0)
     await until(lambda: queued(custody) == [("(unrouted)", "aside", "")])
-    (leg,) = model.legs(custody.database.reader, "1")
+    (leg,) = model.transfers(custody.database.reader, "1")
     assert model.content(custody.database.reader, leg.message) == b"junk"
 
 

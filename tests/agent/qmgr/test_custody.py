@@ -93,7 +93,7 @@ async def test_every_recipient_has_its_own_outcome(custody):
 async def test_what_cannot_be_read_is_set_aside_whole(custody, content):
     await custody.accept(content, "b")
     await custody.accept(encode_apdu(message("cat@c")), "b")
-    aside, _ = model.legs(custody.database.reader, "1 ORDER BY id")
+    aside, _ = model.transfers(custody.database.reader, "1 ORDER BY id")
     assert (aside.state, model.content(custody.database.reader, aside.message)) == ("aside", content)
     assert custody.has_work("c")
 

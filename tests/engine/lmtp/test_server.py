@@ -18,7 +18,7 @@ OPENING = b"LHLO x\r\nMAIL FROM:<a@b>\r\n"
 ONE_MAIL = b"MAIL FROM:<a@b>\r\nRCPT TO:<c@d>\r\nDATA\r\n%b.\r\n"
 
 
-class Intake:
+class Submission:
     def __init__(self):
         self.mails = []
         self.proceed = asyncio.Event()
@@ -38,7 +38,7 @@ class Intake:
 
 @contextlib.asynccontextmanager
 async def served(**limits):
-    intake, stop = Intake(), asyncio.Event()
+    intake, stop = Submission(), asyncio.Event()
     listener = socket.create_server(("127.0.0.1", 0))
     serving = asyncio.create_task(LmtpServer("gw", intake, Limits(**limits)).serve(listener, stop))
     intake.address, intake.stop = listener.getsockname(), stop

@@ -10,7 +10,7 @@ from x400milter.x400.address.model import ORAddress
 from x400milter.x400.address.text import has_only_levels
 
 
-class Spellings(Struct, frozen=True):
+class AddressMatcher(Struct, frozen=True):
     """All in lower case."""
 
     whole: frozenset[str]
@@ -21,7 +21,7 @@ class Spellings(Struct, frozen=True):
         return address in self.whole or (self.ending is not None and address.endswith(self.ending))
 
 
-def spellings(text: str, mapper: AddressMapper) -> Spellings:
+def spellings(text: str, mapper: AddressMapper) -> AddressMatcher:
     """Of a mail address, an O/R address or an O/R prefix. Raises AddressError for anything else."""
     text = text.strip().removeprefix("<").removesuffix(">")
     if "@" in text:
@@ -29,7 +29,7 @@ def spellings(text: str, mapper: AddressMapper) -> Spellings:
         for role in ("recipient", "sender"):
             with contextlib.suppress(AddressError):
                 forms.add(str(mapper.to_x400(text, role=role)))
-        return Spellings(frozenset(form.lower() for form in forms))
+        return AddressMatcher(frozenset(form.lower() for form in forms))
     address = ORAddress.from_text(text)
     written = str(address).lower()
-    return Spellings(frozenset({written}), written if has_only_levels(address) else None)
+    return AddressMatcher(frozenset({written}), written if has_only_levels(address) else None)

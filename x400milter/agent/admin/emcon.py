@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from sqlite3 import Connection
 
-from x400milter.agent.channels.pmul.nodes import Peers
+from x400milter.agent.channels.pmul.nodes import Nodes
 from x400milter.agent.queue.database import Database
 from x400milter.base.errors import Refused
 from x400milter.base.failure import Failure
@@ -20,7 +20,7 @@ def silent_nodes(db: Connection) -> set[int]:
 def silent_links(db: Connection, config: Config) -> set[str]:
     """The peers from which no Ack can be expected, because they keep silence or we do."""
     silent = silent_nodes(db)
-    return {name for name, node in Peers(config).nodes.items() if {node, THIS_NODE} & silent}
+    return {name for name, node in Nodes(config).nodes.items() if {node, THIS_NODE} & silent}
 
 
 def keeps_silence(db: Connection, config: Config) -> bool:
@@ -29,7 +29,7 @@ def keeps_silence(db: Connection, config: Config) -> bool:
 
 def nodes_named(config: Config, names: Collection[str]) -> set[int]:
     """No name stands for this node. Raises Refused."""
-    nodes = Peers(config).nodes
+    nodes = Nodes(config).nodes
     if not config.pmul.node_id:
         raise Refused(Failure("5.3.5", f"P_Mul is off, since {config.path} has no pmul.node_id"))
     for name in names:

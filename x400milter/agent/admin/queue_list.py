@@ -9,16 +9,16 @@ from sqlite3 import Connection
 from msgspec import Struct
 from msgspec.structs import asdict, replace
 
-from x400milter.agent.admin.address_match import Spellings
+from x400milter.agent.admin.address_match import AddressMatcher
 from x400milter.agent.formats.base import NORMAL
 from x400milter.agent.queue import model
 from x400milter.agent.queue.ids import id_at, moment_of, queue_id
-from x400milter.agent.queue.model import Leg
+from x400milter.agent.queue.model import Transfer
 from x400milter.base import human
 from x400milter.link.messages import Contact
 
 
-class Facts(Struct, frozen=True, kw_only=True):
+class MessageInfo(Struct, frozen=True, kw_only=True):
     """What is known of a message, queued or not."""
 
     id: str
@@ -66,7 +66,7 @@ class QueuedRecipient(Struct, frozen=True):
         return f"{words}: {self.last_error}" if self.last_error else words
 
 
-class QueuedMessage(Facts, frozen=True, kw_only=True):
+class QueuedMessage(MessageInfo, frozen=True, kw_only=True):
     priority: int  # as MT-PRIORITY: higher is more urgent
     expires: datetime
     recipients: list[QueuedRecipient]
@@ -78,7 +78,7 @@ class Filter(Struct, frozen=True, kw_only=True):
     messages: tuple[int, ...] = ()
     peer: str | None = None
     state: str | None = None
-    address: Spellings | None = None  # of a recipient, or of the sender
+    address: AddressMatcher | None = None  # of a recipient, or of the sender
     older_than: float | None = None
     newer_than: float | None = None
     priorities: tuple[int, int] | None = None  # the lowest and the highest
@@ -91,10 +91,12 @@ def moment(when: float) -> datetime:
     return datetime.fromtimestamp(int(when), UTC)
 
 
-def facts(db: Connection, message: int) -> Facts:
-    names = Facts.__struct_fields__[2:]
+def facts(db: Connection, message: int) -> MessageInfo:
+    names = MessageInfo.__struct_fields__[2:]
     row = db.execute(f"SELECT {', '.join(names)} FROM messages WHERE id = ?", (message,)).fetchone()
-    return Facts(id=queue_id(message), received=moment_of(message), **dict(zip(names, row, strict=True)))
+    return MessageInfo(
+        id=queue_id(message), received=moment_of(message), **dict(zip(names, row, strict=True))
+    )
 
 
 def _conditions(wanted: Filter) -> Iterator[tuple[str, object]]:
@@ -113,40 +115,42 @@ def _conditions(wanted: Filter) -> Iterator[tuple[str, object]]:
         yield "urgency >= ?", NORMAL - wanted.priorities[1]
 
 
-def selected(db: Connection, wanted: Filter) -> Iterator[Leg]:
+def selected(db: Connection, wanted: Filter) -> Iterator[Transfer]:
     """The transfers that the filter selects, each with just the recipients that it selects."""
     conditions = dict(_conditions(wanted))
     where = " AND ".join(conditions) or "1"
-    for leg in model.legs(db, f"{where} ORDER BY message", *conditions.values()):
+    for transfer in model.transfers(db, f"{where} ORDER BY message", *conditions.values()):
         if wanted.address is None:
-            yield leg
+            yield transfer
             continue
-        about = facts(db, leg.message)
+        about = facts(db, transfer.message)
         if wanted.address.match(about.originator) or wanted.address.match(about.sender):
-            yield leg
-        elif recipients := {p: a for p, a in leg.recipients.items() if wanted.address.match(a)}:
-            yield replace(leg, recipients=recipients)
+            yield transfer
+        elif recipients := {p: a for p, a in transfer.recipients.items() if wanted.address.match(a)}:
+            yield replace(transfer, recipients=recipients)
 
 
-def queued_recipients(leg: Leg, hops: dict[str, Contact]) -> Iterator[QueuedRecipient]:
+def queued_recipients(transfer: Transfer, hops: dict[str, Contact]) -> Iterator[QueuedRecipient]:
     """A dead peer's errors and times are known only to the running agent, which gives `hops`."""
-    live = leg.state in ("ready", "waiting")
-    contact = hops.get(leg.hop, Contact()) if live else Contact()
-    due = max(leg.due, contact.retry_at)
+    live = transfer.state in ("ready", "waiting")
+    contact = hops.get(transfer.hop, Contact()) if live else Contact()
+    due = max(transfer.due, contact.retry_at)
     next_attempt = moment(due) if live and due > time.time() else None
-    error = contact.last_error or leg.last_error
-    for address in leg.recipients.values():
-        yield QueuedRecipient(address, leg.hop, leg.state, leg.attempts, next_attempt, error)
+    error = contact.last_error or transfer.last_error
+    for address in transfer.recipients.values():
+        yield QueuedRecipient(address, transfer.hop, transfer.state, transfer.attempts, next_attempt, error)
 
 
 def queued(
     db: Connection, wanted: Filter = EVERYTHING, hops: dict[str, Contact] | None = None
 ) -> Iterator[QueuedMessage]:
-    for message, group in groupby(selected(db, wanted), lambda leg: leg.message):
-        legs = list(group)
+    for message, group in groupby(selected(db, wanted), lambda transfer: transfer.message):
+        transfers = list(group)
         yield QueuedMessage(
             **asdict(facts(db, message)),
-            priority=NORMAL - legs[0].urgency,
-            expires=moment(min(leg.expires_at for leg in legs)),
-            recipients=[recipient for leg in legs for recipient in queued_recipients(leg, hops or {})],
+            priority=NORMAL - transfers[0].urgency,
+            expires=moment(min(transfer.expires_at for transfer in transfers)),
+            recipients=[
+                recipient for transfer in transfers for recipient in queued_recipients(transfer, hops or {})
+            ],
         )

@@ -9,7 +9,7 @@ from msgspec import Struct
 from msgspec.structs import asdict
 
 from x400milter.agent.admin.address_match import spellings
-from x400milter.agent.admin.queue_list import Facts, QueuedRecipient, facts, queued_recipients
+from x400milter.agent.admin.queue_list import MessageInfo, QueuedRecipient, facts, queued_recipients
 from x400milter.agent.formats.x400.message import identifier_text
 from x400milter.agent.queue import model
 from x400milter.agent.queue.ids import message_of, queue_id, time_of
@@ -26,7 +26,7 @@ _FIELD_NAMES = re.compile(r"\A(?:[a-z0-9-]+-(?:id|identifier):\s*(?=\S))+", re.I
 _MTA_QUEUE_ID = re.compile(r"[A-Za-z0-9]{5,32}")
 
 
-class Happening(Struct, frozen=True):
+class TrackEvent(Struct, frozen=True):
     time: datetime
     id: str  # of the message, or of a report on it
     recipient: str
@@ -34,26 +34,26 @@ class Happening(Struct, frozen=True):
     detail: str
 
 
-class RecipientStory(Struct, frozen=True):
+class TrackedRecipient(Struct, frozen=True):
     address: str
-    events: list[Happening]
+    events: list[TrackEvent]
     queued: QueuedRecipient | None
 
 
-class Story(Facts, frozen=True, kw_only=True):
-    recipients: list[RecipientStory]
+class TrackResult(MessageInfo, frozen=True, kw_only=True):
+    recipients: list[TrackedRecipient]
 
 
-def happenings(db: Connection, where: str = "1 ORDER BY id", *parameters: object) -> list[Happening]:
+def happenings(db: Connection, where: str = "1 ORDER BY id", *parameters: object) -> list[TrackEvent]:
     """The events that an SQL condition selects. The condition is never built from input."""
     found = db.execute(f"SELECT id, message, recipient, event, detail FROM events WHERE {where}", parameters)
     return [
-        Happening(datetime.fromtimestamp(time_of(at), UTC), queue_id(message), *rest)
+        TrackEvent(datetime.fromtimestamp(time_of(at), UTC), queue_id(message), *rest)
         for at, message, *rest in found
     ]
 
 
-def recent_trouble(db: Connection, count: int) -> list[Happening]:
+def recent_trouble(db: Connection, count: int) -> list[TrackEvent]:
     """Among the newest messages, so that a long history is not read through."""
     newest = "SELECT min(id) FROM (SELECT id FROM messages ORDER BY id DESC LIMIT 20000)"
     where = f"message >= ({newest}) AND event IN (?, ?, ?, ?) ORDER BY id DESC LIMIT ?"
@@ -114,10 +114,10 @@ def find(db: Connection, text: str, mapper: AddressMapper, most: int) -> list[in
     return sorted(found.union(*(_ids(db, related, message) for message in found)))
 
 
-def story(db: Connection, message: int, hops: dict[str, Contact]) -> Story:
+def story(db: Connection, message: int, hops: dict[str, Contact]) -> TrackResult:
     about = facts(db, message)
     own = happenings(db, "message = ? ORDER BY id", message)
-    by_recipient: dict[str, list[Happening]] = {}
+    by_recipient: dict[str, list[TrackEvent]] = {}
     for happening in own:
         by_recipient.setdefault(happening.recipient.lower(), []).append(happening)
     if about.kind != "report" and about.mts_id:
@@ -126,10 +126,10 @@ def story(db: Connection, message: int, hops: dict[str, Contact]) -> Story:
         for happening in happenings(db, where, about.mts_id, message, *REPORTED):
             # After a redirection a report names a recipient that we never saw.
             by_recipient.setdefault(happening.recipient.lower(), []).append(happening)
-    legs = model.legs(db, "message = ?", message)
-    waiting = {r.address.lower(): r for leg in legs for r in queued_recipients(leg, hops)}
+    transfers = model.transfers(db, "message = ?", message)
+    waiting = {r.address.lower(): r for transfer in transfers for r in queued_recipients(transfer, hops)}
     recipients = [
-        RecipientStory(events[0].recipient, sorted(events, key=lambda e: e.time), waiting.get(key))
+        TrackedRecipient(events[0].recipient, sorted(events, key=lambda e: e.time), waiting.get(key))
         for key, events in by_recipient.items()
     ]
-    return Story(**asdict(about), recipients=recipients)
+    return TrackResult(**asdict(about), recipients=recipients)

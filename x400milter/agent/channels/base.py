@@ -9,7 +9,7 @@ from x400milter.config.root import Config
 from x400milter.link.messages import Form
 
 
-class Transfer(Struct, frozen=True):
+class Lease(Struct, frozen=True):
     """One message on its way to one next hop."""
 
     id: int
@@ -32,7 +32,7 @@ class Channel(Protocol):
         """Raises one of our errors with nothing changed."""
 
 
-class Exchange(Protocol):
+class ChannelQueue(Protocol):
     """Custody changes hands here. Each coroutine returns once its change is committed."""
 
     async def accept(self, content: bytes, peer: str, form: Form = "x400") -> str:
@@ -54,22 +54,22 @@ class Exchange(Protocol):
     def has_work(self, hop: str) -> bool:
         """Whether `take` would give a transfer."""
 
-    def take(self, hop: str) -> Transfer | None:
+    def take(self, hop: str) -> Lease | None:
         """Reserve the most urgent transfer that is due, even while the hop backs off.
 
         It stays reserved until `sent`, `failed` or `put_back`.
         """
 
-    async def content(self, transfer: Transfer) -> bytes:
+    async def content(self, lease: Lease) -> bytes:
         """The bytes to send: the same each time, so that a broken transfer can resume."""
 
-    async def sent(self, transfer: Transfer, *, wait: bool = True) -> None:
+    async def sent(self, lease: Lease, *, wait: bool = True) -> None:
         """The next hop has confirmed the transfer. Without `wait`, the commit may follow in a moment."""
 
-    async def failed(self, transfer: Transfer, failure: Failure) -> None:
+    async def failed(self, lease: Lease, failure: Failure) -> None:
         """This transfer failed: it is tried later or reported, as the failure says."""
 
-    def put_back(self, transfer: Transfer) -> None:
+    def put_back(self, lease: Lease) -> None:
         """Give up the reservation; the message was not at fault."""
 
     def hop_up(self, hop: str) -> None:

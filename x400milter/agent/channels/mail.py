@@ -7,13 +7,13 @@ import time
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
-from x400milter.agent.channels.base import Transfer
+from x400milter.agent.channels.base import Lease
 from x400milter.agent.mta.router import MAIL
-from x400milter.agent.qmgr.manager import Custody
+from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.qmgr.scheduler import retry_delay
 from x400milter.base.errors import Error, LimitExceeded, Refused
 from x400milter.base.failure import Failure, try_later
-from x400milter.base.limits import BULKY, MEGABYTE
+from x400milter.base.limits import MEGABYTE, MEMORY_SLOT_THRESHOLD
 from x400milter.base.profile import DEFAULT_PROFILE
 from x400milter.link.messages import (
     AnyMessage,
@@ -52,7 +52,7 @@ class _Engine:
     def __init__(self, caller: Caller) -> None:
         self.caller = caller
         self.slots = 0
-        self.holds: dict[int, Transfer] = {}
+        self.holds: dict[int, Lease] = {}
         self.heard_at = self.reached_at = time.monotonic()
         self.relay_failures = 0
         self.paused_until = 0.0
@@ -63,7 +63,7 @@ class _Engine:
 
     @property
     def bulky_sizes(self) -> list[int]:
-        return [transfer.size for transfer in self.holds.values() if transfer.size > BULKY]
+        return [lease.size for lease in self.holds.values() if lease.size > MEMORY_SLOT_THRESHOLD]
 
     def has_room(self, now: float) -> bool:
         """While its relay is down it tries one message now and then, and the backlog stays untouched."""
@@ -71,8 +71,10 @@ class _Engine:
         return len(self.holds) < slots and self.paused_until <= now < self.heard_at + _QUIET_SECONDS
 
 
-class Engines:
-    def __init__(self, custody: Custody, operator: Callable[[OperatorRequest], Awaitable[Message]]) -> None:
+class MailChannel:
+    def __init__(
+        self, custody: QueueManager, operator: Callable[[OperatorRequest], Awaitable[Message]]
+    ) -> None:
         self._operator = operator
         self._custody = custody
         self._scheduler = custody.scheduler
@@ -99,12 +101,14 @@ class Engines:
             await self._room.wait()
             return
         roomy = self._with_room_for_bulk(free)
-        if leg := self._scheduler.take(MAIL, None if roomy else BULKY):
-            transfer = self._custody.transfer(leg)
-            engine = min(roomy if transfer.size > BULKY else free, key=lambda engine: len(engine.holds))
-            engine.holds[transfer.id] = transfer
+        if leg := self._scheduler.take(MAIL, None if roomy else MEMORY_SLOT_THRESHOLD):
+            lease = self._custody.transfer(leg)
+            engine = min(
+                roomy if lease.size > MEMORY_SLOT_THRESHOLD else free, key=lambda engine: len(engine.holds)
+            )
+            engine.holds[lease.id] = lease
             self._engines[engine.caller] = self._engines.pop(engine.caller)  # they take turns
-            self._spawn(self._hand_over(engine, transfer))
+            self._spawn(self._hand_over(engine, lease))
         elif not roomy:
             await self._room_or_more_mail()
 
@@ -130,8 +134,8 @@ class Engines:
     def count(self) -> int:
         return sum(engine.slots > 0 for engine in self._engines.values())
 
-    def _held(self) -> list[Transfer]:
-        return [transfer for engine in self._engines.values() for transfer in engine.holds.values()]
+    def _held(self) -> list[Lease]:
+        return [lease for engine in self._engines.values() for lease in engine.holds.values()]
 
     def _free_engines(self) -> list[_Engine]:
         now = time.monotonic()
@@ -187,15 +191,15 @@ class Engines:
         engine = self._engines.setdefault(caller, _Engine(caller))
         engine.slots, engine.heard_at = ready.slots, time.monotonic()
         for number in ready.working:
-            if number not in engine.holds and (transfer := self._claim(number)):
-                engine.holds[number] = transfer
+            if number not in engine.holds and (lease := self._claim(number)):
+                engine.holds[number] = lease
         self._room.set()
 
-    def _claim(self, number: int) -> Transfer | None:
+    def _claim(self, number: int) -> Lease | None:
         """Take over a delivery: from the engine that holds it, or from before our restart."""
         for engine in self._engines.values():
-            if transfer := engine.holds.pop(number, None):
-                return transfer
+            if lease := engine.holds.pop(number, None):
+                return lease
         leg = self._scheduler.reserve(number)
         if leg and (leg.hop != MAIL or leg.state != "ready"):  # its outcome is committed already
             self._scheduler.release(number)
@@ -244,28 +248,26 @@ class Engines:
         self.server.send(caller, number, Done())
         self._room.set()
 
-    async def _hand_over(self, engine: _Engine, transfer: Transfer) -> None:
-        if transfer.id not in engine.holds:
+    async def _hand_over(self, engine: _Engine, lease: Lease) -> None:
+        if lease.id not in engine.holds:
             return
         try:
-            message = self._scheduler.reserved[transfer.id].message
+            message = self._scheduler.reserved[lease.id].message
             origin = self._custody.parcels.stored(message).origin
-            content = await self._custody.content(transfer)
+            content = await self._custody.content(lease)
         except (Refused, sqlite3.Error) as error:
-            if engine.holds.pop(transfer.id, None):
+            if engine.holds.pop(lease.id, None):
                 unread = try_later(f"the queue cannot be read: {error}")
-                await self._custody.failed(transfer, error.failure if isinstance(error, Refused) else unread)
+                await self._custody.failed(lease, error.failure if isinstance(error, Refused) else unread)
             self._room.set()
             return
-        if transfer.id not in engine.holds:
+        if lease.id not in engine.holds:
             return
         peer = self._custody.planner.config.peer.get(origin)
-        request = Deliver(
-            transfer.queue_id, transfer.form, peer.effective_profile if peer else DEFAULT_PROFILE
-        )
-        if not self.server.send(engine.caller, transfer.id, request, [content]):
+        request = Deliver(lease.queue_id, lease.form, peer.effective_profile if peer else DEFAULT_PROFILE)
+        if not self.server.send(engine.caller, lease.id, request, [content]):
             engine.slots = 0
-            self._custody.put_back(engine.holds.pop(transfer.id))
+            self._custody.put_back(engine.holds.pop(lease.id))
 
     async def _watch(self) -> None:
         """ZeroMQ tells a ROUTER that a connection has gone only when it sends."""

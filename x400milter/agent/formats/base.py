@@ -5,7 +5,7 @@ from typing import Literal, Protocol
 
 from msgspec import Struct
 
-from x400milter.agent.mta.router import Answer, Router
+from x400milter.agent.mta.router import Router, RouteResult
 from x400milter.base.failure import Failure
 from x400milter.config.root import Config
 from x400milter.link.messages import Form, Outcome
@@ -39,7 +39,7 @@ class Event(Struct, frozen=True):
     detail: str = ""
 
 
-class Parcel(Protocol):
+class StoredMessage(Protocol):
     """A decoded message. Recipients are named by their position in its envelope."""
 
     content: bytes
@@ -49,15 +49,15 @@ class Parcel(Protocol):
     def fingerprint(self) -> bytes:
         """The same when a peer sends the message again, and for no other message."""
 
-    def news(self) -> list[Event]:
+    def report_events(self) -> list[Event]:
         """What a report says of its subject."""
 
-    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+    def check(self, origin: str, config: Config) -> dict[int, Failure]:
         """The recipients that the rules of an MTA turn down."""
 
-    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Answer: ...
+    def route(self, position: int, router: Router, origin: Origin, seed: int) -> RouteResult: ...
 
-    def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
+    def encode_for(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
         """The bytes that pass these recipients on. Raises Refused when the hop could not read them."""
 
     def reportable(self, position: int) -> bool:
@@ -65,5 +65,5 @@ class Parcel(Protocol):
 
     def report(
         self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config
-    ) -> "Parcel | None":
+    ) -> "StoredMessage | None":
         """The report that these final outcomes call for."""

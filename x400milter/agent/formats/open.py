@@ -2,21 +2,21 @@
 
 from msgspec.structs import replace
 
-from x400milter.agent.formats.base import Parcel
-from x400milter.agent.formats.mule.message import MuleParcel
-from x400milter.agent.formats.x400.message import MessageParcel, ReportParcel
+from x400milter.agent.formats.base import StoredMessage
+from x400milter.agent.formats.mule.message import MuleMessage
+from x400milter.agent.formats.x400.message import X400Message, X400Report
 from x400milter.base.limits import MOST_RECIPIENTS, Limits
 from x400milter.link.messages import Form
 from x400milter.x400.p1.apdu import decode_apdu
 from x400milter.x400.p1.report import Report
 
 
-def open_parcel(form: Form, content: bytes, limits: Limits, *, from_engine: bool = False) -> Parcel:
+def open_message(form: Form, content: bytes, limits: Limits, *, from_engine: bool = False) -> StoredMessage:
     """Raises DecodeError."""
     if form == "mule":
-        return MuleParcel(content, limits)
+        return MuleMessage(content, limits)
     # Too many recipients can be reported on, if they are read.
     apdu = decode_apdu(content, replace(limits, recipients=MOST_RECIPIENTS))
     if isinstance(apdu, Report):
-        return ReportParcel(apdu, content, traced=from_engine)
-    return MessageParcel(apdu, content, traced=from_engine)
+        return X400Report(apdu, content, traced=from_engine)
+    return X400Message(apdu, content, traced=from_engine)

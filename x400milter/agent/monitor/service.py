@@ -8,7 +8,7 @@ from http import HTTPStatus
 from x400milter.agent.admin.status import overview, problems
 from x400milter.agent.monitor import trend
 from x400milter.agent.monitor.http import Response, Server
-from x400milter.agent.qmgr.manager import Custody
+from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.queue.database import reading
 from x400milter.base.errors import Unavailable
 from x400milter.config.monitor import DEFAULT_LISTEN
@@ -22,7 +22,7 @@ _ANSWER_SECONDS = 10
 
 
 class Monitor:
-    def __init__(self, custody: Custody, state: Callable[[], State]) -> None:
+    def __init__(self, custody: QueueManager, state: Callable[[], State]) -> None:
         self._custody = custody
         self._state = state
         self._loop = asyncio.get_running_loop()

@@ -10,7 +10,7 @@ from x400milter.config.root import Config
 from x400milter.directory.routes.peers import DirectoryPeer
 
 
-class KnownPeers:
+class PeerRegistry:
     """`config` has them all in its `peer`, so that the rest of the agent need not tell them apart."""
 
     def __init__(self, router: Router) -> None:

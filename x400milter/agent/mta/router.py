@@ -19,10 +19,10 @@ from x400milter.link.messages import Reachable
 from x400milter.mail.address import split_address
 from x400milter.routing.entry import BadEntry, Entry
 from x400milter.routing.names import LEVELS, address_path, folded
+from x400milter.routing.query import Local, NoRoute, Redirected, Relay, RoutingQuery
 from x400milter.routing.search import Search
-from x400milter.routing.source import Link
-from x400milter.routing.traffic import Local, NoRoute, Redirected, Relay, Traffic
-from x400milter.runtime.lookups import patiently
+from x400milter.routing.source import MtaRoute
+from x400milter.runtime.lookups import run_with_lookups
 from x400milter.x400.address.downgrade import upgrade_address
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import ORName
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 Hops = tuple[str, ...]  # the best first
-Answer = Hops | Redirected | Failure
+RouteResult = Hops | Redirected | Failure
 
 # A peer's name cannot hold parentheses.
 MAIL = "(mail)"  # as a hop, the engines; as an origin, the local mail system
@@ -41,7 +41,7 @@ UNROUTED = "(unrouted)"  # waits for a look-up
 SENDER_ROUTING = re.compile(r"[%!@]")
 
 _NO_RIGHTS = Peer()
-_UNKNOWN = Traffic()
+_UNKNOWN = RoutingQuery()
 
 
 def no_route(address: object) -> Failure:
@@ -65,12 +65,12 @@ class Router:
         self._own_domain = config.gateway.domain.lower()
         own = folded(address_path(config.gateway.or_address))
         self._home = tuple(part for part in own if part[0][0] in LEVELS)
-        self._met: dict[str, tuple[Link, Entry, DirectoryPeer]] = {}
+        self._met: dict[str, tuple[MtaRoute, Entry, DirectoryPeer]] = {}
         self.mule = DomainRoutes(config)
 
     async def run(self, look_up: Callable[[], T]) -> T:
         """Call this router's methods, in a thread if they turn out to need the network."""
-        return await patiently(look_up)
+        return await run_with_lookups(look_up)
 
     def resolve(self, mailbox: str) -> Reachable | Failure:
         """The next hop of an address that the mail system hands us."""
@@ -98,30 +98,28 @@ class Router:
         return Reachable(nodes[0], "mule") if nodes else None
 
     def final_hops(
-        self, name: ORName, origin: str, traffic: Traffic, notes: list[str] | None = None
+        self, name: ORName, origin: str, query: RoutingQuery, notes: list[str] | None = None
     ) -> Hops | Failure:
         """The hops after any redirects. UNROUTED if there are several recipients in the end."""
-        while isinstance(
-            answer := self.route(name, origin, traffic, bool(traffic.earlier), notes), Redirected
-        ):
+        while isinstance(answer := self.route(name, origin, query, bool(query.earlier), notes), Redirected):
             if notes is not None:
                 notes += [f"redirected to {other.address}" for other in answer.names]
             if len(answer.names) > 1:
                 return (UNROUTED,)
-            name, traffic = answer.names[0], replace(traffic, earlier=(*traffic.earlier, name))
+            name, query = answer.names[0], replace(query, earlier=(*query.earlier, name))
         return answer
 
     def route(
         self,
         name: ORName,
         origin: str,
-        traffic: Traffic,
+        query: RoutingQuery,
         redirected: bool = False,
         notes: list[str] | None = None,
-    ) -> Answer:
+    ) -> RouteResult:
         """Where a recipient of a message from `origin` goes. With `redirected`, we chose it."""
         address = upgrade_address(name.address)
-        search = Search(self._sources, self._home, ORName(address, name.directory_name), traffic, notes)
+        search = Search(self._sources, self._home, ORName(address, name.directory_name), query, notes)
         try:
             decision = search.run()
             if isinstance(decision, Redirected):
@@ -136,7 +134,7 @@ class Router:
         # The message itself may yet meet the filter of a redirect.
         return (UNROUTED,) if search.undecided and isinstance(answer, Failure) else answer
 
-    def route_back(self, originator: ORName, came_from: str, traffic: Traffic) -> Answer:
+    def route_back(self, originator: ORName, came_from: str, query: RoutingQuery) -> RouteResult:
         """The hops for a report on a message that `came_from` handed us.
 
         An originator can be forged, so the report goes only where the message itself could have gone,
@@ -144,7 +142,7 @@ class Router:
         """
         if came_from == MAIL:
             return (MAIL,)
-        answer = self.route(originator, came_from, traffic)
+        answer = self.route(originator, came_from, query)
         if isinstance(answer, Failure) and not answer.temporary:
             try:
                 return answer if self._rights(came_from) is _NO_RIGHTS else (came_from,)
@@ -175,45 +173,45 @@ class Router:
                 raise Unavailable(str(error)) from None
             for name in {*agreements, *(peer.entry for peer in known)}:
                 try:
-                    link = source.link(name)
+                    mta_route = source.mta_route(name)
                 except BadEntry as error:
                     if name in agreements:
                         log.error("%s", error)
                     continue
-                if link and not source.is_configured(link.hop):
+                if mta_route and not source.is_configured(mta_route.hop):
                     try:
-                        found[link.hop] = self._meet(link)
+                        found[mta_route.hop] = self._meet(mta_route)
                     except Unavailable as error:
                         log.error("%s", error)
         return found
 
-    def _meet(self, link: Link) -> DirectoryPeer:
-        own, met = link.source.own, self._met.get(link.hop)
-        if not met or met[0] is not link or met[1] is not own:
-            met = self._met[link.hop] = (link, own, peer_of(link))
+    def _meet(self, mta_route: MtaRoute) -> DirectoryPeer:
+        own, met = mta_route.source.own, self._met.get(mta_route.hop)
+        if not met or met[0] is not mta_route or met[1] is not own:
+            met = self._met[mta_route.hop] = (mta_route, own, peer_of(mta_route))
         return met[2]
 
     def _rights(self, origin: str) -> Peer:
         if peer := self.config.peer.get(origin):
             return peer
         try:
-            link = self._ldap and self._ldap.agreed_link(origin)
+            mta_route = self._ldap and self._ldap.agreed_route(origin)
         except BadEntry as error:
             raise Unavailable(str(error)) from None
-        return self._meet(link) if link else _NO_RIGHTS
+        return self._meet(mta_route) if mta_route else _NO_RIGHTS
 
-    def _hops(self, links: Iterable[Link]) -> Hops:
+    def _hops(self, mta_routes: Iterable[MtaRoute]) -> Hops:
         hops = []
-        for link in links:
-            if link.hop not in self.config.peer:
-                self._meet(link)
-            hops.append(link.hop)
+        for mta_route in mta_routes:
+            if mta_route.hop not in self.config.peer:
+                self._meet(mta_route)
+            hops.append(mta_route.hop)
         return tuple(hops)
 
     def _allowed(
         self, decision: Relay | Local | NoRoute, address: ORAddress, origin: str, redirected: bool
     ) -> Hops | Failure:
-        peers = self._hops(decision.links) if isinstance(decision, Relay) else ()
+        peers = self._hops(decision.mta_routes) if isinstance(decision, Relay) else ()
         objection = decision.why if isinstance(decision, NoRoute) else None
         if origin == MAIL and not redirected:
             return peers or objection or no_route(address)

@@ -9,21 +9,21 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-from x400milter.agent.channels.base import Transfer
-from x400milter.agent.formats.base import Parcel
-from x400milter.agent.formats.open import open_parcel
-from x400milter.agent.formats.x400.oversized import oversized_parcel
-from x400milter.agent.mta.dispatcher import NOBODY, OWN_REPORT, Planner
+from x400milter.agent.channels.base import Lease
+from x400milter.agent.formats.base import StoredMessage
+from x400milter.agent.formats.open import open_message
+from x400milter.agent.formats.x400.oversized import open_oversized
+from x400milter.agent.mta.dispatcher import NOBODY, OWN_REPORT, Dispatcher
 from x400milter.agent.mta.router import MAIL, Router
-from x400milter.agent.qmgr.message_cache import Parcels, sized
+from x400milter.agent.qmgr.message_cache import MessageCache, sized
 from x400milter.agent.qmgr.scheduler import Scheduler
 from x400milter.agent.queue import model
 from x400milter.agent.queue.database import Database
 from x400milter.agent.queue.ids import queue_id
-from x400milter.agent.queue.model import Changes, Labels, Leg
+from x400milter.agent.queue.model import Changes, MailIds, Transfer
 from x400milter.base.errors import DecodeError, Error, Refused, Unavailable
 from x400milter.base.failure import Failure, try_later
-from x400milter.base.limits import LARGE
+from x400milter.base.limits import THREAD_THRESHOLD
 from x400milter.base.text import printable
 from x400milter.config.root import Config
 from x400milter.link.messages import Form, Outcome, Receipt, Submit
@@ -31,20 +31,20 @@ from x400milter.link.messages import Form, Outcome, Receipt, Submit
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-Step = Callable[[Changes, Leg, Parcel], Awaitable[None]]
+Step = Callable[[Changes, Transfer, StoredMessage], Awaitable[None]]
 
 _COMMIT_RETRY_SECONDS = 1.0
 _MOST_UNWRITTEN = 32
 
 
-class Custody:
+class QueueManager:
     """The `Exchange` of the channels, and the same for the engines."""
 
     def __init__(self, config: Config, database: Database) -> None:
         self.database = database
         self.scheduler = Scheduler(database, config.queue)
-        self.parcels = Parcels(database)
-        self.planner = Planner(config, database.reader, self.scheduler, self.parcels)
+        self.parcels = MessageCache(database)
+        self.planner = Dispatcher(config, database.reader, self.scheduler, self.parcels)
         self._arriving: dict[bytes, asyncio.Event] = {}
         self._settling: set[asyncio.Future[Any]] = set()
         self.events: Counter[str] = Counter()  # since the start
@@ -63,12 +63,12 @@ class Custody:
     async def _accept(self, content: bytes, peer: str, form: Form) -> str:
         try:
             parcel = await sized(
-                len(content), partial(open_parcel, form, content, self.planner.config.limits)
+                len(content), partial(open_message, form, content, self.planner.config.limits)
             )
             if not parcel.recipients:
                 raise DecodeError(NOBODY)
             fingerprint = await sized(len(content), parcel.fingerprint)
-            return (await self._admit([(parcel, fingerprint)], peer, Labels()))[0].queue_id
+            return (await self._admit([(parcel, fingerprint)], peer, MailIds()))[0].queue_id
         except Unavailable:
             raise
         except Exception as error:
@@ -85,29 +85,33 @@ class Custody:
         return queue_id(message)
 
     async def refuse_oversized(self, start: bytes, size: int, peer: str) -> bool:
-        parcel = await sized(len(start), partial(oversized_parcel, start, size, self.planner.config.limits))
+        parcel = await sized(len(start), partial(open_oversized, start, size, self.planner.config.limits))
         if parcel:
             await self.refuse(parcel, peer)
         return parcel is not None
 
-    async def refuse(self, parcel: Parcel, peer: str) -> None:
+    async def refuse(self, parcel: StoredMessage, peer: str) -> None:
         """Commit the report on a message that turns down all of its recipients."""
-        await self._see_through(self._admit([(parcel, parcel.fingerprint())], peer, Labels()))
+        await self._see_through(self._admit([(parcel, parcel.fingerprint())], peer, MailIds()))
 
     async def submit(self, request: Submit, contents: Sequence[bytes]) -> list[Receipt]:
         limits = self.planner.config.limits
         parcels = [
             (
-                await sized(len(content), partial(open_parcel, item.form, content, limits, from_engine=True)),
+                await sized(
+                    len(content), partial(open_message, item.form, content, limits, from_engine=True)
+                ),
                 item.fingerprint,
             )
             for item, content in zip(request.items, contents, strict=True)
         ]
         return await self._admit(
-            parcels, MAIL, Labels(request.sender, request.message_id, request.mta_queue_id)
+            parcels, MAIL, MailIds(request.sender, request.message_id, request.mta_queue_id)
         )
 
-    async def _admit(self, parcels: list[tuple[Parcel, bytes]], origin: str, labels: Labels) -> list[Receipt]:
+    async def _admit(
+        self, parcels: list[tuple[StoredMessage, bytes]], origin: str, labels: MailIds
+    ) -> list[Receipt]:
         changes = Changes()
         receipts = []
         async with self._alone(parcels[0][1]):
@@ -148,7 +152,7 @@ class Custody:
 
     async def commit(self, changes: Changes, *, urgent: bool = True) -> None:
         """Raises Unavailable."""
-        large = any(len(arrival.content) >= LARGE for arrival in changes.arrivals)
+        large = any(len(arrival.content) >= THREAD_THRESHOLD for arrival in changes.arrivals)
         try:
             await self.database.write(
                 changes.apply, large=large, urgent=urgent, then=partial(self._committed, changes)
@@ -158,7 +162,7 @@ class Custody:
             raise
 
     def _committed(self, changes: Changes) -> None:
-        for leg in changes.legs:
+        for leg in changes.transfers:
             self.scheduler.notice(leg)
         for arrival in changes.arrivals:
             summary, labels = arrival.summary, arrival.labels
@@ -177,23 +181,23 @@ class Custody:
             log.log(level, "%s: %s: %s %s", *fields.values(), event.detail, extra={"fields": fields})
             self.events[event.event] += 1
 
-    def take(self, hop: str) -> Transfer | None:
+    def take(self, hop: str) -> Lease | None:
         leg = self.scheduler.take(hop)
         return self.transfer(leg) if leg else None
 
-    def transfer(self, leg: Leg) -> Transfer:
+    def transfer(self, leg: Transfer) -> Lease:
         stored = self.parcels.stored(leg.message)
         name = queue_id(leg.message)
-        return Transfer(leg.id, name, leg.hop, stored.form, leg.urgency, leg.expires_at, stored.size)
+        return Lease(leg.id, name, leg.hop, stored.form, leg.urgency, leg.expires_at, stored.size)
 
-    def put_back(self, transfer: Transfer) -> None:
+    def put_back(self, transfer: Lease) -> None:
         self.scheduler.release(transfer.id)
 
-    async def content(self, transfer: Transfer) -> bytes:
+    async def content(self, transfer: Lease) -> bytes:
         leg = self.scheduler.reserved[transfer.id]
         try:
             parcel = await self.parcels.open(leg.message)
-            prepare = partial(parcel.for_hop, leg.hop, leg.recipients, leg.message, self.planner.config)
+            prepare = partial(parcel.encode_for, leg.hop, leg.recipients, leg.message, self.planner.config)
             return await sized(transfer.size, prepare)
         except Refused:
             raise
@@ -202,7 +206,7 @@ class Custody:
                 log.exception("%s: cannot be prepared", transfer.queue_id)
             raise Refused(try_later(f"cannot be prepared for {leg.hop}: {error}")) from None
 
-    async def sent(self, transfer: Transfer, *, wait: bool = True) -> None:
+    async def sent(self, transfer: Lease, *, wait: bool = True) -> None:
         changes = Changes()
         leg = self.scheduler.reserved[transfer.id]
         self.planner.sent(changes, leg)
@@ -213,37 +217,39 @@ class Custody:
         else:
             self._begin(self._insist(leg.id, changes, urgent=False))
 
-    async def failed(self, transfer: Transfer, failure: Failure) -> None:
+    async def failed(self, transfer: Lease, failure: Failure) -> None:
         leg = self.scheduler.reserved[transfer.id]
         await self.settle(leg, dict.fromkeys(leg.recipients, Outcome(failure)))
 
-    async def settle(self, leg: Leg, outcomes: dict[int, Outcome], message_id: str = "") -> None:
+    async def settle(self, leg: Transfer, outcomes: dict[int, Outcome], message_id: str = "") -> None:
         """Commit the outcomes of a reserved transfer, and end the reservation."""
 
-        async def step(changes: Changes, leg: Leg, parcel: Parcel) -> None:
+        async def step(changes: Changes, leg: Transfer, parcel: StoredMessage) -> None:
             await self.planner.outcomes(changes, leg, parcel, outcomes)
             if message_id:
                 changes.message_ids.append((message_id, leg.message))
 
         await self.advance(leg, step)
 
-    async def tell_originator(self, message: int, write: Callable[[int, int, Config], Parcel | None]) -> None:
+    async def tell_originator(
+        self, message: int, write: Callable[[int, int, Config], StoredMessage | None]
+    ) -> None:
         """Queue a report that ends no transfer. `write` is given the message's id, and its own."""
         changes = Changes()
         if report := write(message, self.planner.ids.next(), self.planner.config):
             author = OWN_REPORT + self.parcels.stored(message).origin
-            await self.planner.arrival(changes, report, list(report.recipients), author, Labels())
+            await self.planner.arrival(changes, report, list(report.recipients), author, MailIds())
             await self.commit(changes)
 
-    async def advance(self, leg: Leg, step: Step) -> None:
+    async def advance(self, leg: Transfer, step: Step) -> None:
         """Plan a step for a reserved transfer, commit it, and end the reservation."""
         await self._see_through(self._advance(leg, step))
 
-    async def finish(self, leg: Leg, changes: Changes) -> None:
+    async def finish(self, leg: Transfer, changes: Changes) -> None:
         """Commit what was planned for a reserved transfer, and end the reservation."""
         await self._see_through(self._insist(leg.id, changes))
 
-    async def _advance(self, leg: Leg, step: Step) -> None:
+    async def _advance(self, leg: Transfer, step: Step) -> None:
         changes = Changes()
         try:
             await step(changes, leg, await self.parcels.open(leg.message))
@@ -252,7 +258,7 @@ class Custody:
                 log.exception("%s: failed unexpectedly", queue_id(leg.message))
             changes = Changes(finished=[leg])
             self.planner.set_aside(changes, leg, leg.recipients, printable(f"cannot be handled: {error}"))
-        await self._insist(leg.id, changes, urgent=bool(changes.legs))
+        await self._insist(leg.id, changes, urgent=bool(changes.transfers))
 
     async def _insist(self, number: int, changes: Changes, *, urgent: bool = True) -> None:
         """The next hop has the message. Until the disk has room to say so, it must not be sent again."""
@@ -263,7 +269,7 @@ class Custody:
             except Unavailable:
                 await asyncio.sleep(_COMMIT_RETRY_SECONDS)
         del self.scheduler.reserved[number]
-        for leg in changes.legs:  # the first notice came while it was still reserved
+        for leg in changes.transfers:  # the first notice came while it was still reserved
             self.scheduler.notice(leg)
 
     async def _see_through(self, work: Awaitable[T]) -> T:

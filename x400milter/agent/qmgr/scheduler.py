@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable
 from x400milter.agent.mta.router import Hops
 from x400milter.agent.queue import model
 from x400milter.agent.queue.database import Database
-from x400milter.agent.queue.model import Leg
+from x400milter.agent.queue.model import Transfer
 from x400milter.config.queue import QueueSection
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ class Scheduler:
         self.settings = settings
         self.hops: defaultdict[str, HopState] = defaultdict(HopState)
         # Whoever holds a transfer here is the only one to change its row.
-        self.reserved: dict[int, Leg] = {}
+        self.reserved: dict[int, Transfer] = {}
         # A channel that holds transfers for long gives one up when the operator wants it.
         self.recalls: list[Callable[[int], Awaitable[None]]] = []
         self.alarm = asyncio.Event()  # set when something is due before `alarm_at`
@@ -59,34 +59,34 @@ class Scheduler:
     def has_work(self, hop: str) -> bool:
         return self._next_id(hop) is not None
 
-    def peek(self, hop: str) -> Leg | None:
+    def peek(self, hop: str) -> Transfer | None:
         """What `take` would give."""
         number = self._next_id(hop)
-        return None if number is None else model.legs(self._db, "id = ?", number)[0]
+        return None if number is None else model.transfers(self._db, "id = ?", number)[0]
 
-    def take(self, hop: str, largest: int | None = None) -> Leg | None:
+    def take(self, hop: str, largest: int | None = None) -> Transfer | None:
         number = self._next_id(hop, largest)
         return None if number is None else self.reserve(number)
 
-    def reserve(self, number: int) -> Leg | None:
+    def reserve(self, number: int) -> Transfer | None:
         """The transfer, unless it is gone or somebody else holds it."""
-        if number in self.reserved or not (found := model.legs(self._db, "id = ?", number)):
+        if number in self.reserved or not (found := model.transfers(self._db, "id = ?", number)):
             return None
         self.reserved[number] = found[0]
         return found[0]
 
     def release(self, number: int) -> None:
         """End a reservation that changed nothing."""
-        if leg := self.reserved.pop(number, None):
-            self.notice(leg)
+        if transfer := self.reserved.pop(number, None):
+            self.notice(transfer)
 
-    def notice(self, leg: Leg) -> None:
+    def notice(self, transfer: Transfer) -> None:
         """Wake whoever has to act on a row that was just committed."""
-        if leg.state == "ready":
-            self.hops[leg.hop].changed.set()
-            self.wake_by(leg.expires_at)
-        elif leg.state == "waiting":
-            self.wake_by(min(leg.due, leg.expires_at))
+        if transfer.state == "ready":
+            self.hops[transfer.hop].changed.set()
+            self.wake_by(transfer.expires_at)
+        elif transfer.state == "waiting":
+            self.wake_by(min(transfer.due, transfer.expires_at))
 
     def wake_by(self, when: float) -> None:
         if when < self.alarm_at:
@@ -107,11 +107,11 @@ class Scheduler:
                 async with asyncio.timeout(pause if pause > 0 else None):
                     await state.changed.wait()
 
-    def end_back_off(self, hop: str) -> None:
+    def end_backoff(self, hop: str) -> None:
         self.hops[hop].retry_at = 0.0
         self.hops[hop].changed.set()
 
-    def excuse(self, hop: str) -> None:
+    def reset_backoff(self, hop: str) -> None:
         """Forget the hop's failures, which have been explained."""
         state = self.hops[hop]
         state.failures, state.retry_at, state.last_error = 0, 0.0, ""
@@ -122,7 +122,7 @@ class Scheduler:
         if state.last_error:
             log.info("%s answers again", hop)
             state.last_error = ""
-            self.end_back_off(hop)
+            self.end_backoff(hop)
         # A peer that binds and then takes nothing, as with a full disk, must still see the waits grow.
         if state.failures and not self.has_work(hop):
             state.failures = 0

@@ -7,11 +7,11 @@ import sqlite3
 import time
 from sqlite3 import Connection
 
-from x400milter.agent.formats.base import Parcel
+from x400milter.agent.formats.base import StoredMessage
 from x400milter.agent.mta.router import MAIL, UNROUTED
-from x400milter.agent.qmgr.manager import Custody
+from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.queue.ids import id_at
-from x400milter.agent.queue.model import Changes, Leg
+from x400milter.agent.queue.model import Changes, Transfer
 from x400milter.base.errors import Unavailable
 from x400milter.base.failure import Diagnostic, Failure, Reason
 from x400milter.link.messages import Outcome
@@ -29,8 +29,8 @@ _REFRESH_RETRY = 5.0
 _LIVE = "state IN ('ready', 'waiting')"
 
 
-class Housekeeping:
-    def __init__(self, custody: Custody) -> None:
+class Timers:
+    def __init__(self, custody: QueueManager) -> None:
         self._custody = custody
         self._scheduler = custody.scheduler
         self._database = custody.database
@@ -117,15 +117,15 @@ class Housekeeping:
         return [n for (n,) in self._database.reader.execute(query, parameters) if n not in reserved]
 
     async def _update(self, numbers: list[int], assignment: str, *values: object) -> None:
-        held = [leg for number in numbers if (leg := self._scheduler.reserve(number))]
+        held = [transfer for number in numbers if (transfer := self._scheduler.reserve(number))]
         try:
-            rows = [(*values, leg.id) for leg in held]
+            rows = [(*values, transfer.id) for transfer in held]
             await self._database.write(
                 lambda db: db.executemany(f"UPDATE transfers SET {assignment} WHERE id = ?", rows)
             )
         finally:
-            for leg in held:
-                del self._scheduler.reserved[leg.id]
+            for transfer in held:
+                del self._scheduler.reserved[transfer.id]
             self._scheduler.wake_all()
 
     async def _wake(self) -> bool:
@@ -153,17 +153,27 @@ class Housekeeping:
 
     async def _expire(self) -> bool:
         numbers = self._unreserved(f"{_LIVE} AND expires_at <= ?", time.time())
-        legs = [leg for number in numbers[:_OPEN_AT_ONCE] if (leg := self._scheduler.reserve(number))]
-        await asyncio.gather(*(self._custody.advance(leg, self._report_expiry) for leg in legs))
-        return bool(legs)
+        transfers = [
+            transfer for number in numbers[:_OPEN_AT_ONCE] if (transfer := self._scheduler.reserve(number))
+        ]
+        await asyncio.gather(
+            *(self._custody.advance(transfer, self._report_expiry) for transfer in transfers)
+        )
+        return bool(transfers)
 
-    async def _report_expiry(self, changes: Changes, leg: Leg, parcel: Parcel) -> None:
-        late = leg.expires_at == parcel.summary.not_after
-        text = "the latest delivery time has passed" if late else f"could not be passed to {leg.hop} in time"
-        if why := leg.last_error or self._scheduler.hops[leg.hop].last_error:
+    async def _report_expiry(self, changes: Changes, transfer: Transfer, parcel: StoredMessage) -> None:
+        late = transfer.expires_at == parcel.summary.not_after
+        text = (
+            "the latest delivery time has passed"
+            if late
+            else f"could not be passed to {transfer.hop} in time"
+        )
+        if why := transfer.last_error or self._scheduler.hops[transfer.hop].last_error:
             text += f": {why}"
         outcome = Outcome(Failure("5.4.7", text, Reason.UNABLE_TO_TRANSFER, Diagnostic.MAXIMUM_TIME_EXPIRED))
-        await self._custody.planner.outcomes(changes, leg, parcel, dict.fromkeys(leg.recipients, outcome))
+        await self._custody.planner.outcomes(
+            changes, transfer, parcel, dict.fromkeys(transfer.recipients, outcome)
+        )
 
     async def _forget(self) -> bool:
         settings, now = self._scheduler.settings, time.time()
@@ -201,7 +211,7 @@ class Housekeeping:
             await self._scheduler.wait(UNROUTED)
             if len(sizes) >= _ROUTING_AT_ONCE or sum(sizes.values()) >= _ROUTING_OCTETS:
                 await asyncio.wait(sizes, return_when=asyncio.FIRST_COMPLETED)
-            elif leg := self._scheduler.take(UNROUTED):
-                task = tasks.create_task(self._custody.advance(leg, self._custody.planner.route_again))
-                sizes[task] = self._custody.transfer(leg).size
+            elif transfer := self._scheduler.take(UNROUTED):
+                task = tasks.create_task(self._custody.advance(transfer, self._custody.planner.route_again))
+                sizes[task] = self._custody.transfer(transfer).size
                 task.add_done_callback(sizes.pop)

@@ -14,7 +14,7 @@ State = Literal["ready", "waiting", "held", "aside"]
 _decode_recipients = msgspec.json.Decoder(dict[int, str]).decode
 
 
-class Labels(Struct, frozen=True):
+class MailIds(Struct, frozen=True):
     """What the mail system calls a message."""
 
     sender: str = ""
@@ -22,7 +22,7 @@ class Labels(Struct, frozen=True):
     mta_queue_id: str = ""
 
 
-class Leg(Struct, frozen=True, kw_only=True, array_like=True):
+class Transfer(Struct, frozen=True, kw_only=True, array_like=True):
     """A row of `transfers`."""
 
     id: int
@@ -38,13 +38,13 @@ class Leg(Struct, frozen=True, kw_only=True, array_like=True):
     recipients: dict[int, str]
 
 
-class Arrival(Struct, frozen=True):
+class NewMessage(Struct, frozen=True):
     """A row of `messages`, with its content."""
 
     id: int
     origin: str
     summary: Summary
-    labels: Labels
+    labels: MailIds
     content: bytes
 
 
@@ -59,27 +59,29 @@ class Stored(Struct, frozen=True):
 class Changes(Struct):
     """What one step in a message's life does to the queue. It is committed whole or not at all."""
 
-    arrivals: list[Arrival] = []
-    legs: list[Leg] = []  # new, or in place of the row with the same id
-    finished: list[Leg] = []
+    arrivals: list[NewMessage] = []
+    transfers: list[Transfer] = []  # new, or in place of the row with the same id
+    finished: list[Transfer] = []
     events: list[tuple[int, int, Event]] = []  # the message, the event's id, the event
     seen: list[tuple[bytes, int]] = []
     message_ids: list[tuple[str, int]] = []
 
     def apply(self, db: Connection) -> None:
-        for leg in self.finished:
-            db.execute("DELETE FROM transfers WHERE id = ?", (leg.id,))
-        for leg in self.legs:
-            *columns, recipients = msgspec.structs.astuple(leg)
+        for transfer in self.finished:
+            db.execute("DELETE FROM transfers WHERE id = ?", (transfer.id,))
+        for transfer in self.transfers:
+            *columns, recipients = msgspec.structs.astuple(transfer)
             row = (*columns, msgspec.json.encode(recipients).decode())
             db.execute("REPLACE INTO transfers VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
         for arrival in self.arrivals:
-            _insert(db, arrival, keep_content=any(leg.message == arrival.id for leg in self.legs))
-        for leg in self.finished:
+            _insert(
+                db, arrival, keep_content=any(transfer.message == arrival.id for transfer in self.transfers)
+            )
+        for transfer in self.finished:
             db.execute(
                 "DELETE FROM contents WHERE message = ?1"
                 " AND NOT EXISTS (SELECT 1 FROM transfers WHERE message = ?1)",
-                (leg.message,),
+                (transfer.message,),
             )
         events = [(message, number, e.recipient, e.event, e.detail) for message, number, e in self.events]
         db.executemany("REPLACE INTO events VALUES (?, ?, ?, ?, ?)", events)
@@ -91,7 +93,7 @@ class Changes(Struct):
             )
 
 
-def _insert(db: Connection, arrival: Arrival, keep_content: bool) -> None:
+def _insert(db: Connection, arrival: NewMessage, keep_content: bool) -> None:
     summary, size = arrival.summary, len(arrival.content)
     facts = (arrival.id, arrival.origin, summary.form, summary.kind, size, summary.originator, summary.mts_id)
     db.execute(
@@ -105,10 +107,10 @@ def _insert(db: Connection, arrival: Arrival, keep_content: bool) -> None:
             blob.write(arrival.content)
 
 
-def legs(db: Connection, where: str, *parameters: object) -> list[Leg]:
+def transfers(db: Connection, where: str, *parameters: object) -> list[Transfer]:
     """The transfers that an SQL condition selects. The condition is never built from input."""
     return [
-        msgspec.convert((*columns, _decode_recipients(recipients)), Leg)
+        msgspec.convert((*columns, _decode_recipients(recipients)), Transfer)
         for *columns, recipients in db.execute(f"SELECT * FROM transfers WHERE {where}", parameters)
     ]
 

@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from x400milter.agent.queue.database import Database
 from x400milter.agent.queue.pmul_journal import Journal
-from x400milter.base.limits import LARGE
+from x400milter.base.limits import THREAD_THRESHOLD
 from x400milter.pmul.transmission import Outgoing
 
 _YEAR_2020 = 1_577_836_800
@@ -20,13 +20,13 @@ _NEXT_NUMBER = """
 _MESSAGE_IDS = -1  # the other counters are named by a node
 
 
-class Stored(Struct, frozen=True):
+class Transmission(Struct, frozen=True):
     outgoing: Outgoing
     transfers: dict[int, int]  # by node
     warn_at: float | None
 
 
-class Store:
+class PmulStore:
     def __init__(self, database: Database, journal: Journal) -> None:
         self._database = database
         self._journal = journal
@@ -43,7 +43,7 @@ class Store:
         expiry: int,
         transfers: dict[int, int],
         warn_at: float | None,
-    ) -> Stored:
+    ) -> Transmission:
         """Commit a new message, with an ID and sequence numbers that were never used. Raises Unavailable."""
         view, starts = memoryview(content), range(0, len(content), fragment_size)
         message = 0
@@ -68,10 +68,10 @@ class Store:
                     (message, node, sequence % 2**32, transfer),
                 )
 
-        await self._database.write(insert, large=len(content) >= LARGE)
+        await self._database.write(insert, large=len(content) >= THREAD_THRESHOLD)
         return self._read(message)
 
-    def _read(self, message: int) -> Stored:
+    def _read(self, message: int) -> Transmission:
         db = self._database.reader
         _, priority, expiry, total, copies, warn_at = db.execute(
             "SELECT * FROM pmul_sending WHERE message = ?", (message,)
@@ -88,9 +88,9 @@ class Store:
             destinations={node: sequence for node, sequence, _ in rows},
             copies=copies,
         )
-        return Stored(outgoing, {node: transfer for node, _, transfer in rows}, warn_at)
+        return Transmission(outgoing, {node: transfer for node, _, transfer in rows}, warn_at)
 
-    def all(self) -> Iterator[Stored]:
+    def all(self) -> Iterator[Transmission]:
         """The oldest first."""
         query = "SELECT message FROM pmul_sending ORDER BY message"
         return (self._read(message) for (message,) in self._database.reader.execute(query).fetchall())

@@ -2,12 +2,12 @@
 
 from x400milter.config.root import Config
 from x400milter.directory.mapping.open import open_mapper
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 
 
-def open_site(config: Config) -> Site:
+def open_context(config: Config) -> MixerContext:
     gateway = config.gateway
-    return Site(
+    return MixerContext(
         domain=gateway.domain,
         or_address=gateway.or_address,
         mta_name=gateway.mta_name,

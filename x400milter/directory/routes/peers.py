@@ -15,7 +15,7 @@ from x400milter.osi.address import PresentationAddress
 from x400milter.routing import choice, values
 from x400milter.routing.entry import BadEntry, Entry
 from x400milter.routing.names import Name, key_of, name_text
-from x400milter.routing.source import Link
+from x400milter.routing.source import MtaRoute
 
 # What x400milterSetting may set. RFC 1801 has attributes for the rest, and none of these names a file.
 SETTINGS = ("associations", "checkpoint_size", "window", "tls", "tls_name", "sources", "profile")
@@ -43,7 +43,7 @@ def _host(text: str) -> list[str]:
     return [network.host for network in PresentationAddress.from_text(text).networks]
 
 
-def _agreed(link: Link, agreement: Entry) -> dict[str, Any]:
+def _agreed(mta_route: MtaRoute, agreement: Entry) -> dict[str, Any]:
     """Rights come from our own table alone, since an MTA's entry may be its owner's to write."""
     try:
         table = tomllib.loads("\n".join(agreement.texts("x400milterSetting")))
@@ -51,11 +51,11 @@ def _agreed(link: Link, agreement: Entry) -> dict[str, Any]:
         raise BadEntry(f"x400milterSetting of {agreement} is not TOML: {error}") from None
     if others := table.keys() - SETTINGS:
         raise BadEntry(f"x400milterSetting of {agreement} cannot set {min(others)}")
-    if calls_from := link.entry.texts("callingPresentationAddress"):
+    if calls_from := mta_route.entry.texts("callingPresentationAddress"):
         table.setdefault("sources", [host for text in calls_from for host in _host(text)])
     return table | {
         "relay_to": [
-            link.source.hop(key_of(text)) if "=" in text else link.source.hop_called(text)
+            mta_route.source.hop(key_of(text)) if "=" in text else mta_route.source.hop_called(text)
             for text in agreement.texts("x400milterRelayTo")
         ],
         "relay_to_internet": agreement.one("x400milterRelayToInternet", bool, False),
@@ -63,15 +63,15 @@ def _agreed(link: Link, agreement: Entry) -> dict[str, Any]:
     }
 
 
-def _poll_seconds(link: Link) -> float:
+def _poll_seconds(mta_route: MtaRoute) -> float:
     """Section 19: we poll an MTA that our entry or our agreement lists, if it lets us."""
-    mta, own = link.entry.mta, link.source.own
-    polled = own.mta.polled | (link.agreement.mta.polled if link.agreement else {})
-    if not mta.address or (mta.may_poll and link.agreement is None and own.name not in mta.may_poll):
+    mta, own = mta_route.entry.mta, mta_route.source.own
+    polled = own.mta.polled | (mta_route.agreement.mta.polled if mta_route.agreement else {})
+    if not mta.address or (mta.may_poll and mta_route.agreement is None and own.name not in mta.may_poll):
         return 0.0
-    if choice.unmet(link, mta.as_pulled_responder, own.mta.as_pulling_initiator):
+    if choice.unmet(mta_route, mta.as_pulled_responder, own.mta.as_pulling_initiator):
         return 0.0
-    return polled.get(link.entry.name, 0.0) * 60
+    return polled.get(mta_route.entry.name, 0.0) * 60
 
 
 def _with_logins(peer: DirectoryPeer, ours: values.Login, theirs: values.Login) -> DirectoryPeer:
@@ -84,10 +84,10 @@ def _with_logins(peer: DirectoryPeer, ours: values.Login, theirs: values.Login) 
     )
 
 
-def _caller(link: Link, peer: DirectoryPeer) -> DirectoryPeer | None:
+def _caller(mta_route: MtaRoute, peer: DirectoryPeer) -> DirectoryPeer | None:
     """An MTA may call only under an agreement, and only if we can make the checks that we require."""
-    logins = choice.credentials(link, "respondingRTSCredentials")
-    required = link.source.own.mta.as_responder
+    logins = choice.credentials(mta_route, "respondingRTSCredentials")
+    required = mta_route.source.own.mta.as_responder
     if not logins or required & choice.BEYOND_US:
         return None
     if "simple-authentication" in required and not logins.request.password:
@@ -97,34 +97,34 @@ def _caller(link: Link, peer: DirectoryPeer) -> DirectoryPeer | None:
     return _with_logins(peer, logins.response, logins.request)
 
 
-def _peer(link: Link) -> DirectoryPeer:
-    mta, own = link.entry.mta, link.source.own.mta
-    table = _agreed(link, link.agreement) if link.agreement else {}
-    table["mta_name"] = next(iter(link.entry.texts("mTAName")), link.entry.spelt[-1][0][1])
+def _peer(mta_route: MtaRoute) -> DirectoryPeer:
+    mta, own = mta_route.entry.mta, mta_route.source.own.mta
+    table = _agreed(mta_route, mta_route.agreement) if mta_route.agreement else {}
+    table["mta_name"] = next(iter(mta_route.entry.texts("mTAName")), mta_route.entry.spelt[-1][0][1])
     table["mode"] = choice.mode_of(mta) or "1988"
     if mta.address:
         table["address"] = str(mta.address)
-    reader = Reader(Path(str(link.agreement or link.entry)))
+    reader = Reader(Path(str(mta_route.agreement or mta_route.entry)))
     settings = reader.read(Peer, table)
     if settings is None or reader.problems:
         raise BadEntry("; ".join(reader.problems))
-    two_way = "twa" in {own.initiator_mode, link.agreement and link.agreement.mta.initiator_mode}
+    two_way = "twa" in {own.initiator_mode, mta_route.agreement and mta_route.agreement.mta.initiator_mode}
     peer = replace(
-        DirectoryPeer(**asdict(settings), entry=link.entry.name),
+        DirectoryPeer(**asdict(settings), entry=mta_route.entry.name),
         dialogue="two-way" if two_way and mta.responder_mode == "twa" else "monologue",
-        poll=_poll_seconds(link),
-        pulls=choice.may_pull(link),
+        poll=_poll_seconds(mta_route),
+        pulls=choice.may_pull(mta_route),
     )
-    peer = replace(peer, caller=_caller(link, peer))
+    peer = replace(peer, caller=_caller(mta_route, peer))
     if mta.responder_mode == "pull-only":
         peer = replace(peer, address=None, poll=0.0)
-    logins = choice.credentials(link, "initiatingRTSCredentials") or values.Credentials()
+    logins = choice.credentials(mta_route, "initiatingRTSCredentials") or values.Credentials()
     return _with_logins(peer, logins.request, logins.response)
 
 
-def peer_of(link: Link) -> DirectoryPeer:
+def peer_of(mta_route: MtaRoute) -> DirectoryPeer:
     """Raises Unavailable, so that mail waits until a fault in our own agreement is mended."""
     try:
-        return _peer(link)
+        return _peer(mta_route)
     except Error as error:
-        raise Unavailable(f"the peer {name_text(link.entry.spelt)} cannot be used: {error}") from None
+        raise Unavailable(f"the peer {name_text(mta_route.entry.spelt)} cannot be used: {error}") from None

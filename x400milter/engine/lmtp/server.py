@@ -10,9 +10,9 @@ from msgspec.structs import replace
 
 from x400milter.base.errors import Refused
 from x400milter.base.failure import Failure
-from x400milter.base.limits import BULKY, Limits
+from x400milter.base.limits import MEMORY_SLOT_THRESHOLD, Limits
 from x400milter.base.text import printable_ascii
-from x400milter.engine.submission import Intake
+from x400milter.engine.submission import Submission
 from x400milter.link.messages import Reachable
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mail.esmtp import read_mail_from, read_rcpt_to
@@ -147,7 +147,7 @@ class _Session:
             self._server.bulky_places.release()
 
     async def _make_room(self, size: int) -> None:
-        if size > BULKY and not self._bulky:
+        if size > MEMORY_SLOT_THRESHOLD and not self._bulky:
             await self._server.bulky_places.acquire()
             self._bulky = True
 
@@ -172,7 +172,7 @@ class _Session:
         recipient = read_rcpt_to(_after("TO:", argument))
         if len(self._recipients) >= (limit := self._server.limits.recipients):
             raise Refused(Failure("4.5.3", f"more recipients than limits.recipients, {limit}"))
-        route = await self._server.intake.resolve(recipient.address)
+        route = await self._server.submission.resolve(recipient.address)
         if isinstance(route, Failure):
             raise Refused(route)
         self._recipients.append((recipient, route))
@@ -228,7 +228,7 @@ class _Session:
         else:
             mail = Mail(replace(envelope, recipients=tuple(one for one, _ in recipients)), content)
             self.submitting = True
-            outcomes = await self._server.intake.submit(mail, [route for _, route in recipients])
+            outcomes = await self._server.submission.submit(mail, [route for _, route in recipients])
             self.submitting = False
             self._replies += [
                 _refusal(each) if isinstance(each, Failure) else f"250 2.0.0 queued as {each.queue_id}"
@@ -278,9 +278,9 @@ _COMMANDS: dict[str, Callable[[_Session, str], Awaitable[None]]] = {
 
 
 class LmtpServer:
-    def __init__(self, name: str, intake: Intake, limits: Limits) -> None:
+    def __init__(self, name: str, submission: Submission, limits: Limits) -> None:
         self.name = printable_ascii(name)
-        self.intake = intake
+        self.submission = submission
         self.limits = limits
         self.bulky_places = asyncio.Semaphore(_BULKY_AT_ONCE)
         self.stopping = False

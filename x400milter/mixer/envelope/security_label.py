@@ -9,7 +9,7 @@ from x400milter.base.errors import Refused
 from x400milter.base.failure import Diagnostic, Failure, Reason
 from x400milter.mail.header import Field, make_field
 from x400milter.mail.parameters import read_parameters
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.envelope.criticality import critical_failure, discarded_field
 from x400milter.mixer.field_list import FieldPool, set_aside
 from x400milter.x400.charset.printable import readable
@@ -35,12 +35,12 @@ def to_mail(extensions: tuple[Extension, ...], carry: bool) -> tuple[list[Field]
     return ([_field(label)], SECURITY_LABEL.remove(extensions)) if label else ([], extensions)
 
 
-def from_report(report: Report, site: Site) -> tuple[list[Field], Report]:
+def from_report(report: Report, context: MixerContext) -> tuple[list[Field], Report]:
     """The fields, and the report without a label that they carry.
 
     Raises Refused for a critical label that is not carried, since the report may return the content.
     """
-    fields, extensions = to_mail(report.extensions, site.security_labels)
+    fields, extensions = to_mail(report.extensions, context.security_labels)
     left = label_extensions((*extensions, *report.content_extensions))
     if failure := critical_failure(left):
         raise Refused(failure)
@@ -60,9 +60,9 @@ def with_carried(fields: Sequence[Field], carried: FieldPool) -> list[Field]:
     return result
 
 
-def to_x400(pool: FieldPool, site: Site) -> tuple[Extension, ...]:
+def to_x400(pool: FieldPool, context: MixerContext) -> tuple[Extension, ...]:
     """The field stays in `pool` if it says more than the extension. Raises Refused."""
-    fields = pool.peek(FIELD) if site.security_labels else []
+    fields = pool.peek(FIELD) if context.security_labels else []
     # RFC 7444 4: a marking alone is for display, and is handled as no label.
     if not any({"type", "label"} & read_parameters(field.value).keys() for field in fields):
         return ()

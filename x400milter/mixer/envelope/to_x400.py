@@ -12,7 +12,7 @@ from x400milter.mail.precedence import precedence_level
 from x400milter.mail.priority import priority_in
 from x400milter.mail.sevenbit import ascii_field
 from x400milter.mixer.body import Prohibitions
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.envelope.to_header import PRIORITY, PROHIBITION
 from x400milter.mixer.field_list import FieldPool
 from x400milter.mixer.heading.descriptors import sole_address
@@ -105,7 +105,7 @@ def recipient_flags(recipient: smtp.Recipient, sender: str, usual: RecipientFlag
 
 
 def recipient_extensions(
-    recipient: smtp.Recipient, address: ORAddress, site: Site, now: datetime
+    recipient: smtp.Recipient, address: ORAddress, context: MixerContext, now: datetime
 ) -> tuple[Extension, ...]:
     """ORCPT as a redirection, unless it only repeats the recipient, as those that Postfix adds do."""
     kind, _, text = (recipient.orcpt or "").partition(";")
@@ -113,7 +113,7 @@ def recipient_extensions(
     if kind not in ("rfc822", "x400") or text == recipient.address:
         return ()
     try:
-        intended = ORAddress.from_text(text) if kind == "x400" else site.mapper.to_x400(text.strip())
+        intended = ORAddress.from_text(text) if kind == "x400" else context.mapper.to_x400(text.strip())
     except AddressError:
         return ()
     if fault(intended) or intended.key == address.key:
@@ -157,19 +157,19 @@ def deadline(envelope: smtp.Envelope) -> datetime | None:
     return by.deadline if by and by.mode == "R" and fits_utc_time(by.deadline) else None
 
 
-def header_extensions(pool: FieldPool, prohibitions: Prohibitions, site: Site) -> list[Extension]:
+def header_extensions(pool: FieldPool, prohibitions: Prohibitions, context: MixerContext) -> list[Extension]:
     """For the fields whose services X.400 gained in 1988."""
     extensions = []
     pool.read("Conversion-With-Loss", PROHIBITION.parse)
     if prohibitions.loss:
         extensions.append(mts.CONVERSION_WITH_LOSS_PROHIBITED.make(True))
-    if address := pool.read("Originator-Return-Address", lambda value: _or_address(value, site)):
+    if address := pool.read("Originator-Return-Address", lambda value: _or_address(value, context)):
         extensions.append(mts.ORIGINATOR_RETURN_ADDRESS.make(address))
     if latest := pool.read("Latest-Delivery-Time", parse_time):
         extensions.append(mts.LATEST_DELIVERY_TIME.make(latest))
     history = []
     for field in pool.take("DL-Expansion-History"):
-        if step := _expansion(field.value, site):
+        if step := _expansion(field.value, context):
             history.append(step)
         else:
             pool.add([field])
@@ -189,15 +189,15 @@ def _methods(value: str) -> tuple[int, ...] | None:
     return codes if any(codes) and max(codes) <= _UB_OPTION else None
 
 
-def _or_address(mailbox: str, site: Site) -> ORAddress | None:
+def _or_address(mailbox: str, context: MixerContext) -> ORAddress | None:
     try:
-        return site.mapper.to_x400(sole_address(mailbox) or "", role="heading")
+        return context.mapper.to_x400(sole_address(mailbox) or "", role="heading")
     except AddressError:
         return None
 
 
-def _expansion(value: str, site: Site) -> mts.Expansion | None:
+def _expansion(value: str, context: MixerContext) -> mts.Expansion | None:
     mailbox, _, date = value.rstrip("; ").rpartition(";")
     time = parse_time(date)
-    address = _or_address(mailbox.strip(), site) if time else None
+    address = _or_address(mailbox.strip(), context) if time else None
     return mts.Expansion(ORName(address), time) if address and time else None

@@ -11,7 +11,7 @@ from x400milter.base.failure import Diagnostic, Failure, Reason
 from x400milter.base.profile import Profile
 from x400milter.mail.dates import format_date
 from x400milter.mail.header import Field, make_field
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.envelope.trace_text import (
     format_x400_received,
     mta_name,
@@ -36,12 +36,12 @@ class Route(Struct, frozen=True):
     internal: tuple[Trace, ...]
 
 
-def domain_for(host: str, site: Site) -> GlobalDomain:
+def domain_for(host: str, context: MixerContext) -> GlobalDomain:
     """The management domain to which a host or mail domain maps, or else our own."""
     try:
-        return domain_of(site.mapper.domain_to_x400(host)) or site.global_domain
+        return domain_of(context.mapper.domain_to_x400(host)) or context.global_domain
     except AddressError:
-        return site.global_domain
+        return context.global_domain
 
 
 def is_trace(field: Field) -> bool:
@@ -51,7 +51,7 @@ def is_trace(field: Field) -> bool:
 
 
 def to_route(
-    fields: Sequence[Field], origin: Trace, types: EncodedTypes, site: Site, now: datetime
+    fields: Sequence[Field], origin: Trace, types: EncodedTypes, context: MixerContext, now: datetime
 ) -> tuple[Route, list[Field]]:
     """The route of a mail with our conversion at its end, and the trace fields that could not be read.
 
@@ -63,7 +63,7 @@ def to_route(
     unread: list[Field] = []
     from_x400 = False
     for field in reversed(fields):
-        hop = _hop(field, site)
+        hop = _hop(field, context)
         if hop is None:
             unread.append(field)
         else:
@@ -71,8 +71,8 @@ def to_route(
             from_x400 |= field.key == "x400-received"
     if not from_x400:
         hops.insert(0, origin)
-    hops.append(Trace(site.global_domain, now, site.mta_name, converted_types=types))
-    check_for_loop(hops, site)
+    hops.append(Trace(context.global_domain, now, context.mta_name, converted_types=types))
+    check_for_loop(hops, context)
     external: list[Trace] = []
     for hop in hops:
         if not external or not hop.mta or hop.converted_types or hop.domain.key != external[-1].domain.key:
@@ -80,7 +80,7 @@ def to_route(
     return Route(tuple(external), tuple(hop for hop in hops if hop.mta)), unread[::-1]
 
 
-def _hop(field: Field, site: Site) -> Trace | None:
+def _hop(field: Field, context: MixerContext) -> Trace | None:
     if field.key == "x400-received":
         return parse_x400_received(field.value)
     received = parse_received(field.value)
@@ -88,14 +88,14 @@ def _hop(field: Field, site: Site) -> Trace | None:
         return None
     host, arrival = received
     if field.key == "via":  # JNT Mail: RFC 1327 Appendix B, section 5
-        return Trace(site.global_domain, arrival, mta_name(f"Via: {field.value}"))
-    return Trace(domain_for(host, site) if host else site.global_domain, arrival, mta_name(host))
+        return Trace(context.global_domain, arrival, mta_name(f"Via: {field.value}"))
+    return Trace(domain_for(host, context) if host else context.global_domain, arrival, mta_name(host))
 
 
-def check_for_loop(hops: Iterable[Trace], site: Site) -> None:
+def check_for_loop(hops: Iterable[Trace], context: MixerContext) -> None:
     # 1984 has no room for the mark of MIXER, so any conversion in our own domain counts too.
     conversions = sum(
-        EIT_MIXER in hop.converted_types.extended or hop.domain.key == site.global_domain.key
+        EIT_MIXER in hop.converted_types.extended or hop.domain.key == context.global_domain.key
         for hop in hops
         if hop.converted_types
     )
@@ -109,12 +109,17 @@ def _loop(why: str) -> Refused:
 
 
 def trace_fields(
-    external: Sequence[Trace], extensions: tuple[Extension, ...], site: Site, profile: Profile, now: datetime
+    external: Sequence[Trace],
+    extensions: tuple[Extension, ...],
+    context: MixerContext,
+    profile: Profile,
+    now: datetime,
 ) -> list[Field]:
     """Our own Received field, then an X400-Received for each hop, the latest first."""
     hops = list(_merged(external, INTERNAL_TRACE.get(extensions) or ()))
     following = _FOLLOWING.get(profile.standard, "RFC 2156")
-    own = f"from {site.domain} by {site.domain} (MIXER Conversion following {following}); {format_date(now)}"
+    domain = context.domain
+    own = f"from {domain} by {domain} (MIXER Conversion following {following}); {format_date(now)}"
     return [
         make_field("Received", own),
         *(make_field("X400-Received", format_x400_received(hop)) for hop in reversed(hops)),

@@ -13,11 +13,11 @@ from x400milter.mail.mdn import Disposition, write_mdn
 from x400milter.mail.mime_writer import MimeBody
 from x400milter.mail.report import typed_mail_address
 from x400milter.mail.words import decode_words
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.heading.descriptors import mail_address, name_to_mailbox, to_mailbox
 from x400milter.mixer.identifiers import to_msg_id, to_reference
 from x400milter.mixer.ipm.mdn_to_ipn import DISCARD_MODIFIERS
-from x400milter.mixer.ipm.to_mail import MailMaker
+from x400milter.mixer.ipm.to_mail import IPMToMail
 from x400milter.mixer.notation import format_labelled, format_oid
 from x400milter.mixer.report.fields import types_text
 from x400milter.mixer.report.text import content_return
@@ -61,32 +61,34 @@ def _lines(ipn: IPN, recipient: str, returns_content: bool) -> Iterator[str]:
         yield from ("", content_return(returns_content))
 
 
-def _returned(ipn: IPN, site: Site, profile: Profile) -> MimeBody | None:
+def _returned(ipn: IPN, context: MixerContext, profile: Profile) -> MimeBody | None:
     if not isinstance(ipn.outcome, NonReceipt) or ipn.outcome.returned_ipm is None:
         return None
     try:
-        return mime_writer.message(MailMaker(site, profile).whole(ipn.outcome.returned_ipm))
+        return mime_writer.message(IPMToMail(context, profile).whole(ipn.outcome.returned_ipm))
     except (DecodeError, Refused):
         return None  # the sender has the original, and has only this to learn what became of it
 
 
-def _to(message: Message, site: Site) -> str:
+def _to(message: Message, context: MixerContext) -> str:
     served = [recipient for recipient in message.recipients if recipient.responsible]
     if len(served) > 1 and MessageFlags.DISCLOSE_RECIPIENTS not in message.flags:
         return "list:;"
     histories = ((recipient, REDIRECTION_HISTORY.get(recipient.extensions)) for recipient in served)
     return ", ".join(
-        name_to_mailbox(history[0].name if history else recipient.name, site.mapper)
+        name_to_mailbox(history[0].name if history else recipient.name, context.mapper)
         for recipient, history in histories
     )
 
 
-def _typed(descriptor: ORDescriptor | None, site: Site) -> str | None:
-    address = mail_address(descriptor.name, site.mapper) if descriptor and descriptor.name else None
+def _typed(descriptor: ORDescriptor | None, context: MixerContext) -> str | None:
+    address = mail_address(descriptor.name, context.mapper) if descriptor and descriptor.name else None
     return typed_mail_address(address) if address else None
 
 
-def _disposition(ipn: IPN, outcome: Receipt | NonReceipt, author: ORDescriptor, site: Site) -> Disposition:
+def _disposition(
+    ipn: IPN, outcome: Receipt | NonReceipt, author: ORDescriptor, context: MixerContext
+) -> Disposition:
     modifiers: tuple[str, ...] = ()
     if isinstance(outcome, Receipt):
         kind, automatic = "displayed", outcome.automatic
@@ -99,26 +101,26 @@ def _disposition(ipn: IPN, outcome: Receipt | NonReceipt, author: ORDescriptor, 
         type=kind,
         automatic=automatic,
         modifiers=modifiers,
-        gateway=f"dns; {site.domain}",
-        original_recipient=_typed(ipn.intended_recipient, site),
-        final_recipient=_typed(author, site) or typed_mail_address(site.postmaster),
+        gateway=f"dns; {context.domain}",
+        original_recipient=_typed(ipn.intended_recipient, context),
+        final_recipient=_typed(author, context) or typed_mail_address(context.postmaster),
         original_message_id=to_msg_id(ipn.subject_ipm),
     )
 
 
 def ipn_to_mail(
-    ipn: IPN, message: Message, envelope_fields: Sequence[Field], site: Site, profile: Profile
+    ipn: IPN, message: Message, envelope_fields: Sequence[Field], context: MixerContext, profile: Profile
 ) -> tuple[bytes, bool]:
     """The whole mail, and whether it is an MDN, which must go with a null sender (RFC 8098 3)."""
     outcome = ipn.outcome
     author = ipn.originator or ORDescriptor()
-    if not (author.name and mail_address(author.name, site.mapper)):
+    if not (author.name and mail_address(author.name, context.mapper)):
         author = ORDescriptor(message.originator, author.free_form_name, author.telephone)
-    known = _typed(author, site) is not None
+    known = _typed(author, context) is not None
     fields = [
         *envelope_fields,
-        make_field("From", to_mailbox(author, site.mapper) if known else str(Mailbox(site.postmaster))),
-        make_field("To", _to(message, site)),
+        make_field("From", to_mailbox(author, context.mapper) if known else str(Mailbox(context.postmaster))),
+        make_field("To", _to(message, context)),
         make_field("Subject", f"{_SUBJECT} (failure)" if isinstance(outcome, NonReceipt) else _SUBJECT),
         make_field("Message-Type", "InterPersonal Notification"),
         make_field("References", to_reference(ipn.subject_ipm)),
@@ -128,9 +130,9 @@ def ipn_to_mail(
         str(extension.type) for extension in (*ipn.extensions, *outcome.extensions)
     ):
         fields.append(make_field("Discarded-X400-IPMS-Extensions", ", ".join(map(format_oid, discarded))))
-    original = _returned(ipn, site, profile)
-    recipient = decode_words(to_mailbox(ipn.intended_recipient or author, site.mapper))
+    original = _returned(ipn, context, profile)
+    recipient = decode_words(to_mailbox(ipn.intended_recipient or author, context.mapper))
     text = "".join(f"{printable(line)}\n" for line in _lines(ipn, recipient, original is not None))
-    if site.read_receipts and not profile.old_gateway and isinstance(outcome, Receipt | NonReceipt):
-        return write_mdn(fields, text, _disposition(ipn, outcome, author, site), original), True
+    if context.read_receipts and not profile.old_gateway and isinstance(outcome, Receipt | NonReceipt):
+        return write_mdn(fields, text, _disposition(ipn, outcome, author, context), original), True
     return text_with_original(fields, text, original, profile), False

@@ -7,7 +7,7 @@ from x400milter.mail.header import Header
 from x400milter.mail.mdn import Disposition, read_mdn
 from x400milter.mail.mime import Entity
 from x400milter.mail.report import returned_fields
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.identifiers import split_references, to_ipm_identifier
 from x400milter.mixer.notation import parse_time
 from x400milter.mixer.report.names import recipient_name
@@ -47,8 +47,8 @@ def _outcome(
     return None
 
 
-def _subject_id(mdn: Disposition, mail: Entity, site: Site) -> str | None:
-    returned = Header(returned_fields(mail, site.limits)).value("Message-ID")
+def _subject_id(mdn: Disposition, mail: Entity, context: MixerContext) -> str | None:
+    returned = Header(returned_fields(mail, context.limits)).value("Message-ID")
     for value in (mdn.original_message_id, returned, mail.get("In-Reply-To"), mail.get("References")):
         if found := split_references(value or ""):
             return found[-1]
@@ -60,15 +60,15 @@ def _remark(mail: Entity) -> str | None:
     return readable(text, _UB_COMMENT) or None
 
 
-def mdn_to_ipn(mail: Entity, site: Site, profile: Profile, now: datetime) -> IPN | None:
+def mdn_to_ipn(mail: Entity, context: MixerContext, profile: Profile, now: datetime) -> IPN | None:
     """None if the mail is not an MDN, or says something that only an IPM can carry."""
-    mdn = read_mdn(mail, site.limits) if site.read_receipts else None
+    mdn = read_mdn(mail, context.limits) if context.read_receipts else None
     if mdn is None or any(name.lower() in _TOO_IMPORTANT_TO_LOSE for name, _ in mdn.other):
         return None
     outcome = _outcome(mdn, parse_time(mail.get("Date") or "") or now, _remark(mail), profile)
-    subject = _subject_id(mdn, mail, site)
+    subject = _subject_id(mdn, mail, context)
     final, intended, author = (
-        recipient_name(value, site.mapper, profile)
+        recipient_name(value, context.mapper, profile)
         for value in (mdn.final_recipient, mdn.original_recipient, mail.get("From"))
     )
     originator = final or author

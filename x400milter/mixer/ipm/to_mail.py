@@ -9,7 +9,7 @@ from x400milter.mail.mime_writer import MimeBody
 from x400milter.mail.transfer import Chunk
 from x400milter.mixer.body import BodyToMail, Prohibitions, split_header_part
 from x400milter.mixer.body.rules import NO_PROHIBITIONS
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.envelope import security_label
 from x400milter.mixer.envelope.to_header import delivery_fields
 from x400milter.mixer.field_list import FieldPool, from_extensions, set_aside
@@ -22,12 +22,14 @@ from x400milter.x400.p2.ipm import IPM, ForwardedMessage
 _NOT_TO_HIDE = ("discarded-x400-mts-extensions",)
 
 
-class MailMaker:
+class IPMToMail:
     """Converts one IPM."""
 
-    def __init__(self, site: Site, profile: Profile, prohibitions: Prohibitions = NO_PROHIBITIONS) -> None:
-        self._scope = Scope(site.mapper, profile, site.security_labels)
-        self._bodies = BodyToMail(profile, site.limits, self._forwarded, prohibitions)
+    def __init__(
+        self, context: MixerContext, profile: Profile, prohibitions: Prohibitions = NO_PROHIBITIONS
+    ) -> None:
+        self._scope = Scope(context.mapper, profile, context.security_labels)
+        self._bodies = BodyToMail(profile, context.limits, self._forwarded, prohibitions)
 
     def convert(self, ipm: IPM) -> tuple[list[Field], MimeBody]:
         """The fields of the heading; and the body, with its own fields and the other carried ones."""

@@ -11,7 +11,7 @@ from x400milter.mail.header import Field
 from x400milter.mail.mime import Entity
 from x400milter.mixer.body import BodyToX400, Prohibitions, X400Body, header_part
 from x400milter.mixer.body.rules import NO_PROHIBITIONS
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.field_list import FieldPool, to_extensions
 from x400milter.mixer.heading.rule import Scope
 from x400milter.mixer.heading.table import IPM_RULES, all_recipients, to_heading
@@ -27,26 +27,26 @@ from x400milter.x400.p772.military_body import with_mm_messages
 from x400milter.x400.p772.military_extensions import P772
 
 
-class IPMMaker:
+class MailToIPM:
     """Converts one mail, whose Message-ID is, or is to be, `msg_id`."""
 
     def __init__(
         self,
-        site: Site,
+        context: MixerContext,
         profile: Profile,
         msg_id: str,
         prohibitions: Prohibitions = NO_PROHIBITIONS,
         *,
         p772: bool = False,
     ) -> None:
-        self._site = site
-        self._scope = Scope(site.mapper, profile)
+        self._context = context
+        self._scope = Scope(context.mapper, profile)
         self._msg_id = msg_id
         self._p772 = p772
         self._rules = MILITARY_RULES if p772 else IPM_RULES
         # Weak, or a cycle would keep each mail's body parts in memory until the collector came by.
-        forward = partial(IPMMaker._forwarded, weakref.proxy(self))
-        self._bodies = BodyToX400(profile, site.limits, forward, msg_id, prohibitions)
+        forward = partial(MailToIPM._forwarded, weakref.proxy(self))
+        self._bodies = BodyToX400(profile, context.limits, forward, msg_id, prohibitions)
         self._forwarded_count = 0
         self._heading_of_1988 = False
 
@@ -76,18 +76,20 @@ class IPMMaker:
 
     def _forwarded(self, message: Entity) -> ForwardedMessage:
         self._forwarded_count += 1
-        msg_id = new_msg_id(f"{self._forwarded_count} {self._msg_id}".encode(), self._site.domain)
+        msg_id = new_msg_id(f"{self._forwarded_count} {self._msg_id}".encode(), self._context.domain)
         body = self.body(message)
         pool = FieldPool(body.fields)
         delivery_time = pool.read("Delivery-Date", parse_time)
         ipm = self._ipm(body, pool, msg_id)
-        envelope = content.enclosed_envelope(message.header, ipm.heading, self._site) if self._p772 else None
+        envelope = (
+            content.enclosed_envelope(message.header, ipm.heading, self._context) if self._p772 else None
+        )
         return ForwardedMessage(ipm, delivery_time, envelope)
 
     def _ipm(self, body: X400Body, pool: FieldPool, msg_id: str) -> IPM:
         heading = to_heading(pool, to_ipm_identifier(msg_id), self._rules, self._scope)
         if self._p772:
-            heading = content.with_military_identifiers(heading, self._site)
+            heading = content.with_military_identifiers(heading, self._context)
         carried = pool.rest()
         if self._scope.x400_1984:  # Appendix B
             return IPM(heading, (header_part(carried), *body.parts) if carried else body.parts)

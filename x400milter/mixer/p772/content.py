@@ -9,7 +9,7 @@ from x400milter.base.profile import Profile
 from x400milter.mail.dates import format_date
 from x400milter.mail.header import Field, Header, make_field
 from x400milter.mail.precedence import PRECEDENCES, PRIMARY, format_code, precedence_at
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.heading.table import all_recipients
 from x400milter.mixer.identifiers import is_from_mail, with_user
 from x400milter.mixer.notation import parse_time
@@ -35,25 +35,25 @@ def required_fields(header: Header, level: int, now: datetime) -> Iterator[Field
         yield make_field(PRIMARY, format_code(precedence_at(level), PRECEDENCES))
 
 
-def reference(identifier: IPMIdentifier, site: Site) -> IPMIdentifier:
+def reference(identifier: IPMIdentifier, context: MixerContext) -> IPMIdentifier:
     """The identifier that the message referred to has as a military message."""
-    return with_user(identifier, site.or_address) if is_from_mail(identifier) else identifier
+    return with_user(identifier, context.or_address) if is_from_mail(identifier) else identifier
 
 
-def with_military_identifiers(heading: Heading, site: Site) -> Heading:
+def with_military_identifiers(heading: Heading, context: MixerContext) -> Heading:
     """Rule d."""
     return replace(
         heading,
-        this_ipm=with_user(heading.this_ipm, site.or_address),
-        replied_to=reference(heading.replied_to, site) if heading.replied_to else None,
-        related=tuple(reference(one, site) for one in heading.related),
-        obsoleted=tuple(reference(one, site) for one in heading.obsoleted),
+        this_ipm=with_user(heading.this_ipm, context.or_address),
+        replied_to=reference(heading.replied_to, context) if heading.replied_to else None,
+        related=tuple(reference(one, context) for one in heading.related),
+        obsoleted=tuple(reference(one, context) for one in heading.obsoleted),
     )
 
 
-def enclosed_envelope(header: Header, heading: Heading, site: Site) -> DeliveryEnvelope:
+def enclosed_envelope(header: Header, heading: Heading, context: MixerContext) -> DeliveryEnvelope:
     """An mm-message must have one, and only the header can tell. The gateway stands in for anyone unknown."""
-    gateway = ORName(site.or_address)
+    gateway = ORName(context.or_address)
     recipients = (one.recipient.name for one in all_recipients(heading))
     return DeliveryEnvelope(
         content_type=P772 if has_mmhs_fields(header) else ContentType.IPM_1988,

@@ -10,7 +10,7 @@ from x400milter.mail.lexer import comment, quote
 from x400milter.mail.report import Pair, typed_mail_address
 from x400milter.mixer import notation
 from x400milter.mixer.address.mapper import AddressMapper
-from x400milter.mixer.context import Site
+from x400milter.mixer.context import MixerContext
 from x400milter.mixer.envelope.criticality import extension_label
 from x400milter.mixer.envelope.to_x400 import ENVID_CORRELATOR
 from x400milter.mixer.envelope.trace_text import format_x400_received
@@ -53,8 +53,8 @@ def reporting_mta(report: Report) -> str | None:
     return None
 
 
-def report_point(report: Report, site: Site) -> str:
-    domain = notation.format_domain(report.trace[0].domain if report.trace else site.global_domain)
+def report_point(report: Report, context: MixerContext) -> str:
+    domain = notation.format_domain(report.trace[0].domain if report.trace else context.global_domain)
     mta = reporting_mta(report)
     return f"mta {quote(mta)} in {domain}" if mta else domain
 
@@ -156,19 +156,19 @@ def _recipient_status(recipient: ReportedRecipient, mapper: AddressMapper) -> Re
 
 
 def delivery_status(
-    report: Report, recipients: Sequence[ReportedRecipient], site: Site, now: datetime
+    report: Report, recipients: Sequence[ReportedRecipient], context: MixerContext, now: datetime
 ) -> DeliveryStatus:
     envelope_id = notation.format_mts_identifier(report.subject_identifier)
     other = [("X400-Conversion-Date", format_date(now))]
     if (text := correlator(report)) and text.startswith(ENVID_CORRELATOR):
         other.append(("X400-Subject-Submission-Identifier", envelope_id))
         envelope_id = text.removeprefix(ENVID_CORRELATOR)
-    other += ((f"X400-{name}", value) for name, value in subject_pairs(report, site.mapper))
+    other += ((f"X400-{name}", value) for name, value in subject_pairs(report, context.mapper))
     return DeliveryStatus(
         envelope_id=envelope_id,
-        reporting_mta=f"x400; {report_point(report, site)}",
-        gateway=f"dns; {site.domain}",
+        reporting_mta=f"x400; {report_point(report, context)}",
+        gateway=f"dns; {context.domain}",
         arrival_date=format_date(recipients[0].arrival),
         other=(*other, *_discarded(report_extensions(report))),
-        recipients=tuple(_recipient_status(recipient, site.mapper) for recipient in recipients),
+        recipients=tuple(_recipient_status(recipient, context.mapper) for recipient in recipients),
     )

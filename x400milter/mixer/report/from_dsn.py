@@ -15,7 +15,7 @@ from x400milter.mail.mime import Entity
 from x400milter.mail.mime_writer import CONTENT_TYPE
 from x400milter.mail.report import Pair, returned_fields
 from x400milter.mail.sevenbit import ascii_field
-from x400milter.mixer.context import Converted, Site
+from x400milter.mixer.context import Converted, MixerContext
 from x400milter.mixer.envelope.to_smtp import ENVID_PREFIX
 from x400milter.mixer.envelope.to_x400 import is_content_identifier
 from x400milter.mixer.envelope.trace import TRACE_FIELDS, domain_for, to_route
@@ -23,7 +23,7 @@ from x400milter.mixer.envelope.trace_text import mta_name
 from x400milter.mixer.field_list import FieldPool
 from x400milter.mixer.heading.identifiers import msg_id_of
 from x400milter.mixer.identifiers import to_local_identifier
-from x400milter.mixer.ipm.to_x400 import IPMMaker
+from x400milter.mixer.ipm.to_x400 import MailToIPM
 from x400milter.mixer.notation import parse_mts_identifier, parse_time
 from x400milter.mixer.report.names import recipient_name
 from x400milter.mixer.report.status import codes_for_status
@@ -56,32 +56,39 @@ class Reports(Struct, frozen=True):
 
 
 def dsn_to_reports(
-    mail: Entity, names: Mapping[int, ORName], msg_id: str, site: Site, profile: Profile, now: datetime
+    mail: Entity,
+    names: Mapping[int, ORName],
+    msg_id: str,
+    context: MixerContext,
+    profile: Profile,
+    now: datetime,
 ) -> Reports:
     """A report for each of the mail's recipients, by position. The caller checks that the sender is null."""
     # Each report is a whole copy, while one ordinary message serves any number of recipients.
-    if len(names) > _MOST_REPORTS or len(names) * len(mail.raw) > site.limits.message_size:
+    if len(names) > _MOST_REPORTS or len(names) * len(mail.raw) > context.limits.message_size:
         return Reports()
-    status = read_dsn(mail, site.limits)
+    status = read_dsn(mail, context.limits)
     if status is None:
         return Reports()
     date = parse_time(mail.get("Date") or "") or now
     arrival = parse_time(status.arrival_date or "") or date
-    mapped = (_recipient(one, at, arrival, site, profile) for at, one in enumerate(status.recipients, 1))
+    mapped = (_recipient(one, at, arrival, context, profile) for at, one in enumerate(status.recipients, 1))
     recipients = tuple(filter(None, mapped))
     if not recipients:
         return Reports()
     host = status.reporting_mta.rpartition(";")[2].strip()
     pool = FieldPool(mail.fields)
-    origin = Trace(domain_for(host, site), date, mta_name(host))
-    route, unread = to_route(pool.take(*TRACE_FIELDS), origin, EncodedTypes(extended=(EIT_MIXER,)), site, now)
-    original = Header(returned_fields(mail, site.limits))
+    origin = Trace(domain_for(host, context), date, mta_name(host))
+    route, unread = to_route(
+        pool.take(*TRACE_FIELDS), origin, EncodedTypes(extended=(EIT_MIXER,)), context, now
+    )
+    original = Header(returned_fields(mail, context.limits))
     report = Report(
-        identifier=_identifier(msg_id, site),
+        identifier=_identifier(msg_id, context),
         destination=next(iter(names.values())),
         trace=route.external,
         extensions=(INTERNAL_TRACE.make(route.internal),),
-        subject_identifier=_subject_identifier(status, original, msg_id, site),
+        subject_identifier=_subject_identifier(status, original, msg_id, context),
         recipients=recipients,
         content_identifier=_content_identifier(original),
         content_extensions=(
@@ -97,7 +104,7 @@ def dsn_to_reports(
     elif failed:
         # A part that the peer rejects must not cost the sender the news of a failure.
         lenient = replace(profile, unmappable="mark") if profile.unmappable == "reject" else profile
-        maker = IPMMaker(site, lenient, msg_id)
+        maker = MailToIPM(context, lenient, msg_id)
         content = encode_content(maker.whole(_readable(mail)))
         report = replace(report, returned_content=content, content_type=maker.content_type)
     return Reports(tuple(_addressed(report, names)), complete)
@@ -133,12 +140,16 @@ def _lines(pairs: Iterable[tuple[str, str | None]]) -> tuple[str, ...]:
     return tuple(f"{field.name}: {field.value}".rstrip() for field in fields)
 
 
-def _identifier(msg_id: str, site: Site) -> MTSIdentifier:
+def _identifier(msg_id: str, context: MixerContext) -> MTSIdentifier:
     """RFC 2156 4.6.3."""
-    return MTSIdentifier(domain_for(msg_id.rpartition("@")[2].rstrip(">"), site), to_local_identifier(msg_id))
+    return MTSIdentifier(
+        domain_for(msg_id.rpartition("@")[2].rstrip(">"), context), to_local_identifier(msg_id)
+    )
 
 
-def _subject_identifier(status: DeliveryStatus, original: Header, msg_id: str, site: Site) -> MTSIdentifier:
+def _subject_identifier(
+    status: DeliveryStatus, original: Header, msg_id: str, context: MixerContext
+) -> MTSIdentifier:
     """The identifier that the message had in X.400. The header tells it where ENVID was not passed on."""
     envelope_id = status.envelope_id or ""
     if "+20" in envelope_id and " " not in envelope_id:  # some MTAs leave it as xtext
@@ -147,7 +158,7 @@ def _subject_identifier(status: DeliveryStatus, original: Header, msg_id: str, s
         if identifier := parse_mts_identifier(text):
             return identifier
     field = original.get("Message-ID")
-    return _identifier(msg_id_of(field) if field and field.value.strip("<> ") else msg_id, site)
+    return _identifier(msg_id_of(field) if field and field.value.strip("<> ") else msg_id, context)
 
 
 def _content_identifier(original: Header) -> str | None:
@@ -176,13 +187,13 @@ def _supplementary_information(recipient: RecipientStatus) -> str | None:
 
 
 def _recipient(
-    recipient: RecipientStatus, number: int, arrival: datetime, site: Site, profile: Profile
+    recipient: RecipientStatus, number: int, arrival: datetime, context: MixerContext, profile: Profile
 ) -> ReportedRecipient | None:
     """None for what only an IPM can say: a delay, a relaying, or a recipient that X.400 cannot name."""
     if recipient.action not in _FLAGS:
         return None
-    intended = recipient_name(recipient.original_recipient, site.mapper, profile)
-    name = recipient_name(recipient.final_recipient, site.mapper, profile) or intended
+    intended = recipient_name(recipient.original_recipient, context.mapper, profile)
+    name = recipient_name(recipient.final_recipient, context.mapper, profile) or intended
     if name is None:
         return None
     given = _other(recipient.other, "x400-originally-specified-recipient-number")

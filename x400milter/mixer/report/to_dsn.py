@@ -17,12 +17,12 @@ from x400milter.mail.lexer import phrase
 from x400milter.mail.mime_writer import MIME_VERSION, MimeBody
 from x400milter.mail.report import returned_part
 from x400milter.mixer.body import rfc934
-from x400milter.mixer.context import Site, ToMail
+from x400milter.mixer.context import MixerContext, ToMail
 from x400milter.mixer.envelope import security_label
 from x400milter.mixer.envelope.trace import trace_fields
 from x400milter.mixer.heading.descriptors import mail_address, name_to_mailbox
 from x400milter.mixer.identifiers import new_msg_id
-from x400milter.mixer.ipm.to_mail import MailMaker
+from x400milter.mixer.ipm.to_mail import IPMToMail
 from x400milter.mixer.notation import format_mts_identifier
 from x400milter.mixer.report.fields import delivery_status, reporting_mta
 from x400milter.mixer.report.text import report_text
@@ -48,30 +48,29 @@ def wanted_recipients(report: Report) -> list[ReportedRecipient]:
     ]
 
 
-def _subject(report: Report, recipients: Sequence[ReportedRecipient], site: Site) -> str:
+def _subject(report: Report, recipients: Sequence[ReportedRecipient], context: MixerContext) -> str:
     successes = {isinstance(recipient.outcome, Delivery) for recipient in recipients}
     status = "success and failures" if len(successes) > 1 else "success" if True in successes else "failure"
     subject = f"Delivery-Report ({status})"
     if len(recipients) == 1:
-        return (
-            f"{subject} for {name_to_mailbox(recipients[0].intended_name or recipients[0].name, site.mapper)}"
-        )
+        name = recipients[0].intended_name or recipients[0].name
+        return f"{subject} for {name_to_mailbox(name, context.mapper)}"
     mta = reporting_mta(report)
     return f"{subject} for MTA {phrase(mta)}" if mta else subject
 
 
-def _returned(report: Report, site: Site, profile: Profile, header_only: bool) -> MimeBody | None:
+def _returned(report: Report, context: MixerContext, profile: Profile, header_only: bool) -> MimeBody | None:
     """Content that cannot be converted is still returned, as it came."""
     if not report.returned_content:
         return None
     if report.content_type in (None, *IPM_CONTENT_TYPES):
         try:
-            content = decode_content(report.returned_content, site.limits)
+            content = decode_content(report.returned_content, context.limits)
             if isinstance(content, IPM):
                 sent = [make_field("Date", format_date(hop.arrival)) for hop in report.subject_trace[:1]]
-                chunks = MailMaker(site, profile).whole(content, sent)
+                chunks = IPMToMail(context, profile).whole(content, sent)
                 if header_only:
-                    return returned_part(bytes(chunks[0]), site.limits, header_only=True)
+                    return returned_part(bytes(chunks[0]), context.limits, header_only=True)
                 return mime_writer.message(chunks)
         except (DecodeError, Refused):
             pass
@@ -94,27 +93,27 @@ def text_with_original(
     return MimeBody((*fields, MIME_VERSION, *body.fields), body.chunks).to_bytes()
 
 
-def report_to_mail(report: Report, site: Site, profile: Profile, now: datetime) -> ToMail:
+def report_to_mail(report: Report, context: MixerContext, profile: Profile, now: datetime) -> ToMail:
     """Raises Refused if there is nobody to send it to. Of extensions, only a security label can stop it."""
-    destination = mail_address(report.destination, site.mapper)
+    destination = mail_address(report.destination, context.mapper)
     if destination is None or not report.recipients:
         text = (
             "the report names no recipient" if destination else "the report's destination has no O/R address"
         )
         raise Refused(Failure("5.1.3", text, diagnostic=Diagnostic.INVALID_ARGUMENTS))
-    label_fields, report = security_label.from_report(report, site)
+    label_fields, report = security_label.from_report(report, context)
     recipients = wanted_recipients(report) or report.recipients
     identifier = format_mts_identifier(report.identifier)
     made = report.trace[0].arrival if report.trace else now
     seed = f"{identifier} {made} {report.subject_identifier} {[one.number for one in recipients]}"
-    message_id = new_msg_id(seed.encode(errors="replace"), site.domain)
+    message_id = new_msg_id(seed.encode(errors="replace"), context.domain)
     fields = [
-        *trace_fields(report.trace, report.extensions, site, profile, now),
+        *trace_fields(report.trace, report.extensions, context, profile, now),
         make_field("Date", format_date(made)),
         make_field("X400-MTS-Identifier", identifier),
-        make_field("From", str(Mailbox(site.postmaster, "X.400 Gateway"))),
-        make_field("To", name_to_mailbox(report.destination, site.mapper)),
-        make_field("Subject", printable_ascii(_subject(report, recipients, site))),
+        make_field("From", str(Mailbox(context.postmaster, "X.400 Gateway"))),
+        make_field("To", name_to_mailbox(report.destination, context.mapper)),
+        make_field("Subject", printable_ascii(_subject(report, recipients, context))),
         make_field("Message-Type", "Delivery Report"),
         make_field("Message-ID", message_id),
         make_field("Auto-Submitted", "auto-replied"),
@@ -125,12 +124,12 @@ def report_to_mail(report: Report, site: Site, profile: Profile, now: datetime) 
         name = "Content-Identifier" if old else "X400-Content-Identifier"
         fields.append(make_field(name, printable_ascii(report.content_identifier)))
     all_delivered = all(isinstance(recipient.outcome, Delivery) for recipient in recipients)
-    original = _returned(report, site, profile, header_only=all_delivered and not old)
-    text = report_text(report, recipients, site, profile, now, returns_content=original is not None)
+    original = _returned(report, context, profile, header_only=all_delivered and not old)
+    text = report_text(report, recipients, context, profile, now, returns_content=original is not None)
     if old:
         content = text_with_original(fields, text, original, profile)
     else:
-        content = write_dsn(fields, text, delivery_status(report, recipients, site, now), original)
+        content = write_dsn(fields, text, delivery_status(report, recipients, context, now), original)
     envelope = smtp.Envelope(
         "", (smtp.Recipient(destination),), body=None if content.isascii() else "8BITMIME"
     )

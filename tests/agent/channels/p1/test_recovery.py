@@ -83,7 +83,7 @@ async def test_a_message_that_is_always_cut_at_one_place_steps_aside():
     assert len(a.failures) == 1
 
 
-class Caller:
+class Initiator:
     """An initiator whose every step the test decides."""
 
     @classmethod
@@ -122,7 +122,7 @@ class Caller:
 
 
 async def broken_transfer(port, identifier):
-    caller = await Caller.open(port, identifier)
+    caller = await Initiator.open(port, identifier)
     checkpoint = await caller.start(SMALL)
     caller.writer.close()
     return checkpoint
@@ -140,9 +140,9 @@ async def test_a_caller_from_elsewhere_cannot_recover(identifier, settings, sour
     async with P1Node("b", "a", listen=(port := free_port()), **settings) as b:
         checkpoint = await broken_transfer(port, identifier)
         with pytest.raises(Refusal):
-            await Caller.open(port, "new", recover=checkpoint.reference, source=source)
+            await Initiator.open(port, "new", recover=checkpoint.reference, source=source)
         # The rightful sender has lost nothing by it.
-        await (await Caller.open(port, "new")).finish(SMALL, checkpoint)
+        await (await Initiator.open(port, "new")).finish(SMALL, checkpoint)
     assert b.received == [SMALL]
     assert "a resumes a transfer" in caplog.text
 
@@ -150,9 +150,9 @@ async def test_a_caller_from_elsewhere_cannot_recover(identifier, settings, sour
 async def test_a_peer_with_known_sources_recovers_once_by_a_plain_identifier():
     async with P1Node("b", "a", listen=(port := free_port()), sources=LOOPBACK) as b:
         checkpoint = await broken_transfer(port, "mta-a")
-        await (await Caller.open(port, "new", recover=checkpoint.reference)).finish(SMALL, checkpoint)
+        await (await Initiator.open(port, "new", recover=checkpoint.reference)).finish(SMALL, checkpoint)
         with pytest.raises(Refusal):
-            await Caller.open(port, "newer", recover=checkpoint.reference)
+            await Initiator.open(port, "newer", recover=checkpoint.reference)
     assert b.received == [SMALL]
 
 
@@ -160,12 +160,12 @@ async def test_a_password_alone_recovers_that_one_transfer_and_no_more():
     async with P1Node("b", "a", listen=(port := free_port())) as b:
         checkpoint = await broken_transfer(port, "mta-a")
         # Being cut again, now under a secret identifier, must not raise its rights.
-        first = await Caller.open(port, SECRET, recover=checkpoint.reference)
+        first = await Initiator.open(port, SECRET, recover=checkpoint.reference)
         first.association.transfer(SMALL, checkpoint)
         await first.event(stop=lambda: first.association.sender.checkpoint != checkpoint)
         first.writer.close()
         checkpoint = first.association.sender.checkpoint
-        caller = await Caller.open(port, "newer", recover=checkpoint.reference)
+        caller = await Initiator.open(port, "newer", recover=checkpoint.reference)
         caller.association.transfer(SMALL, checkpoint)
         assert await caller.event() == events.Transferred()
         caller.association.transfer(b"another")
@@ -181,17 +181,17 @@ async def test_one_peer_cannot_resume_the_transfer_of_another():
     other = ber.tlv(0xA0, bytes(20_000))
     async with node as b:
         checkpoint = await broken_transfer(port, "mta-a")
-        await (await Caller.open(port, "new", name="c")).finish(other, checkpoint)
+        await (await Initiator.open(port, "new", name="c")).finish(other, checkpoint)
     assert b.received == [other]
 
 
 async def test_connections_with_one_identifier_are_never_spliced():
     other = ber.tlv(0xA0, bytes(20_000))
     async with P1Node("b", "a", listen=(port := free_port())) as b:
-        live = await Caller.open(port, "same")
+        live = await Initiator.open(port, "same")
         await live.start(other)
         checkpoint = await broken_transfer(port, "same")
-        await (await Caller.open(port, "new")).finish(SMALL, checkpoint)
+        await (await Initiator.open(port, "new")).finish(SMALL, checkpoint)
         assert await live.event() == events.Transferred()
         live.writer.close()
     assert b.received == [SMALL, other]

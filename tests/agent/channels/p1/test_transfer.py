@@ -301,6 +301,6 @@ async def test_a_stalled_peer_leaves_room_for_large_messages_to_others(port):
         for _ in range(10):
             a.send(bytes(MEGABYTE + 1))
         await until(lambda: len(a.reserved) == 10)
-        assert not a.channel._site.large_outgoing.locked()
+        assert not a.channel._shared.large_outgoing.locked()
         go_on.set()
         await until(lambda: len(a.confirmed) == 10)

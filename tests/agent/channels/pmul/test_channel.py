@@ -339,7 +339,7 @@ async def test_an_operator_can_take_back_what_is_being_sent(a, b):
 
 
 async def test_a_dead_node_shows_as_down_until_it_answers(a, b, monkeypatch):
-    monkeypatch.setattr("x400milter.pmul.link._WORK_SECONDS", 0)
+    monkeypatch.setattr("x400milter.pmul.link_parameters._WORK_SECONDS", 0)
     a.settings["pmul"] |= {"latency": 0, "bit_rate": 10_000_000}
     async with agent(a) as (custody, _):
         await submit(custody, "<sam@a.example>", "<bob@b.example>")

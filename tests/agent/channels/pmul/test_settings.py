@@ -5,7 +5,7 @@ import pytest
 from tests.support.environment import shared
 from tests.support.gateway import Gateway
 from tests.support.multicast import join, loopback_link
-from x400milter.agent.channels.pmul.nodes import Peers
+from x400milter.agent.channels.pmul.nodes import Nodes
 from x400milter.agent.mta.router import Router
 from x400milter.base.errors import ConfigError
 from x400milter.config.load import load
@@ -39,7 +39,7 @@ def test_a_mistake_is_named(a, table, change, problem):
 
 def test_the_example_of_the_design_loads(a):
     a.config_path.write_text(shared("DESIGN.md").read_text().split("```toml")[1].partition("```")[0])
-    peers = Peers(load(a.config_path))
+    peers = Nodes(load(a.config_path))
     assert peers.hosts == {peers.nodes["ship"]: "127.0.0.2"}
 
 

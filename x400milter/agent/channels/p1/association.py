@@ -5,12 +5,12 @@ import logging
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, nullcontext
 
-from x400milter.agent.channels.base import Transfer
+from x400milter.agent.channels.base import Lease
 from x400milter.agent.channels.p1.connection import Connection
 from x400milter.agent.channels.p1.hop import Hop
 from x400milter.base.errors import Refused, Unavailable
 from x400milter.base.failure import try_later
-from x400milter.base.limits import BULKY
+from x400milter.base.limits import MEMORY_SLOT_THRESHOLD
 from x400milter.osi import events, rtse
 from x400milter.osi.errors import Cut, LayerError, Refusal
 from x400milter.osi.rtse import Turn
@@ -25,16 +25,16 @@ log = logging.getLogger(__name__)
 Redial = Callable[[Reference], Awaitable[Connection]]
 
 
-class Dialogue:
+class BoundAssociation:
     """`redial` is given for an association that we opened, and recovers it."""
 
     def __init__(
         self, hop: Hop, connection: Connection, redial: Redial | None = None, may_send: bool = True
     ) -> None:
         self._hop, self._connection, self._redial = hop, connection, redial
-        self._exchange, self._outbox = hop.site.exchange, hop.outbox
+        self._exchange, self._outbox = hop.shared.exchange, hop.outbox
         self.ended_early = "the peer released the association at once"  # empty once we have had the turn
-        self._transfer: Transfer | None = None
+        self._lease: Lease | None = None
         self._room = AsyncExitStack()  # the share of memory that the current transfer holds
         self._has_room = False
         self._may_send = may_send
@@ -57,8 +57,8 @@ class Dialogue:
                     if not await self._survive(error):
                         return None
         finally:
-            if self._transfer:
-                self._outbox.put_back(self._transfer)
+            if self._lease:
+                self._outbox.put_back(self._lease)
             await self._free_room()
             self._association.abort()
 
@@ -89,8 +89,8 @@ class Dialogue:
         return transferring or self._releasing or association.turn is Turn.LEAVING
 
     async def _await_peer(self) -> None:
-        seconds = self._hop.site.config.p1.timeout
-        if self._association.held > BULKY and not self._has_room:
+        seconds = self._hop.shared.config.p1.timeout
+        if self._association.held > MEMORY_SLOT_THRESHOLD and not self._has_room:
             try:
                 async with asyncio.timeout(seconds):
                     await self._room.enter_async_context(self._hop.room_to_receive())
@@ -144,18 +144,18 @@ class Dialogue:
         self._idle_since = self._now()
 
     async def _settle(self, outcome: events.Transferred | events.Rejected) -> None:
-        transfer, name, self._transfer = self._transfer, self._hop.name, None
-        assert transfer
+        lease, name, self._lease = self._lease, self._hop.name, None
+        assert lease
         await self._free_room()
         if isinstance(outcome, events.Transferred):
-            await self._outbox.sent(transfer)
+            await self._outbox.sent(lease)
         elif outcome.cannot_receive:
             self._may_send = False
             self._exchange.hop_down(name, f"{LAYER}: the peer declined a message: {outcome.text}")
-            self._outbox.advanced(transfer, None)
-            await self._outbox.broke(transfer, outcome.text)
+            self._outbox.advanced(lease, None)
+            await self._outbox.broke(lease, outcome.text)
         else:
-            await self._outbox.failed(transfer, try_later(f"{name} declined the message: {outcome.text}"))
+            await self._outbox.failed(lease, try_later(f"{name} declined the message: {outcome.text}"))
         self._idle_since = self._now()
 
     @property
@@ -165,7 +165,7 @@ class Dialogue:
     @property
     def _patience(self) -> float:
         """Seconds until an idle association should end. A caller is left to end its own if it can."""
-        settings = self._hop.site.config.p1
+        settings = self._hop.shared.config.p1
         leads = self._redial or self._association.turn is Turn.OURS
         if self._hop.retired or (leads and not self._may_send):
             return 0
@@ -185,8 +185,8 @@ class Dialogue:
             return self._we_asked
         self.ended_early = ""
         had_share = self._they_asked and self._sent_this_turn >= _MESSAGES_IN_A_TURN
-        if self._sending and not had_share and (transfer := self._outbox.take()):
-            await self._send(transfer)
+        if self._sending and not had_share and (lease := self._outbox.take()):
+            await self._send(lease)
         elif two_way and (not self._redial or (self._sending and (self._they_asked or self._owe_turn))):
             self._owe_turn = False
             association.give_turn()
@@ -206,7 +206,7 @@ class Dialogue:
         if self._patience <= 0:
             # One that we opened always gets as far as a release.
             return bool(self._redial) or association.turn is Turn.OURS
-        if association.held > BULKY and not self._has_room:
+        if association.held > MEMORY_SLOT_THRESHOLD and not self._has_room:
             await self._await_peer()
             return True
         if not association.held:  # a transfer may have been discarded
@@ -216,49 +216,49 @@ class Dialogue:
             await self._connection.wait(self._patience)
         return True
 
-    async def _send(self, transfer: Transfer) -> None:
-        self._transfer = transfer
-        if transfer.size > BULKY:
+    async def _send(self, lease: Lease) -> None:
+        self._lease = lease
+        if lease.size > MEMORY_SLOT_THRESHOLD:
             await self._free_room()
             await self._room.enter_async_context(self._hop.room_to_send())
             self._has_room = True
         try:
-            content = await self._exchange.content(transfer)
+            content = await self._exchange.content(lease)
         except Refused as error:
-            self._transfer = None
+            self._lease = None
             await self._free_room()
-            await self._outbox.failed(transfer, error.failure)
+            await self._outbox.failed(lease, error.failure)
             return
         self._sent_this_turn += 1
-        self._association.transfer(content, self._outbox.checkpoint(transfer))
+        self._association.transfer(content, self._outbox.checkpoint(lease))
 
     async def _survive(self, error: LayerError) -> bool:
         """Settle the transfer that a failure has broken, or recover the association and resume it."""
-        transfer, name, cut = self._transfer, self._hop.name, isinstance(error, Cut)
-        level = logging.WARNING if transfer or self._association.receiver.active or not cut else logging.INFO
+        lease, name, cut = self._lease, self._hop.name, isinstance(error, Cut)
+        level = logging.WARNING if lease or self._association.receiver.active or not cut else logging.INFO
         log.log(level, "p1: the association with %s ended: %s", name, error)
         if cut:
             self._connection.cut()
-        if not transfer:
+        if not lease:
             self.ended_early = self.ended_early and str(error)
             return False
         await self._free_room()
-        resumable = cut and self._hop.site.config.p1.recovery_timeout
+        resumable = cut and self._hop.shared.config.p1.recovery_timeout
         checkpoint = self._association.sender.checkpoint if resumable else None
-        if self._outbox.advanced(transfer, checkpoint) and checkpoint and self._redial and self._sending:
+        if self._outbox.advanced(lease, checkpoint) and checkpoint and self._redial and self._sending:
             try:
                 self._connection = await self._redial(checkpoint.reference)
             except LayerError as failure:
                 log.info("p1: the association with %s was not recovered: %s", name, failure)
                 if isinstance(failure, Refusal):
-                    self._outbox.advanced(transfer, None)
+                    self._outbox.advanced(lease, None)
             else:
-                log.info("p1: resuming %s to %s after %d octets", transfer.queue_id, name, checkpoint.offset)
+                log.info("p1: resuming %s to %s after %d octets", lease.queue_id, name, checkpoint.offset)
                 self._they_asked = False
-                await self._send(transfer)
+                await self._send(lease)
                 return True
-        self._transfer = None
-        await self._outbox.broke(transfer, str(error))
+        self._lease = None
+        await self._outbox.broke(lease, str(error))
         if self._outbox.peer_takes_nothing:
             self._exchange.hop_down(name, str(error))
         return False

@@ -11,14 +11,14 @@ from x400milter.config.root import Config
 from x400milter.osi.bind import Credentials
 
 
-class Origin(Struct, frozen=True):
+class CallOrigin(Struct, frozen=True):
     """What is known of a caller before it says a word."""
 
     address: ipaddress.IPv4Address | ipaddress.IPv6Address
     certificate: dict[str, Any] | None = None
 
     @classmethod
-    def of(cls, host: str, certificate: dict[str, Any] | None) -> "Origin":
+    def of(cls, host: str, certificate: dict[str, Any] | None) -> "CallOrigin":
         address = ipaddress.ip_address(host.partition("%")[0])
         return cls(getattr(address, "ipv4_mapped", None) or address, certificate)
 
@@ -41,7 +41,7 @@ def has_password(peer: P1Peer, credentials: Credentials | None) -> bool:
     return bool(credentials and credentials.password and peer.password.matches(credentials.password))
 
 
-def objection(peer: P1Peer, origin: Origin) -> str | None:
+def objection(peer: P1Peer, origin: CallOrigin) -> str | None:
     """Why a call from there cannot be this peer's, whatever password it has."""
     if peer.sources and not any(origin.address in source.network for source in peer.sources):
         return "the address is not among its sources"

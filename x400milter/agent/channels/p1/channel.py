@@ -3,10 +3,10 @@
 import asyncio
 from collections.abc import Mapping
 
-from x400milter.agent.channels.base import Exchange
+from x400milter.agent.channels.base import ChannelQueue
 from x400milter.agent.channels.p1 import authentication, tls
-from x400milter.agent.channels.p1.hop import Hop, Site
-from x400milter.agent.channels.p1.initiator import Caller
+from x400milter.agent.channels.p1.hop import Hop, P1Shared
+from x400milter.agent.channels.p1.initiator import Initiator
 from x400milter.agent.channels.p1.listener import Listener
 from x400milter.config.p1 import P1Peer
 from x400milter.config.root import Config
@@ -16,16 +16,16 @@ _GRACE = 5.0  # seconds for transfers to finish when we stop
 
 
 class P1Channel:
-    def __init__(self, config: Config, exchange: Exchange) -> None:
-        self._site = Site(config, exchange, knows_all_peers=not config.ldap.servers)
+    def __init__(self, config: Config, exchange: ChannelQueue) -> None:
+        self._shared = P1Shared(config, exchange, knows_all_peers=not config.ldap.servers)
         self._hops: dict[str, Hop] = {}
         self._callers: dict[str, asyncio.Task[None]] = {}
         self._tasks = Tasks()
         self._stopped = False
-        self._listener = Listener(self._site, self._hops, self._tasks)
+        self._listener = Listener(self._shared, self._hops, self._tasks)
 
     async def start(self) -> None:
-        self.reconfigure(self._site.config)
+        self.reconfigure(self._shared.config)
 
     async def stop(self) -> None:
         self._stopped = True
@@ -38,12 +38,12 @@ class P1Channel:
         """Raises ConfigError or Unavailable with nothing changed. Certificates are read again."""
         contexts = tls.context(config.p1, server=False), tls.context(config.p1, server=True)
         self._listener.listen(config.p1.listen)
-        self._site.config = config
-        self._site.client_tls, self._site.server_tls = contexts
+        self._shared.config = config
+        self._shared.client_tls, self._shared.server_tls = contexts
         self.set_peers(authentication.configured(config))
 
     def peers_changed(self, config: Config, complete: bool) -> None:
-        self._site.knows_all_peers = complete
+        self._shared.knows_all_peers = complete
         if not self._stopped:
             self.set_peers(authentication.configured(config))
 
@@ -54,6 +54,6 @@ class P1Channel:
             if caller := self._callers.pop(name, None):
                 caller.cancel()
         for name in wanted.keys() - self._hops.keys():
-            hop = self._hops[name] = Hop(self._site, name, wanted[name])
+            hop = self._hops[name] = Hop(self._shared, name, wanted[name])
             if hop.peer.address:
-                self._callers[name] = self._tasks.start(Caller(hop, self._tasks).run())
+                self._callers[name] = self._tasks.start(Initiator(hop, self._tasks).run())

@@ -22,7 +22,7 @@ from x400milter.osi.rtse_apdu import OpenAccept, OpenRequest, Terms
 from x400milter.osi.spdu import Reference
 
 
-class Dialler:
+class Connector:
     def __init__(self, config: Config, tls_context: ssl.SSLContext | None, hop: str, peer: P1Peer) -> None:
         self._config, self._tls_context, self._hop, self._peer = config, tls_context, hop, peer
 

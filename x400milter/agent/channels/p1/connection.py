@@ -22,7 +22,7 @@ class Connection(asyncio.Protocol):
 
     def __init__(self, association: Association) -> None:
         self.association = association
-        self._stirred = asyncio.Event()
+        self._woken = asyncio.Event()
         self._unsent = memoryview(b"")
         self._unread = self._received = 0
         self._blocked = False
@@ -37,7 +37,7 @@ class Connection(asyncio.Protocol):
         self._unread += len(data)
         if self._unread > (_READ_AHEAD if self.association.is_open else _BEFORE_BIND):
             self._transport.pause_reading()
-        self.stir()
+        self.wake()
 
     def eof_received(self) -> bool:
         self._lose(None)
@@ -53,7 +53,7 @@ class Connection(asyncio.Protocol):
 
     def resume_writing(self) -> None:
         self._blocked = False
-        self.stir()
+        self.wake()
 
     @property
     def untouched(self) -> bool:
@@ -67,7 +67,7 @@ class Connection(asyncio.Protocol):
     def _lose(self, error: Exception | None) -> None:
         if self._lost is None:
             self._lost = self._explain(error)
-        self.stir()
+        self.wake()
 
     def _explain(self, error: Exception | None) -> LayerError:
         layer = self.association.awaited_layer
@@ -83,9 +83,9 @@ class Connection(asyncio.Protocol):
         )
         return Cut(layer, f"the peer hung up before the bind; check {likely}")
 
-    def stir(self) -> None:
+    def wake(self) -> None:
         """End the current `wait`."""
-        self._stirred.set()
+        self._woken.set()
 
     def poll(self) -> Event | None:
         """The next event. When there is none, what is pending is sent."""
@@ -122,10 +122,10 @@ class Connection(asyncio.Protocol):
 
     async def wait(self, seconds: float) -> bool:
         """After a `poll` that gave nothing: whether anything happened in that time."""
-        self._stirred.clear()
+        self._woken.clear()
         try:
             async with asyncio.timeout(seconds):
-                return await self._stirred.wait()
+                return await self._woken.wait()
         except TimeoutError:
             return False
 

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 
-from x400milter.agent.channels.base import Exchange
+from x400milter.agent.channels.base import ChannelQueue
 from x400milter.agent.channels.p1.connection import Connection
 from x400milter.agent.channels.p1.outbox import Outbox
 from x400milter.config.p1 import P1Peer
@@ -17,11 +17,11 @@ _LARGE_IN_ALL, _LARGE_FOR_ONE_PEER = 8, 3
 
 
 @dataclass(slots=True)
-class Site:
+class P1Shared:
     """What all peers share. A reload replaces the settings in it."""
 
     config: Config
-    exchange: Exchange
+    exchange: ChannelQueue
     knows_all_peers: bool = True  # not until the directory has been read
     client_tls: ssl.SSLContext | None = None
     server_tls: ssl.SSLContext | None = None
@@ -30,9 +30,9 @@ class Site:
 
 
 class Hop:
-    def __init__(self, site: Site, name: str, peer: P1Peer) -> None:
-        self.site, self.name, self.peer = site, name, peer
-        self.outbox = Outbox(site.exchange, name, peer.associations)
+    def __init__(self, shared: P1Shared, name: str, peer: P1Peer) -> None:
+        self.shared, self.name, self.peer = shared, name, peer
+        self.outbox = Outbox(shared.exchange, name, peer.associations)
         self.retired = False
         self.connections: set[Connection] = set()
         self.all_busy = asyncio.Event()
@@ -45,13 +45,13 @@ class Hop:
         """Let each association finish its transfer, and end."""
         self.retired = True
         for connection in self.connections:
-            connection.stir()
+            connection.wake()
 
     @contextmanager
     def waiting_for_mail(self, connection: Connection) -> Iterator[None]:
         """Stir the connection when mail comes. Meanwhile there is no need to open another."""
-        waiter = asyncio.ensure_future(self.site.exchange.wait(self.name))
-        waiter.add_done_callback(lambda done: None if done.cancelled() else connection.stir())
+        waiter = asyncio.ensure_future(self.shared.exchange.wait(self.name))
+        waiter.add_done_callback(lambda done: None if done.cancelled() else connection.wake())
         self._idle += 1
         self.all_busy.clear()
         try:
@@ -64,10 +64,10 @@ class Hop:
 
     @asynccontextmanager
     async def room_to_receive(self) -> AsyncIterator[None]:
-        async with self._large_incoming, self.site.large_incoming:
+        async with self._large_incoming, self.shared.large_incoming:
             yield
 
     @asynccontextmanager
     async def room_to_send(self) -> AsyncIterator[None]:
-        async with self._large_outgoing, self.site.large_outgoing:
+        async with self._large_outgoing, self.shared.large_outgoing:
             yield

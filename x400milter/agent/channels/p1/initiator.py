@@ -3,8 +3,8 @@
 import asyncio
 import logging
 
-from x400milter.agent.channels.p1.association import Dialogue
-from x400milter.agent.channels.p1.connect import Dialler
+from x400milter.agent.channels.p1.association import BoundAssociation
+from x400milter.agent.channels.p1.connect import Connector
 from x400milter.agent.channels.p1.connection import Connection
 from x400milter.agent.channels.p1.hop import Hop
 from x400milter.osi.errors import LayerError
@@ -18,11 +18,11 @@ _INTERNAL_ERROR = "an internal error; see the log"
 log = logging.getLogger(__name__)
 
 
-class Caller:
+class Initiator:
     """Dials one call at a time, so that a dead peer costs one attempt for each back-off."""
 
     def __init__(self, hop: Hop, tasks: Tasks) -> None:
-        self._hop, self._tasks, self._exchange = hop, tasks, hop.site.exchange
+        self._hop, self._tasks, self._exchange = hop, tasks, hop.shared.exchange
         self._open: set[asyncio.Task[None]] = set()
         self._now = asyncio.get_running_loop().time
         self._next_poll = self._now()
@@ -67,18 +67,18 @@ class Caller:
 
     async def _dial(self, recover: Reference | None = None) -> Connection:
         hop = self._hop
-        return await Dialler(hop.site.config, hop.site.client_tls, hop.name, hop.peer).dial(recover)
+        return await Connector(hop.shared.config, hop.shared.client_tls, hop.name, hop.peer).dial(recover)
 
     async def _not_reached(self, why: str) -> None:
         if self._open:
             log.debug("p1: %s takes no further association: %s", self._hop.name, why)
             await asyncio.wait(self._open, timeout=_ONE_MORE_AFTER, return_when=asyncio.FIRST_COMPLETED)
         else:
-            self._hop.outbox.acquit_all()
+            self._hop.outbox.clear_suspects()
             self._exchange.hop_down(self._hop.name, why)
 
     async def _converse(self, connection: Connection) -> None:
-        dialogue = Dialogue(self._hop, connection, self._dial)
+        dialogue = BoundAssociation(self._hop, connection, self._dial)
         try:
             await dialogue.run()
         except Exception:

@@ -6,7 +6,7 @@ import os
 import socket
 from collections.abc import Mapping
 
-from x400milter.agent.channels.p1.hop import Hop, Site
+from x400milter.agent.channels.p1.hop import Hop, P1Shared
 from x400milter.agent.channels.p1.recovery import Recovery
 from x400milter.agent.channels.p1.responder import Responder
 from x400milter.agent.channels.p1.throttle import Throttle
@@ -33,9 +33,9 @@ def _listen(address: HostPort) -> socket.socket:
 
 
 class Listener:
-    def __init__(self, site: Site, hops: Mapping[str, Hop], tasks: Tasks) -> None:
+    def __init__(self, shared: P1Shared, hops: Mapping[str, Hop], tasks: Tasks) -> None:
         self.recovery = Recovery()
-        self._site, self._hops, self._tasks = site, hops, tasks
+        self._shared, self._hops, self._tasks = shared, hops, tasks
         self._throttle = Throttle()
         self._address: HostPort | None = None
         self._socket: socket.socket | None = None
@@ -85,7 +85,7 @@ class Listener:
             asyncio.get_running_loop().remove_reader(listening)
             asyncio.get_running_loop().call_later(_PAUSE, self._watch)
             return
-        if len(self._bound) + len(self._unbound) >= self._site.config.p1.connections:
+        if len(self._bound) + len(self._unbound) >= self._shared.config.p1.connections:
             if not self._unbound:
                 log.warning("p1: turned %s away, since p1.connections is reached", host)
                 accepted.close()
@@ -107,7 +107,9 @@ class Listener:
             self._bound.discard(task)
 
         task = self._tasks.start(
-            Responder(self._site, self._hops, self.recovery, self._throttle).answer(accepted, host, on_bound)
+            Responder(self._shared, self._hops, self.recovery, self._throttle).answer(
+                accepted, host, on_bound
+            )
         )
         task.add_done_callback(on_done)
         self._unbound[task] = None

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from x400milter.agent.channels.base import Exchange, Transfer
+from x400milter.agent.channels.base import ChannelQueue, Lease
 from x400milter.base.failure import Failure, try_later
-from x400milter.base.limits import BULKY
+from x400milter.base.limits import MEMORY_SLOT_THRESHOLD
 from x400milter.osi.sender import Checkpoint
 
 _MOST_PASSED_OVER = 64
@@ -19,16 +19,16 @@ class _Trouble:
     suspect: bool = False
 
 
-def _key(transfer: Transfer) -> tuple[int, str, int]:
-    return transfer.id, transfer.queue_id, transfer.size
+def _key(lease: Lease) -> tuple[int, str, int]:
+    return lease.id, lease.queue_id, lease.size
 
 
 class Outbox:
-    def __init__(self, exchange: Exchange, hop: str, associations: int) -> None:
+    def __init__(self, exchange: ChannelQueue, hop: str, associations: int) -> None:
         self._exchange, self._hop = exchange, hop
         # Large messages leave one association free, so that small ones can overtake them.
         self._large_room = max(associations - 1, 1)
-        self._passed_over: list[Transfer] = []
+        self._passed_over: list[Lease] = []
         self._troubles: dict[tuple[int, str, int], _Trouble] = {}
         self._broken_in_a_row = 0
 
@@ -37,21 +37,21 @@ class Outbox:
         """Message after message has broken its association, so the peer is at fault."""
         return self._broken_in_a_row >= _BROKEN_IN_A_ROW
 
-    def take(self) -> Transfer | None:
-        while (transfer := self._exchange.take(self._hop)) and transfer.size > BULKY:
+    def take(self) -> Lease | None:
+        while (lease := self._exchange.take(self._hop)) and lease.size > MEMORY_SLOT_THRESHOLD:
             if self._large_room > 0 or len(self._passed_over) >= _MOST_PASSED_OVER:
                 self._large_room -= 1
                 break
-            self._passed_over.append(transfer)
-        return transfer
+            self._passed_over.append(lease)
+        return lease
 
-    def checkpoint(self, transfer: Transfer) -> Checkpoint | None:
-        trouble = self._troubles.get(_key(transfer))
+    def checkpoint(self, lease: Lease) -> Checkpoint | None:
+        trouble = self._troubles.get(_key(lease))
         return trouble.checkpoint if trouble else None
 
-    def advanced(self, transfer: Transfer, checkpoint: Checkpoint | None) -> bool:
+    def advanced(self, lease: Lease, checkpoint: Checkpoint | None) -> bool:
         """Note where a broken transfer can resume. True if it has never got so far."""
-        trouble = self._troubles.setdefault(_key(transfer), _Trouble())
+        trouble = self._troubles.setdefault(_key(lease), _Trouble())
         if len(self._troubles) > _MOST_TROUBLES:
             del self._troubles[next(iter(self._troubles))]
         trouble.checkpoint = checkpoint
@@ -60,39 +60,39 @@ class Outbox:
         trouble.furthest, trouble.suspect = checkpoint.offset, False
         return True
 
-    def acquit_all(self) -> None:
+    def clear_suspects(self) -> None:
         """The peer is down, so the breaks were not the messages' doing."""
         for trouble in self._troubles.values():
             trouble.suspect = False
 
-    async def broke(self, transfer: Transfer, why: str) -> None:
+    async def broke(self, lease: Lease, why: str) -> None:
         """The first time may be chance. The second, the message steps aside so that others get through."""
-        self.advanced(transfer, self.checkpoint(transfer))
-        trouble = self._troubles[_key(transfer)]
+        self.advanced(lease, self.checkpoint(lease))
+        trouble = self._troubles[_key(lease)]
         if trouble.suspect:
             self._broken_in_a_row += 1
-            await self.failed(transfer, try_later(f"{self._hop} did not take the message: {why}", "4.4.2"))
+            await self.failed(lease, try_later(f"{self._hop} did not take the message: {why}", "4.4.2"))
         else:
             trouble.suspect = True
-            self.put_back(transfer)
+            self.put_back(lease)
 
-    async def sent(self, transfer: Transfer) -> None:
-        self._troubles.pop(_key(transfer), None)
+    async def sent(self, lease: Lease) -> None:
+        self._troubles.pop(_key(lease), None)
         self._broken_in_a_row = 0
-        await self._exchange.sent(transfer, wait=False)
-        self._settled(transfer)
+        await self._exchange.sent(lease, wait=False)
+        self._settled(lease)
 
-    async def failed(self, transfer: Transfer, failure: Failure) -> None:
-        self._troubles.pop(_key(transfer), None)
-        await self._exchange.failed(transfer, failure)
-        self._settled(transfer)
+    async def failed(self, lease: Lease, failure: Failure) -> None:
+        self._troubles.pop(_key(lease), None)
+        await self._exchange.failed(lease, failure)
+        self._settled(lease)
 
-    def put_back(self, transfer: Transfer) -> None:
-        self._exchange.put_back(transfer)
-        self._settled(transfer)
+    def put_back(self, lease: Lease) -> None:
+        self._exchange.put_back(lease)
+        self._settled(lease)
 
-    def _settled(self, transfer: Transfer) -> None:
-        if transfer.size > BULKY:
+    def _settled(self, lease: Lease) -> None:
+        if lease.size > MEMORY_SLOT_THRESHOLD:
             self._large_room += 1
             while self._passed_over:
                 self._exchange.put_back(self._passed_over.pop())

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from x400milter.agent.channels.p1.authentication import Origin
+from x400milter.agent.channels.p1.authentication import CallOrigin
 from x400milter.agent.channels.p1.connection import Connection
 from x400milter.osi.receiver import Unfinished
 from x400milter.osi.spdu import Reference
@@ -26,7 +26,7 @@ class Owner:
     """An incoming association, live or lost."""
 
     hop: str
-    origin: Origin
+    origin: CallOrigin
     reference: Reference
     connection: Connection | None
     proven: bool  # False if it was recovered by an identifier that others could guess

@@ -7,10 +7,10 @@ import ssl
 from collections.abc import Callable, Mapping
 
 from x400milter.agent.channels.p1 import authentication, tls
-from x400milter.agent.channels.p1.association import Dialogue
-from x400milter.agent.channels.p1.authentication import Origin
+from x400milter.agent.channels.p1.association import BoundAssociation
+from x400milter.agent.channels.p1.authentication import CallOrigin
 from x400milter.agent.channels.p1.connection import Connection
-from x400milter.agent.channels.p1.hop import Hop, Site
+from x400milter.agent.channels.p1.hop import Hop, P1Shared
 from x400milter.agent.channels.p1.recovery import Owner, Recovery, is_secret
 from x400milter.agent.channels.p1.throttle import Throttle
 from x400milter.base.text import printable
@@ -27,14 +27,16 @@ log = logging.getLogger(__name__)
 
 
 class Responder:
-    def __init__(self, site: Site, hops: Mapping[str, Hop], recovery: Recovery, throttle: Throttle) -> None:
-        self._site, self._hops, self._recovery, self._throttle = site, hops, recovery, throttle
-        self._association = Association(site.config.limits.message_size, self._find_unfinished)
+    def __init__(
+        self, shared: P1Shared, hops: Mapping[str, Hop], recovery: Recovery, throttle: Throttle
+    ) -> None:
+        self._shared, self._hops, self._recovery, self._throttle = shared, hops, recovery, throttle
+        self._association = Association(shared.config.limits.message_size, self._find_unfinished)
         self._connection = Connection(self._association)
         self._owner: Owner | None = None
 
     async def answer(self, accepted: socket.socket, host: str, on_bound: Callable[[], None]) -> None:
-        config = self._site.config
+        config = self._shared.config
         deadline = asyncio.get_running_loop().time() + config.p1.bind_timeout
         try:
             origin = await self._attach(accepted, host, deadline)
@@ -60,11 +62,11 @@ class Responder:
                 # Its mail is prepared for the configured mode, which a caller of 1984 could not read.
                 readable = request.mode != "1984" or hop.peer.mode == "1984"
                 may_send = readable and proven and hop.peer.may_pull()
-                await Dialogue(hop, self._connection, may_send=may_send).run()
+                await BoundAssociation(hop, self._connection, may_send=may_send).run()
         finally:
             await self._connection.close()
 
-    async def _attach(self, accepted: socket.socket, host: str, deadline: float) -> Origin:
+    async def _attach(self, accepted: socket.socket, host: str, deadline: float) -> CallOrigin:
         """Put the connection on the socket, inside TLS if the caller starts with that."""
         loop, secure = asyncio.get_running_loop(), False
         try:
@@ -72,13 +74,13 @@ class Responder:
                 try:
                     accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     secure = await _first_octet(accepted) == tls.HANDSHAKE
-                    if secure and not self._site.server_tls:
+                    if secure and not self._shared.server_tls:
                         raise Refusal(tls.LAYER, "the caller wants TLS, but p1.tls_certificate is not set")
                 except BaseException:
                     accepted.close()
                     raise
                 transport, _ = await loop.connect_accepted_socket(
-                    lambda: self._connection, accepted, ssl=self._site.server_tls if secure else None
+                    lambda: self._connection, accepted, ssl=self._shared.server_tls if secure else None
                 )
         except ssl.SSLError as error:
             raise Refusal(tls.LAYER, tls.explain(error)) from None
@@ -86,9 +88,9 @@ class Responder:
             raise Cut(tls.LAYER if secure else "TCP", "the caller was silent (p1.bind_timeout)") from None
         except OSError:
             raise Cut(tls.LAYER if secure else "TCP", "the caller hung up") from None
-        return Origin.of(host, transport.get_extra_info("peercert"))
+        return CallOrigin.of(host, transport.get_extra_info("peercert"))
 
-    async def _admit(self, request: OpenRequest, origin: Origin, deadline: float) -> Hop:
+    async def _admit(self, request: OpenRequest, origin: CallOrigin, deadline: float) -> Hop:
         try:
             async with asyncio.timeout_at(deadline):
                 await self._throttle.turn(origin.address)
@@ -101,7 +103,7 @@ class Responder:
             self._throttle.failed(origin.address)
             raise
 
-    def _bind(self, request: OpenRequest, origin: Origin) -> Hop:
+    def _bind(self, request: OpenRequest, origin: CallOrigin) -> Hop:
         presented = request.credentials
         why = f'no peer has the name "{printable(presented.name[:64])}"' if presented else "it gave no name"
         for hop in self._hops.values():
@@ -117,17 +119,17 @@ class Responder:
                 continue
             terms = request.terms.answer(hop.peer.checkpoint_size, hop.peer.window)
             self._association.accept(
-                OpenAccept(terms, authentication.our_credentials(self._site.config, peer))
+                OpenAccept(terms, authentication.our_credentials(self._shared.config, peer))
             )
             return hop
-        if not self._site.knows_all_peers:
+        if not self._shared.knows_all_peers:
             self._association.refuse(bind.Why.BUSY)
             raise Refusal(bind.LAYER, f"{why}, and the directory's peers cannot be read yet")
         # The caller is not told which of these it was.
         self._association.refuse(bind.Why.AUTHENTICATION)
         raise Refusal(bind.LAYER, why)
 
-    def _recover(self, request: OpenRequest, origin: Origin) -> Hop:
+    def _recover(self, request: OpenRequest, origin: CallOrigin) -> Hop:
         broken = request.recover
         assert broken
 

@@ -9,10 +9,10 @@ from collections.abc import Collection
 
 from x400milter.agent.admin import emcon
 from x400milter.agent.channels.pmul.inbox import Inbox
-from x400milter.agent.channels.pmul.nodes import Peers, link_of
+from x400milter.agent.channels.pmul.nodes import Nodes, link_of
 from x400milter.agent.channels.pmul.outbox import Outbox
 from x400milter.agent.channels.pmul.sockets import Sockets
-from x400milter.agent.qmgr.manager import Custody
+from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.queue.pmul_journal import Journal
 from x400milter.base.errors import ConfigError, DecodeError
 from x400milter.config.pmul import IPv4
@@ -32,11 +32,11 @@ _LONGEST_SLEEP = 60.0  # deadlines are times of day, and the clock may be set me
 class PmulChannel:
     """It does nothing unless `pmul.node_id` is set."""
 
-    def __init__(self, config: Config, custody: Custody) -> None:
+    def __init__(self, config: Config, custody: QueueManager) -> None:
         self._config = config
         self._custody = custody
         self._id = config.pmul.node_id.number if config.pmul.node_id else 0
-        self._peers = Peers(config)
+        self._peers = Nodes(config)
         self._journal = Journal(custody.database)
         self._inbox = Inbox(self._id, config, custody, self._journal, self._wake)
         self._outbox = Outbox(self._id, config, custody, self._journal, self._wake)
@@ -79,7 +79,7 @@ class PmulChannel:
             if getattr(config.pmul, key) != getattr(self._config.pmul, key):
                 raise ConfigError(f"{config.path}: pmul.{key}: a change needs a restart")
         self._config = config
-        self._inbox.peers = self._peers = Peers(config)
+        self._inbox.peers = self._peers = Nodes(config)
         self._inbox.receiver.room = config.pmul.unfinished_bytes
         self._node.set_link(link_of(config.pmul))
         self._outbox.set_peers(self._peers)

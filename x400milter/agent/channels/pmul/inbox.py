@@ -7,9 +7,9 @@ import time
 from collections.abc import Callable
 from random import Random
 
-from x400milter.agent.channels.pmul.nodes import Peers, link_of
-from x400milter.agent.channels.pmul.unwrapping import Intake
-from x400milter.agent.qmgr.manager import Custody
+from x400milter.agent.channels.pmul.nodes import Nodes, link_of
+from x400milter.agent.channels.pmul.unwrapping import Unwrapping
+from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.queue.pmul_journal import Journal
 from x400milter.base.errors import DecodeError, Unavailable
 from x400milter.config.pmul import IPv4
@@ -28,10 +28,10 @@ class Inbox:
     """The receiver's events."""
 
     def __init__(
-        self, node: int, config: Config, custody: Custody, journal: Journal, wake: Callable[[], None]
+        self, node: int, config: Config, custody: QueueManager, journal: Journal, wake: Callable[[], None]
     ) -> None:
         self.receiver = Receiver(node, link_of(config.pmul), self, config.pmul.unfinished_bytes, Random())
-        self.peers = Peers(config)
+        self.peers = Nodes(config)
         self._node = node
         self._custody = custody
         self._journal = journal
@@ -81,7 +81,7 @@ class Inbox:
         while True:
             arrival = await self._arrivals.get()
             try:
-                await Intake(arrival, self._node, self.peers, self._custody).run()
+                await Unwrapping(arrival, self._node, self.peers, self._custody).run()
             except Unavailable as error:
                 log.warning(
                     "pmul: message %d from %s must wait: %s", arrival.key[1], IPv4(arrival.key[0]), error

@@ -4,13 +4,13 @@ from x400milter.config.peer import ANY_DOMAIN, Peer
 from x400milter.config.pmul import PmulSection
 from x400milter.config.root import Config
 from x400milter.pmul import wrapper
-from x400milter.pmul.link import Link
+from x400milter.pmul.link_parameters import LinkParameters
 
 CONTENT_TYPES = {"mule": wrapper.MULE, "p1-pmul": wrapper.P1}
 
 
-def link_of(settings: PmulSection) -> Link:
-    return Link(**{name: getattr(settings, name) for name in Link.__struct_fields__})
+def link_of(settings: PmulSection) -> LinkParameters:
+    return LinkParameters(**{name: getattr(settings, name) for name in LinkParameters.__struct_fields__})
 
 
 def takes_the_rest(peer: Peer) -> bool:
@@ -20,7 +20,7 @@ def takes_the_rest(peer: Peer) -> bool:
     )
 
 
-class Peers:
+class Nodes:
     def __init__(self, config: Config) -> None:
         self.by_name: dict[str, Peer] = {}
         self.nodes: dict[str, int] = {}  # by the peer's name

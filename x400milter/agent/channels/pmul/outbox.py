@@ -10,15 +10,15 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from x400milter.agent.channels.pmul.nodes import CONTENT_TYPES, Peers, link_of, takes_the_rest
+from x400milter.agent.channels.pmul.nodes import CONTENT_TYPES, Nodes, link_of, takes_the_rest
 from x400milter.agent.channels.pmul.responsibility import with_nodes
-from x400milter.agent.formats.mule.message import MuleParcel
-from x400milter.agent.qmgr.manager import Custody
+from x400milter.agent.formats.mule.message import MuleMessage
+from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.qmgr.message_cache import sized
 from x400milter.agent.queue import model
-from x400milter.agent.queue.model import Leg
+from x400milter.agent.queue.model import Transfer
 from x400milter.agent.queue.pmul_journal import Journal
-from x400milter.agent.queue.pmul_store import Store, Stored
+from x400milter.agent.queue.pmul_store import PmulStore, Transmission
 from x400milter.base.errors import Error, Refused, Unavailable
 from x400milter.base.failure import Diagnostic, Failure, try_later
 from x400milter.config.root import Config
@@ -39,17 +39,17 @@ class Outbox:
     """The sender's events."""
 
     def __init__(
-        self, node: int, config: Config, custody: Custody, journal: Journal, wake: Callable[[], None]
+        self, node: int, config: Config, custody: QueueManager, journal: Journal, wake: Callable[[], None]
     ) -> None:
         self.sender = Sender(node, link_of(config.pmul), self)
         self._silent: set[int] = set()
-        self._peers = Peers(config)
+        self._peers = Nodes(config)
         self._custody = custody
         self._scheduler = custody.scheduler
         self._journal = journal
-        self._store = Store(custody.database, journal)
+        self._store = PmulStore(custody.database, journal)
         self._wake = wake
-        self._legs: dict[int, dict[int, Leg]] = {}  # by message ID and node
+        self._legs: dict[int, dict[int, Transfer]] = {}  # by message ID and node
         self._places: dict[int, tuple[int, int]] = {}  # the same two, by transfer
         self._held: Counter[str] = Counter()
         self._warnings: dict[int, asyncio.TimerHandle] = {}
@@ -72,7 +72,7 @@ class Outbox:
             if legs:
                 self._submit(stored, legs)
 
-    def set_peers(self, peers: Peers) -> None:
+    def set_peers(self, peers: Nodes) -> None:
         old, self._peers = self._peers, peers
         for transfer, (message, node) in list(self._places.items()):
             hop = self._legs[message][node].hop
@@ -88,7 +88,7 @@ class Outbox:
         (self._silent.add if silent else self._silent.discard)(node)
         self.sender.set_silent(node, silent, time.time())
         for hop in self._peers.names.get(node, ()):
-            self._scheduler.excuse(hop)
+            self._scheduler.reset_backoff(hop)
 
     async def _watch(self, hop: str) -> None:
         """A node that does not answer may still hear, so its back-off holds no new mail back."""
@@ -114,7 +114,7 @@ class Outbox:
         if self._tasks:
             await asyncio.wait(self._tasks, timeout=_RETRY_SECONDS)
 
-    def _reserve_next(self) -> list[Leg]:
+    def _reserve_next(self) -> list[Transfer]:
         """The most urgent transfer, if the link will soon be free for it, and those that can go with it."""
         hops = (hop for hop in self._peers.nodes if self._held[hop] < _MOST_HELD)
         heads = [leg for hop in hops if (leg := self._scheduler.peek(hop))]
@@ -122,12 +122,14 @@ class Outbox:
         if head is None or self.sender.ahead_of(head.urgency) >= _AHEAD:
             return []
         chosen = {head.hop: head}
-        for leg in model.legs(self._custody.database.reader, "message = ? AND state = 'ready'", head.message):
+        for leg in model.transfers(
+            self._custody.database.reader, "message = ? AND state = 'ready'", head.message
+        ):
             if leg.id not in self._scheduler.reserved and self._can_share(head, leg):
                 chosen.setdefault(leg.hop, leg)
         return [leg for each in chosen.values() if (leg := self._scheduler.reserve(each.id))]
 
-    def _can_share(self, leg: Leg, other_leg: Leg) -> bool:
+    def _can_share(self, leg: Transfer, other_leg: Transfer) -> bool:
         peer, other = self._peers.by_name[leg.hop], self._peers.by_name.get(other_leg.hop)
         return (
             other is not None
@@ -136,7 +138,7 @@ class Outbox:
             and not (takes_the_rest(peer) or takes_the_rest(other))
         )
 
-    async def _prepare(self, legs: list[Leg]) -> None:
+    async def _prepare(self, legs: list[Transfer]) -> None:
         peers = self._peers
         by_node = {peers.nodes[leg.hop]: leg for leg in legs}
         try:
@@ -155,13 +157,13 @@ class Outbox:
             current, self._peers = self._peers, peers
             self.set_peers(current)
 
-    async def _wrap_and_store(self, legs: dict[int, Leg], content_type: int) -> Stored:
+    async def _wrap_and_store(self, legs: dict[int, Transfer], content_type: int) -> Transmission:
         first, fragment_size = next(iter(legs.values())), self.sender.link.fragment_size
         parcel = await self._custody.parcels.open(first.message)
         nodes = {position: node for node, leg in legs.items() for position in leg.recipients}
 
         def wrap() -> bytes:
-            content = parcel.for_hop(first.hop, nodes.keys(), first.message, self._custody.planner.config)
+            content = parcel.encode_for(first.hop, nodes.keys(), first.message, self._custody.planner.config)
             if len(legs) > 1 and content_type == wrapper.MULE:
                 content = with_nodes(content, [nodes[position] for position in sorted(nodes)])
             return wrapper.wrap(content_type, content, shared=len(legs) > 1)
@@ -172,10 +174,10 @@ class Outbox:
             raise Refused(Failure("5.3.4", text, diagnostic=Diagnostic.CONTENT_TOO_LONG))
         expiry = min(int(first.expires_at) + 1, _LATEST_EXPIRY)
         transfers = {node: leg.id for node, leg in legs.items()}
-        warn_at = parcel.warn_at(first.message) if isinstance(parcel, MuleParcel) else None
+        warn_at = parcel.warn_at(first.message) if isinstance(parcel, MuleMessage) else None
         return await self._store.add(content, fragment_size, first.urgency, expiry, transfers, warn_at)
 
-    def _submit(self, stored: Stored, legs: dict[int, Leg]) -> None:
+    def _submit(self, stored: Transmission, legs: dict[int, Transfer]) -> None:
         message = stored.outgoing.id
         self._legs[message] = legs
         for node, leg in legs.items():
@@ -197,7 +199,7 @@ class Outbox:
             return
         try:
             parcel = await self._custody.parcels.open(legs[0].message)
-            if isinstance(parcel, MuleParcel):
+            if isinstance(parcel, MuleMessage):
                 positions = [position for leg in legs for position in leg.recipients]
                 await self._custody.tell_originator(legs[0].message, partial(parcel.warning, positions))
             self._store.note_warned(message)
@@ -214,7 +216,7 @@ class Outbox:
             self._fault = fault
             self._look.set()
 
-    def _let_go(self, message: int, node: int) -> Leg:
+    def _let_go(self, message: int, node: int) -> Transfer:
         leg = self._legs[message].pop(node)
         del self._places[leg.id]
         self._held[leg.hop] -= 1
@@ -240,7 +242,7 @@ class Outbox:
     def acknowledged(self, message: int, node: int) -> None:
         self._spawn(self._record_sent(self._let_go(message, node), message, node))
 
-    async def _record_sent(self, leg: Leg, message: int, node: int) -> None:
+    async def _record_sent(self, leg: Transfer, message: int, node: int) -> None:
         await self._custody.sent(self._custody.transfer(leg))
         self._store.remove_nodes(message, [node])  # any sooner, a crash would send it again under a new ID
 

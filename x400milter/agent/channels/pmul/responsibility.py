@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from msgspec import Struct
 from msgspec.structs import replace
 
-from x400milter.agent.formats.base import Origin, Parcel
+from x400milter.agent.formats.base import Origin, StoredMessage
 from x400milter.agent.mta.router import MAIL, Router
 from x400milter.base.errors import AddressError, Unavailable
 from x400milter.base.failure import Failure
@@ -52,7 +52,7 @@ def without_nodes(payload: Payload, node: int) -> tuple[Payload, Share | None]:
     return replace(payload, mail=mail), share
 
 
-def _is_here(address: str, parcel: Parcel, router: Router) -> bool:
+def _is_here(address: str, parcel: StoredMessage, router: Router) -> bool:
     if parcel.summary.form == "mule":
         domain = address.rpartition("@")[2].lower()
         return router.mule.is_local(domain) or domain == router.config.gateway.domain.lower()
@@ -62,14 +62,14 @@ def _is_here(address: str, parcel: Parcel, router: Router) -> bool:
         return False
 
 
-def _owner(position: int, parcel: Parcel, origin: str, router: Router) -> str:
+def _owner(position: int, parcel: StoredMessage, origin: str, router: Router) -> str:
     hops = parcel.route(position, router, Origin(MAIL), 0)
     if isinstance(hops, tuple) and hops[0] != origin and router.peer(hops[0]).over_pmul:
         return f"our routes name {hops[0]}"
     return UNKNOWN_OWNER
 
 
-def share_by_routes(parcel: Parcel, origin: str, heard: Collection[str], router: Router) -> Share:
+def share_by_routes(parcel: StoredMessage, origin: str, heard: Collection[str], router: Router) -> Share:
     """Ours are those at home here, and those that we may relay to a peer that has not `heard` it too.
 
     Raises Unavailable if a look-up fails.

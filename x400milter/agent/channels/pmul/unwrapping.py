@@ -4,17 +4,17 @@ import logging
 from datetime import UTC, datetime
 from functools import partial
 
-from x400milter.agent.channels.pmul.nodes import Peers
+from x400milter.agent.channels.pmul.nodes import Nodes
 from x400milter.agent.channels.pmul.responsibility import UNKNOWN_OWNER, Share, share_by_routes, without_nodes
-from x400milter.agent.formats.base import Event, Parcel
-from x400milter.agent.formats.mule.message import OversizedMuleParcel
-from x400milter.agent.formats.open import open_parcel
+from x400milter.agent.formats.base import Event, StoredMessage
+from x400milter.agent.formats.mule.message import OversizedMuleMessage
+from x400milter.agent.formats.open import open_message
 from x400milter.agent.mta.router import MAIL
-from x400milter.agent.qmgr.manager import Custody
+from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.qmgr.message_cache import sized
 from x400milter.agent.queue import model
 from x400milter.agent.queue.ids import message_of, queue_id
-from x400milter.agent.queue.model import Changes, Labels
+from x400milter.agent.queue.model import Changes, MailIds
 from x400milter.base.errors import DecodeError, Unavailable
 from x400milter.config.pmul import IPv4
 from x400milter.link.messages import Form
@@ -28,10 +28,10 @@ log = logging.getLogger(__name__)
 _MOST_INFLATION = 1032  # of deflate
 
 
-class Intake:
+class Unwrapping:
     """One attempt for one message."""
 
-    def __init__(self, arrival: Arrival, node: int, peers: Peers, custody: Custody) -> None:
+    def __init__(self, arrival: Arrival, node: int, peers: Nodes, custody: QueueManager) -> None:
         self._arrival = arrival
         self._source = arrival.key[0]
         self._node = node
@@ -91,7 +91,7 @@ class Intake:
             payload, self._given = without_nodes(payload, self._node)
         return write_stored(payload.with_field(trace), heard)
 
-    async def _share(self, parcel: Parcel) -> Share:
+    async def _share(self, parcel: StoredMessage) -> Share:
         if self._given:
             return self._given
         # The one destination of an X.400 report is routed by where its subject came from.
@@ -104,13 +104,13 @@ class Intake:
     async def _take_our_share(self) -> None:
         """Other nodes' recipients are neither relayed nor reported (RFC 8494 3, step 3)."""
         size, planner, changes = len(self._content), self._custody.planner, Changes()
-        parcel = await sized(size, partial(open_parcel, self._form, self._content, self._config.limits))
+        parcel = await sized(size, partial(open_message, self._form, self._content, self._config.limits))
         share = await self._share(parcel)
         if not share.others:
             await self._custody.accept(self._content, self._origin, self._form)
             return
         if share.ours:
-            ours = await sized(size, partial(parcel.for_hop, MAIL, share.ours, 0, self._config))
+            ours = await sized(size, partial(parcel.encode_for, MAIL, share.ours, 0, self._config))
             message = message_of(await self._custody.accept(ours, self._origin, self._form))
             assert message
         elif self._marked:  # then the sender routes some recipient to us, and nobody else would notice
@@ -118,7 +118,7 @@ class Intake:
         else:
             message = planner.ids.next()
             changes.arrivals.append(
-                model.Arrival(message, self._origin, parcel.summary, Labels(), self._content)
+                model.NewMessage(message, self._origin, parcel.summary, MailIds(), self._content)
             )
         for position, whose in share.others.items():
             planner.record(changes, message, Event(parcel.recipients[position], "left to others", whose))
@@ -138,10 +138,10 @@ class Intake:
                 return not self._shared and await self._custody.refuse_oversized(
                     error.start, size, self._origin
                 )
-            parcel = OversizedMuleParcel(self._received_mail(error.start), limits)
+            parcel = OversizedMuleMessage(self._received_mail(error.start), limits)
             if not (ours := (await self._share(parcel)).ours):
                 return False
-            parcel = OversizedMuleParcel(parcel.for_hop(MAIL, ours, 0, self._config), limits)
+            parcel = OversizedMuleMessage(parcel.encode_for(MAIL, ours, 0, self._config), limits)
         except DecodeError:
             return False
         if told := all(map(parcel.reportable, parcel.recipients)):

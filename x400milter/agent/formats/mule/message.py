@@ -53,7 +53,7 @@ def _asks_for(recipient: Recipient, news: str) -> bool:
     return news in (recipient.notify or ("FAILURE", "DELAY"))
 
 
-class MuleParcel:
+class MuleMessage:
     def __init__(self, content: bytes, limits: Limits = DEFAULT_LIMITS) -> None:
         self.content = content
         self._payload = read_stored(content)
@@ -83,7 +83,7 @@ class MuleParcel:
         digest.update(memoryview(content)[end:])
         return digest.digest()
 
-    def news(self) -> list[Event]:
+    def report_events(self) -> list[Event]:
         return [
             Event(
                 split_typed(recipient.final_recipient)[1],
@@ -93,7 +93,7 @@ class MuleParcel:
             for recipient in (self._dsn[0].recipients if self._dsn else ())
         ]
 
-    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+    def check(self, origin: str, config: Config) -> dict[int, Failure]:
         failure = self._refusal(origin, config)
         return dict.fromkeys(self.recipients, failure) if failure else {}
 
@@ -111,7 +111,7 @@ class MuleParcel:
             return mule_routes.route_back(router, self.recipients[position], origin.of_subject)
         return mule_routes.route(router, self.recipients[position], origin.name)
 
-    def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
+    def encode_for(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
         """An engine gets the stored form, and a peer the payload of RFC 8494."""
         now = datetime.now(UTC)
         payload = self._payload.only(positions)
@@ -130,7 +130,7 @@ class MuleParcel:
 
     def report(
         self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config
-    ) -> "MuleParcel | None":
+    ) -> "MuleMessage | None":
         by, statuses = self.envelope.deliver_by, []
         for position, outcome in outcomes.items():
             recipient = self.envelope.recipients[position]
@@ -153,7 +153,7 @@ class MuleParcel:
 
     def warning(
         self, positions: Collection[int], message: int, own_id: int, config: Config
-    ) -> "MuleParcel | None":
+    ) -> "MuleMessage | None":
         """The DSN for a deadline that has passed in mode N (RFC 2852 4.1.3)."""
         recipients = (self.envelope.recipients[position] for position in positions)
         statuses = [recipient_status(r, "delayed", _LATE) for r in recipients if _asks_for(r, "DELAY")]
@@ -161,7 +161,7 @@ class MuleParcel:
 
     def _dsn_for(
         self, statuses: list[RecipientStatus], message: int, own_id: int, config: Config
-    ) -> "MuleParcel | None":
+    ) -> "MuleMessage | None":
         envelope, gateway, now = self.envelope, config.gateway, moment_of(own_id)
         if not statuses or not envelope.sender:
             return None
@@ -191,15 +191,15 @@ class MuleParcel:
             body=None if content.isascii() else "8BITMIME",
             priority=envelope.priority,
         )
-        return MuleParcel(write_stored(Payload(Mail(back, content)), now), config.limits)
+        return MuleMessage(write_stored(Payload(Mail(back, content)), now), config.limits)
 
 
-class OversizedMuleParcel(MuleParcel):
+class OversizedMuleMessage(MuleMessage):
     """The start of a mail that is past `limits.message_size`. It is reported, and never queued."""
 
     def __init__(self, content: bytes, limits: Limits) -> None:
         super().__init__(content, limits)
         self.envelope = replace(self.envelope, ret="HDRS")
 
-    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+    def check(self, origin: str, config: Config) -> dict[int, Failure]:
         return dict.fromkeys(self.recipients, too_large(config.limits))

@@ -10,13 +10,13 @@ from x400milter.agent.formats.failures import too_many_recipients, wrong_origina
 from x400milter.agent.formats.x400 import checks, fingerprints
 from x400milter.agent.formats.x400.redirection import earlier_names, redirect_message, redirect_report
 from x400milter.agent.formats.x400.reports import make_report, wants_failure_report
-from x400milter.agent.mta.router import MAIL, Answer, Router
+from x400milter.agent.mta.router import MAIL, Router, RouteResult
 from x400milter.agent.queue.ids import moment_of, queue_id
 from x400milter.base.errors import Refused
 from x400milter.base.failure import Diagnostic, Failure, Reason, code_name
 from x400milter.config.root import Config
 from x400milter.link.messages import Outcome
-from x400milter.routing.traffic import Redirected, Traffic
+from x400milter.routing.query import Redirected, RoutingQuery
 from x400milter.x400.address import directory_name
 from x400milter.x400.address.downgrade import upgrade_address
 from x400milter.x400.common import MTSIdentifier, ORName
@@ -64,7 +64,7 @@ def _for_hop(apdu: APDU, hop: str, message: int, config: Config, traced: bool) -
     return to_1984(apdu) if old else apdu
 
 
-class MessageParcel:
+class X400Message:
     """A message or a probe."""
 
     def __init__(self, apdu: Message | Probe, content: bytes, *, traced: bool = False) -> None:
@@ -87,10 +87,10 @@ class MessageParcel:
     def fingerprint(self) -> bytes:
         return fingerprints.of_message(self._apdu, self.summary)
 
-    def news(self) -> list[Event]:
+    def report_events(self) -> list[Event]:
         return []
 
-    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+    def check(self, origin: str, config: Config) -> dict[int, Failure]:
         if failure := self._refusal(origin, config):
             return dict.fromkeys(self.recipients, failure)
         recipients = self._apdu.recipients
@@ -110,10 +110,10 @@ class MessageParcel:
         )
 
     @cached_property
-    def _traffic(self) -> Traffic:
+    def _query(self) -> RoutingQuery:
         apdu = self._apdu
         converted = (element.converted_types for element in reversed(apdu.trace))
-        return Traffic(
+        return RoutingQuery(
             originator=upgrade_address(apdu.originator.address),
             size=len(apdu.content) if isinstance(apdu, Message) else apdu.content_length or 0,
             content_type=apdu.content_type,
@@ -122,12 +122,12 @@ class MessageParcel:
             may_redirect=not RECIPIENT_REASSIGNMENT_PROHIBITED.get(apdu.extensions),
         )
 
-    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Answer:
+    def route(self, position: int, router: Router, origin: Origin, seed: int) -> RouteResult:
         recipient = self._apdu.recipients[position]
-        traffic = replace(self._traffic, relayed=origin.name != MAIL, seed=seed)
+        query = replace(self._query, relayed=origin.name != MAIL, seed=seed)
         if own := recipient.extensions:
-            traffic = replace(traffic, extensions=traffic.extensions + own, earlier=earlier_names(own))
-        hops = router.route(recipient.name, origin.name, traffic, origin.redirected)
+            query = replace(query, extensions=query.extensions + own, earlier=earlier_names(own))
+        hops = router.route(recipient.name, origin.name, query, origin.redirected)
         if not isinstance(hops, tuple) or all(router.peer(hop).mode != "1984" for hop in hops):
             return hops
         try:
@@ -136,13 +136,11 @@ class MessageParcel:
             return tuple(hop for hop in hops if router.peer(hop).mode != "1984") or error.failure
         return hops
 
-    def redirected(
-        self, redirects: Mapping[int, Redirected], message: int, config: Config
-    ) -> "MessageParcel":
+    def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> "X400Message":
         apdu = redirect_message(self._apdu, redirects, config.gateway, moment_of(message))
-        return MessageParcel(apdu, encode_apdu(apdu, strict=False))
+        return X400Message(apdu, encode_apdu(apdu, strict=False))
 
-    def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
+    def encode_for(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
         apdu = self._apdu
         if len(positions) < len(self.recipients):
             # All recipients stay in the envelope; the bit says whose they are (X.411 12.2.1.1.1.6).
@@ -162,7 +160,7 @@ class MessageParcel:
 
     def report(
         self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config
-    ) -> "ReportParcel | None":
+    ) -> "X400Report | None":
         identifier = f"{config.gateway.mta_name[:20]}.{queue_id(own_id)}"
         report = make_report(
             self._apdu,
@@ -173,10 +171,10 @@ class MessageParcel:
             config=config,
         )
         report = with_label_of(self._apdu, report) if report else None
-        return ReportParcel(report, encode_apdu(report, strict=False)) if report else None
+        return X400Report(report, encode_apdu(report, strict=False)) if report else None
 
 
-class ReportParcel:
+class X400Report:
     """A report. Its one recipient is its destination."""
 
     def __init__(self, report: Report, content: bytes, *, traced: bool = False) -> None:
@@ -189,10 +187,10 @@ class ReportParcel:
     def fingerprint(self) -> bytes:
         return fingerprints.of_report(self._report)
 
-    def news(self) -> list[Event]:
+    def report_events(self) -> list[Event]:
         return [_news(recipient) for recipient in self._report.recipients]
 
-    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+    def check(self, origin: str, config: Config) -> dict[int, Failure]:
         if origin == MAIL:
             return {}
         failure = checks.loop(self._report, config.gateway) or checks.critical(
@@ -200,20 +198,20 @@ class ReportParcel:
         )
         return {0: failure} if failure else {}
 
-    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Answer:
+    def route(self, position: int, router: Router, origin: Origin, seed: int) -> RouteResult:
         report = self._report
-        traffic = Traffic(
+        query = RoutingQuery(
             size=len(self.content), is_report=True, earlier=earlier_names(report.extensions), seed=seed
         )
         if origin.of_subject:
-            return router.route_back(report.destination, origin.of_subject, traffic)
-        return router.route(report.destination, origin.name, traffic, origin.redirected)
+            return router.route_back(report.destination, origin.of_subject, query)
+        return router.route(report.destination, origin.name, query, origin.redirected)
 
-    def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> "ReportParcel":
+    def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> "X400Report":
         report = redirect_report(self._report, redirects[0], config.gateway, moment_of(message))
-        return ReportParcel(report, encode_apdu(report, strict=False))
+        return X400Report(report, encode_apdu(report, strict=False))
 
-    def for_hop(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
+    def encode_for(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
         outgoing = self._report if hop == MAIL else _for_hop(self._report, hop, message, config, self._traced)
         return self.content if outgoing is self._report else encode_apdu(outgoing, strict=False)
 

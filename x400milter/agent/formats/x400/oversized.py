@@ -5,7 +5,7 @@ import hashlib
 from msgspec.structs import replace
 
 from x400milter.agent.formats.failures import too_large
-from x400milter.agent.formats.x400.message import MessageParcel
+from x400milter.agent.formats.x400.message import X400Message
 from x400milter.asn1 import ber
 from x400milter.base.errors import DecodeError
 from x400milter.base.failure import Failure
@@ -15,7 +15,7 @@ from x400milter.x400.p1.apdu import decode_apdu
 from x400milter.x400.p1.envelope import Message, MessageFlags
 
 
-class OversizedParcel(MessageParcel):
+class OversizedX400Message(X400Message):
     """Every recipient is refused, so it is never queued."""
 
     def __init__(self, envelope: Message, start: bytes, size: int) -> None:
@@ -26,11 +26,11 @@ class OversizedParcel(MessageParcel):
     def fingerprint(self) -> bytes:
         return hashlib.sha256(super().fingerprint() + b"%d" % self._size + self.content).digest()
 
-    def refusals(self, origin: str, config: Config) -> dict[int, Failure]:
+    def check(self, origin: str, config: Config) -> dict[int, Failure]:
         return dict.fromkeys(self.recipients, too_large(config.limits))
 
 
-def oversized_parcel(start: bytes, size: int, limits: Limits) -> OversizedParcel | None:
+def open_oversized(start: bytes, size: int, limits: Limits) -> OversizedX400Message | None:
     """None unless its originator would hear of every recipient: the message itself is gone."""
     try:
         tag, members = ber.begun(start)
@@ -40,5 +40,5 @@ def oversized_parcel(start: bytes, size: int, limits: Limits) -> OversizedParcel
         return None
     if not isinstance(apdu, Message):
         return None
-    parcel = OversizedParcel(apdu, start, size)
-    return parcel if parcel.recipients and all(map(parcel.reportable, parcel.recipients)) else None
+    stored = OversizedX400Message(apdu, start, size)
+    return stored if stored.recipients and all(map(stored.reportable, stored.recipients)) else None

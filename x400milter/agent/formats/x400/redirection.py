@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from x400milter.agent.formats.x400.checks import A, traced
 from x400milter.config.gateway import GatewaySection
-from x400milter.routing.traffic import Redirected
+from x400milter.routing.query import Redirected
 from x400milter.x400.common import Extension, ORName, OtherActions, Trace
 from x400milter.x400.p1.envelope import Message, Probe, RecipientFlags
 from x400milter.x400.p1.mts_extensions import INTERNAL_TRACE, REDIRECTION_HISTORY, Redirection

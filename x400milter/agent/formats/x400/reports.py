@@ -5,8 +5,8 @@ from datetime import datetime
 from x400milter.agent.formats.x400.checks import traced
 from x400milter.config.root import Config
 from x400milter.link.messages import Outcome
+from x400milter.routing.query import BadAddress
 from x400milter.routing.recipients import ALTERNATIVE_ADDRESS_INFORMATION
-from x400milter.routing.traffic import BadAddress
 from x400milter.x400.charset.printable import NOT_PRINTABLE
 from x400milter.x400.common import Extension, MTSIdentifier
 from x400milter.x400.p1 import mts_extensions as known

@@ -41,7 +41,7 @@ def check(holds: bool, what: str) -> None:
     click.secho(f"  ok: {what}", fg="green")
 
 
-class Site:
+class DemoGateway:
     def __init__(self, root: Path, name: str, user: str, lmtp_port: int) -> None:
         self.name = name
         self.domain = f"{name}.example"
@@ -103,22 +103,22 @@ class Site:
         self._introduced.add(queue_id)
         return f"{verb} {form} {about.kind} of {about.size} bytes from {about.origin}"
 
-    def news(self) -> list[track.Happening]:
+    def news(self) -> list[track.TrackEvent]:
         with reading(self.folder / DEFAULT_STATE_DIR) as db:
             found = track.happenings(db)[self._told :]
         self._told += len(found)
         return found
 
 
-async def tell_hops(sites: Sequence[Site], *, settled: bool = True) -> None:
+async def tell_hops(gateways: Sequence[DemoGateway], *, settled: bool = True) -> None:
     """Print what the queues have recorded since the last time."""
-    while settled and not all(site.is_idle() for site in sites):
+    while settled and not all(gateway.is_idle() for gateway in gateways):
         await asyncio.sleep(0.05)
-    news = [(happening, site.name) for site in sites for happening in site.news()]
+    news = [(happening, gateway.name) for gateway in gateways for happening in gateway.news()]
     titles = {
-        message: site.title(message)
-        for site in sites
-        for message in {h.id for h, name in news if name == site.name}
+        message: gateway.title(message)
+        for gateway in gateways
+        for message in {h.id for h, name in news if name == gateway.name}
     }
     introduced = set()
     for happening, name in sorted(news, key=lambda pair: pair[0].time):
@@ -130,16 +130,18 @@ async def tell_hops(sites: Sequence[Site], *, settled: bool = True) -> None:
 
 
 @contextlib.asynccontextmanager
-async def running(sites: Sequence[Site]) -> AsyncIterator[None]:
+async def running(gateways: Sequence[DemoGateway]) -> AsyncIterator[None]:
     try:
         async with asyncio.timeout(_PATIENCE_SECONDS):
-            for outcome in await asyncio.gather(*(site.start() for site in sites), return_exceptions=True):
+            for outcome in await asyncio.gather(
+                *(gateway.start() for gateway in gateways), return_exceptions=True
+            ):
                 if outcome:
                     raise outcome
             yield
     except (Error, OSError) as error:
-        for site in sites:
-            click.echo(f"\nThe log of {site.name}:\n{(site.folder / 'log').read_text()}", err=True)
+        for gateway in gateways:
+            click.echo(f"\nThe log of {gateway.name}:\n{(gateway.folder / 'log').read_text()}", err=True)
         raise Error(str(error) or f"the demo did not end within {_PATIENCE_SECONDS} seconds") from None
     finally:
-        await asyncio.gather(*(site.stop() for site in sites))
+        await asyncio.gather(*(gateway.stop() for gateway in gateways))

@@ -6,14 +6,14 @@ from msgspec import Struct
 
 from x400milter.base.failure import Diagnostic, Failure
 from x400milter.routing.entry import NO_LIMITS, Limits
-from x400milter.routing.source import Link
+from x400milter.routing.source import MtaRoute
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import Criticality, EncodedTypes, Extension, ORName
 
 _BUILT_IN_EITS = "2.6.3.4"  # X.411, id-eit
 
 
-class Traffic(Struct, frozen=True, kw_only=True):
+class RoutingQuery(Struct, frozen=True, kw_only=True):
     """A message for one recipient. What is None is not known yet, and so restricts nothing."""
 
     originator: ORAddress | None = None
@@ -63,7 +63,7 @@ class Traffic(Struct, frozen=True, kw_only=True):
 
 
 class Relay(Struct, frozen=True):
-    links: tuple[Link, ...]  # the best first
+    mta_routes: tuple[MtaRoute, ...]  # the best first
     for_user: bool = False  # these MTAs support the very user
 
 

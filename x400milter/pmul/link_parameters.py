@@ -10,7 +10,7 @@ _USUAL_ACK = 64
 _WORK_SECONDS = 0.1  # for a node to act on a PDU, and to commit
 
 
-class Link(Struct, frozen=True, kw_only=True):
+class LinkParameters(Struct, frozen=True, kw_only=True):
     bit_rate: int
     pdu_size: int = 1400
     latency: float = 0.25
