@@ -84,7 +84,8 @@ class Unwrapping:
     def _received_mail(self, content: bytes) -> bytes:
         arrival, now = self._arrival, datetime.now(UTC)
         node, gateway = str(IPv4(self._source)), self._config.gateway
-        trace = mule_trace.arrival_field(self._origin, node, arrival.key[1], gateway, now)
+        us = mule_trace.gateway_name(gateway.domain, gateway.mta_name)
+        trace = mule_trace.arrival_field(self._origin, node, arrival.key[1], us, now)
         heard = datetime.fromtimestamp(int(arrival.first_heard), UTC)
         payload = read_payload(content, heard)
         if self._marked:

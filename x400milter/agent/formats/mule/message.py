@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from msgspec.structs import replace
 
 from x400milter.agent.formats.base import NORMAL, Event, Origin, Summary
-from x400milter.agent.formats.failures import too_large, too_many_recipients, wrong_originator
+from x400milter.agent.formats.failures import looping, too_large, too_many_recipients, wrong_originator
 from x400milter.agent.mta import mule_routes
 from x400milter.agent.mta.router import MAIL, Hops, Router
 from x400milter.agent.queue.ids import moment_of, queue_id
@@ -26,6 +26,7 @@ from x400milter.mail.priority import priority_of
 from x400milter.mail.report import returned_fields, split_typed
 
 _LONGEST_ID = 998
+_MOST_HOPS = 100  # RFC 5321 6.3
 # Without RET=FULL, a DSN does not carry a large mail back over a slow link.
 _LARGEST_RETURNED = 10_000
 _LATE = Failure("4.4.7", "the time given for delivery has passed")
@@ -103,7 +104,11 @@ class MuleMessage:
             return wrong_originator(origin, sender)
         if len(self.recipients) > config.limits.recipients:
             return too_many_recipients(config.limits)
-        return mule_trace.loop(self._mail.content, self._header)
+        if mule_trace.is_circling(self._mail.content):
+            return looping("it has passed this gateway before")
+        if len(self._header.all("Received")) > _MOST_HOPS:
+            return looping(f"it has made more than {_MOST_HOPS} hops")
+        return None
 
     def route(self, position: int, router: Router, origin: Origin, seed: int) -> Hops | Failure:
         # A subject without a Message-ID would match any other such mail.
@@ -120,8 +125,9 @@ class MuleMessage:
             # Counted from now, a deadline of mode R that has just passed could not be written.
             return write_stored(payload, min(now, by.deadline - timedelta(seconds=1)) if by else now)
         if not mule_trace.hops(self._mail.content)[0]:
+            us = mule_trace.gateway_name(config.gateway.domain, config.gateway.mta_name)
             payload = payload.with_field(
-                mule_trace.departure_field(queue_id(message), config.gateway, moment_of(message))
+                mule_trace.departure_field(queue_id(message), us, moment_of(message))
             )
         return write_payload(payload, now)
 
