@@ -14,7 +14,7 @@ from x400milter.x400.p2.content import encode_content
 from x400milter.x400.p2.ipm import IPM
 
 IS_BER = True
-SITE = replace(reports.SITE, security_labels=True)
+CONTEXT = replace(reports.CONTEXT, security_labels=True)
 
 
 def seeds():
@@ -42,7 +42,7 @@ def seeds():
 
 def convert(data):
     apdu = attempt(decode_apdu, data)
-    return apdu and attempt(to_mail, apdu, SITE, DEFAULT_PROFILE, NOW)
+    return apdu and attempt(to_mail, apdu, CONTEXT, DEFAULT_PROFILE, NOW)
 
 
 def check(data):

@@ -45,7 +45,7 @@ def seeds():
 
 def check(data):
     envelope = replace(ENVELOPE, sender="") if b"multipart/report" in data else ENVELOPE
-    result = attempt(to_x400, Mail(envelope, data), to_mail.SITE, PROFILES[len(data) % len(PROFILES)], NOW)
+    result = attempt(to_x400, Mail(envelope, data), to_mail.CONTEXT, PROFILES[len(data) % len(PROFILES)], NOW)
     for converted in result.apdus if result else ():
         encoding = encode_apdu(converted.apdu)
         if isinstance(apdu := decode_apdu(encoding), Message):

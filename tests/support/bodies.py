@@ -27,7 +27,7 @@ HEADER = b"From: alice@smtp.example\r\nTo: Joe.Bloggs@x88.example\r\nMIME-Versio
 
 
 @cache
-def site():
+def context():
     return open_context(load(shared("samples/gateway/x400milter.toml")))
 
 
@@ -53,12 +53,12 @@ def multipart(subtype, *parts, fields=()):
 def send(entity, **profile):
     """The X.400 message for a mail with this entity."""
     mail = Mail(Envelope("alice@smtp.example", (Recipient("Joe.Bloggs@x88.example"),)), HEADER + entity)
-    (converted,) = to_x400(mail, site(), Profile(**profile), NOW).apdus
-    return decode_apdu(encode_apdu(converted.apdu), site().limits)
+    (converted,) = to_x400(mail, context(), Profile(**profile), NOW).apdus
+    return decode_apdu(encode_apdu(converted.apdu), context().limits)
 
 
 def ipm_of(message):
-    return decode_content(message.content, site().limits)
+    return decode_content(message.content, context().limits)
 
 
 def parts_of(entity, **profile):
@@ -67,7 +67,7 @@ def parts_of(entity, **profile):
 
 
 def deliver(message, **profile):
-    return to_mail(message, site(), Profile(**profile), NOW).mail.content
+    return to_mail(message, context(), Profile(**profile), NOW).mail.content
 
 
 def read(content):

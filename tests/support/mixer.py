@@ -26,7 +26,7 @@ TEXT = IA5Text(b"text\r\n")
 X88 = GlobalDomain("GB", " ", "x88")
 
 
-def _site():
+def _context():
     tables = Tables()
     assert not tables.read("domain_to_or", "x88.example#PRMD$x88.ADMD$ .C$GB#\n", "table")
     assert not tables.read("or_to_domain", "PRMD$x88.ADMD$ .C$GB#x88.example#\n", "table")
@@ -35,11 +35,11 @@ def _site():
     return MixerContext("gw.example", address, "gw", "postmaster@gw.example", mapper)
 
 
-SITE = _site()
+CONTEXT = SITE = _context()
 
 
 def name(address):
-    return ORName(SITE.mapper.to_x400(address))
+    return ORName(CONTEXT.mapper.to_x400(address))
 
 
 def mail(header, sender="alice@smtp.example", to=("Joe.Bloggs@x88.example",), body=b"text\r\n", **parameters):
@@ -49,9 +49,9 @@ def mail(header, sender="alice@smtp.example", to=("Joe.Bloggs@x88.example",), bo
     return Mail(Envelope(sender, recipients, **parameters), lines + b"\r\n" + body)
 
 
-def sent(header, profile=DEFAULT_PROFILE, site=SITE, **options):
+def sent(header, profile=DEFAULT_PROFILE, context=CONTEXT, **options):
     """The X.400 message for a mail with this header."""
-    (converted,) = to_x400(mail(header, **options), site, profile, NOW).apdus
+    (converted,) = to_x400(mail(header, **options), context, profile, NOW).apdus
     return decode_apdu(encode_apdu(converted.apdu), DEFAULT_LIMITS)
 
 
@@ -63,13 +63,13 @@ def field_list(message):
     return RFC822_FIELDS.get(ipm_of(message).heading.extensions) or ()
 
 
-def delivered(message, profile=DEFAULT_PROFILE, site=SITE):
+def delivered(message, profile=DEFAULT_PROFILE, context=CONTEXT):
     wire = encode_apdu(message, strict=False)
-    return to_mail(decode_apdu(wire, DEFAULT_LIMITS), site, profile, NOW).mail
+    return to_mail(decode_apdu(wire, DEFAULT_LIMITS), context, profile, NOW).mail
 
 
-def header_of(message, profile=DEFAULT_PROFILE, site=SITE):
-    return read_header(delivered(message, profile, site).content)[0]
+def header_of(message, profile=DEFAULT_PROFILE, context=CONTEXT):
+    return read_header(delivered(message, profile, context).content)[0]
 
 
 def values(header, field_name):

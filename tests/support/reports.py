@@ -17,19 +17,19 @@ from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
 
 NOW = datetime(2026, 3, 2, 12, tzinfo=UTC)
 _MAPPER = mapper()
-SITE = MixerContext("gw.example", _MAPPER.gateway_address, "gw", "postmaster@gw.example", _MAPPER)
+CONTEXT = MixerContext("gw.example", _MAPPER.gateway_address, "gw", "postmaster@gw.example", _MAPPER)
 
 
-def apdus_for(content, sender="", to=("J.Doe@Widget.COM",), site=SITE, **profile):
+def apdus_for(content, sender="", to=("J.Doe@Widget.COM",), context=CONTEXT, **profile):
     """As a peer would decode them."""
     mail = Mail(Envelope(sender, tuple(map(Recipient, to))), content)
-    converted = to_x400(mail, site, Profile(**profile), NOW).apdus
-    return [decode_apdu(encode_apdu(one.apdu), site.limits) for one in converted]
+    converted = to_x400(mail, context, Profile(**profile), NOW).apdus
+    return [decode_apdu(encode_apdu(one.apdu), context.limits) for one in converted]
 
 
-def mail_for(apdu, site=SITE, **profile):
+def mail_for(apdu, context=CONTEXT, **profile):
     """The envelope, and the content as the standard library reads it."""
-    mail = to_mail(apdu, site, Profile(**profile), NOW).mail
+    mail = to_mail(apdu, context, Profile(**profile), NOW).mail
     return mail.envelope, email.message_from_bytes(mail.content, policy=email.policy.default)
 
 

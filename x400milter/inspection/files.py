@@ -12,7 +12,7 @@ from x400milter.base.errors import DecodeError
 from x400milter.base.failure import Diagnostic, Reason, code_name
 from x400milter.base.limits import DEFAULT_LIMITS, WIDEST_LIMITS
 from x400milter.inspection.outline import outline
-from x400milter.inspection.tree import Node, describe, octets
+from x400milter.inspection.tree import Line, describe, octets
 from x400milter.mail import mime
 from x400milter.mail.mule import read_payload, read_stored
 from x400milter.mail.precedence import PRECEDENCES
@@ -48,7 +48,7 @@ class Inspection:
     def __init__(self) -> None:
         self.faults: list[str] = []
 
-    def file(self, data: bytes) -> Node:
+    def file(self, data: bytes) -> Line:
         if data.startswith((b"<", _FROM_THE_QUEUE)):
             return self._mule(data)
         if data[:1] == bytes([ber.SEQUENCE]):
@@ -58,9 +58,9 @@ class Inspection:
         self.faults.append(
             "at byte 0, this is neither a BER MTS-APDU nor a MULE message" if data else "it is empty"
         )
-        return Node("unknown", octets(data))
+        return Line("unknown", octets(data))
 
-    def _ber(self, what: str, data: ber.Octets, decode: Callable[[], Node]) -> Node:
+    def _ber(self, what: str, data: ber.Octets, decode: Callable[[], Line]) -> Line:
         try:
             return decode()
         except DecodeError as error:
@@ -68,17 +68,17 @@ class Inspection:
             self.faults.append(f"{what} breaks {broken}" if broken else f"{what} cannot be read: {error}")
             return tree
 
-    def _apdu(self, data: bytes) -> Node:
+    def _apdu(self, data: bytes) -> Line:
         return self._ber("the APDU", data, lambda: describe("P1", decode_apdu(data, _LIMITS), self._special))
 
-    def _wrapped(self, data: bytes) -> Node:
+    def _wrapped(self, data: bytes) -> Line:
         content_type, content = wrapper.unwrap(data, _LIMITS.message_size)
         opener = {wrapper.P1: self._apdu, wrapper.MULE: self._mule}.get(content_type)
-        inside = opener(content) if opener else Node("content", octets(content))
-        return Node("compressed", f"content type {content_type}, {len(data)} bytes", [inside])
+        inside = opener(content) if opener else Line("content", octets(content))
+        return Line("compressed", f"content type {content_type}, {len(data)} bytes", [inside])
 
-    def _mule(self, data: bytes) -> Node:
-        root = Node("MULE")
+    def _mule(self, data: bytes) -> Line:
+        root = Line("MULE")
         try:
             stored = data.startswith(_FROM_THE_QUEUE)
             mail = (read_stored(data) if stored else read_payload(data, datetime.now(UTC))).mail
@@ -88,12 +88,12 @@ class Inspection:
             self.faults.append(f"the MULE payload cannot be read: {error}")
         return root
 
-    def _special(self, holder: object, label: str, value: object) -> Node | None:
+    def _special(self, holder: object, label: str, value: object) -> Line | None:
         if isinstance(value, Extension):
             return self._extension(value)
         if codes := _CODES.get((type(holder).__name__, label)):
             name = code_name(codes, value)
-            return Node(label, f"{name} ({value})" if name else str(value))
+            return Line(label, f"{name} ({value})" if name else str(value))
         is_content = isinstance(holder, Message | Report) and label in ("content", "returned content")
         if (
             is_content
@@ -106,7 +106,7 @@ class Inspection:
             )
         return None
 
-    def _extension(self, extension: Extension) -> Node:
+    def _extension(self, extension: Extension) -> Line:
         name, kind = _KINDS.get(extension.type, (mts_extensions.name_of(extension), None))
         value = kind.value_of(extension) if kind else None
         if kind in _PRECEDENCE_KINDS and isinstance(value, int) and value < len(PRECEDENCES):
@@ -121,8 +121,8 @@ class Inspection:
         return node
 
 
-def _entity(label: str, entity: mime.Entity) -> Node:
-    node = Node(label, f"{entity.media_type}, {len(entity.body)} bytes")
-    node.children += [Node(field.name, field.value) for field in entity.fields]
+def _entity(label: str, entity: mime.Entity) -> Line:
+    node = Line(label, f"{entity.media_type}, {len(entity.body)} bytes")
+    node.children += [Line(field.name, field.value) for field in entity.fields]
     node.children += [_entity(f"part {number}", part) for number, part in enumerate(entity.parts, 1)]
     return node

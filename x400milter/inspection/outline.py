@@ -1,6 +1,6 @@
 """The bare BER of a file that does not decode, as far as it can be followed."""
 
-from x400milter.inspection.tree import Node, octets
+from x400milter.inspection.tree import Line, octets
 
 _CLASSES = ("UNIVERSAL ", "APPLICATION ", "", "PRIVATE ")
 _UNIVERSAL = {
@@ -60,13 +60,13 @@ class _Walk:
         name = name or f"[{_CLASSES[first >> 6]}{number}]"
         return name, bool(first & 0x20), None if length == 0x80 else declared, start + size
 
-    def value(self, parent: Node, at: int, limit: int | None, depth: int) -> int:
+    def value(self, parent: Line, at: int, limit: int | None, depth: int) -> int:
         """Add the value at `at` to the parent, and return where it ends."""
         self._values += 1
         if self._values > _MOST_VALUES:
             raise _Enough
         name, constructed, length, start = self._header(at)
-        node = Node(f"byte {at}", name)
+        node = Line(f"byte {at}", name)
         parent.children.append(node)
         end = None if length is None else start + length
         if depth > _DEEPEST:
@@ -89,15 +89,15 @@ class _Walk:
         return start
 
 
-def outline(data: bytes | memoryview) -> tuple[Node, str | None]:
+def outline(data: bytes | memoryview) -> tuple[Line, str | None]:
     """The values, and where the encoding itself breaks, if it does."""
-    root = Node("BER", f"{len(data)} bytes")
+    root = Line("BER", f"{len(data)} bytes")
     try:
         end = _Walk(memoryview(data)).value(root, 0, None, 0)
     except _Break as broken:
         return root, str(broken)
     except _Enough:
-        root.children.append(Node(f"only the first {_MOST_VALUES} values are shown"))
+        root.children.append(Line(f"only the first {_MOST_VALUES} values are shown"))
         return root, None
     return root, f"at byte {end}, the value ends, but {len(data) - end} more bytes follow" if end < len(
         data

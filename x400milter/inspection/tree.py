@@ -15,10 +15,10 @@ from x400milter.x400.common import GlobalDomain, MTSIdentifier, ORName
 _SHOWN_OCTETS = 48
 
 
-class Node(Struct):
+class Line(Struct):
     label: str
     value: str = ""
-    children: "list[Node]" = []
+    children: "list[Line]" = []
 
     def lines(self, lead: str = "", indent: str = "") -> Iterator[str]:
         yield f"{lead}{self.label}: {self.value}" if self.value else f"{lead}{self.label}"
@@ -28,7 +28,7 @@ class Node(Struct):
 
 
 # Gives a better node for some members, such as content that has a structure of its own.
-Special = Callable[[object, str, object], Node | None]
+Special = Callable[[object, str, object], Line | None]
 
 
 def _words(name: str) -> str:
@@ -67,15 +67,15 @@ def _one_line(value: object) -> str | None:
     return str(value)
 
 
-def describe(label: str, value: object, special: Special) -> Node:
+def describe(label: str, value: object, special: Special) -> Line:
     """Members that are absent or have their default are left out."""
     if (text := _one_line(value)) is not None:
-        return Node(label, text)
+        return Line(label, text)
     if isinstance(value, tuple):
         members = [
             special(value, str(n), one) or describe(str(n), one, special) for n, one in enumerate(value, 1)
         ]
-        return Node(label, "" if members else "none", members)
+        return Line(label, "" if members else "none", members)
     children = []
     for field in msgspec.structs.fields(value) if isinstance(value, Struct) else ():
         member = getattr(value, field.name)
@@ -83,4 +83,4 @@ def describe(label: str, value: object, special: Special) -> Node:
             name = _words(field.name)
             children.append(special(value, name, member) or describe(name, member, special))
     kind = type(value).__name__
-    return Node(label, "" if kind.lower() == label else kind, children)
+    return Line(label, "" if kind.lower() == label else kind, children)

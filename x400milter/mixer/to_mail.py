@@ -21,7 +21,7 @@ from x400milter.mixer.field_list import FieldPool, set_aside
 from x400milter.mixer.heading.descriptors import mail_address, name_to_mailbox, sole_address
 from x400milter.mixer.heading.identifiers import msg_id_of
 from x400milter.mixer.heading.receipt_requests import request_fields
-from x400milter.mixer.heading.rule import Scope
+from x400milter.mixer.heading.rule import HeaderScope
 from x400milter.mixer.identifiers import new_msg_id
 from x400milter.mixer.ipm.ipn_to_mdn import ipn_to_mail
 from x400milter.mixer.ipm.to_mail import IPMToMail
@@ -133,7 +133,7 @@ class _Delivery:
         self._trace = trace_fields(message.trace, message.extensions, context, profile, now)
         served = [message.recipients[position] for position in recipients]
         self._services = transfer_fields(
-            message, served, Scope(context.mapper, profile, context.security_labels)
+            message, served, HeaderScope(context.mapper, profile, context.security_labels)
         )
 
     def convert(self) -> tuple[smtp.Mail, str]:

@@ -17,7 +17,7 @@ from x400milter.mixer.body.rules import NO_PROHIBITIONS
 from x400milter.mixer.context import Converted, MixerContext, ToX400
 from x400milter.mixer.envelope import dates, security_label
 from x400milter.mixer.envelope import to_x400 as submission
-from x400milter.mixer.envelope.trace import TRACE_FIELDS, domain_for, to_route
+from x400milter.mixer.envelope.trace import TRACE_FIELDS, domain_for, to_trace_history
 from x400milter.mixer.envelope.trace_text import mta_name
 from x400milter.mixer.field_list import FieldPool
 from x400milter.mixer.heading.identifiers import msg_id_of
@@ -176,10 +176,10 @@ class _Submission:
         earlier_types = pool.read("Original-Encoded-Information-Types", parse_types)
         host = sender.rpartition("@")[2]
         origin = Trace(domain_for(host, context), dates.submission_time(pool) or self._now, mta_name(host))
-        route, unread = to_route(pool.take(*TRACE_FIELDS), origin, types, context, self._now)
+        history, unread = to_trace_history(pool.take(*TRACE_FIELDS), origin, types, context, self._now)
         pool.add(unread)
-        dates.take_date(pool, route.external[0].arrival)
-        extensions = (*submission.correlator(self._header, envelope), INTERNAL_TRACE.make(route.internal))
+        dates.take_date(pool, history.external[0].arrival)
+        extensions = (*submission.correlator(self._header, envelope), INTERNAL_TRACE.make(history.internal))
         if not self._x400_1984:
             extensions += tuple(submission.header_extensions(pool, prohibitions, context))
         if deadline := submission.deadline(envelope):
@@ -190,7 +190,7 @@ class _Submission:
             identifier=self._identifier(pool),
             originator=originator,
             recipients=self._recipients(names, pool),
-            trace=route.external,
+            trace=history.external,
             content_type=ContentType.UNIDENTIFIED,
             content=b"",
             content_identifier=submission.content_identifier(pool, self._header),

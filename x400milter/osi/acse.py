@@ -3,8 +3,8 @@
 from msgspec import Struct
 
 from x400milter.asn1 import ber
-from x400milter.osi.members import Members, expect, inner, integer, oid
-from x400milter.osi.presentation import Value, embedded_value
+from x400milter.osi.members import TaggedMembers, expect, inner, integer, oid
+from x400milter.osi.presentation import DataValue, embedded_value
 
 LAYER = "ACSE"
 SYNTAX = "2.2.1.0.1"
@@ -19,13 +19,13 @@ RELEASE_RESPONSE = ber.tlv(_RLRE, integer(0x80, 0))
 
 class Request(Struct, frozen=True):
     application_context: str
-    value: Value | None
+    value: DataValue | None
 
 
 class Response(Struct, frozen=True):
     result: int
     diagnostic: int  # the user's; the provider's counts as no reason
-    value: Value | None
+    value: DataValue | None
 
 
 def _context_name(name: str) -> bytes:
@@ -56,19 +56,19 @@ def encode_abort(information: bytes) -> bytes:
     return ber.tlv(_ABRT, integer(0x80, 0), information)
 
 
-def _value(members: Members) -> Value | None:
+def _value(members: TaggedMembers) -> DataValue | None:
     information = members.get(_USER_INFORMATION)
     return embedded_value(inner(information)) if information and information.value else None
 
 
 def decode_request(element: ber.Element) -> Request:
-    members = Members(expect(element, _AARQ, "association request"))
+    members = TaggedMembers(expect(element, _AARQ, "association request"))
     name = inner(members.need(_CONTEXT_NAME, "application context"))
     return Request(ber.decode_oid(name.value), _value(members))
 
 
 def decode_response(element: ber.Element) -> Response:
-    members = Members(expect(element, _AARE, "association response"))
+    members = TaggedMembers(expect(element, _AARE, "association response"))
     result = ber.decode_integer(inner(members.need(_RESULT, "result")).value)
     source = inner(found) if (found := members.get(_DIAGNOSTIC)) else None
     from_user = source and source.tag == _FROM_USER
@@ -76,5 +76,5 @@ def decode_response(element: ber.Element) -> Response:
     return Response(result, diagnostic, _value(members))
 
 
-def decode_abort(element: ber.Element) -> Value | None:
-    return _value(Members(expect(element, _ABRT, "abort")))
+def decode_abort(element: ber.Element) -> DataValue | None:
+    return _value(TaggedMembers(expect(element, _ABRT, "abort")))

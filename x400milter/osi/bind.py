@@ -5,7 +5,7 @@ from enum import Enum
 from msgspec import Struct
 
 from x400milter.asn1 import ber
-from x400milter.osi.members import Members, inner, integer
+from x400milter.osi.members import TaggedMembers, inner, integer
 
 LAYER = "bind"
 ARGUMENT, RESULT, _ERROR = 0xB0, 0xB1, 0xB2
@@ -49,7 +49,7 @@ def decode(element: ber.Element) -> Credentials | None:
         element = inner(element)
     if element.tag != _AUTHENTICATED:
         return None
-    members = Members(element)
+    members = TaggedMembers(element)
     name = members.octets(_NAME).decode("ascii", "replace")
     if not (credentials := members.get(_CREDENTIALS)) or (password := inner(credentials)).tag == ber.NULL:
         return Credentials(name, b"")

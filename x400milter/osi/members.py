@@ -36,7 +36,7 @@ def oid(tag: int, dotted: str) -> bytes:
     return ber.tlv(tag, ber.encode_oid(dotted))
 
 
-class Members:
+class TaggedMembers:
     """The members of a SET or SEQUENCE, by tag. A string may be primitive or constructed."""
 
     def __init__(self, parent: ber.Element) -> None:

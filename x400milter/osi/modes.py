@@ -8,7 +8,7 @@ from x400milter.base.errors import DecodeError
 from x400milter.osi import acse, bind, presentation, rtse_apdu
 from x400milter.osi.address import Selectors
 from x400milter.osi.errors import LayerError, ProtocolError, Refusal, decoding
-from x400milter.osi.members import Members, expect, inner, integer
+from x400milter.osi.members import TaggedMembers, expect, inner, integer
 
 # X.419
 _MTS_TRANSFER, _BIND_SYNTAX, _MESSAGE_SYNTAX = "2.6.0.1.6", "2.6.0.2.12", "2.6.0.2.7"
@@ -55,7 +55,7 @@ class X410Mode:
     def segment(self, *pieces: ber.Octets) -> bytes:
         return b"".join(pieces)
 
-    def read_accept(self, data: bytes) -> Members:
+    def read_accept(self, data: bytes) -> TaggedMembers:
         with decoding(presentation.LAYER):
             normal, parameters = presentation.decode_mode(data)
         if normal:
@@ -66,11 +66,11 @@ class X410Mode:
         with decoding(rtse_apdu.LAYER):
             if (element := ber.read(data)).tag != ber.SET:
                 return _wrong_mode("normal")
-            reason = Members(element).integer(rtse_apdu.REASON, -1)
+            reason = TaggedMembers(element).integer(rtse_apdu.REASON, -1)
         return _refused(next((why for why in bind.Why if why.refuse_reason == reason), None))
 
-    def read_abort(self, data: bytes) -> Members | None:
-        return Members(ber.read(data))
+    def read_abort(self, data: bytes) -> TaggedMembers | None:
+        return TaggedMembers(ber.read(data))
 
     def read_segment(self, data: ber.Octets) -> Iterator[ber.Octets]:
         yield data
@@ -141,7 +141,7 @@ class NormalMode:
     def segment(self, *pieces: ber.Octets) -> bytes:
         return presentation.encode_value(self._rtse_id, *ber.wrap(ber.OCTET_STRING, *pieces))
 
-    def read_accept(self, data: bytes) -> Members:
+    def read_accept(self, data: bytes) -> TaggedMembers:
         with decoding(presentation.LAYER):
             normal, parameters = presentation.decode_mode(data)
             if not normal:
@@ -154,13 +154,13 @@ class NormalMode:
         if response.result != acse.ACCEPTED or not response.value:
             raise self._rejection(response)
         with decoding(rtse_apdu.LAYER):
-            return Members(expect(response.value.element, rtse_apdu.OPEN_ACCEPT, "answer"))
+            return TaggedMembers(expect(response.value.element, rtse_apdu.OPEN_ACCEPT, "answer"))
 
     def read_refusal(self, data: bytes) -> LayerError:
         with decoding(presentation.LAYER):
             if (element := ber.read(data)).tag == ber.SET:
                 return _wrong_mode("X.410")
-            answer = presentation.decode_answer(Members(element))
+            answer = presentation.decode_answer(TaggedMembers(element))
         if not answer.value:
             return Refusal(presentation.LAYER, f"the peer refused us: {answer.provider_reason}")
         with decoding(acse.LAYER):
@@ -169,16 +169,16 @@ class NormalMode:
     def _rejection(self, response: acse.Response) -> LayerError:
         if response.value:
             with decoding(rtse_apdu.LAYER):
-                error = Members(response.value.element).get(rtse_apdu.REJECT_DATA)
+                error = TaggedMembers(response.value.element).get(rtse_apdu.REJECT_DATA)
                 return _refused(bind.decode_error(inner(error)) if error else None)
         if response.diagnostic == acse.UNSUPPORTED_CONTEXT:
             return Refusal(acse.LAYER, "the application there is not P1; check the selectors and the mode")
         return Refusal(acse.LAYER, f"the peer refused the association, with diagnostic {response.diagnostic}")
 
-    def read_abort(self, data: bytes) -> Members | None:
+    def read_abort(self, data: bytes) -> TaggedMembers | None:
         outer = presentation.decode_abort(data)
         value = acse.decode_abort(outer.element) if outer else None
-        return Members(value.element) if value else None
+        return TaggedMembers(value.element) if value else None
 
     def read_segment(self, data: ber.Octets) -> Iterator[ber.Octets]:
         with decoding(presentation.LAYER):
@@ -227,7 +227,7 @@ def _unwrap(external: memoryview) -> memoryview:
 Wrapping = NormalMode | X410Mode
 
 
-def read_connect(data: bytes) -> tuple[Wrapping, Members]:
+def read_connect(data: bytes) -> tuple[Wrapping, TaggedMembers]:
     """The caller's mode, and the members of its request to RTSE."""
     with decoding(presentation.LAYER):
         normal, parameters = presentation.decode_mode(data)
@@ -244,4 +244,4 @@ def read_connect(data: bytes) -> tuple[Wrapping, Members]:
         raise ProtocolError(presentation.LAYER, "the caller proposes no context for messages in BER")
     mode = NormalMode(offer.value.context, request.value.context, contexts[_MESSAGE_SYNTAX], offer)
     with decoding(rtse_apdu.LAYER):
-        return mode, Members(expect(request.value.element, rtse_apdu.OPEN_REQUEST, "request"))
+        return mode, TaggedMembers(expect(request.value.element, rtse_apdu.OPEN_REQUEST, "request"))

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from x400milter.asn1 import ber
 from x400milter.base.errors import DecodeError
-from x400milter.osi.members import Members, expect, inner, integer, listed, oid
+from x400milter.osi.members import TaggedMembers, expect, inner, integer, listed, oid
 
 LAYER = "presentation"
 _BER = "2.1.1"
@@ -33,7 +33,7 @@ class Context(Struct, frozen=True):
     usable: bool = True  # BER is among its transfer syntaxes
 
 
-class Value(Struct, frozen=True):
+class DataValue(Struct, frozen=True):
     """A presentation data value."""
 
     context: int
@@ -43,14 +43,14 @@ class Value(Struct, frozen=True):
 class Connect(Struct, frozen=True):
     contexts: tuple[Context, ...]
     called: bytes
-    value: Value
+    value: DataValue
 
 
 class Answer(Struct, frozen=True):
     """An accept or a refusal in normal mode."""
 
     all_accepted: bool
-    value: Value | None
+    value: DataValue | None
     provider_reason: str
 
 
@@ -59,20 +59,20 @@ def encode_value(context: int, *pieces: ber.Octets) -> bytes:
     return ber.tlv(_FULLY_ENCODED, *values)
 
 
-def embedded_value(holder: ber.Element) -> Value:
+def embedded_value(holder: ber.Element) -> DataValue:
     """The value in a PDV-list or an EXTERNAL, which are alike."""
-    members = Members(holder)
+    members = TaggedMembers(holder)
     context = members.integer(ber.INTEGER, 0)
     if single := members.get(_SINGLE_VALUE):
-        return Value(context, inner(single))
-    return Value(context, ber.read(ber.octets(members.need(_OCTET_ALIGNED, "data value"))))
+        return DataValue(context, inner(single))
+    return DataValue(context, ber.read(ber.octets(members.need(_OCTET_ALIGNED, "data value"))))
 
 
-def decode_values(user_data: ber.Element) -> Iterator[Value]:
+def decode_values(user_data: ber.Element) -> Iterator[DataValue]:
     return map(embedded_value, ber.children(expect(user_data, _FULLY_ENCODED, "user data")))
 
 
-def _first_value(parameters: Members) -> Value | None:
+def _first_value(parameters: TaggedMembers) -> DataValue | None:
     user_data = parameters.get(_FULLY_ENCODED)
     return next(decode_values(user_data), None) if user_data else None
 
@@ -120,37 +120,39 @@ def encode_abort(user_data: bytes) -> bytes:
 
 
 def _context(element: ber.Element) -> Context:
-    members = Members(element)
+    members = TaggedMembers(element)
     syntax = ber.decode_oid(members.need(ber.OBJECT_IDENTIFIER, "abstract syntax").value)
     offered = listed(members.need(ber.SEQUENCE, "list of transfer syntaxes"))
     usable = any(name.value == ber.encode_oid(_BER) for name in offered)
     return Context(members.integer(ber.INTEGER, 0), syntax, usable)
 
 
-def decode_mode(data: bytes) -> tuple[bool, Members]:
+def decode_mode(data: bytes) -> tuple[bool, TaggedMembers]:
     """Whether a connect or an accept is in normal mode, and its parameters."""
-    members = Members(expect(ber.read(data), ber.SET, "connect PDU"))
-    normal = Members(members.need(_MODE, "mode selector")).integer(0x80, _X410_MODE) == _NORMAL_MODE
-    return normal, Members(members.need(_NORMAL_PARAMETERS if normal else _X410_PARAMETERS, "parameter list"))
+    members = TaggedMembers(expect(ber.read(data), ber.SET, "connect PDU"))
+    normal = TaggedMembers(members.need(_MODE, "mode selector")).integer(0x80, _X410_MODE) == _NORMAL_MODE
+    return normal, TaggedMembers(
+        members.need(_NORMAL_PARAMETERS if normal else _X410_PARAMETERS, "parameter list")
+    )
 
 
-def decode_connect(parameters: Members) -> Connect:
+def decode_connect(parameters: TaggedMembers) -> Connect:
     contexts = tuple(map(_context, listed(parameters.need(_CONTEXTS, "list of contexts"))))
     if (value := _first_value(parameters)) is None:
         raise DecodeError("the connect holds no request for an association")
     return Connect(contexts, parameters.octets(_CALLED), value)
 
 
-def decode_answer(parameters: Members) -> Answer:
+def decode_answer(parameters: TaggedMembers) -> Answer:
     results = listed(found) if (found := parameters.get(_RESULTS)) else []
     return Answer(
-        all(Members(result).integer(0x80, 0) == 0 for result in results),
+        all(TaggedMembers(result).integer(0x80, 0) == 0 for result in results),
         _first_value(parameters),
         _PROVIDER_REASONS.get(parameters.integer(_PROVIDER_REASON, 0), "it gave no reason"),
     )
 
 
-def decode_abort(data: bytes) -> Value | None:
+def decode_abort(data: bytes) -> DataValue | None:
     """The value in a user's abort in normal mode; None for the provider's."""
     element = ber.read(data)
-    return _first_value(Members(element)) if element.tag == _USER_ABORT else None
+    return _first_value(TaggedMembers(element)) if element.tag == _USER_ABORT else None

@@ -7,7 +7,7 @@ from msgspec import Struct
 from x400milter.asn1 import ber
 from x400milter.base.errors import DecodeError
 from x400milter.osi import bind
-from x400milter.osi.members import Members, inner, integer, listed
+from x400milter.osi.members import TaggedMembers, inner, integer, listed
 from x400milter.osi.spdu import Reference
 
 LAYER = "RTSE"
@@ -89,14 +89,16 @@ def encode_accept(accept: OpenAccept, mode: Mode) -> bytes:
     return _sizes(accept.terms) + ber.tlv(_ACCEPT_DATA, _connection_data(accept, mode, bind.RESULT))
 
 
-def _read_terms(members: Members, two_way: bool) -> Terms:
+def _read_terms(members: TaggedMembers, two_way: bool) -> Terms:
     terms = Terms(members.integer(_CHECKPOINT, 0), members.integer(_WINDOW, _DEFAULT_WINDOW), two_way)
     if terms.checkpoint_size < 0 or terms.window < 1:
         raise DecodeError("the checkpoint size or the window is out of range")
     return terms
 
 
-def _read_connection_data(members: Members, tag: int) -> tuple[bind.Credentials | None, Reference | None]:
+def _read_connection_data(
+    members: TaggedMembers, tag: int
+) -> tuple[bind.Credentials | None, Reference | None]:
     choice = inner(members.need(tag, "connection data"))
     if choice.tag != _RECOVER:
         return bind.decode(inner(choice)) if choice.value else None, None
@@ -106,7 +108,7 @@ def _read_connection_data(members: Members, tag: int) -> tuple[bind.Credentials 
     return None, Reference(*(ber.tlv(part.tag & 0x1F or _T61_STRING, ber.octets(part)) for part in parts))
 
 
-def decode_request(members: Members, reference: Reference, normal: bool) -> OpenRequest:
+def decode_request(members: TaggedMembers, reference: Reference, normal: bool) -> OpenRequest:
     protocol = members.integer(_PROTOCOL, _PROTOCOLS["1984"])
     mode = "1988" if normal else next((mode for mode in _PROTOCOLS if _PROTOCOLS[mode] == protocol), None)
     if mode is None:
@@ -115,7 +117,7 @@ def decode_request(members: Members, reference: Reference, normal: bool) -> Open
     return OpenRequest(mode, reference, terms, *_read_connection_data(members, _REQUEST_DATA))
 
 
-def decode_accept(members: Members, proposed: Terms) -> OpenAccept:
+def decode_accept(members: TaggedMembers, proposed: Terms) -> OpenAccept:
     theirs = _read_terms(members, proposed.two_way)
     terms = proposed.answer(theirs.checkpoint_size, theirs.window)
     return OpenAccept(terms, *_read_connection_data(members, _ACCEPT_DATA))

@@ -18,7 +18,7 @@ class BadEntry(DecodeError):
     """An error of the directory's administrator: a permanent reject (RFC 1801 section 14)."""
 
 
-class Limits(Struct, frozen=True):
+class ContentLimits(Struct, frozen=True):
     """What a user, a subtree or an MTA can take. Whatever is empty is not restricted."""
 
     length: int | None = None
@@ -27,10 +27,10 @@ class Limits(Struct, frozen=True):
     extensions: frozenset[str] = frozenset()
 
 
-NO_LIMITS = Limits()
+NO_LIMITS = ContentLimits()
 
 
-class Node(Struct, frozen=True, kw_only=True):
+class TreeNode(Struct, frozen=True, kw_only=True):
     """routingInformation, routedUA and restrictedSubtree (figures 3, 5 and 10)."""
 
     is_user: bool
@@ -42,13 +42,13 @@ class Node(Struct, frozen=True, kw_only=True):
     access: tuple[Name, ...]
     redirects: tuple[values.Redirect, ...]
     non_delivery: values.NonDelivery | None
-    user_limits: Limits
-    subtree_limits: Limits
+    user_limits: ContentLimits
+    subtree_limits: ContentLimits
 
 
 _NAMING = frozenset(kind.attribute.lower() for kind in KINDS.values())
 _MOST_NODES = 1024
-_nodes: dict[object, Node] = {}
+_nodes: dict[object, TreeNode] = {}
 
 
 class MTA(Struct, frozen=True, kw_only=True):
@@ -58,7 +58,7 @@ class MTA(Struct, frozen=True, kw_only=True):
     unreachable: str  # why its address is of no use to us
     contexts: tuple[str, ...]
     communities: tuple[str, ...]
-    limits: Limits
+    limits: ContentLimits
     policies: tuple[values.Policy, ...]
     as_responder: frozenset[values.Requirement]
     as_initiator: frozenset[values.Requirement]
@@ -122,7 +122,7 @@ class Entry:
         except Error as error:
             raise self._bad(attribute, error) from None
 
-    def _limits(self, length: str, types: str = "", eits: str = "", extensions: str = "") -> Limits:
+    def _limits(self, length: str, types: str = "", eits: str = "", extensions: str = "") -> ContentLimits:
         for attribute in (types, eits, extensions):
             try:
                 for text in self.texts(attribute):
@@ -130,11 +130,11 @@ class Entry:
             except Error as error:
                 raise self._bad(attribute, error) from None
         lists = (frozenset(self.texts(attribute)) for attribute in (types, eits, extensions))
-        limits = Limits(self.one(length, values.Count), *lists)
+        limits = ContentLimits(self.one(length, values.Count), *lists)
         return NO_LIMITS if limits == NO_LIMITS else limits
 
     @cached_property
-    def node(self) -> Node:
+    def node(self) -> TreeNode:
         """Most nodes of a large tree differ only in their names, and those are parsed once for all."""
         key = tuple(item for item in self.attributes.items() if item[0] not in _NAMING)
         if (node := _nodes.get(key)) is None:
@@ -143,9 +143,9 @@ class Entry:
             node = _nodes[key] = self._node()
         return node
 
-    def _node(self) -> Node:
+    def _node(self) -> TreeNode:
         children = Literal["all-children-present", "not-all-children-present"]
-        return Node(
+        return TreeNode(
             is_user=self.is_a("routedUA"),
             complete=self.one("subtreeInformation", children) == "all-children-present",
             on_failure=self.one("routingFailureAction", values.FailureAction, "next-level"),
@@ -217,7 +217,7 @@ def _decoded(text: str, kind: Any) -> Any:
 
 
 def _check(value: object) -> None:
-    if isinstance(value, values.Value):
+    if isinstance(value, values.AttributeValue):
         value.check()
     if isinstance(value, values.Filter) and value.keyword:
         key_of(value.node)

@@ -17,7 +17,7 @@ Rdn = tuple[tuple[str, str], ...]  # keywords and values, sorted
 Name = tuple[Rdn, ...]  # the root's child first
 
 
-class Kind(NamedTuple):
+class NamingAttribute(NamedTuple):
     """A naming attribute, and the class of the entries that it names."""
 
     attribute: str
@@ -27,30 +27,34 @@ class Kind(NamedTuple):
 
 _TREE = "1.3.6.1.4.1.453.7.2.2"
 KINDS = {
-    "C": Kind("c", "2.5.4.6", "mHSCountry"),
-    "MHS-Numeric-Country": Kind("mHSNumericCountryName", f"{_TREE}.5", "x400milterNumericCountry"),
-    "ADMD": Kind("aDMDName", f"{_TREE}.1", "aDMD"),
-    "PRMD": Kind("pRMDName", f"{_TREE}.10", "pRMD"),
-    "MHS-O": Kind("mHSOrganizationName", f"{_TREE}.6", "mHSOrganization"),
-    "MHS-OU": Kind("mHSOrganizationalUnitName", f"{_TREE}.7", "mHSOrganizationalUnit"),
-    "MHS-X121": Kind("mHSX121Address", f"{_TREE}.12", "mHSX121"),
-    "MHS-UA-ID": Kind("mHSNumericUserIdentifierName", f"{_TREE}.14", "mHSNumericUserIdentifier"),
-    "MHS-S": Kind("mHSSurname", f"{_TREE}.15", "mHSPerson"),
-    "MHS-G": Kind("mHSGivenName", f"{_TREE}.16", "mHSPerson"),
-    "MHS-I": Kind("mHSInitials", f"{_TREE}.17", "mHSPerson"),
-    "MHS-GQ": Kind("mHSGenerationQualifier", f"{_TREE}.18", "mHSPerson"),
-    "MHS-CN": Kind("mHSCommonName", f"{_TREE}.2", "mHSNamedObject"),
-    "MHS-T-ID": Kind("mHSTerminalIDName", f"{_TREE}.13", "mHSTerminalID"),
-    "MHS-DDA-Type": Kind("mHSDomainDefinedAttributeType", f"{_TREE}.3", "mHSDomainDefinedAttribute"),
-    "MHS-DDA-Value": Kind("mHSDomainDefinedAttributeValue", f"{_TREE}.4", "mHSDomainDefinedAttribute"),
-    "CN": Kind("cn", "2.5.4.3", "applicationProcess"),
-    "L": Kind("l", "2.5.4.7", "locality"),
-    "ST": Kind("st", "2.5.4.8", "locality"),
-    "O": Kind("o", "2.5.4.10", "organization"),
-    "OU": Kind("ou", "2.5.4.11", "organizationalUnit"),
-    "UID": Kind("uid", "0.9.2342.19200300.100.1.1", "account"),
-    "DC": Kind("dc", "0.9.2342.19200300.100.1.25", "domain"),
-    "oRAddressComponentType": Kind(
+    "C": NamingAttribute("c", "2.5.4.6", "mHSCountry"),
+    "MHS-Numeric-Country": NamingAttribute("mHSNumericCountryName", f"{_TREE}.5", "x400milterNumericCountry"),
+    "ADMD": NamingAttribute("aDMDName", f"{_TREE}.1", "aDMD"),
+    "PRMD": NamingAttribute("pRMDName", f"{_TREE}.10", "pRMD"),
+    "MHS-O": NamingAttribute("mHSOrganizationName", f"{_TREE}.6", "mHSOrganization"),
+    "MHS-OU": NamingAttribute("mHSOrganizationalUnitName", f"{_TREE}.7", "mHSOrganizationalUnit"),
+    "MHS-X121": NamingAttribute("mHSX121Address", f"{_TREE}.12", "mHSX121"),
+    "MHS-UA-ID": NamingAttribute("mHSNumericUserIdentifierName", f"{_TREE}.14", "mHSNumericUserIdentifier"),
+    "MHS-S": NamingAttribute("mHSSurname", f"{_TREE}.15", "mHSPerson"),
+    "MHS-G": NamingAttribute("mHSGivenName", f"{_TREE}.16", "mHSPerson"),
+    "MHS-I": NamingAttribute("mHSInitials", f"{_TREE}.17", "mHSPerson"),
+    "MHS-GQ": NamingAttribute("mHSGenerationQualifier", f"{_TREE}.18", "mHSPerson"),
+    "MHS-CN": NamingAttribute("mHSCommonName", f"{_TREE}.2", "mHSNamedObject"),
+    "MHS-T-ID": NamingAttribute("mHSTerminalIDName", f"{_TREE}.13", "mHSTerminalID"),
+    "MHS-DDA-Type": NamingAttribute(
+        "mHSDomainDefinedAttributeType", f"{_TREE}.3", "mHSDomainDefinedAttribute"
+    ),
+    "MHS-DDA-Value": NamingAttribute(
+        "mHSDomainDefinedAttributeValue", f"{_TREE}.4", "mHSDomainDefinedAttribute"
+    ),
+    "CN": NamingAttribute("cn", "2.5.4.3", "applicationProcess"),
+    "L": NamingAttribute("l", "2.5.4.7", "locality"),
+    "ST": NamingAttribute("st", "2.5.4.8", "locality"),
+    "O": NamingAttribute("o", "2.5.4.10", "organization"),
+    "OU": NamingAttribute("ou", "2.5.4.11", "organizationalUnit"),
+    "UID": NamingAttribute("uid", "0.9.2342.19200300.100.1.1", "account"),
+    "DC": NamingAttribute("dc", "0.9.2342.19200300.100.1.25", "domain"),
+    "oRAddressComponentType": NamingAttribute(
         "oRAddressComponentType", "1.3.6.1.4.1.453.7.4.2.7", "omittedORAddressComponent"
     ),
 }

@@ -5,7 +5,7 @@ import hashlib
 from msgspec import Struct
 
 from x400milter.base.failure import Diagnostic, Failure
-from x400milter.routing.entry import NO_LIMITS, Limits
+from x400milter.routing.entry import NO_LIMITS, ContentLimits
 from x400milter.routing.source import MtaRoute
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import Criticality, EncodedTypes, Extension, ORName
@@ -39,7 +39,7 @@ class RoutingQuery(Struct, frozen=True, kw_only=True):
         built_in = (f"{_BUILT_IN_EITS}.{bit}" for bit in range(bits.bit_length()) if bits >> bit & 1)
         return {*built_in, *self.types.extended}
 
-    def beyond(self, limits: Limits, critical: Criticality) -> Failure | None:
+    def beyond(self, limits: ContentLimits, critical: Criticality) -> Failure | None:
         """Why the message is more than these limits allow (sections 18.3 and 18.4)."""
         if limits is NO_LIMITS or self.is_report:
             return None

@@ -59,18 +59,18 @@ def check_identifier(text: str, *, or_number: bool = False) -> None:
         raise DecodeError(f"{text!r} is not {wanted}")
 
 
-class Value(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+class AttributeValue(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
     def check(self) -> None:
         """Raises one of our errors if a name or an address in it is malformed."""
 
 
-class EntityInfo(Value, frozen=True):
+class EntityInfo(AttributeValue, frozen=True):
     qualifier: str
     weight: Weight = PREFERRED
     attributes: Attributes | None = None
 
 
-class MTAInfo(Value, frozen=True):
+class MTAInfo(AttributeValue, frozen=True):
     """Section 10.2. `attributes` is a copy of the MTA's entry, which saves a read."""
 
     name: str
@@ -82,7 +82,7 @@ class MTAInfo(Value, frozen=True):
         key_of(self.name)
 
 
-class Filter(Value, frozen=True):
+class Filter(AttributeValue, frozen=True):
     """Section 10.3."""
 
     attribute: str
@@ -101,7 +101,7 @@ class Filter(Value, frozen=True):
         raise AddressError(f"{self.attribute!r} is not an attribute of the O/R address hierarchy")
 
 
-class Redirect(Value, frozen=True):
+class Redirect(AttributeValue, frozen=True):
     """Section 22.1. Sizes are in kilobytes."""
 
     address: str | None = None
@@ -124,7 +124,7 @@ class Redirect(Value, frozen=True):
             check_identifier(self.eit)
 
 
-class NonDelivery(Value, frozen=True):
+class NonDelivery(AttributeValue, frozen=True):
     """Section 22.3."""
 
     reason: int = 1
@@ -136,7 +136,7 @@ class NonDelivery(Value, frozen=True):
             raise DecodeError(f"a reason or diagnostic lies between 0 and {_LARGEST_CODE}")
 
 
-class Policy(Value, frozen=True):
+class Policy(AttributeValue, frozen=True):
     """mTAWillRoute, section 21.1. Without `originators` or `recipients`, all are meant."""
 
     originators: tuple[str, ...] | None = None
@@ -150,7 +150,7 @@ class Policy(Value, frozen=True):
                 prefix_of(prefix)
 
 
-class AccessUnit(Value, frozen=True):
+class AccessUnit(AttributeValue, frozen=True):
     """Section 24."""
 
     type: UnitType
@@ -163,7 +163,7 @@ class AccessUnit(Value, frozen=True):
             address_of(address)
 
 
-class Polled(Value, frozen=True):
+class Polled(AttributeValue, frozen=True):
     """Section 19."""
 
     mta: str
@@ -173,7 +173,7 @@ class Polled(Value, frozen=True):
         key_of(self.mta)
 
 
-class Login(Value, frozen=True):
+class Login(AttributeValue, frozen=True):
     name: str = ""
     password: str = ""
 
@@ -181,7 +181,7 @@ class Login(Value, frozen=True):
         return f"Login({self.name!r}, ...)"
 
 
-class Credentials(Value, frozen=True):
+class Credentials(AttributeValue, frozen=True):
     """Section 20.3."""
 
     request: Login = Login()

@@ -4,8 +4,8 @@ import pytest
 from msgspec.structs import replace
 
 from tests.support.mixer import (
+    CONTEXT,
     NOW,
-    SITE,
     X88,
     delivered,
     field_list,
@@ -38,8 +38,8 @@ def refusal(convert, *arguments, **options):
     return caught.value.failure
 
 
-def result_of(apdu, site=SITE):
-    return to_mail(apdu, site, DEFAULT_PROFILE, NOW)
+def result_of(apdu, context=CONTEXT):
+    return to_mail(apdu, context, DEFAULT_PROFILE, NOW)
 
 
 def test_the_defaults_of_a_submission():
@@ -158,7 +158,7 @@ def test_envid_ret_priority_and_deadline():
 
 
 def test_each_recipient_has_its_own_outcome():
-    result = to_x400(mail("", to=["x" * 600 + "@smtp.example", JOE]), SITE, DEFAULT_PROFILE, NOW)
+    result = to_x400(mail("", to=["x" * 600 + "@smtp.example", JOE]), CONTEXT, DEFAULT_PROFILE, NOW)
     assert (result.apdus[0].positions, result.refused[0].status) == ((1,), "5.1.3")
     assert refusal(sent, "", sender="x" * 600 + "@smtp.example").status == "5.1.7"
 
@@ -254,15 +254,15 @@ def test_a_probe_is_judged_as_its_message_would_be():
 
 
 def test_limits_are_named():
-    site = replace(SITE, limits=Limits(message_size=4096, header_size=1024, recipients=1))
-    assert "message_size" in refusal(sent, "", site=site, body=b"x" * 5000).text
-    assert "header_size" in refusal(sent, "X-A: " + "x" * 2000, site=site).text
-    assert "recipients" in refusal(sent, "", site=site, to=[JOE, JOE]).text
-    assert "recipients" in refusal(result_of, message(recipients=(BOB, CY)), site).text
+    context = replace(CONTEXT, limits=Limits(message_size=4096, header_size=1024, recipients=1))
+    assert "message_size" in refusal(sent, "", context=context, body=b"x" * 5000).text
+    assert "header_size" in refusal(sent, "X-A: " + "x" * 2000, context=context).text
+    assert "recipients" in refusal(sent, "", context=context, to=[JOE, JOE]).text
+    assert "recipients" in refusal(result_of, message(recipients=(BOB, CY)), context).text
 
 
 def test_mails_without_a_message_id_get_different_ones():
     def made(body, now):
-        return to_x400(mail("", body=body), SITE, DEFAULT_PROFILE, now).message_id
+        return to_x400(mail("", body=body), CONTEXT, DEFAULT_PROFILE, now).message_id
 
     assert len({made(b"a", NOW), made(b"b", NOW), made(b"a", datetime(2025, 1, 1, tzinfo=UTC))}) == 3

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from tests.support.military import LABEL, SIO_LABEL, label, strings
 from tests.support.mixer import (
+    CONTEXT,
     NOW,
-    SITE,
     content,
     delivered,
     field_list,
@@ -32,7 +32,7 @@ from x400milter.x400.p2.heading import IPMIdentifier
 from x400milter.x400.p2.ipm import DeliveryEnvelope, ForwardedMessage
 from x400milter.x400.p2.ipn import IPN, Receipt
 
-ON = replace(SITE, security_labels=True)
+ON = replace(CONTEXT, security_labels=True)
 OF_1984 = Profile(standard="1984")
 CRITICAL = label(Criticality.DELIVERY)
 LINE = f"SIO-Label: {SIO_LABEL}"
@@ -45,9 +45,9 @@ DSN = (
 )
 
 
-def from_dsn(site, profile=DEFAULT_PROFILE):
+def from_dsn(context, profile=DEFAULT_PROFILE):
     dsn = mail(f"{LINE}\n{DSN[0]}", sender="", body=DSN[1])
-    return [one.apdu for one in to_x400(dsn, site, profile, NOW).apdus]
+    return [one.apdu for one in to_x400(dsn, context, profile, NOW).apdus]
 
 
 def notification(**members):
@@ -55,20 +55,20 @@ def notification(**members):
 
 
 def report(**members):
-    return replace(from_dsn(SITE)[0], **members)
+    return replace(from_dsn(CONTEXT)[0], **members)
 
 
 @pytest.mark.parametrize("make", [message, notification, report])
 def test_towards_mail_a_label_is_carried_or_listed_or_refused(make):
     for extension in (label(), CRITICAL):
-        header = header_of(make(extensions=(extension,)), site=ON)
+        header = header_of(make(extensions=(extension,)), context=ON)
         assert (values(header, "SIO-Label"), header.get(DISCARDED)) == ([SIO_LABEL], None)
-        assert b"message-security-label" not in delivered(make(extensions=(extension,)), site=ON).content
-    for site, encoding in ((SITE, LABEL), (ON, b"\x02\x01\x03")):
-        header = header_of(make(extensions=(label(0, encoding),)), site=site)
+        assert b"message-security-label" not in delivered(make(extensions=(extension,)), context=ON).content
+    for context, encoding in ((CONTEXT, LABEL), (ON, b"\x02\x01\x03")):
+        header = header_of(make(extensions=(label(0, encoding),)), context=context)
         assert (header.get("SIO-Label"), header.value(DISCARDED)) == (None, "message-security-label (20)")
         with pytest.raises(Refused, match="message-security-label"):
-            delivered(make(extensions=(label(Criticality.DELIVERY, encoding),)), site=site)
+            delivered(make(extensions=(label(Criticality.DELIVERY, encoding),)), context=context)
 
 
 @pytest.mark.parametrize(
@@ -81,24 +81,24 @@ def test_towards_mail_a_label_is_carried_or_listed_or_refused(make):
     ],
 )
 def test_a_field_becomes_a_critical_label_and_comes_back_as_it_was(value):
-    found = sent(f"SIO-Label: {value}", site=ON)
+    found = sent(f"SIO-Label: {value}", context=ON)
     assert label_extensions(found.extensions) == (CRITICAL,)
-    assert values(header_of(found, site=ON), "SIO-Label") == [value]
+    assert values(header_of(found, context=ON), "SIO-Label") == [value]
 
 
 def test_a_long_label_with_categories_keeps_its_bytes():
     category = tlv(0x30, b"\x80\x01\x2a", tlv(0xA1, strings("x" * 900)))
     encoding = tlv(0x31, b"\x02\x01\x04", strings('EYES "ONLY"\r\n'), tlv(0x31, category))
-    header = header_of(message(extensions=(label(0, encoding),)), site=ON)
+    header = header_of(message(extensions=(label(0, encoding),)), context=ON)
     read = email.message_from_bytes(header.to_bytes())
     assert base64.b64decode(read.get_param("label", header="SIO-Label")) == encoding
     assert read.get_param("marking", header="SIO-Label") == "SECRET EYES 'ONLY' (with categories)"
-    assert label_extensions(sent(header.to_bytes(), site=ON).extensions)[0].value == encoding
+    assert label_extensions(sent(header.to_bytes(), context=ON).extensions)[0].value == encoding
 
 
 def test_the_field_list_cannot_contradict_a_label():
     lower = 'SIO-Label: type=":x411"; label="MQYGASkCAQE="'
-    assert values(header_of(message(content([lower]), extensions=(label(),)), site=ON), "SIO-Label") == [
+    assert values(header_of(message(content([lower]), extensions=(label(),)), context=ON), "SIO-Label") == [
         SIO_LABEL
     ]
     joe = name("Joe.Bloggs@x88.example")
@@ -107,7 +107,9 @@ def test_the_field_list_cannot_contradict_a_label():
     )
     inner = ipm_of(message(content([lower, f"{DISCARDED}: (1)(2)"])))
     outer = message(content(body=(ForwardedMessage(inner, None, envelope),)))
-    on, off = (email.message_from_bytes(delivered(outer, site=s).content).get_payload(0) for s in (ON, SITE))
+    on, off = (
+        email.message_from_bytes(delivered(outer, context=s).content).get_payload(0) for s in (ON, CONTEXT)
+    )
     assert on.get_all("SIO-Label") == [SIO_LABEL]
     assert off.get_all(DISCARDED) == ["message-security-label (20)"]
 
@@ -124,14 +126,14 @@ def test_the_field_list_cannot_contradict_a_label():
 )
 def test_a_label_that_the_envelope_cannot_hold_is_refused(lines):
     with pytest.raises(Refused, match="SIO-Label"):
-        sent(lines, site=ON)
+        sent(lines, context=ON)
 
 
-@pytest.mark.parametrize(("site", "line"), [(SITE, LINE), (ON, 'SIO-Label: marking="PRIVATE"')])
-def test_a_field_that_is_not_mapped_travels_as_text(site, line):
-    found = sent(line, site=site)
+@pytest.mark.parametrize(("context", "line"), [(CONTEXT, LINE), (ON, 'SIO-Label: marking="PRIVATE"')])
+def test_a_field_that_is_not_mapped_travels_as_text(context, line):
+    found = sent(line, context=context)
     assert (label_extensions(found.extensions), field_list(found)) == ((), (line,))
-    assert line.encode() in ipm_of(sent(line, OF_1984, site)).body[0].data
+    assert line.encode() in ipm_of(sent(line, OF_1984, context)).body[0].data
 
 
 def test_a_label_cannot_go_to_1984():
@@ -143,8 +145,10 @@ def test_a_label_cannot_go_to_1984():
 
 def test_a_dsn_and_an_mdn_keep_their_label():
     assert label_extensions(from_dsn(ON)[0].extensions) == (CRITICAL,)
-    assert LINE.encode() in from_dsn(SITE, OF_1984)[1].content
-    header, _, body = delivered(notification(extensions=(label(),)), site=ON).content.partition(b"\r\n\r\n")
-    ipn = sent(header, site=ON, sender="", body=body)
+    assert LINE.encode() in from_dsn(CONTEXT, OF_1984)[1].content
+    header, _, body = delivered(notification(extensions=(label(),)), context=ON).content.partition(
+        b"\r\n\r\n"
+    )
+    ipn = sent(header, context=ON, sender="", body=body)
     assert isinstance(ipm_of(ipn), IPN) and label_extensions(ipn.extensions) == (CRITICAL,)
     assert LINE in field_list(sent(header, sender="", body=body))

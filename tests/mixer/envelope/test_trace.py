@@ -4,8 +4,8 @@ import pytest
 from msgspec.structs import replace
 
 from tests.support.mixer import (
+    CONTEXT,
     NOW,
-    SITE,
     X88,
     content,
     delivered,
@@ -136,7 +136,7 @@ def test_the_date_is_the_first_time_that_can_be_read():
 
 def test_x400_trace_survives_a_trip_through_mail():
     original = message(trace=(Trace(X88, NOW - timedelta(hours=1)),))
-    (again,) = to_x400(delivered(original), SITE, Profile(), NOW).apdus
+    (again,) = to_x400(delivered(original), CONTEXT, Profile(), NOW).apdus
     assert again.apdu.trace[0] == original.trace[0]
 
 
@@ -145,9 +145,9 @@ def test_the_sixth_conversion_is_a_loop(standard):
     profile = Profile(standard=standard)
     mail = delivered(message())
     for _ in range(5):
-        mail = delivered(to_x400(mail, SITE, profile, NOW).apdus[0].apdu)
+        mail = delivered(to_x400(mail, CONTEXT, profile, NOW).apdus[0].apdu)
     with pytest.raises(Refused) as caught:
-        to_x400(mail, SITE, profile, NOW)
+        to_x400(mail, CONTEXT, profile, NOW)
     assert (caught.value.failure.status, caught.value.failure.diagnostic) == (
         "5.4.6",
         Diagnostic.LOOP_DETECTED,

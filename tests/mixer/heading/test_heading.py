@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from tests.support.mixer import (
+    CONTEXT,
     NOW,
-    SITE,
     content,
     delivered,
     field_list,
@@ -152,7 +152,7 @@ def test_line_ends_do_not_change_the_heading(end):
     saved = replace(
         mail(""), content=end.join([b"Subject: a", b" b", b"Message-ID: <1@a>", b"", b"text", b""])
     )
-    ipm = ipm_of(to_x400(saved, SITE, Profile(), NOW).apdus[0].apdu)
+    ipm = ipm_of(to_x400(saved, CONTEXT, Profile(), NOW).apdus[0].apdu)
     assert (ipm.heading.subject, ipm.heading.this_ipm.local) == ("a b", "1(a)a")
     assert ipm.body[0].data.rstrip() == b"text"
 
@@ -379,7 +379,7 @@ ASKING = "From: alice@smtp.example\nTo: Joe.Bloggs@x88.example\nDisposition-Noti
         ("Alice <ALICE@smtp.example>", {}, Notifications.RECEIPT | Notifications.NON_RECEIPT),
         ("other@smtp.example", {}, 0),
         ("alice@smtp.example", {"sender": ""}, 0),
-        ("alice@smtp.example", {"site": replace(SITE, read_receipts=False)}, 0),
+        ("alice@smtp.example", {"context": replace(CONTEXT, read_receipts=False)}, 0),
     ],
 )
 def test_a_read_receipt_becomes_a_notification_request(address, options, asked):
@@ -389,15 +389,15 @@ def test_a_read_receipt_becomes_a_notification_request(address, options, asked):
 
 
 def test_a_notification_request_becomes_a_read_receipt_for_those_who_are_asked():
-    def request(asked, site=SITE):
+    def request(asked, context=CONTEXT):
         to = tuple(
             RecipientSpecifier(ORDescriptor(name(address)), Notifications(3 if address == asked else 0))
             for address in ("bob@smtp.example", "cy@smtp.example")
         )
-        return header_of(message(content(primary_recipients=to)), site=site).value(
+        return header_of(message(content(primary_recipients=to)), context=context).value(
             "Disposition-Notification-To"
         )
 
     assert request("bob@smtp.example") == "Joe.Bloggs@x88.example"
     assert request("cy@smtp.example") is None
-    assert request("bob@smtp.example", replace(SITE, read_receipts=False)) is None
+    assert request("bob@smtp.example", replace(CONTEXT, read_receipts=False)) is None

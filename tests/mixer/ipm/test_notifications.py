@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from tests.support.mixer import NOW, SITE, delivered, ipm_of, message, name, sent
+from tests.support.mixer import CONTEXT, NOW, delivered, ipm_of, message, name, sent
 from x400milter.base.profile import DEFAULT_PROFILE
 from x400milter.mixer.to_mail import to_mail
 from x400milter.x400.p1.envelope import Message, RecipientFlags
@@ -38,7 +38,7 @@ def sent_again(mail, **options):
 
 
 def test_the_failure_of_mail_with_a_null_sender_is_told_to_nobody():
-    result = to_mail(report_on(sent("Subject: x", sender="")), SITE, DEFAULT_PROFILE, NOW)
+    result = to_mail(report_on(sent("Subject: x", sender="")), CONTEXT, DEFAULT_PROFILE, NOW)
     assert (result.mail, result.positions) == (None, (0,))
 
 
@@ -58,5 +58,5 @@ def test_a_receipt_goes_to_mail_and_back_and_asks_for_no_report():
 
 
 def test_without_read_receipts_a_notification_is_ordinary_mail():
-    mail = delivered(message(encode_content(RECEIPT)), site=replace(SITE, read_receipts=False))
+    mail = delivered(message(encode_content(RECEIPT)), context=replace(CONTEXT, read_receipts=False))
     assert mail.envelope.sender == "Joe.Bloggs@x88.example"

@@ -1,7 +1,7 @@
 import pytest
 from msgspec.structs import replace
 
-from tests.support.reports import SITE, apdus_for, assert_dissected, mail_for
+from tests.support.reports import CONTEXT, apdus_for, assert_dissected, mail_for
 from tests.support.x400_values import IPNS, SMALL_MESSAGE
 from x400milter.mail.dates import parse_date
 from x400milter.x400.common import BuiltInType, EncodedTypes, ORName
@@ -13,7 +13,7 @@ from x400milter.x400.p2.ipn import IPN, DiscardReason, NonReceipt, NonReceiptRea
 READ_AT = parse_date("Mon, 2 Mar 2026 10:00:00 +0100")
 MANUAL = "manual-action/MDN-sent-manually"
 AUTOMATIC = "automatic-action/MDN-sent-automatically"
-WITHOUT_MDNS = replace(SITE, read_receipts=False)
+WITHOUT_MDNS = replace(CONTEXT, read_receipts=False)
 
 
 def mdn(disposition, fields="Original-Message-ID: <order@a.example>\n"):
@@ -27,7 +27,7 @@ def mdn(disposition, fields="Original-Message-ID: <order@a.example>\n"):
 
 def content_of(mail, **options):
     (message,) = apdus_for(mail, **options)
-    return decode_content(message.content, SITE.limits)
+    return decode_content(message.content, CONTEXT.limits)
 
 
 def delivered(ipn, **options):
@@ -74,16 +74,16 @@ def test_a_disposition_is_read_in_any_spelling():
         (mdn(f"{MANUAL}; displayed", ""), {}),
         (mdn(f"{AUTOMATIC}; processed", "Original-Message-ID: <a@b>\nReceived-Content-MIC: x, sha1\n"), {}),
         (mdn(f"{MANUAL}; deleted"), {"standard": "1984"}),
-        (mdn(f"{MANUAL}; displayed"), {"site": WITHOUT_MDNS}),
+        (mdn(f"{MANUAL}; displayed"), {"context": WITHOUT_MDNS}),
     ],
 )
 def test_what_an_ipn_cannot_say_travels_as_an_ipm(mail, options):
     assert isinstance(content_of(mail, **options), IPM)
 
 
-@pytest.mark.parametrize("options", [{"site": WITHOUT_MDNS}, {"standard": "rfc1327"}])
+@pytest.mark.parametrize("options", [{"context": WITHOUT_MDNS}, {"standard": "rfc1327"}])
 def test_the_example_of_section_5_3_5(options):
-    steve = ORDescriptor(ORName(SITE.mapper.to_x400("steve@cs.ucl.AC.UK")), "Steve Kille")
+    steve = ORDescriptor(ORName(CONTEXT.mapper.to_x400("steve@cs.ucl.AC.UK")), "Steve Kille")
     ipn = IPN(
         subject_ipm=IPMIdentifier("1229.614418325(a)UK.AC.NOTT.CS"),
         originator=steve,
@@ -104,9 +104,9 @@ def test_the_example_of_section_5_3_5(options):
     )
 
 
-@pytest.mark.parametrize(("site", "subtype"), [(SITE, "report"), (WITHOUT_MDNS, "mixed")])
-def test_a_returned_ipm_is_enclosed(site, subtype):
-    _, mail = delivered(IPNS[1], site=site)
+@pytest.mark.parametrize(("context", "subtype"), [(CONTEXT, "report"), (WITHOUT_MDNS, "mixed")])
+def test_a_returned_ipm_is_enclosed(context, subtype):
+    _, mail = delivered(IPNS[1], context=context)
     assert mail.get_content_subtype() == subtype
     assert "discarded for the following reason: Expired" in mail.get_payload(0).get_content()
     assert mail.get_payload()[-1].get_payload(0).get_content() == "Hello\r\n"

@@ -4,7 +4,7 @@ import re
 import pytest
 
 from tests.support.environment import shared
-from tests.support.reports import SITE, apdus_for, assert_dissected, mail_for
+from tests.support.reports import CONTEXT, apdus_for, assert_dissected, mail_for
 from tests.support.x400_values import SMALL_MESSAGE
 from x400milter.base.profile import Profile
 from x400milter.mixer.to_mail import to_mail
@@ -80,13 +80,13 @@ def test_a_failure_with_all_that_the_dsn_said():
         "<dsn@b.example>",
         "<first@a.example>",
     )
-    names = [SITE.mapper.to_mail(name.address) for name in (recipient.name, recipient.intended_name)]
+    names = [CONTEXT.mapper.to_mail(name.address) for name in (recipient.name, recipient.intended_name)]
     assert (names, recipient.arrival.hour) == (["gone@b.example", "alias@b.example"], 9)
     assert recipient.supplementary_information == "550 (a(u)b(a)c) (ne)"
     assert {"Status: 5.1.1", "Remote-MTA: x"} < set(DSN_FIELD_LIST.get(recipient.extensions))
     assert "Reporting-MTA: dns; mx.b.example" in DSN_FIELD_LIST.get(report.content_extensions)
     assert "Subject: Returned mail" in DSN_HEADER_LIST.get(report.content_extensions)
-    text, status, original = decode_content(report.returned_content, SITE.limits).body
+    text, status, original = decode_content(report.returned_content, CONTEXT.limits).body
     assert (bytes(text.data), isinstance(original, ForwardedMessage)) == (b"Sorry.", True)
     assert b"Action: failed" in bytes(status.data)
 
@@ -141,7 +141,7 @@ def test_a_bounce_of_mail_from_x400_names_its_mts_identifier(where):
 
 
 def test_what_we_deliver_carries_its_identifier_both_ways():
-    mail = to_mail(SMALL_MESSAGE, SITE, Profile(), SMALL_MESSAGE.trace[0].arrival).mail
+    mail = to_mail(SMALL_MESSAGE, CONTEXT, Profile(), SMALL_MESSAGE.trace[0].arrival).mail
     by_envid = dsn(FAILED, common=f"Original-Envelope-Id: {mail.envelope.envid}\n")
     by_header = dsn(FAILED, original=re.split("\r\n\r\n", mail.content.decode())[0] + "\n")
     for bounce in (by_envid, by_header):

@@ -2,7 +2,7 @@ import pytest
 from msgspec.structs import replace
 
 from tests.support.environment import shared
-from tests.support.reports import NOW, SITE, mail_for
+from tests.support.reports import CONTEXT, NOW, mail_for
 from tests.support.x400_values import ENVELOPE_EXTENSIONS, REPORT
 from x400milter.base.errors import Refused
 from x400milter.mail.dates import parse_date
@@ -21,7 +21,7 @@ NO_SUCH_USER = "/I=j/S=nosuchuser/OU=dle/O=cambridge/PRMD=DGC/ADMD=GOLD 400/C=GB
 # The second example of RFC 2156 5.3.8.4.
 EXAMPLE = Report(
     identifier=MTSIdentifier(DGC, "DLE/910207154840Z/000"),
-    destination=ORName(SITE.mapper.to_x400("S.Kille@cs.ucl.AC.UK")),
+    destination=ORName(CONTEXT.mapper.to_x400("S.Kille@cs.ucl.AC.UK")),
     trace=(Trace(DGC, MADE),),
     subject_identifier=MTSIdentifier(UK_AC, "<1796.665941626@UK.AC.UCL.CS>"),
     subject_trace=(Trace(UK_AC, parse_date("Thu, 7 Feb 1991 15:43:20 +0000")),),
@@ -77,7 +77,7 @@ def test_the_example_in_the_rfc():
 
 
 def test_the_report_that_pp_wrote():
-    _, mail = mail_for(decode_apdu(shared("samples/x400/pp-delivery-report.p1").read_bytes(), SITE.limits))
+    _, mail = mail_for(decode_apdu(shared("samples/x400/pp-delivery-report.p1").read_bytes(), CONTEXT.limits))
     assert mail["Subject"].startswith("Delivery-Report (success) for ")
     recipient = mail.get_payload(1).get_payload(1)
     assert (recipient["Action"], recipient["Status"]) == ("delivered", "2.0.0")

@@ -21,7 +21,7 @@ from x400milter.config.mapping import DNS_PORT, MappingSection
 from x400milter.config.values import HostPort
 from x400milter.directory.cache import Cache
 from x400milter.directory.mapping import px
-from x400milter.mixer.address.rule import Rule
+from x400milter.mixer.address.rule import MappingRule
 from x400milter.x400.address.model import Levels
 
 _RESOLV_CONF = "/etc/resolv.conf"
@@ -81,16 +81,16 @@ class DnsMappings:
         for server in section.dns:
             self._servers += [server.address] if server.address else _system_servers(section)
 
-    def by_domain(self, domain: str, *, gateway: bool) -> Rule | None:
-        def covers(rule: Rule) -> bool:
+    def by_domain(self, domain: str, *, gateway: bool) -> MappingRule | None:
+        def covers(rule: MappingRule) -> bool:
             return f".{domain}".endswith(f".{rule.domain.lower()}")
 
         if domain.startswith("["):  # an address literal
             return None
         return self._find(_questions(domain.split("."), 1), covers, by_domain=True, gateway=gateway)
 
-    def by_levels(self, levels: Levels, *, gateway: bool) -> Rule | None:
-        def covers(rule: Rule) -> bool:
+    def by_levels(self, levels: Levels, *, gateway: bool) -> MappingRule | None:
+        def covers(rule: MappingRule) -> bool:
             return levels[: rule.depth] == rule.levels
 
         omitted = sum(1 for _ in takewhile(lambda level: level is None, reversed(levels)))
@@ -100,11 +100,11 @@ class DnsMappings:
     def _find(
         self,
         questions: Iterable[tuple[str, ...]],
-        covers: Callable[[Rule], bool],
+        covers: Callable[[MappingRule], bool],
         *,
         by_domain: bool,
         gateway: bool,
-    ) -> Rule | None:
+    ) -> MappingRule | None:
         """The nearest record settles it: a name has an equivalence or a gateway, not both (section 4.4)."""
         zone_labels = 0
         for name in questions:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from x400milter.base.errors import AddressError, Error, Unavailable
 from x400milter.directory.routes.entries import Records, below, put
-from x400milter.mixer.address.rule import Rule, hierarchy
+from x400milter.mixer.address.rule import MappingRule, hierarchy
 from x400milter.mixer.address.tables import TableName, Tables, parse_rule
 from x400milter.routing.entry import BadEntry, Entry
 from x400milter.routing.names import (
@@ -59,13 +59,13 @@ def _table_form(path: Name) -> str:
     return ".".join(parts)
 
 
-def _domain_rule(table: TableName, domain: str, value: str) -> Rule:
+def _domain_rule(table: TableName, domain: str, value: str) -> MappingRule:
     if table == "domain_to_or":
         return parse_rule(table, domain, _table_form(parse_name(value)))
     address = ORAddress.from_text(value)
     if address.country is None:
         raise AddressError("the address of a gateway needs a country")
-    return Rule(domain, address, 0)
+    return MappingRule(domain, address, 0)
 
 
 class LdapMappings:
@@ -74,26 +74,31 @@ class LdapMappings:
     def __init__(self, source: Source) -> None:
         self._source = source
 
-    def by_domain(self, domain: str, *, gateway: bool) -> Rule | None:
+    def by_domain(self, domain: str, *, gateway: bool) -> MappingRule | None:
         table: TableName = "domain_to_gateway" if gateway else "domain_to_or"
 
-        def rule(depth: int, value: str) -> Rule:
+        def rule(depth: int, value: str) -> MappingRule:
             return _domain_rule(table, ".".join(domain.split(".")[-depth:]), value)
 
         return self._best(_TO_X400, _domain_path(domain), table, "domain_to_gateway", rule)
 
-    def by_levels(self, levels: Levels, *, gateway: bool) -> Rule | None:
+    def by_levels(self, levels: Levels, *, gateway: bool) -> MappingRule | None:
         table: TableName = "or_to_gateway" if gateway else "or_to_domain"
         path = _levels_path(levels)
 
-        def rule(depth: int, value: str) -> Rule:
+        def rule(depth: int, value: str) -> MappingRule:
             return parse_rule(table, value, _table_form(path[:depth]))
 
         return self._best(_TO_MAIL, path, table, "or_to_gateway", rule)
 
     def _best(
-        self, tree: str, path: Name, table: TableName, gateways: TableName, rule: Callable[[int, str], Rule]
-    ) -> Rule | None:
+        self,
+        tree: str,
+        path: Name,
+        table: TableName,
+        gateways: TableName,
+        rule: Callable[[int, str], MappingRule],
+    ) -> MappingRule | None:
         try:
             roots = [folded(below(one, tree)) for one in self._source.own.name_list("mcgamTables")]
             matches = [match for root in roots if (match := self._match(root, folded(path), table, gateways))]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from x400milter.base.errors import AddressError
-from x400milter.mixer.address.rule import Rule, from_hierarchy, hierarchy
+from x400milter.mixer.address.rule import MappingRule, from_hierarchy, hierarchy
 from x400milter.mixer.address.tables import TableName, parse_rule
 from x400milter.x400.address.rules import LEVEL_KEYS
 
@@ -49,7 +49,7 @@ def owner_labels(levels: Sequence[str | None]) -> list[str]:
     return [*lower, "X42D", country[2:] or "b"]
 
 
-def read_record(domain: str, x400_labels: Sequence[str], *, by_domain: bool) -> tuple[bool, Rule]:
+def read_record(domain: str, x400_labels: Sequence[str], *, by_domain: bool) -> tuple[bool, MappingRule]:
     """Whether a record names a gateway (section 4.4), and its rule. Raises AddressError."""
     gateway = bool(x400_labels) and x400_labels[-1].upper() == "G"
     tables: tuple[TableName, TableName] = (
@@ -59,7 +59,7 @@ def read_record(domain: str, x400_labels: Sequence[str], *, by_domain: bool) -> 
     return gateway, parse_rule(tables[gateway], domain, ".".join(map(from_label, labels)))
 
 
-def write_record(table: TableName, rule: Rule) -> tuple[str, str]:
+def write_record(table: TableName, rule: MappingRule) -> tuple[str, str]:
     """The owner, and the rest of the line. Raises AddressError for a rule that DNS cannot hold."""
     levels = hierarchy(rule.address)
     if table == "domain_to_gateway":

@@ -11,8 +11,8 @@ from x400milter.mixer.address.dda import from_bang_path, unwrap, well_formed, wr
 from x400milter.mixer.address.local_part import read_local_part, write_local_part
 from x400milter.mixer.address.rule import (
     MAX_DOMAIN,
+    MappingRule,
     Mappings,
-    Rule,
     from_hierarchy,
     hierarchy,
     is_label,
@@ -130,14 +130,14 @@ class AddressMapper:
         """The levels that a domain stands for, or else the gateway's own address."""
         return self._base(domain, "sender") if domain.isascii() else self.gateway_address
 
-    def _by_domain(self, domain: str, *, gateway: bool) -> Rule | None:
+    def _by_domain(self, domain: str, *, gateway: bool) -> MappingRule | None:
         if len(domain) <= MAX_DOMAIN:
             for source in self._sources:
                 if rule := source.by_domain(domain.lower(), gateway=gateway):
                     return rule
         return None
 
-    def _by_levels(self, levels: Levels, *, gateway: bool) -> Rule | None:
+    def _by_levels(self, levels: Levels, *, gateway: bool) -> MappingRule | None:
         if levels[0] is None:
             return None
         for source in self._sources:
@@ -210,7 +210,7 @@ class AddressMapper:
         rule = None if role == "sender" else self._by_domain(domain, gateway=True)
         return rule.address if rule else self.gateway_address
 
-    def _split(self, address: ORAddress, rule: Rule) -> tuple[str, ORAddress]:
+    def _split(self, address: ORAddress, rule: MappingRule) -> tuple[str, ORAddress]:
         """Steps 4 and 5 of mapping B: the domain, and the attributes left for the local part."""
         values = hierarchy(address)[: _plain_depth(address)]
         domain, depth = rule.domain, rule.depth

@@ -13,7 +13,7 @@ MAX_DOMAIN = 253
 _LABEL = re.compile(r"[A-Za-z0-9](?:[A-Za-z0-9-]{0,61}[A-Za-z0-9])?")
 
 
-class Rule(Struct, frozen=True):
+class MappingRule(Struct, frozen=True):
     """An equivalence (an MCGAM), or the choice of a preferred gateway."""
 
     domain: str
@@ -32,10 +32,10 @@ class Mappings(Protocol):
     With `gateway` it searches the preferred gateways and not the equivalences.
     """
 
-    def by_domain(self, domain: str, *, gateway: bool) -> Rule | None:
+    def by_domain(self, domain: str, *, gateway: bool) -> MappingRule | None:
         """`domain` is ASCII in lower case."""
 
-    def by_levels(self, levels: Levels, *, gateway: bool) -> Rule | None:
+    def by_levels(self, levels: Levels, *, gateway: bool) -> MappingRule | None:
         """`levels` comes from `search_levels`."""
 
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 from x400milter.base.errors import AddressError
 from x400milter.mail.address import ascii_domain
-from x400milter.mixer.address.rule import MAX_DOMAIN, Rule, from_hierarchy, is_label
+from x400milter.mixer.address.rule import MAX_DOMAIN, MappingRule, from_hierarchy, is_label
 from x400milter.x400.address.model import Levels
 from x400milter.x400.address.parser import from_pairs
 from x400milter.x400.address.rules import LEVEL_KEYS, MAX_DDAS, bounds_fault
@@ -50,7 +50,7 @@ def _levels(parts: list[tuple[str, str]]) -> list[str | None]:
     return values
 
 
-def parse_rule(table: TableName, domain: str, or_part: str) -> Rule:
+def parse_rule(table: TableName, domain: str, or_part: str) -> MappingRule:
     """A rule from its two sides as Appendix F writes them. Raises AddressError."""
     if "$" in domain:
         first = "domain" if table.startswith("domain") else "O/R address"
@@ -60,14 +60,14 @@ def parse_rule(table: TableName, domain: str, or_part: str) -> Rule:
         raise AddressError(f"{domain!r} is not a domain of letters, digits and hyphens")
     parts = _parts(or_part)
     if table == "domain_to_gateway":
-        rule = Rule(domain, from_pairs([part for part in parts if part[1] != _OMITTED]), 0)
+        rule = MappingRule(domain, from_pairs([part for part in parts if part[1] != _OMITTED]), 0)
         if rule.address.country is None or rule.address.admd is None:
             raise AddressError("the address of a gateway needs C and ADMD")
         if len(rule.address.ddas) >= MAX_DDAS:
             raise AddressError("the address of a gateway must leave room for the RFC-822 attribute")
     else:
         values = _levels(parts)
-        rule = Rule(domain, from_hierarchy(values), len(values))
+        rule = MappingRule(domain, from_hierarchy(values), len(values))
     # What we only recognise may be too long, as some real addresses are. What we write may not.
     if table.startswith("domain") and (fault := bounds_fault(rule.address)):
         raise AddressError(fault)
@@ -94,7 +94,7 @@ class Tables:
 
     def __init__(self) -> None:
         # A key may not be both an equivalence and a gateway's (Appendix F 7, 8), so they share a dict.
-        self._rules: dict[str | Levels, tuple[TableName, Rule]] = {}
+        self._rules: dict[str | Levels, tuple[TableName, MappingRule]] = {}
 
     def read(self, table: TableName, text: str, file_name: str) -> list[str]:
         """Adds the good lines of a table, and returns a problem for each of the others."""
@@ -108,7 +108,7 @@ class Tables:
                     problems.append(f"{file_name}:{number}: {error}")
         return problems
 
-    def _add(self, table: TableName, rule: Rule) -> None:
+    def _add(self, table: TableName, rule: MappingRule) -> None:
         by_domain = table.startswith("domain")
         other_table, other = self._rules.setdefault(
             rule.domain.lower() if by_domain else rule.levels, (table, rule)
@@ -125,11 +125,11 @@ class Tables:
         ):
             raise AddressError(f"{key} is already mapped to {value}")
 
-    def rules(self) -> Iterator[tuple[TableName, Rule]]:
+    def rules(self) -> Iterator[tuple[TableName, MappingRule]]:
         """Every rule, in the order of reading."""
         return iter(self._rules.values())
 
-    def by_domain(self, domain: str, *, gateway: bool) -> Rule | None:
+    def by_domain(self, domain: str, *, gateway: bool) -> MappingRule | None:
         table = "domain_to_gateway" if gateway else "domain_to_or"
         while domain:
             found = self._rules.get(domain)
@@ -138,7 +138,7 @@ class Tables:
             domain = domain.partition(".")[2]
         return None
 
-    def by_levels(self, levels: Levels, *, gateway: bool) -> Rule | None:
+    def by_levels(self, levels: Levels, *, gateway: bool) -> MappingRule | None:
         table = "or_to_gateway" if gateway else "or_to_domain"
         for depth in range(min(len(levels), len(LEVEL_KEYS)), 0, -1):
             found = self._rules.get(levels[:depth])

@@ -22,7 +22,7 @@ from x400milter.x400.p2.ipm import BodyPart
 _ALWAYS_EXACT = frozenset({*SECURITY_MULTIPARTS, "message/external-body", "message/partial"})
 
 
-class Mapped(Struct, frozen=True):
+class MappedPart(Struct, frozen=True):
     part: BodyPart
     left_over: tuple[Field, ...] = ()  # fields for which the part has no place
     copy: BodyPart | None = None  # the same for people to read, which goes first
@@ -42,14 +42,14 @@ class Chooser(Struct, frozen=True):
         """A 1984 system has no body part 15, and the old gateways map none."""
         return self.profile.standard == "1988"
 
-    def choose(self, entity: Entity, wish: Wish | None) -> Mapped:
+    def choose(self, entity: Entity, wish: Wish | None) -> MappedPart:
         if entity.media_type in _ALWAYS_EXACT:
             return self._exactly(entity)
         if entity.media_type.startswith("multipart/"):
             # It has no parts, so its text is all that there is to read.
             entity = replace(entity, media_type="text/plain", parameters={})
         elif _has_private_encoding(entity) and (part := harpoon.encapsulate_exactly(entity)):
-            return Mapped(part)
+            return MappedPart(part)
         leaf = read_leaf(entity)
         if wish and (self.extended_parts or wish.carrier in ("bp14", "ia5")):
             return self._as_wished(leaf, wish)
@@ -66,7 +66,7 @@ class Chooser(Struct, frozen=True):
         wants_copy = self._can_carry_octets and not self.prohibitions.conversion
         return replace(self._encapsulated(leaf), copy=readable_copy.make(leaf) if wants_copy else None)
 
-    def _instead_of_encapsulating(self, leaf: Leaf) -> Mapped:
+    def _instead_of_encapsulating(self, leaf: Leaf) -> MappedPart:
         """Text is not thrown away for an accent or a dash."""
         copy = readable_copy.make(leaf, alone=True)
         if (
@@ -74,11 +74,11 @@ class Chooser(Struct, frozen=True):
             and leaf.media_type == text.PLAIN
             and (copy or text.to_x400(leaf, general_text=True, recode=True, most_pages=self.limits.parts))
         ):
-            return Mapped(harpoon.encapsulate(leaf))  # as RFC 1496 maps GeneralText
+            return MappedPart(harpoon.encapsulate(leaf))  # as RFC 1496 maps GeneralText
         marker = marker_for(leaf.media_type, self.profile, self.prohibitions)
-        return Mapped(copy or IA5Text(marker))
+        return MappedPart(copy or IA5Text(marker))
 
-    def _equivalent(self, leaf: Leaf) -> Mapped | None:
+    def _equivalent(self, leaf: Leaf) -> MappedPart | None:
         media_type = leaf.media_type
         part: BodyPart | None = None
         if media_type == text.PLAIN and not is_attachment(leaf.header):
@@ -95,9 +95,9 @@ class Chooser(Struct, frozen=True):
             return None
         if not self.extended_parts and any(map(is_extended, walk([part]))):
             return None
-        return Mapped(part, _beside_the_type(leaf))
+        return MappedPart(part, _beside_the_type(leaf))
 
-    def _text(self, leaf: Leaf, recode: bool) -> Mapped | None:
+    def _text(self, leaf: Leaf, recode: bool) -> MappedPart | None:
         part = text.to_x400(
             leaf, general_text=self.extended_parts, recode=recode, most_pages=self.limits.parts
         )
@@ -105,16 +105,16 @@ class Chooser(Struct, frozen=True):
             return None
         parameters = text.lost_parameters(leaf, part)
         own = (content_type(text.PLAIN, parameters),) if parameters else ()
-        return Mapped(part, (*own, *leaf.header.without(CONTENT_TYPE)))
+        return MappedPart(part, (*own, *leaf.header.without(CONTENT_TYPE)))
 
-    def _attached(self, entity: Entity, leaf: Leaf) -> Mapped:
+    def _attached(self, entity: Entity, leaf: Leaf) -> MappedPart:
         carrier = self.profile.attachments
         # Body part 14 loses the type, unless the type says nothing.
         loses = self.prohibitions.forbid_loss and leaf.media_type != OCTET_STREAM
         if carrier == "bp14" and not loses:
-            return Mapped(BilaterallyDefined(leaf.data), _beside_the_type(leaf))
+            return MappedPart(BilaterallyDefined(leaf.data), _beside_the_type(leaf))
         if carrier == "bp15" and self.extended_parts and leaf.media_type in bp15.OWN_PARTS:
-            return Mapped(
+            return MappedPart(
                 bp15.octets_to_x400(bp15.OWN_PARTS[leaf.media_type], leaf.data), _beside_the_type(leaf)
             )
         if leaf.media_type.startswith("message/") and not self._can_carry_octets:
@@ -125,40 +125,42 @@ class Chooser(Struct, frozen=True):
     def _can_carry_octets(self) -> bool:
         return self.extended_parts and self.profile.attachments in ("ftbp", "bp15")
 
-    def _encapsulated(self, leaf: Leaf) -> Mapped:
+    def _encapsulated(self, leaf: Leaf) -> MappedPart:
         if not self._can_carry_octets:
-            return Mapped(harpoon.encapsulate(leaf))
-        return Mapped(ftbp.to_x400(leaf) if self.profile.attachments == "ftbp" else bp15.encapsulate(leaf))
+            return MappedPart(harpoon.encapsulate(leaf))
+        return MappedPart(
+            ftbp.to_x400(leaf) if self.profile.attachments == "ftbp" else bp15.encapsulate(leaf)
+        )
 
-    def _exactly(self, entity: Entity) -> Mapped:
+    def _exactly(self, entity: Entity) -> MappedPart:
         """HARPOON, or where IA5 cannot hold the bytes and they may not be encoded, body part 15."""
         if part := harpoon.encapsulate_exactly(entity):
-            return Mapped(part)
+            return MappedPart(part)
         if entity.media_type in SECURITY_MULTIPARTS:
             whole = bp15.encapsulate(Leaf(part_header(entity), harpoon.exact_body(entity)))
         else:
             whole = bp15.encapsulate(read_leaf(entity))
         # RFC 1496 3.2 takes any 1988 part to 1984 as application/x400-bp.
-        return Mapped(whole if self.extended_parts else harpoon.encapsulate(x400_bp.to_mail(whole)))
+        return MappedPart(whole if self.extended_parts else harpoon.encapsulate(x400_bp.to_mail(whole)))
 
-    def _as_wished(self, leaf: Leaf, wish: Wish) -> Mapped:
+    def _as_wished(self, leaf: Leaf, wish: Wish) -> MappedPart:
         """A wish overrides the profile's choice and the prohibitions (RFC 2157 chapter 4)."""
         if wish.carrier == "bp14":
-            return Mapped(BilaterallyDefined(leaf.data), _beside_the_type(leaf))
+            return MappedPart(BilaterallyDefined(leaf.data), _beside_the_type(leaf))
         if wish.carrier == "ia5":
-            return Mapped(harpoon.encapsulate(leaf))
+            return MappedPart(harpoon.encapsulate(leaf))
         if wish.carrier == "ftbp":
-            return Mapped(ftbp.to_x400(leaf, wish.oid or oids.FTBP_MIME))
+            return MappedPart(ftbp.to_x400(leaf, wish.oid or oids.FTBP_MIME))
         if wish.oid == oids.FILE_TRANSFER:
-            return Mapped(ftbp.to_x400(leaf))
-        mapped: Mapped | None = None
+            return MappedPart(ftbp.to_x400(leaf))
+        mapped: MappedPart | None = None
         if wish.oid == oids.GENERAL_TEXT:
             mapped = self._text(leaf, recode=True) if leaf.media_type == text.PLAIN else None
         elif wish.oid == oids.ODA:
-            mapped = Mapped(part, _beside_the_type(leaf)) if (part := oda.to_x400(leaf)) else None
+            mapped = MappedPart(part, _beside_the_type(leaf)) if (part := oda.to_x400(leaf)) else None
         elif wish.oid and wish.oid != oids.BP15_MIME and not wish.oid.startswith(oids.X420_PARTS):
-            mapped = Mapped(bp15.octets_to_x400(wish.oid, leaf.data), _beside_the_type(leaf))
-        return mapped or Mapped(bp15.encapsulate(leaf))
+            mapped = MappedPart(bp15.octets_to_x400(wish.oid, leaf.data), _beside_the_type(leaf))
+        return mapped or MappedPart(bp15.encapsulate(leaf))
 
 
 def _has_private_encoding(entity: Entity) -> bool:

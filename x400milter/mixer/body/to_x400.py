@@ -14,7 +14,7 @@ from x400milter.mail.header import Field, Header
 from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity
 from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
 from x400milter.mixer.body import multipart, part_fields, requested_conversion, rfc934
-from x400milter.mixer.body.choice import Chooser, Mapped
+from x400milter.mixer.body.choice import Chooser, MappedPart
 from x400milter.mixer.body.header_part import header_part
 from x400milter.mixer.body.information_types import information_types, is_extended, walk
 from x400milter.mixer.body.leaf import ENCODING_FIELDS, is_content_field, part_header, to_lines
@@ -127,16 +127,16 @@ class BodyToX400:
         self._extended_heading = True
         return X400Body(tuple(parts), tuple(fields), (MULTIPART.make(Multipart(subtype, is_a_message)),))
 
-    def _part(self, entity: Entity) -> Mapped:
+    def _part(self, entity: Entity) -> MappedPart:
         if _is_split(entity):
-            return Mapped(self._nested_multipart(entity))
+            return MappedPart(self._nested_multipart(entity))
         wish = self._wish_for(entity)
         entity = replace(entity, header=entity.header.without(requested_conversion.FIELD))
         if entity.media_type == "message/rfc822" and wish is None:
             return self._message(entity)
         return self._chooser.choose(entity, wish)
 
-    def _message(self, entity: Entity) -> Mapped:
+    def _message(self, entity: Entity) -> MappedPart:
         try:
             part = self._forward(entity.parts[0])
         except (Refused, AddressError):
@@ -144,7 +144,7 @@ class BodyToX400:
                 raise
             return self._chooser.choose(entity, None)
         header = part_header(entity)
-        return Mapped(part, (header if entity.parameters else header.without(CONTENT_TYPE)).fields)
+        return MappedPart(part, (header if entity.parameters else header.without(CONTENT_TYPE)).fields)
 
     def _nested_multipart(self, entity: Entity) -> ForwardedMessage:
         self._multiparts += 1

@@ -11,7 +11,7 @@ from x400milter.mixer.envelope import security_label
 from x400milter.mixer.envelope.criticality import discarded_field
 from x400milter.mixer.envelope.physical_delivery import paper_remarks
 from x400milter.mixer.heading.descriptors import name_to_mailbox
-from x400milter.mixer.heading.rule import Scope
+from x400milter.mixer.heading.rule import HeaderScope
 from x400milter.mixer.heading.simple_fields import Keywords
 from x400milter.x400.common import Extension, ORName, Priority
 from x400milter.x400.p1 import mts_extensions as mts
@@ -44,7 +44,7 @@ _SWITCHES = {
 }
 
 
-def transfer_fields(message: Message, served: Sequence[Recipient], scope: Scope) -> list[Field]:
+def transfer_fields(message: Message, served: Sequence[Recipient], scope: HeaderScope) -> list[Field]:
     """All but trace and Date. `served` are the recipients of the mail."""
     if MessageFlags.DISCLOSE_RECIPIENTS in message.flags:
         shown: Sequence[Recipient] = message.recipients
@@ -62,7 +62,7 @@ def transfer_fields(message: Message, served: Sequence[Recipient], scope: Scope)
     return fields + label + discarded_field(extensions)
 
 
-def delivery_fields(envelope: DeliveryEnvelope, scope: Scope) -> list[Field]:
+def delivery_fields(envelope: DeliveryEnvelope, scope: HeaderScope) -> list[Field]:
     """For the envelope with which a forwarded message was delivered."""
     mailboxes = [_recipient(envelope.this_recipient, envelope.extensions, scope)]
     mailboxes += [name_to_mailbox(name, scope.mapper) for name in envelope.other_recipients]
@@ -77,7 +77,7 @@ def delivery_fields(envelope: DeliveryEnvelope, scope: Scope) -> list[Field]:
 
 
 def _common_fields(
-    envelope: Message | DeliveryEnvelope, recipients: Sequence[str], no_conversion: bool, scope: Scope
+    envelope: Message | DeliveryEnvelope, recipients: Sequence[str], no_conversion: bool, scope: HeaderScope
 ) -> Iterator[Field]:
     mapper, extensions = scope.mapper, envelope.extensions
     yield make_field("X400-Originator", name_to_mailbox(envelope.originator, mapper))
@@ -104,7 +104,7 @@ def _common_fields(
         yield make_field("DL-Expansion-History", value)
 
 
-def _recipient(name: ORName, extensions: tuple[Extension, ...], scope: Scope) -> str:
+def _recipient(name: ORName, extensions: tuple[Extension, ...], scope: HeaderScope) -> str:
     remarks = list(_remarks(extensions, scope.mapper)) if extensions else []
     return name_to_mailbox(name, scope.mapper, remarks)
 
@@ -135,7 +135,7 @@ def _methods(extensions: tuple[Extension, ...]) -> str:
     return " ".join(notation.format_labelled(code, _DELIVERY_METHODS.get(code, "")) for code in methods)
 
 
-def _old_recipient_fields(extensions: tuple[Extension, ...], scope: Scope) -> Iterator[Field]:
+def _old_recipient_fields(extensions: tuple[Extension, ...], scope: HeaderScope) -> Iterator[Field]:
     """Section 5.3.6 of RFC 1148 and of RFC 1327."""
     if methods := _methods(extensions):
         yield make_field("Requested-Delivery-Method", methods)

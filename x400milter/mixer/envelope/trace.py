@@ -29,7 +29,7 @@ _MOST_HOPS = 500  # X.411 allows 512, and the message has yet to travel
 _FOLLOWING = {"rfc1148": "RFC 1148", "rfc1327": "RFC 1327"}
 
 
-class Route(Struct, frozen=True):
+class TraceHistory(Struct, frozen=True):
     """Where a message has been, oldest first."""
 
     external: tuple[Trace, ...]
@@ -50,9 +50,9 @@ def is_trace(field: Field) -> bool:
     return parse(field.value) is not None
 
 
-def to_route(
+def to_trace_history(
     fields: Sequence[Field], origin: Trace, types: EncodedTypes, context: MixerContext, now: datetime
-) -> tuple[Route, list[Field]]:
+) -> tuple[TraceHistory, list[Field]]:
     """The route of a mail with our conversion at its end, and the trace fields that could not be read.
 
     `origin` stands for the Date field. It is left out if the mail has been in X.400 before.
@@ -77,7 +77,7 @@ def to_route(
     for hop in hops:
         if not external or not hop.mta or hop.converted_types or hop.domain.key != external[-1].domain.key:
             external.append(_without_mta(hop))
-    return Route(tuple(external), tuple(hop for hop in hops if hop.mta)), unread[::-1]
+    return TraceHistory(tuple(external), tuple(hop for hop in hops if hop.mta)), unread[::-1]
 
 
 def _hop(field: Field, context: MixerContext) -> Trace | None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from x400milter.mail.header import Field, make_field
-from x400milter.mixer.heading.rule import Fields, Mapped, Rule, Scope, named
+from x400milter.mixer.heading.rule import Fields, HeaderScope, HeadingRule, MappedFields, named
 from x400milter.mixer.identifiers import (
     in_ascii,
     split_references,
@@ -36,56 +36,58 @@ def msg_id_of(field: Field) -> str:
     return msg_ids[0] if msg_ids else field.value
 
 
-class ThisMessage(Rule):
+class ThisMessage(HeadingRule):
     names = ("Message-ID",)
 
-    def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
+    def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         first = fields[:1]
         identifier = to_ipm_identifier(msg_id_of(fields[0]))
         if identifier == IPMIdentifier(""):
-            return Mapped(as_text=fields)
+            return MappedFields(as_text=fields)
         originals = () if _same(first, [to_msg_id(identifier)]) else _in_ascii(first)
-        return Mapped({"this_ipm": identifier}, originals=originals, as_text=fields[1:])
+        return MappedFields({"this_ipm": identifier}, originals=originals, as_text=fields[1:])
 
-    def to_mail(self, heading: Heading, scope: Scope) -> list[Field]:
+    def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]:
         # An empty identifier would make all such messages duplicates of one another.
         if heading.this_ipm == IPMIdentifier(""):
             return []
         return [make_field("Message-ID", to_msg_id(heading.this_ipm))]
 
 
-class Thread(Rule):
+class Thread(HeadingRule):
     names = ("In-Reply-To", "References")
 
-    def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
+    def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         reply_fields, related_fields = named(fields, "In-Reply-To"), named(fields, "References")
         replied, related = _identifiers(reply_fields), _identifiers(related_fields)
         if len(replied) > 1:
-            return Mapped({"related": tuple(dict.fromkeys(related + replied))}, originals=_in_ascii(fields))
+            return MappedFields(
+                {"related": tuple(dict.fromkeys(related + replied))}, originals=_in_ascii(fields)
+            )
         exact = _same(reply_fields, map(to_reference, replied)) and _same(
             related_fields, map(to_reference, related)
         )
-        return Mapped(
+        return MappedFields(
             {"replied_to": replied[0] if replied else None, "related": related},
             originals=() if exact else _in_ascii(fields),
         )
 
-    def to_mail(self, heading: Heading, scope: Scope) -> list[Field]:
+    def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]:
         fields = [make_field("In-Reply-To", to_reference(heading.replied_to))] if heading.replied_to else []
         if heading.related:
             fields.append(make_field("References", " ".join(map(to_reference, heading.related))))
         return fields
 
 
-class Superseded(Rule):
+class Superseded(HeadingRule):
     names = ("Supersedes", "Obsoletes")
 
-    def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
+    def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         obsoleted = _identifiers(fields)
         originals = () if _same(fields, map(to_msg_id, obsoleted)) else _in_ascii(fields)
-        return Mapped({"obsoleted": obsoleted}, originals=originals)
+        return MappedFields({"obsoleted": obsoleted}, originals=originals)
 
-    def to_mail(self, heading: Heading, scope: Scope) -> list[Field]:
+    def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]:
         name, between = ("Obsoletes", ", ") if scope.old_gateway else ("Supersedes", " ")
         return (
             [make_field(name, between.join(map(to_msg_id, heading.obsoleted)))] if heading.obsoleted else []

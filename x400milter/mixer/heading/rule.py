@@ -16,7 +16,7 @@ from x400milter.x400.p2.heading import Heading
 Fields = Sequence[Field]
 
 
-class Scope(Struct, frozen=True):
+class HeaderScope(Struct, frozen=True):
     mapper: AddressMapper
     profile: Profile
     security_labels: bool = False
@@ -30,24 +30,24 @@ class Scope(Struct, frozen=True):
         return self.profile.old_gateway
 
 
-class Mapped(Struct, frozen=True):
+class MappedFields(Struct, frozen=True):
     values: Mapping[str, object] = {}  # by the name of the Heading's member
     extensions: tuple[Extension, ...] = ()
     originals: Fields = ()  # in ASCII: fields that the values hold only in part
     as_text: Fields = ()  # fields that have no mapping (RFC 2156 5.1.3, "Other Fields")
 
 
-class Rule(ABC):
+class HeadingRule(ABC):
     names: tuple[str, ...]  # of its fields
     kinds: tuple[ExtensionKind[Any], ...] = ()  # of the heading extensions that it maps
     renames_originals = True  # false where the RFC carries them under their own names
 
     @abstractmethod
-    def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
+    def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         """`fields` are all that the header has of `names`, in order, and at least one."""
 
     @abstractmethod
-    def to_mail(self, heading: Heading, scope: Scope) -> list[Field]: ...
+    def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]: ...
 
     def left_out(self, heading: Heading) -> Iterable[str]:
         """The types of any extensions within those of `kinds` that its fields cannot show."""

@@ -8,7 +8,7 @@ from x400milter.mail.header import Field, harmless, make_field, one_line, text_f
 from x400milter.mail.lexer import INNERMOST_COMMENT
 from x400milter.mail.sevenbit import ascii_field
 from x400milter.mail.words import decode_words
-from x400milter.mixer.heading.rule import Fields, Mapped, Rule, Scope
+from x400milter.mixer.heading.rule import Fields, HeaderScope, HeadingRule, MappedFields
 from x400milter.x400.charset import t61
 from x400milter.x400.p2.heading import Heading
 from x400milter.x400.p2.ipm_extensions import AUTO_SUBMITTED, EXTENDED_SUBJECT, INCOMPLETE_COPY, LANGUAGES
@@ -36,20 +36,20 @@ class Keywords(Generic[T]):
         return self._words.get(value)
 
 
-class Subject(Rule):
+class Subject(HeadingRule):
     names = ("Subject",)
     kinds = (EXTENDED_SUBJECT,)
 
-    def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
+    def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         field = fields[0]
         text = field.text.replace("\t", " ")
         subject = t61.fit(one_line(text), _UB_SUBJECT)
         if decode_words(subject) == text:
-            return Mapped({"subject": subject}, as_text=fields[1:])
+            return MappedFields({"subject": subject}, as_text=fields[1:])
         original = field if field.raw.isascii() else text_field(field.name, text)
-        return Mapped({"subject": subject}, originals=[original], as_text=fields[1:])
+        return MappedFields({"subject": subject}, originals=[original], as_text=fields[1:])
 
-    def to_mail(self, heading: Heading, scope: Scope) -> list[Field]:
+    def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]:
         subject = EXTENDED_SUBJECT.get(heading.extensions) or heading.subject
         if subject is None:
             return []
@@ -58,7 +58,7 @@ class Subject(Rule):
         return [make_field("Subject", subject) if subject.isascii() else text_field("Subject", subject)]
 
 
-class SingleValue(Rule, Generic[T]):
+class SingleValue(HeadingRule, Generic[T]):
     """One member of the heading as one field. A second name is that of RFC 1327, a third only read."""
 
     def __init__(
@@ -73,47 +73,51 @@ class SingleValue(Rule, Generic[T]):
         self._parse = parse
         self._write = write
 
-    def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
+    def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         value = self._parse(fields[0].value)
-        return Mapped(as_text=fields) if value is None else Mapped({self._member: value}, as_text=fields[1:])
+        return (
+            MappedFields(as_text=fields)
+            if value is None
+            else MappedFields({self._member: value}, as_text=fields[1:])
+        )
 
-    def to_mail(self, heading: Heading, scope: Scope) -> list[Field]:
+    def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]:
         value: T | None = getattr(heading, self._member)
         text = None if value is None else self._write(value)
         name = self.names[:2][-1] if scope.old_gateway else self.names[0]
         return [] if text is None else [make_field(name, text)]
 
 
-class IncompleteCopy(Rule):
+class IncompleteCopy(HeadingRule):
     names = ("Incomplete-Copy",)
     kinds = (INCOMPLETE_COPY,)
 
-    def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
+    def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         if any(field.unfolded for field in fields):
-            return Mapped(as_text=fields)
-        return Mapped(extensions=(INCOMPLETE_COPY.make(True),))
+            return MappedFields(as_text=fields)
+        return MappedFields(extensions=(INCOMPLETE_COPY.make(True),))
 
-    def to_mail(self, heading: Heading, scope: Scope) -> list[Field]:
+    def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]:
         return [make_field("Incomplete-Copy", "")] if INCOMPLETE_COPY.get(heading.extensions) else []
 
 
-class Languages(Rule):
+class Languages(HeadingRule):
     names = ("Content-Language", "Language")
     kinds = (LANGUAGES,)
     renames_originals = False
 
-    def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
+    def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         tags = [tag for field in fields for tag in field.value.split(",")]
         # A code of three letters is not cut to two, which would name another language.
         codes = [found[1] for tag in tags if (found := _LANGUAGE.fullmatch(INNERMOST_COMMENT.sub("", tag)))]
         if not codes:
-            return Mapped(as_text=fields)
+            return MappedFields(as_text=fields)
         languages = tuple(dict.fromkeys(codes))
         exact = languages == tuple(tag.strip() for tag in tags)
         originals = [] if exact else [ascii_field(field) for field in fields]
-        return Mapped(extensions=(LANGUAGES.make(languages),), originals=originals)
+        return MappedFields(extensions=(LANGUAGES.make(languages),), originals=originals)
 
-    def to_mail(self, heading: Heading, scope: Scope) -> list[Field]:
+    def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]:
         # They are a SET OF, so their order means nothing. X.420 puts a space before a country.
         languages = sorted(LANGUAGES.get(heading.extensions) or ())
         tags = [language.replace(" ", "-") for language in languages if _LANGUAGE_TAG.fullmatch(language)]
@@ -122,7 +126,7 @@ class Languages(Rule):
         return [make_field("Content-Language", ", ".join(tags))] if tags else []
 
 
-class AutoSubmitted(Rule):
+class AutoSubmitted(HeadingRule):
     """Also the field of RFC 3834, which is what stops today's automatic replies."""
 
     names = ("Autosubmitted", "Auto-Submitted")
@@ -130,15 +134,15 @@ class AutoSubmitted(Rule):
     renames_originals = False
     _words = Keywords(dict(enumerate(_AUTO_SUBMITTED)))
 
-    def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
+    def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         code = self._words.parse(fields[0].value.partition(";")[0])
         if code is None or scope.old_gateway:
-            return Mapped(as_text=fields)
+            return MappedFields(as_text=fields)
         exact = [field.key for field in fields] == ["autosubmitted"]
         originals = [] if exact else [ascii_field(field) for field in fields]
-        return Mapped(extensions=(AUTO_SUBMITTED.make(code),), originals=originals)
+        return MappedFields(extensions=(AUTO_SUBMITTED.make(code),), originals=originals)
 
-    def to_mail(self, heading: Heading, scope: Scope) -> list[Field]:
+    def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]:
         code = AUTO_SUBMITTED.get(heading.extensions)
         word = None if code is None else self._words.format(code)
         if word is None:

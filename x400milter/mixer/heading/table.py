@@ -17,7 +17,7 @@ from x400milter.mixer.body import HEADING_EXTENSIONS
 from x400milter.mixer.field_list import FIELD_LIST_KINDS, FieldPool, set_aside
 from x400milter.mixer.heading.addresses import Authors, Recipients, ReplyRecipients
 from x400milter.mixer.heading.identifiers import Superseded, ThisMessage, Thread
-from x400milter.mixer.heading.rule import Fields, Rule, Scope
+from x400milter.mixer.heading.rule import Fields, HeaderScope, HeadingRule
 from x400milter.mixer.heading.simple_fields import (
     AutoSubmitted,
     IncompleteCopy,
@@ -47,7 +47,7 @@ _SEPARATORS = {
 _MAY_REPEAT = ("language", "content-language")
 
 # In the order in which their fields are written. A content type that extends the IPM adds its own.
-IPM_RULES: tuple[Rule, ...] = (
+IPM_RULES: tuple[HeadingRule, ...] = (
     Authors(),
     ReplyRecipients(),
     Recipients("To", "primary_recipients"),
@@ -73,7 +73,9 @@ IPM_RULES: tuple[Rule, ...] = (
 )
 
 
-def to_heading(pool: FieldPool, this_ipm: IPMIdentifier, rules: Sequence[Rule], scope: Scope) -> Heading:
+def to_heading(
+    pool: FieldPool, this_ipm: IPMIdentifier, rules: Sequence[HeadingRule], scope: HeaderScope
+) -> Heading:
     """Takes the fields that `rules` map, and leaves in the pool what is to travel in the field list.
 
     `this_ipm` is for a header without a Message-ID.
@@ -95,7 +97,9 @@ def to_heading(pool: FieldPool, this_ipm: IPMIdentifier, rules: Sequence[Rule], 
     return Heading(**values, extensions=tuple(extensions))
 
 
-def to_fields(heading: Heading, carried: FieldPool, rules: Sequence[Rule], scope: Scope) -> list[Field]:
+def to_fields(
+    heading: Heading, carried: FieldPool, rules: Sequence[HeadingRule], scope: HeaderScope
+) -> list[Field]:
     """The heading's fields. Takes from `carried` every field that would speak for the heading."""
     fields: list[Field] = []
     for rule in rules:
@@ -107,7 +111,7 @@ def to_fields(heading: Heading, carried: FieldPool, rules: Sequence[Rule], scope
     return fields
 
 
-def _fields_of(rule: Rule, heading: Heading, carried: FieldPool, scope: Scope) -> list[Field]:
+def _fields_of(rule: HeadingRule, heading: Heading, carried: FieldPool, scope: HeaderScope) -> list[Field]:
     originals, plain = carried.take_originals(*rule.names), carried.take(*rule.names)
     if originals and _stand_for(originals, rule, heading, scope):
         written = originals
@@ -140,7 +144,7 @@ def _each_once(fields: list[Field]) -> list[Field]:
     return once
 
 
-def _stand_for(fields: Fields, rule: Rule, heading: Heading, scope: Scope) -> bool:
+def _stand_for(fields: Fields, rule: HeadingRule, heading: Heading, scope: HeaderScope) -> bool:
     """Compares as mail, since a gateway with other tables may have made the O/R addresses."""
     scope = replace(scope, profile=DEFAULT_PROFILE)
     mapped = rule.to_x400(fields, scope)
@@ -153,7 +157,7 @@ def all_recipients(heading: Heading) -> tuple[RecipientSpecifier, ...]:
     return heading.primary_recipients + heading.copy_recipients + (heading.blind_copy_recipients or ())
 
 
-def _discarded(heading: Heading, rules: Sequence[Rule]) -> list[str]:
+def _discarded(heading: Heading, rules: Sequence[HeadingRule]) -> list[str]:
     """The extensions that no rule maps, or that are malformed."""
     kinds: tuple[Any, ...] = (*FIELD_LIST_KINDS, *(kind for rule in rules for kind in rule.kinds))
     oids = [e.type for e in unsupported(heading.extensions, kinds) if e.type not in HEADING_EXTENSIONS]

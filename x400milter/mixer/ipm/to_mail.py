@@ -13,7 +13,7 @@ from x400milter.mixer.context import MixerContext
 from x400milter.mixer.envelope import security_label
 from x400milter.mixer.envelope.to_header import delivery_fields
 from x400milter.mixer.field_list import FieldPool, from_extensions, set_aside
-from x400milter.mixer.heading.rule import Scope
+from x400milter.mixer.heading.rule import HeaderScope
 from x400milter.mixer.heading.table import to_fields
 from x400milter.mixer.p772.heading import rules_for
 from x400milter.x400.p2.ipm import IPM, ForwardedMessage
@@ -28,7 +28,7 @@ class IPMToMail:
     def __init__(
         self, context: MixerContext, profile: Profile, prohibitions: Prohibitions = NO_PROHIBITIONS
     ) -> None:
-        self._scope = Scope(context.mapper, profile, context.security_labels)
+        self._scope = HeaderScope(context.mapper, profile, context.security_labels)
         self._bodies = BodyToMail(profile, context.limits, self._forwarded, prohibitions)
 
     def convert(self, ipm: IPM) -> tuple[list[Field], MimeBody]:

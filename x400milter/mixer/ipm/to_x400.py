@@ -13,7 +13,7 @@ from x400milter.mixer.body import BodyToX400, Prohibitions, X400Body, header_par
 from x400milter.mixer.body.rules import NO_PROHIBITIONS
 from x400milter.mixer.context import MixerContext
 from x400milter.mixer.field_list import FieldPool, to_extensions
-from x400milter.mixer.heading.rule import Scope
+from x400milter.mixer.heading.rule import HeaderScope
 from x400milter.mixer.heading.table import IPM_RULES, all_recipients, to_heading
 from x400milter.mixer.identifiers import new_msg_id, to_ipm_identifier
 from x400milter.mixer.notation import parse_time
@@ -40,7 +40,7 @@ class MailToIPM:
         p772: bool = False,
     ) -> None:
         self._context = context
-        self._scope = Scope(context.mapper, profile)
+        self._scope = HeaderScope(context.mapper, profile)
         self._msg_id = msg_id
         self._p772 = p772
         self._rules = MILITARY_RULES if p772 else IPM_RULES

@@ -9,7 +9,7 @@ from x400milter.mail.header import Field, make_field
 from x400milter.mail.precedence import COPY, PRECEDENCES, PRIMARY, format_code, parse_code
 from x400milter.mail.sevenbit import ascii_field
 from x400milter.mixer.heading.addresses import address_field, read_people
-from x400milter.mixer.heading.rule import Fields, Mapped, Rule, Scope, named
+from x400milter.mixer.heading.rule import Fields, HeaderScope, HeadingRule, MappedFields, named
 from x400milter.mixer.heading.table import IPM_RULES
 from x400milter.mixer.notation import parse_time
 from x400milter.x400.charset.printable import is_printable, readable
@@ -31,7 +31,7 @@ _MESSAGE_TYPE = re.compile(
 )
 
 
-class _Value(Rule, Generic[T]):
+class _Value(HeadingRule, Generic[T]):
     """One field as one extension. Where `fit` must change the value, the original travels too."""
 
     def __init__(
@@ -49,15 +49,15 @@ class _Value(Rule, Generic[T]):
         self._write = write
         self._fit = fit
 
-    def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
+    def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         given = self._parse(fields[0])
         value = None if given is None else self._fit(given)
         if value is None:
-            return Mapped(as_text=fields)
+            return MappedFields(as_text=fields)
         originals = () if value == given else [ascii_field(fields[0])]
-        return Mapped(extensions=(self._kind.make(value),), originals=originals, as_text=fields[1:])
+        return MappedFields(extensions=(self._kind.make(value),), originals=originals, as_text=fields[1:])
 
-    def to_mail(self, heading: Heading, scope: Scope) -> list[Field]:
+    def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]:
         texts = map(self._write, self._kind.get_all(heading.extensions))
         return [make_field(self.names[0], text) for text in texts if text]
 
@@ -109,15 +109,15 @@ def _format_type(kind: mm.MessageType) -> str:
     return format_code(kind.code, _MESSAGE_TYPES) + (f'; identifier="{name}"' if name else "")
 
 
-def _code(name: str, kind: ExtensionKind[int], names: Sequence[str] = ()) -> Rule:
+def _code(name: str, kind: ExtensionKind[int], names: Sequence[str] = ()) -> HeadingRule:
     return _Value(name, kind, lambda field: parse_code(field.value, names), lambda n: format_code(n, names))
 
 
-def _string(name: str, kind: ExtensionKind[str]) -> Rule:
+def _string(name: str, kind: ExtensionKind[str]) -> HeadingRule:
     return _Value(name, kind, _plain, _shown, _fitted)
 
 
-def _strings(name: str, kind: ExtensionKind[tuple[str, ...]]) -> Rule:
+def _strings(name: str, kind: ExtensionKind[tuple[str, ...]]) -> HeadingRule:
     return _Value(name, kind, _split, _joined, _all_fitted)
 
 
@@ -135,27 +135,27 @@ class _SubjectCodes(_Value[mm.Distribution]):
         return (oid for found in self._kind.get_all(heading.extensions) for oid in found.extension_types)
 
 
-class _ExemptedAddresses(Rule):
+class _ExemptedAddresses(HeadingRule):
     names = ("MMHS-Exempted-Address",)
     kinds = (mm.EXEMPTED_ADDRESSES,)
 
-    def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
+    def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         people = read_people(fields, scope)
         if people is None or not people.descriptors:
-            return Mapped(as_text=fields)
+            return MappedFields(as_text=fields)
         originals = () if people.exact else people.in_ascii()
-        return Mapped(extensions=(mm.EXEMPTED_ADDRESSES.make(people.descriptors),), originals=originals)
+        return MappedFields(extensions=(mm.EXEMPTED_ADDRESSES.make(people.descriptors),), originals=originals)
 
-    def to_mail(self, heading: Heading, scope: Scope) -> list[Field]:
+    def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]:
         lists = mm.EXEMPTED_ADDRESSES.get_all(heading.extensions)
         return address_field(self.names[0], (one for descriptors in lists for one in descriptors), scope)
 
 
-class _OtherRecipients(Rule):
+class _OtherRecipients(HeadingRule):
     names = ("MMHS-Other-Recipients-Indicator-To", "MMHS-Other-Recipients-Indicator-CC")
     kinds = (mm.OTHER_RECIPIENTS,)
 
-    def to_x400(self, fields: Fields, scope: Scope) -> Mapped:
+    def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         given = [
             mm.OtherRecipient(text, bool(is_copy))
             for is_copy, name in enumerate(self.names)
@@ -164,17 +164,17 @@ class _OtherRecipients(Rule):
         ]
         others = [mm.OtherRecipient(name, one.is_copy) for one in given if (name := _fitted(one.name))]
         if not others:
-            return Mapped(as_text=fields)
+            return MappedFields(as_text=fields)
         originals = [] if others == given else [ascii_field(field) for field in fields]
-        return Mapped(extensions=(mm.OTHER_RECIPIENTS.make(tuple(others)),), originals=originals)
+        return MappedFields(extensions=(mm.OTHER_RECIPIENTS.make(tuple(others)),), originals=originals)
 
-    def to_mail(self, heading: Heading, scope: Scope) -> list[Field]:
+    def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]:
         others = [one for found in mm.OTHER_RECIPIENTS.get_all(heading.extensions) for one in found]
         values = (_joined(one.name for one in others if one.is_copy == is_copy) for is_copy in (False, True))
         return [make_field(name, value) for name, value in zip(self.names, values, strict=True) if value]
 
 
-_MMHS_RULES: tuple[Rule, ...] = (
+_MMHS_RULES: tuple[HeadingRule, ...] = (
     _code(PRIMARY, mm.PRIMARY_PRECEDENCE, PRECEDENCES),
     _code(COPY, mm.COPY_PRECEDENCE, PRECEDENCES),
     _Value("MMHS-Message-Type", mm.MESSAGE_TYPE, _parse_type, _format_type, _fit_type),
@@ -197,7 +197,7 @@ def has_mmhs_fields(fields: Iterable[Field]) -> bool:
     return any(field.key in _KEYS for field in fields)
 
 
-def rules_for(heading: Heading) -> tuple[Rule, ...]:
+def rules_for(heading: Heading) -> tuple[HeadingRule, ...]:
     """By what the heading holds, since a forwarded or returned message may not say what type it is."""
     military = any(str(extension.type).startswith(mm.HEADING_ARC) for extension in heading.extensions)
     return MILITARY_RULES if military else IPM_RULES

@@ -18,7 +18,7 @@ from x400milter.mail.sevenbit import ascii_field
 from x400milter.mixer.context import Converted, MixerContext
 from x400milter.mixer.envelope.to_smtp import ENVID_PREFIX
 from x400milter.mixer.envelope.to_x400 import is_content_identifier
-from x400milter.mixer.envelope.trace import TRACE_FIELDS, domain_for, to_route
+from x400milter.mixer.envelope.trace import TRACE_FIELDS, domain_for, to_trace_history
 from x400milter.mixer.envelope.trace_text import mta_name
 from x400milter.mixer.field_list import FieldPool
 from x400milter.mixer.heading.identifiers import msg_id_of
@@ -79,15 +79,15 @@ def dsn_to_reports(
     host = status.reporting_mta.rpartition(";")[2].strip()
     pool = FieldPool(mail.fields)
     origin = Trace(domain_for(host, context), date, mta_name(host))
-    route, unread = to_route(
+    history, unread = to_trace_history(
         pool.take(*TRACE_FIELDS), origin, EncodedTypes(extended=(EIT_MIXER,)), context, now
     )
     original = Header(returned_fields(mail, context.limits))
     report = Report(
         identifier=_identifier(msg_id, context),
         destination=next(iter(names.values())),
-        trace=route.external,
-        extensions=(INTERNAL_TRACE.make(route.internal),),
+        trace=history.external,
+        extensions=(INTERNAL_TRACE.make(history.internal),),
         subject_identifier=_subject_identifier(status, original, msg_id, context),
         recipients=recipients,
         content_identifier=_content_identifier(original),
