@@ -12,9 +12,9 @@ from x400milter.mail.address import (
 )
 from x400milter.mail.envelope import Recipient
 from x400milter.mail.esmtp import write_rcpt_to
-from x400milter.x400.address.codec import ADDRESS, read_name, write_name
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import ORName
+from x400milter.x400.name_codec import ADDRESS, read_name, write_name
 
 MAPPER = mapper()
 

@@ -11,7 +11,7 @@ from x400milter.mail import envelope as smtp
 from x400milter.mail.dates import format_date
 from x400milter.mail.header import CRLF, Field, make_field, write_fields
 from x400milter.mail.mime_writer import MimeBody
-from x400milter.mixer.body import Prohibitions
+from x400milter.mixer.body.rules import Prohibitions
 from x400milter.mixer.context import MixerContext, ToMail
 from x400milter.mixer.envelope import dates, security_label, to_smtp
 from x400milter.mixer.envelope.criticality import critical_failure
@@ -23,8 +23,8 @@ from x400milter.mixer.heading.identifiers import msg_id_of
 from x400milter.mixer.heading.receipt_requests import request_fields
 from x400milter.mixer.heading.rule import HeaderScope
 from x400milter.mixer.identifiers import new_msg_id
-from x400milter.mixer.ipm.ipn_to_mdn import ipn_to_mail
 from x400milter.mixer.ipm.to_mail import IPMToMail
+from x400milter.mixer.ipn.to_mdn import ipn_to_mail
 from x400milter.mixer.notation import format_content_type, format_mts_identifier
 from x400milter.mixer.report.to_dsn import report_to_mail, wanted_recipients
 from x400milter.mixer.size_checks import check_size, within_size

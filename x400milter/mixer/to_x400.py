@@ -12,8 +12,7 @@ from x400milter.mail import mime
 from x400milter.mail.envelope import Mail
 from x400milter.mail.header import make_field, with_usual_line_ends
 from x400milter.mail.report import returned_fields
-from x400milter.mixer.body import Prohibitions
-from x400milter.mixer.body.rules import NO_PROHIBITIONS
+from x400milter.mixer.body.rules import NO_PROHIBITIONS, Prohibitions
 from x400milter.mixer.context import Converted, MixerContext, ToX400
 from x400milter.mixer.envelope import dates, security_label
 from x400milter.mixer.envelope import to_x400 as submission
@@ -23,8 +22,8 @@ from x400milter.mixer.field_list import FieldPool
 from x400milter.mixer.heading.identifiers import msg_id_of
 from x400milter.mixer.heading.receipt_requests import asks_for_receipt, with_requests
 from x400milter.mixer.identifiers import in_ascii, new_msg_id, to_local_identifier
-from x400milter.mixer.ipm.mdn_to_ipn import content_type_of, mdn_to_ipn
 from x400milter.mixer.ipm.to_x400 import MailToIPM
+from x400milter.mixer.ipn.from_mdn import content_type_of, mdn_to_ipn
 from x400milter.mixer.notation import joined_types, parse_time, parse_types
 from x400milter.mixer.p772 import content
 from x400milter.mixer.report.from_dsn import Reports, dsn_to_reports

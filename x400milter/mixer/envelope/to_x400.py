@@ -11,7 +11,7 @@ from x400milter.mail.header import Field, Header, make_field, one_line
 from x400milter.mail.precedence import precedence_level
 from x400milter.mail.priority import priority_in
 from x400milter.mail.sevenbit import ascii_field
-from x400milter.mixer.body import Prohibitions
+from x400milter.mixer.body.rules import Prohibitions
 from x400milter.mixer.context import MixerContext
 from x400milter.mixer.envelope.to_header import PRIORITY, PROHIBITION
 from x400milter.mixer.field_list import FieldPool

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from x400milter.base.profile import DEFAULT_PROFILE
 from x400milter.mail.dates import format_date
 from x400milter.mail.header import Field, make_field
-from x400milter.mixer.body import HEADING_EXTENSIONS
+from x400milter.mixer.body.to_mail import HEADING_EXTENSIONS
 from x400milter.mixer.field_list import FIELD_LIST_KINDS, FieldPool, set_aside
 from x400milter.mixer.heading.addresses import Authors, Recipients, ReplyRecipients
 from x400milter.mixer.heading.identifiers import Superseded, ThisMessage, Thread

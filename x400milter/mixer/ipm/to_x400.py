@@ -9,8 +9,9 @@ from msgspec.structs import replace
 from x400milter.base.profile import Profile
 from x400milter.mail.header import Field
 from x400milter.mail.mime import Entity
-from x400milter.mixer.body import BodyToX400, Prohibitions, X400Body, header_part
-from x400milter.mixer.body.rules import NO_PROHIBITIONS
+from x400milter.mixer.body.header_part import header_part
+from x400milter.mixer.body.rules import NO_PROHIBITIONS, Prohibitions
+from x400milter.mixer.body.to_x400 import BodyToX400, X400Body
 from x400milter.mixer.context import MixerContext
 from x400milter.mixer.field_list import FieldPool, to_extensions
 from x400milter.mixer.heading.rule import HeaderScope

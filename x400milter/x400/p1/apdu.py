@@ -4,7 +4,7 @@ from x400milter.asn1 import ber
 from x400milter.asn1.schema import leading_members
 from x400milter.base.errors import DecodeError, LimitExceeded
 from x400milter.base.limits import DEFAULT_LIMITS, Limits
-from x400milter.x400.address.codec import ADDRESS
+from x400milter.x400.name_codec import ADDRESS
 from x400milter.x400.p1.envelope import Message, Probe
 from x400milter.x400.p1.envelope_codec import read_message, read_probe, write_message, write_probe
 from x400milter.x400.p1.report import Report

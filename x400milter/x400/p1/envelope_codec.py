@@ -6,7 +6,6 @@ from x400milter.asn1 import ber
 from x400milter.asn1.schema import Members, Tree, members, plain, present
 from x400milter.base.errors import DecodeError, LimitExceeded
 from x400milter.base.limits import Limits
-from x400milter.x400.address.codec import read_name, write_name
 from x400milter.x400.common_codec import (
     optional,
     read_bits,
@@ -21,6 +20,7 @@ from x400milter.x400.common_codec import (
     write_flags,
     write_types,
 )
+from x400milter.x400.name_codec import read_name, write_name
 from x400milter.x400.p1.envelope import Envelope, Message, MessageFlags, Probe, Recipient, RecipientFlags
 from x400milter.x400.times import read_utc_time, write_utc_time
 from x400milter.x400.trace_codec import TRANSFER, read_identifier, read_trace, write_identifier, write_trace

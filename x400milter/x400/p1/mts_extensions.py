@@ -6,11 +6,11 @@ from enum import IntEnum
 from msgspec import Struct
 
 from x400milter.asn1.schema import Tree, members
-from x400milter.x400.address.codec import read_name, write_name
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import Criticality, Extension, GlobalDomain, ORName, Trace
 from x400milter.x400.common_codec import read_number
 from x400milter.x400.extension import ExtensionKind
+from x400milter.x400.name_codec import read_name, write_name
 from x400milter.x400.times import read_mandatory_time, read_utc_time, write_utc_time
 from x400milter.x400.trace_codec import TRANSFER, read_domain, read_trace, write_domain, write_trace
 

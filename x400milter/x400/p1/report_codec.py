@@ -3,7 +3,6 @@
 from x400milter.asn1 import ber
 from x400milter.asn1.schema import Tree, members, plain, plain_without, present, with_members
 from x400milter.base.limits import Limits
-from x400milter.x400.address.codec import read_name, write_name
 from x400milter.x400.common_codec import (
     optional,
     read_content_type,
@@ -14,6 +13,7 @@ from x400milter.x400.common_codec import (
     write_extensions,
     write_types,
 )
+from x400milter.x400.name_codec import read_name, write_name
 from x400milter.x400.p1.envelope_codec import check_recipients, read_recipient_flags, write_recipient_flags
 from x400milter.x400.p1.report import Delivery, NonDelivery, Report, ReportedRecipient, UserType
 from x400milter.x400.times import read_mandatory_time, write_utc_time

@@ -3,7 +3,7 @@
 from x400milter.asn1 import ber
 from x400milter.base.errors import DecodeError, LimitExceeded
 from x400milter.base.limits import DEFAULT_LIMITS, Limits
-from x400milter.x400.address.codec import ADDRESS
+from x400milter.x400.name_codec import ADDRESS
 from x400milter.x400.p2.body_reader import BodyReader
 from x400milter.x400.p2.body_writer import write_ipm, write_part
 from x400milter.x400.p2.file_codec import FILE_TRANSFER

@@ -1,7 +1,6 @@
 """Between asn1tools' trees and the delivery envelope of a forwarded message."""
 
 from x400milter.asn1.schema import Tree, members, present
-from x400milter.x400.address.codec import read_name, write_name
 from x400milter.x400.common_codec import (
     optional,
     read_bits,
@@ -14,6 +13,7 @@ from x400milter.x400.common_codec import (
     write_extensions,
     write_types,
 )
+from x400milter.x400.name_codec import read_name, write_name
 from x400milter.x400.p2.ipm import DeliveryEnvelope
 from x400milter.x400.times import read_mandatory_time, write_utc_time
 

@@ -3,10 +3,10 @@
 from x400milter.asn1 import ber
 from x400milter.asn1.schema import Schema, Tree, members, plain, present, unwritable
 from x400milter.base.limits import Limits
-from x400milter.x400.address.codec import read_name, write_name
 from x400milter.x400.charset import t61
 from x400milter.x400.common import Extension
 from x400milter.x400.common_codec import optional, read_bits, read_enum, write_flags
+from x400milter.x400.name_codec import read_name, write_name
 from x400milter.x400.p2.heading import (
     Heading,
     Importance,

@@ -16,8 +16,8 @@ from x400milter.mail.words import decode_words
 from x400milter.mixer.context import MixerContext
 from x400milter.mixer.heading.descriptors import mail_address, name_to_mailbox, to_mailbox
 from x400milter.mixer.identifiers import to_msg_id, to_reference
-from x400milter.mixer.ipm.mdn_to_ipn import DISCARD_MODIFIERS
 from x400milter.mixer.ipm.to_mail import IPMToMail
+from x400milter.mixer.ipn.from_mdn import DISCARD_MODIFIERS
 from x400milter.mixer.notation import format_labelled, format_oid
 from x400milter.mixer.report.fields import types_text
 from x400milter.mixer.report.text import content_return
