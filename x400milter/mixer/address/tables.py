@@ -7,8 +7,8 @@ from typing import Literal
 from x400milter.base.errors import AddressError
 from x400milter.mail.address import ascii_domain
 from x400milter.mixer.address.rule import MAX_DOMAIN, MappingRule, from_hierarchy, is_label
-from x400milter.x400.address.model import Levels
-from x400milter.x400.address.parser import from_pairs
+from x400milter.x400.address.model import Levels, ORAddress
+from x400milter.x400.address.parser import attributes_from_pairs
 from x400milter.x400.address.rules import LEVEL_KEYS, MAX_DDAS, bounds_fault
 from x400milter.x400.charset.printable import is_printable
 
@@ -60,7 +60,9 @@ def parse_rule(table: TableName, domain: str, or_part: str) -> MappingRule:
         raise AddressError(f"{domain!r} is not a domain of letters, digits and hyphens")
     parts = _parts(or_part)
     if table == "domain_to_gateway":
-        rule = MappingRule(domain, from_pairs([part for part in parts if part[1] != _OMITTED]), 0)
+        rule = MappingRule(
+            domain, ORAddress(**attributes_from_pairs([part for part in parts if part[1] != _OMITTED])), 0
+        )
         if rule.address.country is None or rule.address.admd is None:
             raise AddressError("the address of a gateway needs C and ADMD")
         if len(rule.address.ddas) >= MAX_DDAS:

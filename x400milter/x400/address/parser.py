@@ -6,11 +6,10 @@ from itertools import takewhile
 from typing import Any
 
 from x400milter.base.errors import AddressError
-from x400milter.x400.address.model import (
+from x400milter.x400.address.attributes import (
     DDA,
     PDS_PARAMETER_KEYS,
     E163Address,
-    ORAddress,
     PDSParameter,
     PersonalName,
     PostalAddress,
@@ -261,7 +260,7 @@ def _take_unknown(values: dict[str, str], fields: dict[str, Any]) -> None:
     fields["unknown_attributes"] = tuple(attributes)
 
 
-def _build(values: dict[str, str], units: list[str], ddas: list[tuple[str, str]]) -> ORAddress:
+def _build(values: dict[str, str], units: list[str], ddas: list[tuple[str, str]]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for key in list(values):
         if key in _PRINTABLE_FIELDS:
@@ -277,11 +276,11 @@ def _build(values: dict[str, str], units: list[str], ddas: list[tuple[str, str]]
         _take_postal(values, fields)
         _take_terminal(values, fields)
         _take_unknown(values, fields)
-    return ORAddress(**fields)
+    return fields
 
 
-def from_pairs(pairs: list[tuple[str, str]]) -> ORAddress:
-    """The address with these keys and values, of which the most significant come last."""
+def attributes_from_pairs(pairs: list[tuple[str, str]]) -> dict[str, Any]:
+    """The fields of the ORAddress with these keys and values, of which the most significant come last."""
     values: dict[str, str] = {}
     units: list[str] = []
     ddas: list[tuple[str, str]] = []
@@ -312,11 +311,12 @@ def from_pairs(pairs: list[tuple[str, str]]) -> ORAddress:
     return _build(values, units, [pair for _, pair in sorted(numbered_ddas)] + ddas)
 
 
-def parse_address(text: str) -> ORAddress:
+def parse_attributes(text: str) -> dict[str, Any]:
+    """The fields of the ORAddress that the text spells. Raises AddressError."""
     text = text.strip()
     try:
         if not text:
             raise AddressError("it is empty")
-        return from_pairs(list(_pairs(text)))
+        return attributes_from_pairs(list(_pairs(text)))
     except AddressError as error:
         raise AddressError(f"{text[:200]!r} is not an O/R address: {error}") from None

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from msgspec.structs import astuple
 
-from x400milter.x400.address.model import PDS_PARAMETER_KEYS, E163Address, ORAddress
+from x400milter.x400.address.attributes import PDS_PARAMETER_KEYS, AddressAttributes, E163Address
 
 MAX_DDAS = 4
 MAX_DDA_VALUE = 128
@@ -16,7 +16,7 @@ _NAME_BOUNDS = (("S", 40), ("G", 16), ("I", 5), ("GQ", 3))
 _Sizes = Iterator[tuple[str, str | bytes | None, int]]
 
 
-def is_mnemonic(address: ORAddress) -> bool:
+def is_mnemonic(address: AddressAttributes) -> bool:
     """Whether it has only the attributes of a mnemonic address (X.402 18.5.1)."""
     return (
         address.network_address is None
@@ -32,7 +32,7 @@ def is_mnemonic(address: ORAddress) -> bool:
     )
 
 
-def is_whole(address: ORAddress) -> bool:
+def is_whole(address: AddressAttributes) -> bool:
     """Whether it can name a recipient: by a network address, or by something within an ADMD."""
     if address.network_address or address.extended_network_address:
         return True
@@ -41,7 +41,7 @@ def is_whole(address: ORAddress) -> bool:
     return any(astuple(address)[2:])
 
 
-def _rare_sizes(address: ORAddress) -> _Sizes:
+def _rare_sizes(address: AddressAttributes) -> _Sizes:
     yield "X121", address.network_address, 16
     yield "T-ID", address.terminal_id, 24
     yield "UA-ID", address.numeric_user_id, 32
@@ -58,7 +58,7 @@ def _rare_sizes(address: ORAddress) -> _Sizes:
         yield "NET-SUB", address.extended_network_address.sub_address, 40
 
 
-def _sizes(address: ORAddress) -> _Sizes:
+def _sizes(address: AddressAttributes) -> _Sizes:
     yield "ADMD", address.admd, 16
     yield "PRMD", address.prmd, 16
     yield "O", address.organization, 64
@@ -89,7 +89,7 @@ def _is_one_value(data: bytes) -> bool:
     return len(data) == 2 + extra + length
 
 
-def bounds_fault(address: ORAddress) -> str | None:
+def bounds_fault(address: AddressAttributes) -> str | None:
     """The first upper bound of X.411 that an address or prefix breaks, in words.
 
     Attributes of length zero pass, because some systems rely on them (RFC 2156 Appendix B).
@@ -114,7 +114,7 @@ def bounds_fault(address: ORAddress) -> str | None:
     return None
 
 
-def fault(address: ORAddress) -> str | None:
+def fault(address: AddressAttributes) -> str | None:
     """Why this is not a legal, whole address; None if it is one."""
     if not is_whole(address):
         return "it needs C, ADMD and at least one more attribute"

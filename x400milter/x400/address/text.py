@@ -6,11 +6,11 @@ from itertools import zip_longest
 from msgspec.structs import astuple
 
 from x400milter.base.memo import Memo
-from x400milter.x400.address.model import (
+from x400milter.x400.address.attributes import (
     PDS_PARAMETER_KEYS,
+    AddressAttributes,
     E163Address,
     Levels,
-    ORAddress,
     PresentationAddress,
 )
 from x400milter.x400.address.rules import LEVEL_KEYS
@@ -51,11 +51,11 @@ def _either(printable: str | None, teletex: bytes | None) -> str | None:
     return f"{printable or ''}*{spelt}"
 
 
-def _units(address: ORAddress) -> list[str | None]:
+def _units(address: AddressAttributes) -> list[str | None]:
     return [_either(*forms) for forms in zip_longest(address.units, address.teletex_units)]
 
 
-def _dda_pairs(address: ORAddress) -> Pairs:
+def _dda_pairs(address: AddressAttributes) -> Pairs:
     pairs: list[tuple[str, str]] = []
     teletex = [(dda.type, dda.value) for dda in address.teletex_ddas]
     for dda in address.ddas:
@@ -84,7 +84,7 @@ def _presentation_address(address: PresentationAddress) -> str:
     return "/".join([*spelt, "_".join(f"NS+{nsap.hex().upper()}" for nsap in address.network_addresses)])
 
 
-def _terminal_pairs(address: ORAddress) -> Pairs:
+def _terminal_pairs(address: AddressAttributes) -> Pairs:
     yield "X121", _plain(address.network_address)
     yield "T-ID", _plain(address.terminal_id)
     yield "UA-ID", _plain(address.numeric_user_id)
@@ -98,7 +98,7 @@ def _terminal_pairs(address: ORAddress) -> Pairs:
         yield "T-TY", f"{TERMINAL_TYPES.get(address.terminal_type, '')}({address.terminal_type})"
 
 
-def _postal_pairs(address: ORAddress) -> Pairs:
+def _postal_pairs(address: AddressAttributes) -> Pairs:
     for parameter in address.pds_parameters:
         yield PDS_PARAMETER_KEYS[parameter.type], _either(parameter.printable, parameter.teletex)
     if postal := address.postal_address:
@@ -109,7 +109,7 @@ def _postal_pairs(address: ORAddress) -> Pairs:
     yield "PD-SERVICE", _plain(address.pds_name)
 
 
-def _name_pairs(address: ORAddress) -> Pairs:
+def _name_pairs(address: AddressAttributes) -> Pairs:
     yield "CN", _either(address.common_name, address.teletex_common_name)
     printable = astuple(address.personal_name) if address.personal_name else _NO_NAME
     teletex = astuple(address.teletex_personal_name) if address.teletex_personal_name else _NO_NAME
@@ -117,7 +117,7 @@ def _name_pairs(address: ORAddress) -> Pairs:
         yield key, _either(printable[part], teletex[part])
 
 
-def attribute_pairs(address: ORAddress) -> list[tuple[str, str]]:
+def attribute_pairs(address: AddressAttributes) -> list[tuple[str, str]]:
     """Keys and values, the most significant last (RFC 2156 4.3.3), before `$` quoting."""
     pairs = (
         *_dda_pairs(address),
@@ -134,7 +134,7 @@ def attribute_pairs(address: ORAddress) -> list[tuple[str, str]]:
     return [(key, value) for key, value in pairs if value is not None]
 
 
-def has_only_levels(address: ORAddress) -> bool:
+def has_only_levels(address: AddressAttributes) -> bool:
     """Whether it has nothing but C, ADMD, PRMD, O and OUs, as a prefix does."""
     return all(key in LEVEL_KEYS for key, _ in attribute_pairs(address))
 
@@ -143,7 +143,7 @@ def _quoted(text: str) -> str:
     return text.translate(_SEPARATORS) if "/" in text or "=" in text else text
 
 
-def _format(address: ORAddress) -> str:
+def _format(address: AddressAttributes) -> str:
     return "/" + "".join(f"{_quoted(key)}={_quoted(value)}/" for key, value in attribute_pairs(address))
 
 
@@ -155,7 +155,7 @@ def fold(value: str) -> str:
     return " ".join(value.lower().split()) or " "
 
 
-def comparison_key(address: ORAddress) -> str:
+def comparison_key(address: AddressAttributes) -> str:
     pairs = attribute_pairs(address)
     if address.admd is None and address.country is not None:
         pairs.insert(-1, ("ADMD", " "))
@@ -167,7 +167,7 @@ def _level(printable: str | None, teletex: bytes | None) -> str | None:
     return printable if printable is not None else _either(None, teletex)
 
 
-def levels(address: ORAddress) -> Levels:
+def levels(address: AddressAttributes) -> Levels:
     found = [address.country, address.admd, address.prmd]
     found.append(_level(address.organization, address.teletex_organization))
     found.extend(_level(*forms) for forms in zip_longest(address.units, address.teletex_units))
