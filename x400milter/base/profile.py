@@ -1,4 +1,8 @@
-"""The form in which a next hop wants its messages."""
+"""The form in which a next hop wants its messages.
+
+The fields of a Profile are settings. Its properties are capabilities: each says one thing that the far
+side can read. The mapping asks for a capability, and only this file knows which standard has which.
+"""
 
 from collections.abc import Iterator
 from typing import Annotated, Literal
@@ -28,12 +32,52 @@ class Profile(Struct, frozen=True, kw_only=True):
     ] = "auto"
 
     @property
-    def old_gateway(self) -> bool:
-        """Whether it is the mapping of a gateway from before MIME."""
-        return self.standard in ("rfc1148", "rfc1327")
+    def has_extensions(self) -> bool:
+        """Whether envelopes, reports and headings can have extensions, which came in 1988."""
+        return self.standard != "1984"
+
+    @property
+    def needs_1984_addresses(self) -> bool:
+        """Whether O/R addresses must do without extension attributes, such as CN (RFC 1328 3)."""
+        return self.standard == "1984"
+
+    @property
+    def has_extended_parts(self) -> bool:
+        """Whether body part 15 can be sent. X.400 of 1984 has none, and gateways before MIME map none."""
+        return self.standard == "1988"
+
+    @property
+    def knows_ipm_deleted(self) -> bool:
+        """Whether a non-receipt notification may give "IPM deleted" as its reason."""
+        return self.standard == "1988"
+
+    @property
+    def mapping_rfc(self) -> int:
+        """The RFC that is named in trace, and whose field list and wording of reports are used."""
+        return {"rfc1148": 1148, "rfc1327": 1327}.get(self.standard, 2156)
+
+    @property
+    def reads_mime(self) -> bool:
+        """If not, several parts are joined in one plain body (RFC 934) where that is possible."""
+        return self.mapping_rfc == 2156
+
+    @property
+    def reads_notifications(self) -> bool:
+        """Whether reports and receipts can go as DSNs and MDNs. If not, they are text for a person."""
+        return self.mapping_rfc == 2156
+
+    @property
+    def reads_mixer_fields(self) -> bool:
+        """Whether header fields are those of RFC 2156, such as Supersedes where Obsoletes was before."""
+        return self.mapping_rfc == 2156
+
+    @property
+    def reads_redirection_history(self) -> bool:
+        """Whether Redirection-History is written for a message, as only RFC 1148 does."""
+        return self.mapping_rfc == 1148
 
     def problems(self) -> Iterator[str]:
-        if self.p772 == "always" and self.standard == "1984":
+        if self.p772 == "always" and not self.has_extensions:
             yield "p772: X.400 of 1984 has no military messages"
 
 

@@ -80,9 +80,9 @@ def set_aside(fields: Iterable[Field]) -> list[Field]:
 
 def to_extensions(fields: Sequence[Field], profile: Profile) -> tuple[Extension, ...]:
     lines = tuple(_line(field) for field in fields)
-    if profile.standard == "rfc1148":
+    if profile.mapping_rfc == 1148:
         return tuple(RFC1148_FIELD.make(line) for line in lines)
-    kind = RFC1327_FIELDS if profile.standard == "rfc1327" else RFC822_FIELDS
+    kind = RFC1327_FIELDS if profile.mapping_rfc == 1327 else RFC822_FIELDS
     return (kind.make(lines),) if lines else ()
 
 

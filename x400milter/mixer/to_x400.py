@@ -71,7 +71,6 @@ class _Submission:
         self._mail = mail
         self._context = context
         self._profile = profile
-        self._x400_1984 = profile.standard == "1984"
         self._now = now.replace(microsecond=0)
         self._entity = mime.parse(with_usual_line_ends(mail.content), context.limits)
         self._header = self._entity.header
@@ -96,7 +95,7 @@ class _Submission:
         apdus = reports.apdus
         if not reports.complete:
             apdus += (Converted(self._notification(names) or self._message(names), tuple(names)),)
-        if self._x400_1984:
+        if not self._profile.has_extensions:
             apdus = tuple(replace(one, apdu=to_1984(one.apdu, self._context.or_address)) for one in apdus)
         return ToX400(apdus, refused, self._msg_id)
 
@@ -110,7 +109,7 @@ class _Submission:
             for one in reports.apdus
         )
         # A report of 1984 has no list of header fields, so only a message beside it can carry the field.
-        return Reports(apdus, reports.complete and not self._x400_1984)
+        return Reports(apdus, reports.complete and self._profile.has_extensions)
 
     def _message(self, names: dict[int, ORName]) -> Message:
         prohibitions = submission.prohibitions_of(self._header)
@@ -154,7 +153,9 @@ class _Submission:
         for position, recipient in enumerate(self._envelope.recipients):
             try:
                 names[position] = ORName(
-                    self._context.mapper.to_x400(recipient.address, x400_1984=self._x400_1984)
+                    self._context.mapper.to_x400(
+                        recipient.address, x400_1984=self._profile.needs_1984_addresses
+                    )
                 )
             except AddressError as error:
                 refused[position] = bad_recipient(str(error))
@@ -179,7 +180,7 @@ class _Submission:
         pool.add(unread)
         dates.take_date(pool, history.external[0].arrival)
         extensions = (*submission.correlator(self._header, envelope), INTERNAL_TRACE.make(history.internal))
-        if not self._x400_1984:
+        if self._profile.has_extensions:
             extensions += tuple(submission.header_extensions(pool, prohibitions, context))
         if deadline := submission.deadline(envelope):
             extensions = LATEST_DELIVERY_TIME.put(extensions, deadline)
@@ -202,7 +203,11 @@ class _Submission:
 
     def _originator(self, sender: str) -> ORName:
         try:
-            return ORName(self._context.mapper.to_x400(sender, role="sender", x400_1984=self._x400_1984))
+            return ORName(
+                self._context.mapper.to_x400(
+                    sender, role="sender", x400_1984=self._profile.needs_1984_addresses
+                )
+            )
         except AddressError as error:
             text = f"the sender has no X.400 address: {error}"
             raise Refused(Failure("5.1.7", text, diagnostic=Diagnostic.INVALID_ARGUMENTS)) from None
@@ -216,7 +221,7 @@ class _Submission:
 
     def _recipients(self, names: dict[int, ORName], pool: FieldPool) -> tuple[Recipient, ...]:
         usual = submission.usual_reports(pool, self._envelope.sender)
-        method = () if self._x400_1984 else submission.delivery_method(pool)
+        method = submission.delivery_method(pool) if self._profile.has_extensions else ()
         recipients = []
         for number, (position, name) in enumerate(names.items(), 1):
             given = self._envelope.recipients[position]

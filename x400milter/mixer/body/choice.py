@@ -37,11 +37,6 @@ class Chooser(Struct, frozen=True):
     prohibitions: Prohibitions
     limits: Limits
 
-    @property
-    def extended_parts(self) -> bool:
-        """A 1984 system has no body part 15, and the old gateways map none."""
-        return self.profile.standard == "1988"
-
     def choose(self, entity: Entity, wish: Wish | None) -> MappedPart:
         if entity.media_type in _ALWAYS_EXACT:
             return self._exactly(entity)
@@ -51,7 +46,7 @@ class Chooser(Struct, frozen=True):
         elif _has_private_encoding(entity) and (part := harpoon.encapsulate_exactly(entity)):
             return MappedPart(part)
         leaf = read_leaf(entity)
-        if wish and (self.extended_parts or wish.carrier in ("bp14", "ia5")):
+        if wish and (self.profile.has_extended_parts or wish.carrier in ("bp14", "ia5")):
             return self._as_wished(leaf, wish)
         if mapped := self._equivalent(leaf):
             return mapped
@@ -70,7 +65,7 @@ class Chooser(Struct, frozen=True):
         """Text is not thrown away for an accent or a dash."""
         copy = readable_copy.make(leaf, alone=True)
         if (
-            not self.extended_parts
+            not self.profile.has_extended_parts
             and leaf.media_type == text.PLAIN
             and (copy or text.to_x400(leaf, general_text=True, recode=True, most_pages=self.limits.parts))
         ):
@@ -93,13 +88,13 @@ class Chooser(Struct, frozen=True):
             part = oda.to_x400(leaf)
         if part is None:
             return None
-        if not self.extended_parts and any(map(is_extended, walk([part]))):
+        if not self.profile.has_extended_parts and any(map(is_extended, walk([part]))):
             return None
         return MappedPart(part, _beside_the_type(leaf))
 
     def _text(self, leaf: Leaf, recode: bool) -> MappedPart | None:
         part = text.to_x400(
-            leaf, general_text=self.extended_parts, recode=recode, most_pages=self.limits.parts
+            leaf, general_text=self.profile.has_extended_parts, recode=recode, most_pages=self.limits.parts
         )
         if part is None:
             return None
@@ -113,7 +108,7 @@ class Chooser(Struct, frozen=True):
         loses = self.prohibitions.forbid_loss and leaf.media_type != OCTET_STREAM
         if carrier == "bp14" and not loses:
             return MappedPart(BilaterallyDefined(leaf.data), _beside_the_type(leaf))
-        if carrier == "bp15" and self.extended_parts and leaf.media_type in bp15.OWN_PARTS:
+        if carrier == "bp15" and self.profile.has_extended_parts and leaf.media_type in bp15.OWN_PARTS:
             return MappedPart(
                 bp15.octets_to_x400(bp15.OWN_PARTS[leaf.media_type], leaf.data), _beside_the_type(leaf)
             )
@@ -123,7 +118,7 @@ class Chooser(Struct, frozen=True):
 
     @property
     def _can_carry_octets(self) -> bool:
-        return self.extended_parts and self.profile.attachments in ("ftbp", "bp15")
+        return self.profile.has_extended_parts and self.profile.attachments in ("ftbp", "bp15")
 
     def _encapsulated(self, leaf: Leaf) -> MappedPart:
         if not self._can_carry_octets:
@@ -141,7 +136,9 @@ class Chooser(Struct, frozen=True):
         else:
             whole = bp15.encapsulate(read_leaf(entity))
         # RFC 1496 3.2 takes any 1988 part to 1984 as application/x400-bp.
-        return MappedPart(whole if self.extended_parts else harpoon.encapsulate(x400_bp.to_mail(whole)))
+        return MappedPart(
+            whole if self.profile.has_extended_parts else harpoon.encapsulate(x400_bp.to_mail(whole))
+        )
 
     def _as_wished(self, leaf: Leaf, wish: Wish) -> MappedPart:
         """A wish overrides the profile's choice and the prohibitions (RFC 2157 chapter 4)."""

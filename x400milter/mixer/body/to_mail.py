@@ -101,7 +101,7 @@ class BodyToMail:
         noted = part_fields.read_notes(carried)
         written = self._parts(parts, noted)
         types = [media_type_of(part.fields[0].value) for part in written]
-        before_mime = self._profile.old_gateway and subtype in (None, "mixed", "digest")
+        before_mime = not self._profile.reads_mime and subtype in (None, "mixed", "digest")
         if (
             before_mime
             and (len(written) > 1 or types == ["message/rfc822"])

@@ -122,7 +122,7 @@ class BodyToX400:
         all_forwarded = all(isinstance(part, ForwardedMessage) for part in parts)
         if is_a_message and subtype == "mixed" and len(entity.parts) > 1 and not all_forwarded:
             return X400Body(tuple(parts), tuple(fields))
-        if not self._chooser.extended_parts:
+        if not self._chooser.profile.has_extended_parts:
             return X400Body(tuple(parts), (content_type(entity.media_type), *fields))
         self._extended_heading = True
         return X400Body(tuple(parts), tuple(fields), (MULTIPART.make(Multipart(subtype, is_a_message)),))
@@ -151,7 +151,7 @@ class BodyToX400:
         identifier = hashlib.sha256(f"{self._multiparts} {self._seed}".encode(errors="replace")).hexdigest()
         body = self._multipart(entity, is_a_message=False)
         parts, extensions = body.parts, body.extensions
-        if not self._chooser.extended_parts:
+        if not self._chooser.profile.has_extended_parts:
             parts = (header_part(body.fields), *parts)
         elif body.fields:
             extensions += (RFC822_FIELDS.make(to_lines(body.fields)),)

@@ -55,7 +55,7 @@ def transfer_fields(message: Message, served: Sequence[Recipient], scope: Header
     fields += _common_fields(message, mailboxes, MessageFlags.CONVERSION_PROHIBITED in message.flags, scope)
     if message.deferred_until:
         fields.append(make_field("Deferred-Delivery", format_date(message.deferred_until)))
-    if scope.old_gateway and len(served) == 1:
+    if not scope.profile.reads_mixer_fields and len(served) == 1:
         fields += _old_recipient_fields(served[0].extensions, scope)
     label, extensions = security_label.to_mail(message.extensions, scope.security_labels)
     extensions += tuple(extension for recipient in served for extension in recipient.extensions)
@@ -87,7 +87,7 @@ def _common_fields(
         yield make_field("Original-Encoded-Information-Types", types)
     yield make_field("X400-Content-Type", notation.format_content_type(envelope.content_type))
     if envelope.content_identifier:
-        name = "Content-Identifier" if scope.old_gateway else "X400-Content-Identifier"
+        name = "X400-Content-Identifier" if scope.profile.reads_mixer_fields else "Content-Identifier"
         yield make_field(name, printable_ascii(envelope.content_identifier))
     if envelope.priority != Priority.NORMAL and (priority := PRIORITY.format(envelope.priority)):
         yield make_field("Priority", priority)
@@ -139,7 +139,7 @@ def _old_recipient_fields(extensions: tuple[Extension, ...], scope: HeaderScope)
     """Section 5.3.6 of RFC 1148 and of RFC 1327."""
     if methods := _methods(extensions):
         yield make_field("Requested-Delivery-Method", methods)
-    if scope.profile.standard == "rfc1148":
+    if scope.profile.reads_redirection_history:
         for step in reversed(mts.REDIRECTION_HISTORY.get(extensions) or ()):
             mailbox = name_to_mailbox(step.name, scope.mapper)
             value = f"{mailbox}; reason={_reason(step)}; {format_date(step.time)}"

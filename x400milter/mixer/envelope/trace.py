@@ -26,7 +26,6 @@ from x400milter.x400.p1.mts_extensions import INTERNAL_TRACE
 TRACE_FIELDS = ("Received", "X400-Received", "Via")
 _MOST_CONVERSIONS = 5  # in one direction
 _MOST_HOPS = 500  # X.411 allows 512, and the message has yet to travel
-_FOLLOWING = {"rfc1148": "RFC 1148", "rfc1327": "RFC 1327"}
 
 
 class TraceHistory(Struct, frozen=True):
@@ -117,11 +116,10 @@ def trace_fields(
 ) -> list[Field]:
     """Our own Received field, then an X400-Received for each hop, the latest first."""
     hops = list(_merged(external, INTERNAL_TRACE.get(extensions) or ()))
-    following = _FOLLOWING.get(profile.standard, "RFC 2156")
     domain = context.domain
-    own = f"from {domain} by {domain} (MIXER Conversion following {following}); {format_date(now)}"
+    own = f"from {domain} by {domain} (MIXER Conversion following RFC {profile.mapping_rfc})"
     return [
-        make_field("Received", own),
+        make_field("Received", f"{own}; {format_date(now)}"),
         *(make_field("X400-Received", format_x400_received(hop)) for hop in reversed(hops)),
     ]
 

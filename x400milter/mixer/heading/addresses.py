@@ -40,7 +40,7 @@ def read_people(fields: Fields, scope: HeaderScope) -> People | None:
         lists = [(field, parse_address_list(field.value)) for field in fields]
     except AddressError:
         return None
-    found = to_descriptors((e for _, entries in lists for e in entries), scope.mapper, scope.x400_1984)
+    found = to_descriptors((e for _, entries in lists for e in entries), scope)
     return People(found.items, found.exact, found.all_mapped, lists)
 
 
@@ -120,5 +120,7 @@ class Recipients(HeadingRule):
 
 def _remarks(specifier: RecipientSpecifier, scope: HeaderScope) -> list[str]:
     asked = specifier.notifications
-    remarks = [text for bit, text in _REQUESTS.items() if bit in asked] if scope.old_gateway else []
+    remarks = (
+        [] if scope.profile.reads_mixer_fields else [text for bit, text in _REQUESTS.items() if bit in asked]
+    )
     return [*remarks, "Reply requested"] if specifier.reply_requested else remarks

@@ -11,6 +11,7 @@ from x400milter.mail.header import harmless, one_line
 from x400milter.mail.lexer import comment, phrase
 from x400milter.mail.words import as_encoded_words, decode_words
 from x400milter.mixer.address.mapper import AddressMapper
+from x400milter.mixer.heading.rule import HeaderScope
 from x400milter.x400.address import directory_name
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.charset import t61
@@ -28,7 +29,7 @@ class Descriptors(Struct, frozen=True):
     all_mapped: bool  # every mailbox has an O/R address
 
 
-def to_descriptors(entries: Iterable[Mailbox | Group], mapper: AddressMapper, x400_1984: bool) -> Descriptors:
+def to_descriptors(entries: Iterable[Mailbox | Group], scope: HeaderScope) -> Descriptors:
     items: list[ORDescriptor] = []
     exact = all_mapped = True
     for entry in entries:
@@ -38,7 +39,9 @@ def to_descriptors(entries: Iterable[Mailbox | Group], mapper: AddressMapper, x4
             exact &= whole and not entry.members
         for mailbox in entry.members if isinstance(entry, Group) else (entry,):
             try:
-                address = mapper.to_x400(mailbox.address, role="heading", x400_1984=x400_1984)
+                address = scope.mapper.to_x400(
+                    mailbox.address, role="heading", x400_1984=scope.profile.needs_1984_addresses
+                )
             except AddressError:
                 # An address that X.400 cannot hold is still shown, and does not sink the message.
                 items.append(ORDescriptor(None, _free_form_name(_as_text(mailbox), ())[0]))

@@ -88,7 +88,7 @@ class Superseded(HeadingRule):
         return MappedFields({"obsoleted": obsoleted}, originals=originals)
 
     def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]:
-        name, between = ("Obsoletes", ", ") if scope.old_gateway else ("Supersedes", " ")
+        name, between = ("Supersedes", " ") if scope.profile.reads_mixer_fields else ("Obsoletes", ", ")
         return (
             [make_field(name, between.join(map(to_msg_id, heading.obsoleted)))] if heading.obsoleted else []
         )

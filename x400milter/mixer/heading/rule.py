@@ -21,14 +21,6 @@ class HeaderScope(Struct, frozen=True):
     profile: Profile
     security_labels: bool = False
 
-    @property
-    def x400_1984(self) -> bool:
-        return self.profile.standard == "1984"
-
-    @property
-    def old_gateway(self) -> bool:
-        return self.profile.old_gateway
-
 
 class MappedFields(Struct, frozen=True):
     values: Mapping[str, object] = {}  # by the name of the Heading's member

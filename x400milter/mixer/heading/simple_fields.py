@@ -84,7 +84,7 @@ class SingleValue(HeadingRule, Generic[T]):
     def to_mail(self, heading: Heading, scope: HeaderScope) -> list[Field]:
         value: T | None = getattr(heading, self._member)
         text = None if value is None else self._write(value)
-        name = self.names[:2][-1] if scope.old_gateway else self.names[0]
+        name = self.names[0] if scope.profile.reads_mixer_fields else self.names[:2][-1]
         return [] if text is None else [make_field(name, text)]
 
 
@@ -121,7 +121,7 @@ class Languages(HeadingRule):
         # They are a SET OF, so their order means nothing. X.420 puts a space before a country.
         languages = sorted(LANGUAGES.get(heading.extensions) or ())
         tags = [language.replace(" ", "-") for language in languages if _LANGUAGE_TAG.fullmatch(language)]
-        if scope.old_gateway:
+        if not scope.profile.reads_mixer_fields:
             return [make_field("Language", tag) for tag in tags]
         return [make_field("Content-Language", ", ".join(tags))] if tags else []
 
@@ -136,7 +136,7 @@ class AutoSubmitted(HeadingRule):
 
     def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         code = self._words.parse(fields[0].value.partition(";")[0])
-        if code is None or scope.old_gateway:
+        if code is None or not scope.profile.reads_mixer_fields:
             return MappedFields(as_text=fields)
         exact = [field.key for field in fields] == ["autosubmitted"]
         originals = [] if exact else [ascii_field(field) for field in fields]

@@ -87,7 +87,7 @@ def to_heading(
         if not fields:
             continue
         mapped = rule.to_x400(fields, scope)
-        if mapped.extensions and scope.x400_1984:  # Appendix B
+        if mapped.extensions and not scope.profile.has_extensions:  # Appendix B
             pool.add(fields)
             continue
         values |= mapped.values

@@ -92,7 +92,7 @@ class MailToIPM:
         if self._p772:
             heading = content.with_military_identifiers(heading, self._context)
         carried = pool.rest()
-        if self._scope.x400_1984:  # Appendix B
+        if not self._scope.profile.has_extensions:  # Appendix B
             return IPM(heading, (header_part(carried), *body.parts) if carried else body.parts)
         extensions = (*heading.extensions, *body.extensions, *to_extensions(carried, self._scope.profile))
         self._heading_of_1988 |= bool(extensions) or _has_addresses_of_1988(heading)

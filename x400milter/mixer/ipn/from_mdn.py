@@ -42,7 +42,7 @@ def _outcome(
         return Receipt(time, False, remark)  # a person has dealt with it
     if mdn.type == "deleted" and mdn.modifiers:
         return NonReceipt(NonReceiptReason.DISCARDED, DISCARD_MODIFIERS[mdn.modifiers[0]])
-    if mdn.type == "deleted" and profile.standard == "1988":  # older systems lack this reason
+    if mdn.type == "deleted" and profile.knows_ipm_deleted:
         return NonReceipt(NonReceiptReason.DISCARDED, DiscardReason.DELETED)
     return None
 

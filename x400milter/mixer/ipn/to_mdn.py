@@ -133,6 +133,6 @@ def ipn_to_mail(
     original = _returned(ipn, context, profile)
     recipient = decode_words(to_mailbox(ipn.intended_recipient or author, context.mapper))
     text = "".join(f"{printable(line)}\n" for line in _lines(ipn, recipient, original is not None))
-    if context.read_receipts and not profile.old_gateway and isinstance(outcome, Receipt | NonReceipt):
+    if context.read_receipts and profile.reads_notifications and isinstance(outcome, Receipt | NonReceipt):
         return write_mdn(fields, text, _disposition(ipn, outcome, author, context), original), True
     return text_with_original(fields, text, original, profile), False

@@ -98,8 +98,8 @@ def dsn_to_reports(
     )
     complete = len(recipients) == len(status.recipients)
     failed = any(isinstance(recipient.outcome, NonDelivery) for recipient in recipients)
-    if failed and profile.standard == "1984":
-        # Such a report names no content type, so a reader takes what it returns for its own message.
+    if failed and not profile.has_extensions:
+        # A report of 1984 names no content type, so a reader takes what it returns for its own message.
         complete = False
     elif failed:
         # A part that the peer rejects must not cost the sender the news of a failure.

@@ -35,7 +35,9 @@ def recipient_name(value: str | None, mapper: AddressMapper, profile: Profile) -
         if kind == "x400":
             address = _or_address(text)
         else:
-            address = mapper.to_x400(_mail_address(text), role="sender", x400_1984=profile.standard == "1984")
+            address = mapper.to_x400(
+                _mail_address(text), role="sender", x400_1984=profile.needs_1984_addresses
+            )
     except AddressError:
         return None
     return ORName(address) if address else None

@@ -82,9 +82,9 @@ def text_with_original(
 ) -> bytes:
     """A whole mail. For an old gateway it is not MIME, if plain lines can hold it."""
     body = mime_writer.text(text)
-    if profile.old_gateway:
+    if not profile.reads_mime:
         plain = rfc934.write([body, original] if original else [body])
-        if plain and (original is None or profile.standard == "rfc1148"):
+        if plain and (original is None or profile.mapping_rfc == 1148):
             plain = MimeBody((), (*body.chunks, CRLF, *original.chunks) if original else body.chunks)
         if plain:
             return MimeBody(tuple(fields), plain.chunks).to_bytes()
@@ -119,14 +119,14 @@ def report_to_mail(report: Report, context: MixerContext, profile: Profile, now:
         make_field("Auto-Submitted", "auto-replied"),
         *label_fields,
     ]
-    old = profile.old_gateway
+    as_dsn = profile.reads_notifications
     if report.content_identifier:
-        name = "Content-Identifier" if old else "X400-Content-Identifier"
+        name = "X400-Content-Identifier" if profile.reads_mixer_fields else "Content-Identifier"
         fields.append(make_field(name, printable_ascii(report.content_identifier)))
     all_delivered = all(isinstance(recipient.outcome, Delivery) for recipient in recipients)
-    original = _returned(report, context, profile, header_only=all_delivered and not old)
+    original = _returned(report, context, profile, header_only=all_delivered and as_dsn)
     text = report_text(report, recipients, context, profile, now, returns_content=original is not None)
-    if old:
+    if not as_dsn:
         content = text_with_original(fields, text, original, profile)
     else:
         content = write_dsn(fields, text, delivery_status(report, recipients, context, now), original)
