@@ -16,6 +16,7 @@ from x400milter.inspection.tree import Line, describe, octets
 from x400milter.mail import mime
 from x400milter.mail.mule import read_payload, read_stored
 from x400milter.mail.precedence import PRECEDENCES
+from x400milter.mixer.content_types import IPM_CONTENT_TYPES
 from x400milter.pmul import wrapper
 from x400milter.x400.common import ContentType, Extension
 from x400milter.x400.extension import ExtensionKind
@@ -98,7 +99,7 @@ class Inspection:
         if (
             is_content
             and isinstance(value, ber.Octets)
-            and getattr(holder, "content_type", 0) in military_extensions.IPM_CONTENT_TYPES
+            and getattr(holder, "content_type", 0) in IPM_CONTENT_TYPES
         ):
             what = f"the {label} (counting from its start)"
             return self._ber(

@@ -13,7 +13,7 @@ from x400milter.base.text import printable_ascii
 from x400milter.mail.dates import parse_date
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.charset.printable import is_printable
-from x400milter.x400.common import BuiltInType, ContentType, EncodedTypes, GlobalDomain, MTSIdentifier
+from x400milter.x400.common import BuiltInType, EncodedTypes, GlobalDomain, MTSIdentifier
 from x400milter.x400.times import fits_utc_time
 
 UB_LOCAL_IDENTIFIER = 32
@@ -35,14 +35,6 @@ _TYPE_NAMES = (
 )
 # The RFC's own examples write "ia5" and "g3fax".
 _TYPE_BITS = {name.lower().replace("-", ""): bit for bit, name in enumerate(_TYPE_NAMES)} | {"ia5": 2}
-_CONTENT_TYPE_NAMES: dict[int | str, str] = {
-    ContentType.UNIDENTIFIED: "Unidentified",
-    ContentType.EXTERNAL: "External",
-    ContentType.IPM_1984: "P2-1984",
-    ContentType.IPM_1988: "P2-1988",
-    ContentType.EDI: "EDI",
-    ContentType.VOICE: "Voice",
-}
 _OID = re.compile(r"(?:[A-Za-z0-9\s-]*+\(\s*+[0-9]{1,40}\s*+\)){2,64}\s*+")
 _ARC = re.compile(r"\(\s*([0-9]+)")
 _COUNTRY = re.compile(r"[A-Za-z]{2}|[0-9]{3}")
@@ -64,12 +56,6 @@ def parse_oid(text: str) -> str | None:
 
 def format_labelled(number: int, label: str = "") -> str:
     return f"{label} ({number:d})".lstrip()
-
-
-def format_content_type(content_type: int | str) -> str:
-    if isinstance(content_type, str):
-        return format_oid(content_type)
-    return format_labelled(content_type, _CONTENT_TYPE_NAMES.get(content_type, ""))
 
 
 def format_types(types: EncodedTypes) -> str:

@@ -12,6 +12,7 @@ from x400milter.mail.dates import format_date
 from x400milter.mail.header import CRLF, Field, make_field, write_fields
 from x400milter.mail.mime_writer import MimeBody
 from x400milter.mixer.body.rules import Prohibitions
+from x400milter.mixer.content_types import describe_content_type, reader_for
 from x400milter.mixer.context import MixerContext, ToMail
 from x400milter.mixer.envelope import dates, security_label, to_smtp
 from x400milter.mixer.envelope.criticality import critical_failure
@@ -25,28 +26,17 @@ from x400milter.mixer.heading.rule import HeaderScope
 from x400milter.mixer.identifiers import new_msg_id
 from x400milter.mixer.ipm.to_mail import IPMToMail
 from x400milter.mixer.ipn.to_mdn import ipn_to_mail
-from x400milter.mixer.notation import format_content_type, format_mts_identifier
+from x400milter.mixer.notation import format_mts_identifier
 from x400milter.mixer.report.to_dsn import report_to_mail, wanted_recipients
 from x400milter.mixer.size_checks import check_size, within_size
-from x400milter.x400.common import ContentType
 from x400milter.x400.p1.envelope import Envelope, Message, MessageFlags, Probe
 from x400milter.x400.p1.mts_extensions import CONVERSION_WITH_LOSS_PROHIBITED
 from x400milter.x400.p1.report import Report
-from x400milter.x400.p2.content import decode_content
 from x400milter.x400.p2.heading import Heading
 from x400milter.x400.p2.ipm import IPM
 from x400milter.x400.p2.ipn import IPN
-from x400milter.x400.p772.military_extensions import IPM_CONTENT_TYPES, P772
 from x400milter.x400.times import UNKNOWN_TIME
 
-_KNOWN_AS: dict[int | str, str] = {
-    ContentType.EDI: "X.435",
-    P772: "STANAG 4406 P772",
-    "1.3.26.0.4406.0.4.2": "STANAG 4406 compressed data",
-    "1.2.840.113549.1.9.16.1.6": "CMS, as for signed or encrypted P772",
-    "1.2.840.113549.1.7.2": "CMS signed data, as for signed P772",
-    "1.2.840.113549.1.7.3": "CMS enveloped data, as for encrypted P772",
-}
 # Only the envelope may speak in these, whether it has anything to say or not.
 _OF_THE_ENVELOPE = ("X400-MTS-Identifier", "X400-Originator", "X400-Recipients", "X400-Content-Type")
 
@@ -65,7 +55,8 @@ def to_mail(apdu: Message | Report | Probe, context: MixerContext, profile: Prof
     except LimitExceeded as error:
         raise Refused(error.failure) from None
     except DecodeError as error:
-        text = f"the content of type {_type_name(apdu.content_type or 0)} cannot be read: {error}"
+        name = describe_content_type(apdu.content_type or 0)
+        text = f"the content of type {name} cannot be read: {error}"
         raise Refused(Failure("5.6.0", text, diagnostic=Diagnostic.CONTENT_SYNTAX_ERROR)) from None
     return ToMail(mail, tuple(recipients), refused, message_id)
 
@@ -79,17 +70,8 @@ def _report(report: Report, context: MixerContext, profile: Profile, now: dateti
     return result
 
 
-def _type_name(kind: int | str) -> str:
-    name = format_content_type(kind) if isinstance(kind, int) else kind
-    return f"{name} ({_KNOWN_AS[kind]})" if kind in _KNOWN_AS else name
-
-
 def _check(envelope: Message | Probe, context: MixerContext) -> None:
-    if envelope.content_type not in IPM_CONTENT_TYPES:
-        text = (
-            f"X.400 content of type {_type_name(envelope.content_type)} cannot be converted to Internet mail"
-        )
-        raise Refused(Failure("5.6.1", text, diagnostic=Diagnostic.CONTENT_TYPE_NOT_SUPPORTED))
+    reader_for(envelope.content_type)  # refuses a type that does not convert, for a probe too
     if failure := critical_failure(security_label.to_mail(envelope.extensions, context.security_labels)[1]):
         raise Refused(failure)
     check_for_loop(envelope.trace, context)
@@ -138,7 +120,7 @@ class _Delivery:
 
     def convert(self) -> tuple[smtp.Mail, str]:
         """The mail and its Message-ID."""
-        content = decode_content(self._message.content, self._context.limits)
+        content = reader_for(self._message.content_type)(self._message.content, self._context.limits)
         if isinstance(content, IPN):
             return self._from_ipn(content)
         sender, fields, body = self._from_ipm(content)

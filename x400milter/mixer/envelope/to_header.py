@@ -7,6 +7,7 @@ from x400milter.mail.dates import format_date
 from x400milter.mail.header import Field, make_field
 from x400milter.mixer import notation
 from x400milter.mixer.address.mapper import AddressMapper
+from x400milter.mixer.content_types import format_content_type
 from x400milter.mixer.envelope import security_label
 from x400milter.mixer.envelope.criticality import discarded_field
 from x400milter.mixer.envelope.physical_delivery import paper_remarks
@@ -85,7 +86,7 @@ def _common_fields(
         yield make_field("X400-Recipients", ", ".join(recipients))
     if envelope.original_types and (types := notation.format_types(envelope.original_types)):
         yield make_field("Original-Encoded-Information-Types", types)
-    yield make_field("X400-Content-Type", notation.format_content_type(envelope.content_type))
+    yield make_field("X400-Content-Type", format_content_type(envelope.content_type))
     if envelope.content_identifier:
         name = "X400-Content-Identifier" if scope.profile.reads_mixer_fields else "Content-Identifier"
         yield make_field(name, printable_ascii(envelope.content_identifier))

@@ -10,6 +10,7 @@ from x400milter.mail.lexer import comment, quote
 from x400milter.mail.report import Pair, typed_mail_address
 from x400milter.mixer import notation
 from x400milter.mixer.address.mapper import AddressMapper
+from x400milter.mixer.content_types import format_content_type
 from x400milter.mixer.context import MixerContext
 from x400milter.mixer.envelope.criticality import extension_label
 from x400milter.mixer.envelope.to_x400 import ENVID_CORRELATOR
@@ -82,7 +83,7 @@ def subject_pairs(report: Report, mapper: AddressMapper) -> Iterator[Pair]:
     if report.content_identifier:
         yield "Content-Identifier", report.content_identifier
     if report.content_type is not None:
-        yield "Content-Type", notation.format_content_type(report.content_type)
+        yield "Content-Type", format_content_type(report.content_type)
     if types := types_text(report.original_types):
         yield "Original-Encoded-Information-Types", types
     for step in reversed(mts.ORIGINATOR_AND_DL_EXPANSION_HISTORY.get(extensions) or ()):

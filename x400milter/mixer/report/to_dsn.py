@@ -17,6 +17,7 @@ from x400milter.mail.lexer import phrase
 from x400milter.mail.mime_writer import MIME_VERSION, MimeBody
 from x400milter.mail.report import returned_part
 from x400milter.mixer.body import rfc934
+from x400milter.mixer.content_types import reader_for
 from x400milter.mixer.context import MixerContext, ToMail
 from x400milter.mixer.envelope import security_label
 from x400milter.mixer.envelope.trace import trace_fields
@@ -31,7 +32,6 @@ from x400milter.x400.p1.mts_extensions import DSN_FIELD_LIST
 from x400milter.x400.p1.report import Delivery, Report, ReportedRecipient
 from x400milter.x400.p2.content import decode_content
 from x400milter.x400.p2.ipm import IPM
-from x400milter.x400.p772.military_extensions import IPM_CONTENT_TYPES
 
 _FOR_THE_MTA = RecipientFlags.MTA_REPORT | RecipientFlags.MTA_NON_DELIVERY_REPORT
 _FOR_THE_ORIGINATOR = RecipientFlags.ORIGINATOR_REPORT | RecipientFlags.ORIGINATOR_NON_DELIVERY_REPORT
@@ -63,17 +63,17 @@ def _returned(report: Report, context: MixerContext, profile: Profile, header_on
     """Content that cannot be converted is still returned, as it came."""
     if not report.returned_content:
         return None
-    if report.content_type in (None, *IPM_CONTENT_TYPES):
-        try:
-            content = decode_content(report.returned_content, context.limits)
-            if isinstance(content, IPM):
-                sent = [make_field("Date", format_date(hop.arrival)) for hop in report.subject_trace[:1]]
-                chunks = IPMToMail(context, profile).whole(content, sent)
-                if header_only:
-                    return returned_part(bytes(chunks[0]), context.limits, header_only=True)
-                return mime_writer.message(chunks)
-        except (DecodeError, Refused):
-            pass
+    try:
+        read = decode_content if report.content_type is None else reader_for(report.content_type)
+        content = read(report.returned_content, context.limits)
+        if isinstance(content, IPM):
+            sent = [make_field("Date", format_date(hop.arrival)) for hop in report.subject_trace[:1]]
+            chunks = IPMToMail(context, profile).whole(content, sent)
+            if header_only:
+                return returned_part(bytes(chunks[0]), context.limits, header_only=True)
+            return mime_writer.message(chunks)
+    except (DecodeError, Refused):
+        pass
     return None if header_only else mime_writer.leaf("application/octet-stream", report.returned_content)
 
 

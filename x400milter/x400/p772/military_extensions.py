@@ -7,7 +7,6 @@ from msgspec import Struct
 from x400milter.asn1 import ber
 from x400milter.asn1.schema import Schema, Tree, members, present
 from x400milter.base.errors import DecodeError
-from x400milter.x400.common import ContentType
 from x400milter.x400.common_codec import read_number
 from x400milter.x400.extension import ExtensionKind
 from x400milter.x400.p2.heading import ORDescriptor
@@ -16,7 +15,6 @@ from x400milter.x400.times import read_utc_time, write_utc_time
 
 MILITARY = Schema("Military")
 P772 = "1.3.26.0.4406.0.4.1"  # the content type
-IPM_CONTENT_TYPES = (ContentType.IPM_1984, ContentType.IPM_1988, P772)  # all have the syntax of P2
 HEADING_ARC = "1.3.26.0.4406.0.2."
 
 
