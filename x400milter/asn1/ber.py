@@ -30,8 +30,10 @@ CONSTRUCTED = 0x20
 _INDEFINITE = -1
 _LONGEST_TAG = 5
 _LONGEST_NUMBER = 128
-_SHORT = 64  # octets, which are as soon scanned again as remembered
-_JOINS = 3  # times limits.message_size: for a file, in an octet-aligned part, in another
+_SHORT = 64  # octets; scanning so short a value again is cheaper than remembering its size
+# Joining segments may copy this many times limits.message_size, since a file can lie in a segmented string
+# that lies in two others.
+_JOINS = 3
 # OCTET STRING, ObjectDescriptor, UTF8String, and the character strings and times.
 _SEGMENTED_STRINGS = frozenset(CONSTRUCTED | tag for tag in (4, 7, 12, *range(18, 29), 30))
 # An arc that `decode_oid` gives may fill all of _LONGEST_NUMBER.
@@ -43,7 +45,7 @@ class _Reading(Struct, gc=False):
 
     limits: Limits
     values: int = 0
-    scanned: int = 0  # values passed in search of an end. Most are then read, and counted again above.
+    scanned: int = 0  # values that `_find_sizes` has passed; most are later counted in `values` too
     joined: int = 0  # octets copied out of segments
 
     def count(self, values: int) -> None:
@@ -67,9 +69,9 @@ class Element(Struct, frozen=True):
     value: memoryview  # the contents, without end-of-contents octets
     raw: memoryview  # the whole encoding
     _reading: _Reading
-    # What the search for an outer end found: by where their contents start, the sizes of indefinite values.
+    # The sizes of the indefinite-length values inside this one, as `_find_sizes` gave them.
     _sizes: dict[int, int] | None = None
-    _start: int = 0  # of `value`, as `_sizes` counts
+    _start: int = 0  # the offset of `value`, on the scale of the keys of `_sizes`
 
     @property
     def constructed(self) -> bool:
@@ -112,7 +114,11 @@ def _header(data: Octets, at: int, end: int) -> tuple[int, int, int]:
 
 
 def _find_sizes(data: Octets, at: int, reading: _Reading) -> dict[int, int]:
-    """Those of the indefinite value whose contents start at `at`, and of the larger ones in it."""
+    """Finds the end of the indefinite-length value whose contents start at `at`.
+
+    Returns its size, and the sizes of the longer indefinite values inside it, by where their contents
+    start. Those need not be scanned again when they are read.
+    """
     end, starts, sizes = len(data), [at], {}
     for scanned in range(reading.scanned, 2 * reading.limits.ber_values):  # each may have its end mark
         tag, length, at = _header(data, at, end)
@@ -133,7 +139,9 @@ def _find_sizes(data: Octets, at: int, reading: _Reading) -> dict[int, int]:
 
 
 def _read(view: memoryview, at: int, reading: _Reading, holder: Element | None = None) -> Element:
-    """`view` is the contents of `holder`, if that is given."""
+    """The value at `at`. If `holder` is given, `view` is its contents, and the sizes that it knows are
+    used.
+    """
     reading.count(1)
     tag, length, start = _header(view, at, len(view))
     if length != _INDEFINITE:

@@ -115,7 +115,7 @@ class Schema:
         _quick(self._module, False)
 
     def read(self, type_name: str, encoding: bytes) -> Tree:
-        """The limits are the caller's business: see `plain`."""
+        """Decodes a value. It checks no limits, so pass the data through `plain` first."""
         quick = _quick(self._module, True)[type_name]
         try:
             return quick(encoding)

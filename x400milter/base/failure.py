@@ -76,7 +76,7 @@ class Diagnostic(IntEnum):
 
 
 def code_name(codes: type[IntEnum], code: object) -> str | None:
-    """As in ASN.1, such as unable-to-transfer."""
+    """The name of a code as ASN.1 spells it, such as unable-to-transfer."""
     return next((known.name.lower().replace("_", "-") for known in codes if known == code), None)
 
 

@@ -7,7 +7,7 @@ SECONDS_IN = dict(_SPANS)
 
 
 def span(seconds: float) -> str:
-    """Its two largest units, such as "3h 20m"."""
+    """A duration in its two largest units, such as "3h 20m"."""
     left = max(round(seconds), 0)
     parts: list[str] = []
     for unit, length in _SPANS:

@@ -5,12 +5,10 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 MEGABYTE = 1024 * 1024
-THREAD_THRESHOLD = (
-    256 * 1024
-)  # from this size a message is worked on in a thread; below, it takes a few milliseconds
-MEMORY_SLOT_THRESHOLD = (
-    MEGABYTE  # a larger message needs one of a few places, so that memory is bounded and small ones pass
-)
+# From this size a message is worked on in a thread. A smaller one takes only a few milliseconds.
+THREAD_THRESHOLD = 256 * 1024
+# Only a few messages above this size are worked on at once, so memory is bounded and small ones still pass.
+MEMORY_SLOT_THRESHOLD = MEGABYTE
 MOST_RECIPIENTS = 32767  # X.411, ub-recipients
 
 
@@ -36,7 +34,7 @@ class Limits(Struct, frozen=True, kw_only=True):
 
 
 DEFAULT_LIMITS = Limits()
-# For what was accepted: it must still open after trace was added to it, or the operator lowered a limit.
+# For reading a queued message, which must still open after trace was added to it or a limit was lowered.
 WIDEST_LIMITS = Limits(
     message_size=2**40,
     recipients=MOST_RECIPIENTS,

@@ -1,4 +1,6 @@
-"""The same few addresses and names come up again and again, within a message and from one to the next."""
+"""A small cache for pure functions, since the same few addresses and names come up in message after
+message.
+"""
 
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
@@ -11,9 +13,10 @@ _LARGEST_ENTRY = 1024
 
 
 class Memo(dict[K, V], Generic[K, V]):
-    """The results of a function, by its argument. Unlike lru_cache it keeps no large one.
+    """A function's results by argument: `memo[argument]` calls the function only the first time.
 
-    `size` gives about the bytes of an argument and its result.
+    Unlike lru_cache it keeps no large entry, so a message cannot fill memory through it. `size` estimates
+    the bytes of an argument and its result.
     """
 
     def __init__(self, function: Callable[[K], V], size: Callable[[K, V], int]) -> None:

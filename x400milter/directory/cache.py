@@ -18,7 +18,10 @@ _FAILURE_SECONDS = 2.0  # so that the recipients of one message do not each wait
 
 
 class Cache(Generic[T]):
-    """Safe for threads. Those that want the same answer share one question."""
+    """Keeps answers for their lifetime, and drops the least recently used when it is full.
+
+    It is safe for threads. Those that miss the same key at the same time share one look-up.
+    """
 
     def __init__(
         self, longest: float, most: int = _MOST_ANSWERS, now: Callable[[], float] = time.monotonic

@@ -121,12 +121,12 @@ def zone(config: Config, origin: str, warn: Warn) -> Iterator[str]:
 
 
 def schema() -> str:
-    """For an include line of slapd.conf."""
+    """The LDAP schema, as a file for an include line of slapd.conf."""
     return resources.files(__package__).joinpath("x400milter.schema").read_text()
 
 
 def schema_ldif() -> Iterator[str]:
-    """For cn=config."""
+    """The LDAP schema, as LDIF for cn=config."""
     yield from ("dn: cn=x400milter,cn=schema,cn=config", "objectClass: olcSchemaConfig", "cn: x400milter")
     attributes = {
         "objectidentifier": "ObjectIdentifier",

@@ -56,7 +56,7 @@ def _entry(name: str, attributes: dict[str, list[bytes]]) -> Entry:
 
 
 class LdapDirectory:
-    """Safe for threads. Nothing is sent until the first read."""
+    """A Directory on LDAP servers. It is safe for threads, and does not connect until the first read."""
 
     def __init__(self, settings: LdapSection) -> None:
         self._settings = settings

@@ -30,7 +30,7 @@ class Payload(Struct, frozen=True):
 
     @property
     def positions(self) -> Sequence[int]:
-        """Those of the recipients in the payload that they were chosen from."""
+        """Where each of its recipients stood in the payload from which they were chosen."""
         return self.chosen or range(len(self.mail.envelope.recipients))
 
     def only(self, positions: Collection[int]) -> "Payload":

@@ -13,7 +13,9 @@ _HOP = re.compile(
 
 
 def gateway_name(domain: str, mta_name: str) -> str:
-    """The name tells apart the gateways of a site that share a domain."""
+    """A gateway as its Received fields name it. Several gateways may share a domain, so the MTA's name is
+    in it.
+    """
     return f"{domain} (x400milter-{re.sub(r'[^A-Za-z0-9.-]', '-', mta_name)})"
 
 
@@ -42,6 +44,9 @@ def undated(fields: bytes) -> bytes:
 
 
 def is_circling(content: bytes) -> bool:
-    """A mail system between two visits may have changed the recipient, so only MULE hops count."""
+    """Whether the mail is in a loop.
+
+    Only MULE hops count, since a mail system between two visits may have changed the recipient.
+    """
     gateways = hops(content)[0]
     return len(set(gateways)) < len(gateways)

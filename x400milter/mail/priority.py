@@ -25,7 +25,8 @@ def _in_field(header: Header) -> int | None:
 
 
 def priority_in(header: Header, envelope: Envelope) -> int | None:
-    """The parameter, a military precedence, or a single valid field (RFC 6758 3.1).
+    """The mail's MT-PRIORITY: from the SMTP parameter, a military precedence, or one valid field (RFC 6758
+    3.1).
 
     Relays send a parameter of 0 for mail that had none (3.2), so that does not hide a precedence.
     """

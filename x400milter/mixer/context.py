@@ -13,7 +13,7 @@ from x400milter.x400.p1.report import Report
 
 
 class MixerContext(Struct, frozen=True):
-    """The gateway that converts."""
+    """The settings of the gateway that converts, and its address mapper."""
 
     domain: str
     or_address: ORAddress
@@ -30,6 +30,8 @@ class MixerContext(Struct, frozen=True):
 
 
 class Converted(Struct, frozen=True):
+    """One APDU made from a mail, and the recipients that it is for."""
+
     apdu: Message | Report
     positions: tuple[int, ...]  # of the mail's recipients that it serves, in the APDU's order
 

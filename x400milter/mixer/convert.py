@@ -1,4 +1,4 @@
-"""Conversion for callers that have no way to serve only some recipients: files, and the library."""
+"""Converts a message for all its recipients or not at all, as the `convert` command and the library do."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -39,7 +39,11 @@ def mail_to_apdus(
     *,
     fewest: bool = False,
 ) -> list[bytes]:
-    """With `fewest`, a DSN that gives a report and an IPM gives only the one that holds it whole."""
+    """The mail as encoded APDUs.
+
+    A DSN may give both a report and an IPM. With `fewest`, only the one that holds the whole DSN is
+    returned.
+    """
     if not recipients:
         raise AddressError("a mail needs a recipient")
     envelope = Envelope(_bare(sender), tuple(Recipient(_bare(address)) for address in recipients))
@@ -56,7 +60,7 @@ def apdu_to_mail(data: bytes, context: MixerContext, profile: Profile, now: date
     apdu = decode_apdu(data, context.limits)
     if isinstance(apdu, Probe):
         raise DecodeError("this is a probe, which has no content to convert")
-    if isinstance(apdu, Report):  # a gateway drops one that the sender did not ask for, but our caller asks
+    if isinstance(apdu, Report):  # to_mail would drop a report that the sender did not ask for
         result = report_to_mail(apdu, context, profile, now)
     else:
         result = to_mail(apdu, context, profile, now)

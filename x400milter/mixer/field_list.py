@@ -1,4 +1,9 @@
-"""Header fields that X.400 has no place for, and the extension that carries them (RFC 2156 5.1.2)."""
+"""Header fields that X.400 has no place for, and the extension that carries them (RFC 2156 5.1.2).
+
+That extension is the "field list", and a field in it is "carried". An "original" is a carried copy of a
+field that was also mapped, but with loss. A carried field that would contradict the heading or the envelope
+is "set aside": it is written under another name, so that no program acts on it.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar

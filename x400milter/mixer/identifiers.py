@@ -87,7 +87,7 @@ def is_from_mail(identifier: IPMIdentifier) -> bool:
 
 
 def with_user(identifier: IPMIdentifier, gateway: ORAddress) -> IPMIdentifier:
-    """As a military message must have it, in a way that can be undone (RFC 6477 6 d)."""
+    """The identifier with the user that a military message must have, added reversibly (RFC 6477 6 d)."""
     if identifier.user is not None:
         return identifier
     user = ORName(replace(gateway, ddas=_ADDED_USER))

@@ -1,4 +1,9 @@
-"""A message, report or probe as mail (RFC 2156 5.3)."""
+"""Converts a whole X.400 message or report to mail, and judges a probe (RFC 2156 5.3).
+
+The envelope is checked first, then each recipient, and then the content is read as content_types.py says.
+The header is put together from the trace, the envelope, the heading and the carried fields (see
+field_list.py), in that order.
+"""
 
 from datetime import datetime
 
@@ -37,7 +42,7 @@ from x400milter.x400.p2.ipm import IPM
 from x400milter.x400.p2.ipn import IPN
 from x400milter.x400.times import UNKNOWN_TIME
 
-# Only the envelope may speak in these, whether it has anything to say or not.
+# These fields come only from the envelope. A carried one is set aside, even if the envelope gives none.
 _OF_THE_ENVELOPE = ("X400-MTS-Identifier", "X400-Originator", "X400-Recipients", "X400-Content-Type")
 
 
@@ -178,7 +183,10 @@ class _Delivery:
         return self._sender, fields if agrees else set_aside(fields)
 
     def _defaults(self, written: list[Field], heading: Heading) -> list[Field]:
-        """5.3.2, and the Sender that RFC 5322 3.6.2 needs where From is not one mailbox."""
+        """The From, To and Message-ID that the heading did not give (RFC 2156 5.3.2).
+
+        Also the Sender that RFC 5322 3.6.2 needs where From is not one mailbox.
+        """
         names = {field.key for field in written}
         authors = heading.authorizing_users or ((heading.originator,) if heading.originator else ())
         fields = []
@@ -199,6 +207,9 @@ class _Delivery:
 
 
 def _carried_trace(carried: FieldPool) -> list[Field]:
-    """Trace that could not be read on the way in. Any that could was no gateway's doing."""
+    """The trace fields that travelled as text because they could not be mapped.
+
+    A gateway would have mapped any that is well formed, so such a field is not believed, and is set aside.
+    """
     fields = carried.take(*TRACE_FIELDS)
     return [field for field in fields if not is_trace(field)] + set_aside(filter(is_trace, fields))

@@ -1,4 +1,9 @@
-"""A mail as X.400 (RFC 2156 5.1)."""
+"""Converts a whole mail to X.400 (RFC 2156 5.1).
+
+A DSN becomes reports, an MDN becomes an IPN, and any other mail becomes an IPM. A DSN that says more than
+reports can hold goes as an IPM too. The header's fields are put in a FieldPool: the envelope takes those
+that it maps, then the heading does, and the rest travel as text in the field list.
+"""
 
 import zlib
 from datetime import datetime
@@ -45,7 +50,7 @@ from x400milter.x400.p772.military_extensions import P772
 from x400milter.x400.p772.precedence import mt_priority
 
 _BY_MIXER = EncodedTypes(extended=(EIT_MIXER,))
-# They describe an earlier crossing, and are dropped (5.1.7).
+# These fields describe an earlier conversion from X.400, and are dropped (5.1.7).
 _NOT_MAPPED = (
     "Discarded-X400-MTS-Extensions",
     "Discarded-X400-IPMS-Extensions",
@@ -213,7 +218,7 @@ class _Submission:
             raise Refused(Failure("5.1.7", text, diagnostic=Diagnostic.INVALID_ARGUMENTS)) from None
 
     def _identifier(self, pool: FieldPool) -> MTSIdentifier:
-        """4.6.3. A resent mail is a new submission of an old Message-ID (5.1.6)."""
+        """The MTS identifier (4.6.3). A resent mail gets a new one, though its Message-ID is old (5.1.6)."""
         if self._given_id and not any(key.startswith("resent-") for key in pool.names):
             host = self._given_id.rpartition("@")[2].rstrip(">")
             return MTSIdentifier(domain_for(host, self._context), to_local_identifier(self._given_id))

@@ -82,7 +82,7 @@ class X410Mode:
 
 
 class NormalMode:
-    """The initiator's contexts, unless it is made from a caller's connect."""
+    """Normal mode, with its presentation contexts: those that we propose, or those of a caller's connect."""
 
     def __init__(
         self,

@@ -1,4 +1,9 @@
-"""The receiving side of RTSE."""
+"""The receiving side of RTSE.
+
+An APDU arrives as one session activity, in segments, and each checkpoint is acknowledged at once. The end
+is acknowledged only when the user calls `confirm`, having stored the APDU. What has arrived is kept in an
+Unfinished, so that the sender can resume after a lost connection.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,8 +20,8 @@ from x400milter.osi.session import Session
 WRAPPING_ROOM = 64  # for the EXTERNAL around an APDU
 _REMEMBERED_NAMES = 8
 # RTSE has no permanent refusal, so an APDU past the limit is read and dropped, for the MTA to report on it.
-_READ_PAST_LIMIT = 4  # times
-_START_KEPT = 512 * 1024  # for its envelope
+_READ_PAST_LIMIT = 4  # times the size limit; beyond that the transfer is declined
+_START_KEPT = 512 * 1024  # octets kept of an oversized APDU, so that its envelope can be read
 
 
 @dataclass(slots=True)
@@ -37,7 +42,7 @@ class Unfinished:
 
     @property
     def expected(self) -> int:
-        """Its size at least, when all has come."""
+        """The least size that the APDU will have when all of it has come."""
         return max(self.size, _declared_size(self.data))
 
 

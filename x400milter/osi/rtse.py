@@ -40,10 +40,10 @@ def _nothing_unfinished(reference: spdu.Reference) -> Unfinished | None:
 
 
 class Association:
-    """A responder, unless `open` makes it the initiator.
+    """One association with a peer. It is the responder, unless `open` makes it the initiator.
 
-    `next_event` raises a LayerError when the association fails; `data_to_send` then has its last words.
-    `sender` and `receiver` exist once it is open.
+    `next_event` raises a LayerError when the association fails; `data_to_send` then gives any refusal or
+    abort that is still to be sent. `sender` and `receiver` exist once it is open.
     """
 
     sender: Sender

@@ -1,4 +1,9 @@
-"""The sending side of RTSE: one APDU is one activity, with a checkpoint after each segment."""
+"""The sending side of RTSE: one APDU is one activity, with a checkpoint after each segment.
+
+No more checkpoints than the window allows go unacknowledged. If the receiver reports an exception, the
+activity is interrupted and resumed from the last checkpoint, or discarded and started again. After a few
+such tries the APDU counts as rejected.
+"""
 
 from collections import deque
 from dataclasses import dataclass

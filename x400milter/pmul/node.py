@@ -12,7 +12,7 @@ _CATCH_UP = 0.005  # timers fire late; this much of the lost time is made up
 
 class Datagram(Struct, frozen=True):
     octets: bytes
-    nodes: frozenset[int]  # that should hear it
+    nodes: frozenset[int]  # the nodes that should hear it
     is_ack: bool
 
 
@@ -50,7 +50,9 @@ class Node:
         return Datagram(octets, nodes, isinstance(pdu, Ack))
 
     def sent_copies(self, datagram: Datagram, count: int) -> None:
-        """Unicast takes the link once for each receiver."""
+        """Charges the link's time for a datagram that was sent `count` times, as unicast does for each
+        receiver.
+        """
         self._free_at += (count - 1) * self.sender.link.airtime(len(datagram.octets))
 
     def next_poll(self) -> float:

@@ -1,4 +1,10 @@
-"""The receiving side of a node: fragments are gathered, handed up once, and acknowledged."""
+"""The receiving side of a node: fragments are gathered, handed up once, and acknowledged.
+
+Fragments are kept until the Address PDU lists this node and all have come. Until then each round is
+answered with an Ack that names the missing ones. A whole message is handed up, and is acknowledged as
+complete only after the caller has stored it. It is then remembered until it expires, so that a repeat is
+not delivered again.
+"""
 
 import math
 from random import Random
@@ -83,7 +89,7 @@ class Receiver:
         self._expiries = Timers[tuple[int, int]]()
 
     def restore(self, key: Key, state: Finished, now: float) -> None:
-        """For a finished message. The PDUs of the others are simply received again."""
+        """Remembers a finished message. After a restart, unfinished ones go through `receive` again."""
         self._finished[key] = state
         self._expiries.set(key, state.expiry)
         if not state.confirmed:
@@ -109,7 +115,10 @@ class Receiver:
             self._make_room()
 
     def _would_list_us(self, part: Address) -> bool:
-        """Lists are sorted. Should one not be, the sender only has to ask again."""
+        """Whether this part of a split address list is where our node would stand.
+
+        Lists are sorted. If one is not, the sender only has to ask again.
+        """
         nodes = [node for node, _ in part.destinations] or [self._node]
         return (part.first or nodes[0] < self._node) and (part.last or self._node < nodes[-1])
 
@@ -213,7 +222,9 @@ class Receiver:
         self._make_room()
 
     def _make_room(self) -> None:
-        """What is dropped was never acknowledged as complete, so its sender still has it."""
+        """Drops unfinished messages until the rest fit. None was acknowledged as complete, so its sender
+        has it.
+        """
         while self.used > self.room:
             idle = (key for key, state in self._unfinished.items() if not state.handed_up)
             if (key := next(iter(self._unaddressed), None) or next(idle, None)) is None:
@@ -272,7 +283,9 @@ class Receiver:
         return any(self._owed.values())
 
     def next_ack(self, now: float) -> tuple[Ack, frozenset[int]] | None:
-        """As much of what we owe one sender as fits in a PDU."""
+        """One Ack PDU, with as many of the entries that are due to one sender as fit, and who should hear
+        it.
+        """
         source = next((source for source, messages in self._owed.items() if messages), None)
         if source is None:
             return None

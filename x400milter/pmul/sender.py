@@ -1,4 +1,10 @@
-"""The sending side of a node: which message goes next, and what Acks and time do to it."""
+"""The sending side of a node: which message goes next, and what Acks and time do to it.
+
+Each message is a Transmission, sent in rounds. Among those in a round, the most urgent and then the oldest
+goes first. A "silent" node is under EMCON, so no Ack is awaited and the message is repeated for it. A node
+is "away" when it has left several rounds unanswered. A "closing" is the last PDU about a message, which
+tells the receivers that it is complete or discarded.
+"""
 
 import heapq
 from collections import Counter
@@ -21,7 +27,7 @@ class SenderEvents(Protocol):
     def expired(self, message: int, nodes: list[int]) -> None: ...
 
     def round_sent(self, message: int, copies: int) -> None:
-        """`copies` is what to resume with after a restart."""
+        """A round has ended. Save `copies`, to give it back in Outgoing after a restart."""
 
     def heard(self, node: int) -> None:
         """An Ack came from the node, so it is neither away nor silent."""
@@ -37,7 +43,8 @@ class Sender:
         self._silent: set[int] = set()
         self._away: set[int] = set()
         self._transmissions: dict[int, Transmission] = {}
-        self._order: dict[int, int] = {}  # of submission; IDs need not ascend
+        # Each message's place in the order of submission, since IDs need not ascend.
+        self._order: dict[int, int] = {}
         self._submitted = 0
         self._in_round: list[tuple[bool, int, int, int]] = []  # a heap; the last member is the ID
         self._unsent: Counter[int] = Counter()  # messages in their first round, by priority

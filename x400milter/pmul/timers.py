@@ -1,4 +1,4 @@
-"""At most one deadline for each key."""
+"""A set of timers, with at most one deadline for each key."""
 
 import heapq
 import math

@@ -1,4 +1,9 @@
-"""One message on its way to its receivers, in rounds: the address list, fragments, a wait for Acks."""
+"""One message on its way to its receivers, in rounds: the address list, fragments, a wait for Acks.
+
+The first round has every fragment, and later ones have those that receivers asked for. A receiver that does
+not answer is first asked with the address list alone, and then gets its missing fragments again at growing
+intervals. A receiver leaves the list when it has acknowledged the whole message.
+"""
 
 import math
 from collections import deque
@@ -9,9 +14,10 @@ from msgspec import Struct
 from x400milter.pmul.link_parameters import LinkParameters
 from x400milter.pmul.pdu import ADDRESS_HEADER, DESTINATION_SIZE, Address, Data
 
-# Most silence is one lost PDU. So the address list alone asks again this often, before the data goes too.
+# A missing Ack is usually one lost PDU. So the address list alone is sent this many times before the data is
+# repeated too.
 _POLLS = 2
-_CHEAPER_THAN_POLLING = 2  # fragments
+_CHEAPER_THAN_POLLING = 2  # so few missing fragments are repeated at once, with the address list
 _LAPSED = 6  # unanswered rounds after which a node is taken to be away
 _LONGEST_WAIT = 900.0
 
@@ -28,7 +34,7 @@ class Outgoing(Struct, frozen=True, kw_only=True):
 
 class _Receiver(Struct):
     sequence: int
-    missing: tuple[range, ...]  # as far as we know
+    missing: tuple[range, ...]  # the fragments that it lacks, as far as we know
     answered: bool = False  # since the last round began
     strikes: int = 0  # rounds in a row that it left unanswered
     deadline: float = math.inf

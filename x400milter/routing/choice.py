@@ -30,7 +30,9 @@ def _communities(mta: MTA) -> set[str]:
 
 
 def credentials(mta_route: MtaRoute, attribute: str) -> values.Credentials | None:
-    """Only our own table is believed: the MTA's entry may be its owner's to write."""
+    """The credentials in our agreement with an MTA. Its own entry is not believed, as its owner may write
+    that.
+    """
     found: values.Credentials | None = (
         mta_route.agreement.one(attribute, values.Credentials) if mta_route.agreement else None
     )
@@ -38,7 +40,7 @@ def credentials(mta_route: MtaRoute, attribute: str) -> values.Credentials | Non
 
 
 def check_agreement(mta_route: MtaRoute) -> None:
-    """A fault in our own table is ours to mend, so the mail waits. Raises Unavailable."""
+    """Raises Unavailable if our agreement with the MTA is malformed, so that mail waits until we mend it."""
     if mta_route.agreement:
         try:
             _ = mta_route.agreement.mta
@@ -101,7 +103,10 @@ def _under(path: Name, prefixes: Iterable[str]) -> bool:
 
 
 def will_route(mta: MTA, originator: Callable[[], Name | None], recipient: Name) -> bool:
-    """Section 21.1. The originator's path may cost reads, so it is asked for only when it matters."""
+    """Whether the MTA's policies let it relay from the originator to the recipient (section 21.1).
+
+    Finding the originator's path may cost directory reads, so `originator` is called only when it matters.
+    """
 
     def covers(path: Name | None, included: tuple[str, ...] | None, excluded: tuple[str, ...]) -> bool:
         return path is None or ((included is None or _under(path, included)) and not _under(path, excluded))

@@ -31,7 +31,7 @@ NO_LIMITS = ContentLimits()
 
 
 class TreeNode(Struct, frozen=True, kw_only=True):
-    """routingInformation, routedUA and restrictedSubtree (figures 3, 5 and 10)."""
+    """A node of a routing tree: routingInformation, routedUA and restrictedSubtree (figures 3, 5 and 10)."""
 
     is_user: bool
     complete: bool
@@ -66,7 +66,7 @@ class MTA(Struct, frozen=True, kw_only=True):
     as_pulling_initiator: frozenset[values.Requirement]
     initiator_mode: values.P1Mode
     responder_mode: values.P1Mode
-    polled: dict[Name, float]  # minutes
+    polled: dict[Name, float]  # the MTAs that it polls, each with the interval in minutes
     may_poll: tuple[Name, ...]
     trees: tuple[Name, ...]
     tables: tuple[Name, ...]
@@ -75,7 +75,11 @@ class MTA(Struct, frozen=True, kw_only=True):
 
 
 class Entry:
-    """Each view is parsed once, when it is first wanted, and raises BadEntry."""
+    """A directory entry: a name, and attributes as text.
+
+    `node` and `mta` give the attributes as typed values. Each is parsed when it is first used, and raises
+    BadEntry if one is malformed.
+    """
 
     def __init__(self, name: Name, attributes: Mapping[str, Iterable[str]]) -> None:
         self.spelt = name
@@ -135,7 +139,7 @@ class Entry:
 
     @cached_property
     def node(self) -> TreeNode:
-        """Most nodes of a large tree differ only in their names, and those are parsed once for all."""
+        """The entry as a node of a routing tree. Nodes that differ only in their names share one result."""
         key = tuple(item for item in self.attributes.items() if item[0] not in _NAMING)
         if (node := _nodes.get(key)) is None:
             if len(_nodes) >= _MOST_NODES:
@@ -237,7 +241,11 @@ class Missing(Struct, frozen=True):
 
 
 class Directory(Protocol):
-    """Names are folded, and aliases are not followed. Every method may raise Unavailable."""
+    """What routing needs of a directory, whether in memory or in LDAP.
+
+    Names are given as `folded` makes them, and aliases are not followed. Every method may raise
+    Unavailable.
+    """
 
     def read(self, name: Name) -> Entry | Missing: ...
 

@@ -25,10 +25,13 @@ class RoutingQuery(Struct, frozen=True, kw_only=True):
     relayed: bool = False  # it came from another MTA
     may_redirect: bool = True
     earlier: tuple[ORName, ...] = ()  # the names that it was redirected from
-    seed: int = 0  # picks among equals
+    seed: int = 0  # decides between MTAs or addresses of equal weight
 
     def lot(self, candidate: object) -> int:
-        """A random number for one of several equals. Python's `hash` of a pair mixes too little for that."""
+        """A number that orders candidates of equal weight: random, but always the same for one seed.
+
+        Python's `hash` of a pair mixes too little for that.
+        """
         return int.from_bytes(hashlib.blake2b(ascii((self.seed, candidate)).encode(), digest_size=8).digest())
 
     @property
@@ -63,8 +66,10 @@ class RoutingQuery(Struct, frozen=True, kw_only=True):
 
 
 class Relay(Struct, frozen=True):
+    """The message goes to another MTA."""
+
     mta_routes: tuple[MtaRoute, ...]  # the best first
-    for_user: bool = False  # these MTAs support the very user
+    for_user: bool = False  # the MTAs come from the user's own entry, not from a node above it
 
 
 class Local(Struct, frozen=True):

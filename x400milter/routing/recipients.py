@@ -88,7 +88,9 @@ def _addresses(entry: Entry) -> list[ORAddress]:
 
 
 def _named(sources: Sequence[Source], name: Name, query: RoutingQuery) -> tuple[ORName, ...]:
-    """Section 23. Roles and groups may nest, and nobody is listed twice."""
+    """The O/R names for which a directory name stands (section 23). Groups may nest; nobody is listed
+    twice.
+    """
     found: dict[str, ORName] = {}
     names, seen = [name], {name}
     for wanted in names:
@@ -131,7 +133,7 @@ def _spoken(entry: Entry, address: ORAddress) -> str:
 
 
 def with_suggestions(failure: Failure, source: Source, node: Entry, address: ORAddress) -> Failure:
-    """Section 22.4. If the search fails or finds too many, the failure stays as it is."""
+    """The failure with similar addresses added (section 22.4), unless the search fails or finds too many."""
     try:
         found = sorted(_candidates(source, node, address), key=lambda pair: _spoken(*pair))
         if not 0 < len(found) <= _MOST_SUGGESTIONS:

@@ -1,4 +1,9 @@
-"""The walk through the routing trees for one recipient (RFC 1801 sections 10, 11 and 25)."""
+"""The walk through the routing trees for one recipient (RFC 1801 sections 10, 11 and 25).
+
+The trees are tried in the order in which our own entry lists them. In each, the search starts at the node
+that matches most of the address, and climbs towards the root until a node decides. A node that gives no
+route says what comes next: the level above, the next tree, or nothing.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -22,7 +27,11 @@ _Nodes = Iterator[tuple[int, Entry]]
 
 
 class Search:
-    """`home` is the path of the gateway's own address. Each step is told to `notes`, if that is given."""
+    """Routes one recipient: make it, and call `run`.
+
+    `home` is the path of the gateway's own address. If `notes` is given, a line is added to it for each
+    step.
+    """
 
     def __init__(
         self,
@@ -35,7 +44,7 @@ class Search:
         self._sources, self._recipient, self._query, self._notes = sources, recipient, query, notes
         self._address = recipient.address
         self._path = self._normal_path = folded(address_path(self._address))
-        # A wider route would send our own addresses away.
+        # For an address under the gateway's own, nodes above that are not used: they would send it away.
         self._shallowest = len(home) if self._path[: len(home)] == home else 0
         self._matched = 0
         self._pointers = 0

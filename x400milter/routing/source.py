@@ -24,7 +24,11 @@ class MtaRoute(Struct, frozen=True):
 
 
 class Source:
-    """`peers` are the names of the configuration's own peers."""
+    """A directory, and the name of this MTA's entry in it.
+
+    `peers` are the names of the peers in the configuration. What is worked out from entries is kept until
+    the directory gives different ones.
+    """
 
     def __init__(self, directory: Directory, own_name: Name, peers: Iterable[str]) -> None:
         self.directory = directory
@@ -37,7 +41,10 @@ class Source:
 
     @property
     def own(self) -> Entry:
-        """Section 14 would bounce all mail while this is wrong. It waits instead."""
+        """This MTA's own entry.
+
+        Raises Unavailable if it is missing or wrong, so that mail waits. Section 14 would bounce all of it.
+        """
         try:
             entry = self.follow(self.own_name)
             if isinstance(entry, Missing):
@@ -63,7 +70,9 @@ class Source:
         raise BadEntry(f"the aliases at {name_text(name)} form a loop")
 
     def agreements(self) -> dict[Name, Entry]:
-        """By the other MTA's name. The first table that has one wins (section 17)."""
+        """Our bilateral agreements, by the other MTA's name. The first table that has one wins (section
+        17).
+        """
         tables = [self.directory.children(table) for table in self.own.mta.tables]
         read_from, agreements = self._agreements
         if list(map(id, tables)) != list(map(id, read_from)):
@@ -83,7 +92,11 @@ class Source:
         return None if name is None else self.mta_route(name)
 
     def hop(self, name: Name) -> str:
-        """An MTA beside our own entry goes by its plain name. Others may share one, so they get a digest."""
+        """The name under which mail for an MTA is queued.
+
+        An MTA whose entry is beside ours goes by its plain name. Others could share a name, so a digest is
+        added.
+        """
         plain = name[-1][0][1] if name else ""
         if name[:-1] == self.own_name[:-1] and _PLAIN_NAME.fullmatch(plain):
             return self.hop_called(plain)

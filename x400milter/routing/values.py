@@ -71,7 +71,7 @@ class EntityInfo(AttributeValue, frozen=True):
 
 
 class MTAInfo(AttributeValue, frozen=True):
-    """Section 10.2. `attributes` is a copy of the MTA's entry, which saves a read."""
+    """An MTA that serves a node (section 10.2). `attributes` is a copy of its entry, which saves a read."""
 
     name: str
     weight: Weight = PREFERRED
@@ -83,7 +83,7 @@ class MTAInfo(AttributeValue, frozen=True):
 
 
 class Filter(AttributeValue, frozen=True):
-    """Section 10.3."""
+    """Sends addresses with a matching attribute on to another node (section 10.3)."""
 
     attribute: str
     node: str
@@ -102,7 +102,7 @@ class Filter(AttributeValue, frozen=True):
 
 
 class Redirect(AttributeValue, frozen=True):
-    """Section 22.1. Sizes are in kilobytes."""
+    """Another recipient for a user's messages, or for some of them (section 22.1). Sizes are in kilobytes."""
 
     address: str | None = None
     name: str | None = None
@@ -125,7 +125,7 @@ class Redirect(AttributeValue, frozen=True):
 
 
 class NonDelivery(AttributeValue, frozen=True):
-    """Section 22.3."""
+    """The reason for which a node refuses all mail (section 22.3)."""
 
     reason: int = 1
     diagnostic: int | None = None
@@ -151,7 +151,7 @@ class Policy(AttributeValue, frozen=True):
 
 
 class AccessUnit(AttributeValue, frozen=True):
-    """Section 24."""
+    """An MTA that reaches fax, telex, paper mail or the like (section 24)."""
 
     type: UnitType
     mta: str
@@ -164,7 +164,7 @@ class AccessUnit(AttributeValue, frozen=True):
 
 
 class Polled(AttributeValue, frozen=True):
-    """Section 19."""
+    """An MTA that is called at intervals to fetch mail from it (section 19)."""
 
     mta: str
     minutes: Annotated[float, Meta(gt=0)] = 10.0
@@ -182,7 +182,7 @@ class Login(AttributeValue, frozen=True):
 
 
 class Credentials(AttributeValue, frozen=True):
-    """Section 20.3."""
+    """The names and passwords of a bind's request and of its response (section 20.3)."""
 
     request: Login = Login()
     response: Login = Login()

@@ -14,7 +14,7 @@ from x400milter.x400.address.model import ORAddress
 
 class ORName(Struct, frozen=True):
     address: ORAddress
-    directory_name: bytes | None = None  # the BER of an X.501 Name; see directory_name.py
+    directory_name: bytes | None = None  # the BER of an X.501 Name; see address/directory_name.py
 
 
 class GlobalDomain(Struct, frozen=True):

@@ -1,4 +1,4 @@
-"""Between asn1tools' trees and the values of common.py."""
+"""The BER of the values in common.py. A `Tree` is a value as asn1tools takes and gives it."""
 
 from collections.abc import Callable
 from enum import IntEnum

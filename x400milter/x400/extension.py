@@ -20,8 +20,9 @@ _NOT_CRITICAL = Criticality(0)
 
 
 class ExtensionKind(Generic[T]):
-    """`read` turns asn1tools' tree into a value, or gives None or raises DecodeError for a malformed one.
+    """One type of extension: how to find it in a list, read its value, and make one.
 
+    `read` turns asn1tools' tree into a value, and gives None or raises DecodeError for a malformed one.
     `write` does the reverse. It is told whether to be strict, for the O/R names that it may hold.
     """
 

@@ -1,4 +1,4 @@
-"""Between asn1tools' trees and domains, identifiers and trace."""
+"""The BER of management domains, message identifiers and trace."""
 
 from x400milter.asn1.schema import Schema, Tree, members, present, unwritable
 from x400milter.x400.common import GlobalDomain, MTSIdentifier, OtherActions, Trace

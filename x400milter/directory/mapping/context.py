@@ -1,4 +1,4 @@
-"""The gateway that a configuration describes."""
+"""Makes the MixerContext, which a conversion needs, from the configuration."""
 
 from x400milter.config.root import Config
 from x400milter.directory.mapping.open import open_mapper

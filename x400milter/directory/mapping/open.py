@@ -34,7 +34,11 @@ def read_tables(section: MappingSection) -> Tables:
 
 
 def open_mapper(config: Config, ldap: "Source | None" = None) -> AddressMapper:
-    """Nothing is sent yet. `ldap` is the directory, for a caller that has opened it already."""
+    """The address mapper with all configured sources. It does not use the network until an address is
+    mapped.
+
+    `ldap` is the directory, for a caller that has opened it already.
+    """
     # The imports are late so that a command pays only for the sources that it uses.
     sources: dict[str, Mappings] = {"tables": read_tables(config.mapping)}
     if config.ldap.servers and "ldap" in config.mapping.sources:

@@ -35,7 +35,7 @@ _SUBTREE_LIMITS = (
 
 
 def own_common_name(config: Config) -> str:
-    """A peer may be called as we are, and must not be taken for us."""
+    """The name of this gateway's entry. It differs from the MTA's name if a peer has that name too."""
     name = config.gateway.mta_name
     return f"{name} (this gateway)" if name.lower() in map(str.lower, config.peer) else name
 
@@ -59,7 +59,9 @@ def _teletex_forms(address: ORAddress) -> Iterator[object]:
 
 
 class LocalRecords(Records):
-    """Raises ConfigError with every problem of the route file."""
+    """The entries that the configuration describes. Raises ConfigError with every problem of the route
+    file.
+    """
 
     def __init__(self, config: Config, base: Name, own: Name | None = None, copy_mtas: bool = False) -> None:
         super().__init__(base)
@@ -203,7 +205,7 @@ class LocalRecords(Records):
         return record
 
     def _spread_limits(self) -> None:
-        """They are collective attributes (section 18.4), so that one read shows them."""
+        """Copies a subtree's limits to each entry below it, so that one read shows them (RFC 1801 18.4)."""
         for name, record in self:
             parent = self.find(name[:-1]) or {}
             for attribute in _SUBTREE_LIMITS if "aliasedObjectName" not in record else ():

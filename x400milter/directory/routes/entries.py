@@ -1,4 +1,4 @@
-"""Entries in the making, for the embedded directory and for LDIF alike."""
+"""Directory entries while they are being built, whether for the directory in memory or for an LDIF file."""
 
 from collections.abc import Iterable, Iterator
 

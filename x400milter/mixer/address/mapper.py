@@ -62,7 +62,7 @@ def _below(address: ORAddress, depth: int) -> ORAddress:
 
 
 def _plain_depth(address: ORAddress) -> int:
-    """How many levels a domain could stand for: it cannot carry a teletex form."""
+    """How many leading levels can become labels of a domain. A level with a teletex form cannot."""
     if address.teletex_organization is not None:
         return 3
     return 4 if address.teletex_units else len(LEVEL_BOUNDS)
@@ -147,7 +147,7 @@ class AddressMapper:
         return self._by_levels((letters.lower(), *levels[1:]), gateway=gateway) if letters else None
 
     def _short_cut(self, address: ORAddress) -> ORAddress:
-        """4.4.1: an address that would only come back from this gateway, as what it would come back as."""
+        """Unwraps a recipient that would only leave by this gateway and come back in (RFC 2156 4.4.1)."""
         while (carried := unwrap(address)) and replace(address, ddas=()).key == self.gateway_address.key:
             route, mailbox = split_route(carried)
             inner = None if route else self._encoded_address(*split_address(mailbox))

@@ -1,4 +1,9 @@
-"""Chooses the X.400 body part for one MIME part that is not split further (RFC 2157 5.3)."""
+"""Chooses the X.400 body part for one MIME part that is not split further (RFC 2157 5.3).
+
+A signed or encrypted part is always passed on exactly. Otherwise the order is: what the sender asked for,
+an X.400 part that means the same, the profile's part for attachments, and last the profile's rule for what
+has no mapping.
+"""
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -62,7 +67,7 @@ class Chooser(Struct, frozen=True):
         return replace(self._encapsulated(leaf), copy=readable_copy.make(leaf) if wants_copy else None)
 
     def _instead_of_encapsulating(self, leaf: Leaf) -> MappedPart:
-        """Text is not thrown away for an accent or a dash."""
+        """For a profile that marks or rejects what has no mapping. Text is kept if it can be."""
         copy = readable_copy.make(leaf, alone=True)
         if (
             not self.profile.has_extended_parts
@@ -161,9 +166,11 @@ class Chooser(Struct, frozen=True):
 
 
 def _has_private_encoding(entity: Entity) -> bool:
-    """Decoded by nobody and then unlabelled, it would pass for the file itself (RFC 2045 6.4).
+    """Whether the part has a transfer encoding that we cannot undo, and so must keep its label (RFC 2045
+    6.4).
 
-    Other unknown labels are misspellings of 7bit and 8bit.
+    Without the label the encoded data would pass for the file itself. Unknown labels that do not begin with
+    "x-" are taken for misspellings of 7bit and 8bit.
     """
     return entity.encoding.startswith("x-") and entity.encoding not in UUENCODE
 

@@ -1,4 +1,7 @@
-"""MIME inside IA5 text (RFC 2157 3.1.3, RFC 1496), which alone keeps a part's transfer encoding."""
+"""HARPOON: a MIME part, with its header, as the text of an IA5 body part (RFC 2157 3.1.3, RFC 1496).
+
+It is the only mapping that keeps a part's transfer encoding, which a signature depends on.
+"""
 
 import re
 

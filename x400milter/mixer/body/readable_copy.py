@@ -16,7 +16,7 @@ from x400milter.x400.p2.ipm import BodyPart
 
 _ALONE = "\r\n[The gateway simplified some punctuation.]\r\n"
 _BEFORE_THE_ORIGINAL = "\r\n[The gateway simplified some punctuation. The next part is the exact text.]\r\n"
-_LONGEST = 256 * 1024  # nobody types more, and a copy doubles the size
+_LONGEST = 256 * 1024  # longer text was hardly typed by a person, and a copy doubles its size
 _PLAINER = {
     "‐‑‒–−": "-",
     "—―": "--",
@@ -60,5 +60,5 @@ def _is_copy_of(part: BodyPart, following: BodyPart) -> bool:
 
 
 def without_copies(parts: Sequence[BodyPart]) -> list[BodyPart]:
-    """A copy that anyone has changed is kept."""
+    """The parts without the copies that `make` added. A copy that anyone has changed is kept."""
     return [*(part for part, following in pairwise(parts) if not _is_copy_of(part, following)), *parts[-1:]]

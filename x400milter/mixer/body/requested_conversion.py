@@ -28,11 +28,15 @@ _ENCAPSULATING_FTBP = ("application/ftbp", "application/x-ftbp")
 
 
 class Wish(Struct, frozen=True):
+    """One Wanted-X400-Conversion field: the body part that the sender of a mail asks for."""
+
     carrier: str  # bp14, bp15, ftbp or ia5
-    oid: str | None  # None to tunnel
+    oid: str | None  # the type of part or the application; None asks for encapsulation
 
 
 class WantedConversion(Struct, frozen=True):
+    """One element of wanted-MIME-conversions: the MIME type that an X.400 originator asks for."""
+
     x400_type: int | str  # a basic part's number, or an object identifier
     ftbp: bool  # the identifier is an application reference
     mime_type: str

@@ -122,7 +122,7 @@ class BodyToMail:
         )
 
     def _parts(self, parts: Sequence[BodyPart], noted: dict[int, Header]) -> list[MimeBody]:
-        """At least one, each with its Content-Type first."""
+        """The parts as MIME, each with its Content-Type first. An empty body gives one empty text."""
         with self._nesting.enter(len(parts)):
             numbered = enumerate(parts or [body.IA5Text(b"")], 1)
             return [self._part(part, noted.get(number, _NO_FIELDS)) for number, part in numbered]

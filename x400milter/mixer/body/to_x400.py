@@ -70,7 +70,7 @@ class BodyToX400:
     def convert(self, message: Entity) -> X400Body:
         message = rfc934.read(message, self._limits)
         own = [field for field in message.fields if is_content_field(field) or field.key == _WANTED]
-        # Notes from an earlier crossing would be about other parts.
+        # X-MIME-Part fields left by an earlier conversion would be about other parts.
         others = message.header.without(part_fields.NAME, *ENCODING_FIELDS, *(field.name for field in own))
         entity = replace(message, header=Header(tuple(own)))
         with self._wishing(entity):
@@ -98,7 +98,9 @@ class BodyToX400:
         return multipart.without_html(entity) if self._text_only else entity
 
     def _single(self, entity: Entity) -> X400Body:
-        """Left-over fields go in the heading as they are (RFC 2157 2.4), but for the type."""
+        """A body of one part. Its Content- fields go in the heading (RFC 2157 2.4), its type in
+        X-MIME-Part.
+        """
         with self._nesting.enter(0):
             mapped = self._part(entity)
         left_over = Header(mapped.left_over)

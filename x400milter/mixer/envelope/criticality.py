@@ -32,7 +32,7 @@ _REQUESTS = (mts.PHYSICAL_FORWARDING_ADDRESS_REQUEST, mts.PROOF_OF_DELIVERY_REQU
 
 
 def discarded(extensions: Iterable[Extension]) -> list[Extension]:
-    """A request that is switched off asks for nothing, so it is not among them."""
+    """The extensions that mail cannot serve. A request that is switched off is not among them."""
     others = [extension for extension in extensions if extension.type not in _ROUTINE]
     if not others:
         return []

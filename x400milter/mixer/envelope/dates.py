@@ -15,7 +15,7 @@ def submission_time(pool: FieldPool) -> datetime | None:
 
 
 def take_date(pool: FieldPool, first_arrival: datetime) -> None:
-    """Leaves the Date to travel as an original if the trace does not say the same."""
+    """Takes the Date from the pool. If the trace gives another time, it is carried as an original."""
     fields = pool.take("Date")
     if fields and parse_time(fields[0].value) != first_arrival:
         pool.add_originals(fields[:1])

@@ -48,7 +48,10 @@ def from_report(report: Report, context: MixerContext) -> tuple[list[Field], Rep
 
 
 def with_carried(fields: Sequence[Field], carried: FieldPool) -> list[Field]:
-    """An envelope's fields. A carried SIO-Label, with its marking and colours, stands for the same label."""
+    """The envelope's fields, with a carried SIO-Label in place of ours if both state the same label.
+
+    The carried one still has its marking and colours.
+    """
     result = []
     for field in fields:
         if field.name != FIELD:

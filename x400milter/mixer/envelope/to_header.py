@@ -46,7 +46,7 @@ _SWITCHES = {
 
 
 def transfer_fields(message: Message, served: Sequence[Recipient], scope: HeaderScope) -> list[Field]:
-    """All but trace and Date. `served` are the recipients of the mail."""
+    """The envelope's fields, other than trace and Date. `served` are the recipients that get this mail."""
     if MessageFlags.DISCLOSE_RECIPIENTS in message.flags:
         shown: Sequence[Recipient] = message.recipients
     else:

@@ -66,7 +66,9 @@ def message_flags(pool: FieldPool, envelope: smtp.Envelope, prohibitions: Prohib
 def priority(
     pool: FieldPool, header: Header, envelope: smtp.Envelope, p772: bool
 ) -> tuple[Priority, tuple[Extension, ...]]:
-    """And its qualifier, for mail that has a precedence or is to be given one."""
+    """The envelope's priority, and its military qualifier if the mail has a precedence or is to be given
+    one.
+    """
     from_field = pool.read("Priority", PRIORITY.parse)
     level = priority_in(header, envelope)
     if precedence_level(header, ()) is None:
@@ -152,13 +154,13 @@ def _readable(field: Field) -> Field:
 
 
 def deadline(envelope: smtp.Envelope) -> datetime | None:
-    """A DELIVERBY that asks for the mail's return. X.400 cannot just notify."""
+    """The time of a DELIVERBY that asks for the mail's return. X.400 has no deadline that only notifies."""
     by = envelope.deliver_by
     return by.deadline if by and by.mode == "R" and fits_utc_time(by.deadline) else None
 
 
 def header_extensions(pool: FieldPool, prohibitions: Prohibitions, context: MixerContext) -> list[Extension]:
-    """For the fields whose services X.400 gained in 1988."""
+    """The envelope extensions for header fields whose services X.400 gained in 1988."""
     extensions = []
     pool.read("Conversion-With-Loss", PROHIBITION.parse)
     if prohibitions.loss:

@@ -17,12 +17,16 @@ Fields = Sequence[Field]
 
 
 class HeaderScope(Struct, frozen=True):
+    """What the mapping of header fields may consult: the address mapper, and what the far side can read."""
+
     mapper: AddressMapper
     profile: Profile
     security_labels: bool = False
 
 
 class MappedFields(Struct, frozen=True):
+    """What a rule made of its fields."""
+
     values: Mapping[str, object] = {}  # by the name of the Heading's member
     extensions: tuple[Extension, ...] = ()
     originals: Fields = ()  # in ASCII: fields that the values hold only in part
@@ -30,8 +34,10 @@ class MappedFields(Struct, frozen=True):
 
 
 class HeadingRule(ABC):
-    names: tuple[str, ...]  # of its fields
-    kinds: tuple[ExtensionKind[Any], ...] = ()  # of the heading extensions that it maps
+    """Maps a few header fields to members or extensions of a heading, and back. table.py lists the rules."""
+
+    names: tuple[str, ...]  # the header fields that it maps
+    kinds: tuple[ExtensionKind[Any], ...] = ()  # the heading extensions that it maps
     renames_originals = True  # false where the RFC carries them under their own names
 
     @abstractmethod

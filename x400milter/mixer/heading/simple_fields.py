@@ -59,7 +59,10 @@ class Subject(HeadingRule):
 
 
 class SingleValue(HeadingRule, Generic[T]):
-    """One member of the heading as one field. A second name is that of RFC 1327, a third only read."""
+    """One member of the heading as one field.
+
+    The first of `names` is written, or the second for a gateway of RFC 1327. All of them are read.
+    """
 
     def __init__(
         self,
@@ -127,7 +130,7 @@ class Languages(HeadingRule):
 
 
 class AutoSubmitted(HeadingRule):
-    """Also the field of RFC 3834, which is what stops today's automatic replies."""
+    """Autosubmitted, and also the Auto-Submitted of RFC 3834, which is what stops automatic replies today."""
 
     names = ("Autosubmitted", "Auto-Submitted")
     kinds = (AUTO_SUBMITTED,)

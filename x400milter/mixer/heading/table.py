@@ -87,7 +87,7 @@ def to_heading(
         if not fields:
             continue
         mapped = rule.to_x400(fields, scope)
-        if mapped.extensions and not scope.profile.has_extensions:  # Appendix B
+        if mapped.extensions and not scope.profile.has_extensions:  # RFC 2156 Appendix B
             pool.add(fields)
             continue
         values |= mapped.values
@@ -145,7 +145,10 @@ def _each_once(fields: list[Field]) -> list[Field]:
 
 
 def _stand_for(fields: Fields, rule: HeadingRule, heading: Heading, scope: HeaderScope) -> bool:
-    """Compares as mail, since a gateway with other tables may have made the O/R addresses."""
+    """Whether the carried originals say what the heading says.
+
+    They are compared as mail, since a gateway with other tables may have made the O/R addresses.
+    """
     scope = replace(scope, profile=DEFAULT_PROFILE)
     mapped = rule.to_x400(fields, scope)
     values: dict[str, Any] = {"this_ipm": heading.this_ipm, **mapped.values}

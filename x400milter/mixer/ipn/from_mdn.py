@@ -84,7 +84,7 @@ def mdn_to_ipn(mail: Entity, context: MixerContext, profile: Profile, now: datet
 
 
 def content_type_of(ipn: IPN) -> ContentType:
-    """X.420 20.2: 22 is only for content that needs it."""
+    """The content type of 1984, unless the IPN needs that of 1988 (X.420 20.2)."""
     people = (person.name for person in (ipn.originator, ipn.intended_recipient) if person)
     plain = all(is_1984(name.address) for name in (*people, ipn.subject_ipm.user) if name)
     deleted = isinstance(ipn.outcome, NonReceipt) and ipn.outcome.discard_reason == DiscardReason.DELETED

@@ -38,7 +38,7 @@ _DISCARD_REASONS: dict[int | None, str] = {
 
 
 def _lines(ipn: IPN, recipient: str, returns_content: bool) -> Iterator[str]:
-    """ipn-body-format."""
+    """The text for a person, in the ipn-body-format of RFC 2156 5.3.5."""
     outcome = ipn.outcome
     yield f"Your message to: {recipient}"
     if isinstance(outcome, Receipt):

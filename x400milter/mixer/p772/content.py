@@ -28,7 +28,7 @@ def is_military(fields: Iterable[Field], profile: Profile) -> bool:
 
 
 def required_fields(header: Header, level: int, now: datetime) -> Iterator[Field]:
-    """Those that the mail lacks (rules a and b). `level` is its MT-PRIORITY."""
+    """The MMHS fields that RFC 6477 6 a and b require and the mail lacks. `level` is its MT-PRIORITY."""
     if header.get(AUTHORISATION) is None:
         yield make_field(AUTHORISATION, format_date(parse_time(header.value("Date") or "") or now))
     if header.get(PRIMARY) is None and header.get("To"):
@@ -41,7 +41,7 @@ def reference(identifier: IPMIdentifier, context: MixerContext) -> IPMIdentifier
 
 
 def with_military_identifiers(heading: Heading, context: MixerContext) -> Heading:
-    """Rule d."""
+    """The heading with a user in its identifiers, as RFC 6477 6 d requires."""
     return replace(
         heading,
         this_ipm=with_user(heading.this_ipm, context.or_address),
@@ -52,7 +52,10 @@ def with_military_identifiers(heading: Heading, context: MixerContext) -> Headin
 
 
 def enclosed_envelope(header: Header, heading: Heading, context: MixerContext) -> DeliveryEnvelope:
-    """An mm-message must have one, and only the header can tell. The gateway stands in for anyone unknown."""
+    """The delivery envelope that a forwarded military message must have, made up from its header.
+
+    The gateway's address stands in for an unknown originator or recipient.
+    """
     gateway = ORName(context.or_address)
     recipients = (one.recipient.name for one in all_recipients(heading))
     return DeliveryEnvelope(

@@ -198,6 +198,9 @@ def has_mmhs_fields(fields: Iterable[Field]) -> bool:
 
 
 def rules_for(heading: Heading) -> tuple[HeadingRule, ...]:
-    """By what the heading holds, since a forwarded or returned message may not say what type it is."""
+    """The rules for a heading, chosen by the extensions that it holds.
+
+    The content type cannot decide, since a forwarded or returned message may not state one.
+    """
     military = any(str(extension.type).startswith(mm.HEADING_ARC) for extension in heading.extensions)
     return MILITARY_RULES if military else IPM_RULES

@@ -179,7 +179,7 @@ def _other(pairs: tuple[Pair, ...], key: str) -> str:
 
 
 def _supplementary_information(recipient: RecipientStatus) -> str | None:
-    """Few X.400 readers show the extensions, and two codes seldom say enough."""
+    """The reason in words. Few X.400 readers show the extensions, and two codes seldom say enough."""
     text = _other(recipient.other, "x400-supplementary-info").removesuffix(";").strip('"')
     if not text and not _X400_CODES.match(diagnostic := recipient.diagnostic_code or ""):
         text = diagnostic.split(";", 1)[-1]

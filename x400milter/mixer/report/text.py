@@ -81,7 +81,7 @@ def _recipient_info(recipient: ReportedRecipient, mapper: AddressMapper) -> Iter
 
 
 def _details(report: Report, recipients: Sequence[ReportedRecipient], mapper: AddressMapper) -> list[str]:
-    """drc-field-list."""
+    """The report's details for an administrator: the drc-field-list of the RFCs."""
     pairs = [
         ("Subject-Submission-Identifier", format_mts_identifier(report.subject_identifier)),
         *fields.subject_pairs(report, mapper),

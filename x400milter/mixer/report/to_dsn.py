@@ -60,7 +60,7 @@ def _subject(report: Report, recipients: Sequence[ReportedRecipient], context: M
 
 
 def _returned(report: Report, context: MixerContext, profile: Profile, header_only: bool) -> MimeBody | None:
-    """Content that cannot be converted is still returned, as it came."""
+    """The returned content as a MIME part. What cannot be converted is attached as it came."""
     if not report.returned_content:
         return None
     try:

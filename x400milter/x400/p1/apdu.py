@@ -19,7 +19,9 @@ _PROBE = 0xA2
 
 
 def compile_modules() -> None:
-    """For a server: spares its first message the wait, and its forked workers the work."""
+    """Compiles the ASN.1 now, so that a server's first message does not wait and its workers share the
+    result.
+    """
     ADDRESS.compile()
     TRANSFER.compile()
 

@@ -82,7 +82,10 @@ def _is_for_an_admd(bilateral_information: bytes) -> bool:
 
 
 def recipient_to_1984(recipient: Recipient, gateway: ORAddress | None = None) -> Recipient:
-    """Raises Refused. A caller that tries each recipient first can fail some and send to the others."""
+    """One recipient in the form of 1984. Raises Refused if it has none.
+
+    A caller that tries each recipient first can fail some and still send to the others.
+    """
     if recipient.responsible:
         _check_none_critical(recipient.extensions)
     return replace(recipient, name=_name(recipient.name, gateway), extensions=())

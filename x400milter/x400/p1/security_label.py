@@ -43,12 +43,12 @@ def read_label(encoding: bytes) -> Label | None:
 
 
 def label_extensions(extensions: Iterable[Extension]) -> tuple[Extension, ...]:
-    """Well formed or not."""
+    """The extensions that are security labels, whether well formed or not."""
     return tuple(extension for extension in extensions if extension.type == SECURITY_LABEL.type)
 
 
 def with_label_of(subject: Envelope, report: Report) -> Report:
-    """A report is labelled as its subject was, whose content it may return."""
+    """Gives a report the label of the message that it is about, whose content it may return."""
     return replace(report, extensions=report.extensions + label_extensions(subject.extensions))
 
 

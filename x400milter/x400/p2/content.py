@@ -17,7 +17,9 @@ _IPN = 0xA1
 
 
 def compile_modules() -> None:
-    """For a server: spares its first message the wait, and its forked workers the work."""
+    """Compiles the ASN.1 now, so that a server's first message does not wait and its workers share the
+    result.
+    """
     for schema in (ADDRESS, INTERPERSONAL, FILE_TRANSFER):
         schema.compile()
 

@@ -1,4 +1,4 @@
-"""Between asn1tools' trees and the delivery envelope of a forwarded message."""
+"""The BER of the delivery envelope that a forwarded message carries."""
 
 from x400milter.asn1.schema import Tree, members, present
 from x400milter.x400.common_codec import (
