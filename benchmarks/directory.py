@@ -16,7 +16,8 @@ from benchmarks import figures
 from tests.support.gateway import Gateway
 from tests.support.nsd import Nsd
 from tests.support.slapd import SUFFIX, Slapd
-from x400milter.agent.mta.router import MAIL, Router
+from x400milter.agent.mta.router import Router
+from x400milter.agent.queue.model import MAIL
 from x400milter.directory import export
 from x400milter.routing.names import parse_name
 from x400milter.routing.query import RoutingQuery

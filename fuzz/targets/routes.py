@@ -4,7 +4,8 @@ from pathlib import Path
 
 from fuzz.common import attempt, manual_blocks, only_files, text_of
 from fuzz.targets.config import GATEWAY
-from x400milter.agent.mta.router import MAIL, Router
+from x400milter.agent.mta.router import Router
+from x400milter.agent.queue.model import MAIL
 from x400milter.config.load import load
 from x400milter.routing.expression import Expression
 from x400milter.routing.names import folded, name_ber, name_text, parse_name

@@ -15,6 +15,6 @@ def gateway(tmp_path):
 
 
 @pytest.fixture
-async def custody(gateway):
-    async with core(gateway) as custody:
-        yield custody
+async def qmgr(gateway):
+    async with core(gateway) as qmgr:
+        yield qmgr

@@ -10,7 +10,8 @@ from click.testing import CliRunner
 from tests.support.environment import ROOT, UNPACKED, free_port
 from tests.support.gateway import Gateway
 from tests.support.slapd import ADMIN, PASSWORD, Slapd, entry, make_certificate
-from x400milter.agent.mta.router import MAIL, Router
+from x400milter.agent.mta.router import Router
+from x400milter.agent.queue.model import MAIL
 from x400milter.base.errors import Unavailable
 from x400milter.base.failure import Failure
 from x400milter.cli.root import root
@@ -169,7 +170,7 @@ def reads_of(slapd, action):
 
 def test_a_route_takes_two_reads(configure, slapd):
     router = Router(configure())
-    router.directory_peers()  # as an agent does when it starts: this reads its own entry
+    router.peers.in_directory()  # as an agent does when it starts: this reads its own entry
     assert reads_of(slapd, lambda: route(router, "Copy")) == (("copied",), 2)
     assert reads_of(slapd, lambda: route(router, "/S=Other/O=y/PRMD=Copy/ADMD=XYZMail/C=GB/")) == (
         ("copied",),
@@ -250,7 +251,7 @@ def test_the_manuals_entries_work_as_written(tmp_path, slapd):
     gateway.settings["ldap"] = {"servers": slapd.url, "base": base}
     router = Router(gateway.config())
     assert route(router, "/S=x/PRMD=x88/ADMD= /C=GB/") == ("partner",)
-    assert router.peer("partner").as_caller().password.reveal() == "theirs"
+    assert router.peers.get("partner").as_caller().password.reveal() == "theirs"
     assert router.mapper.to_x400("x@other.example").organization == "Gateway"
 
 
@@ -259,7 +260,10 @@ def test_the_open_community_and_application_entities(configure):
     assert route(router, "/S=x/ADMD=Open/C=GB/") == ("b",)
     assert route(router, "/S=x/ADMD=Open/C=FR/").status == "5.1.2"
     (hop,) = route(router, "Multi")
-    assert hop.startswith("old~") and (router.peer(hop).mode, router.peer(hop).address.port) == ("1984", 2)
+    assert hop.startswith("old~") and (router.peers.get(hop).mode, router.peers.get(hop).address.port) == (
+        "1984",
+        2,
+    )
 
 
 def test_the_errors_of_section_14(configure):

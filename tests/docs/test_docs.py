@@ -46,3 +46,9 @@ def test_the_library_raises_its_own_errors(tmp_path):
         gateway.x400_to_mail(b"junk")
     with pytest.raises(x400milter.Error, match="no peer 'x'"):
         gateway.mail_to_x400(b"\r\n", sender="", recipients=["a@b.example"], peer="x")
+
+
+def test_the_files_that_the_architecture_names_exist():
+    named = re.findall(r"`(?:x400milter/)?(\w+/[\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text())
+    assert len(named) > 20
+    assert [name for name in named if not (ROOT / "x400milter" / name).exists()] == []

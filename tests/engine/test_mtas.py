@@ -5,6 +5,7 @@ import json
 import os
 import random
 import re
+import signal
 
 import pytest
 
@@ -273,3 +274,30 @@ def test_a_hand_made_postfix_set_up_over_tcp(tmp_path):
         assert codes(replies) == [250, 550, 250]
         assert not mta.has_delivered(replies[-1].split()[-1])
         assert len(json.loads(machine.sh("x400milter queue list --json -c /run/a/x400milter.toml"))) == 1
+
+
+def test_the_milter_follows_a_reload(tmp_path):
+    with Machine(tmp_path) as machine:
+        mta = Postfix(machine, smart_host=9)
+        gateway = Gateway(machine.path("/run"), "a")
+        gateway.add_peer("b")
+        gateway.settings["mail"].update(milter="127.0.0.1:8890", lmtp="127.0.0.1:2424")
+        gateway.write()
+        _, engine = (
+            machine.start("x400milter", role, "-c", "/run/a/x400milter.toml") for role in ("agent", "engine")
+        )
+        machine.sh(
+            "postconf -e smtpd_milters=inet:127.0.0.1:8890 default_transport=lmtp:inet:[127.0.0.1]:2424\n"
+            "postfix reload"
+        )
+        wait_for(lambda: machine.listens(8890) and machine.listens(gateway.p1_port), "the gateway")
+        site = MailSite(machine, mta, None, None)
+        checked = site.send(["x@b.example"], new_mail()[1])[-1].split()[-1]
+        wait_for(lambda: mta.has_delivered(checked), "the transport to bring the mail")
+        gateway.settings["mail"]["milter_mode"] = "divert"
+        gateway.write()
+        engine.signal(signal.SIGHUP)
+        wait_for(lambda: "the milter has reloaded" in site.logs(), "the reload")
+        diverted = site.send(["x@b.example"], new_mail()[1])[-1].split()[-1]
+        assert len(json.loads(machine.sh("x400milter queue list --json -c /run/a/x400milter.toml"))) == 2
+        assert not mta.has_delivered(diverted)

@@ -8,7 +8,6 @@ from tests.support.agent import core, message, send_next
 from tests.support.bodies import attachment
 from tests.support.gateway import Gateway
 from tests.support.smtp_sink import SmtpSink
-from x400milter.agent.admin import queue_list
 from x400milter.asn1 import ber
 from x400milter.base.failure import Diagnostic
 from x400milter.base.limits import DEFAULT_LIMITS, Limits
@@ -27,7 +26,7 @@ from x400milter.x400.p2.body import BilaterallyDefined
 
 SIZE = 10_000
 ENVELOPE = Envelope("bob@b.example", (Recipient("ann@a.example"),))
-SMALL_SITE = replace(mixer.SITE, limits=Limits(message_size=SIZE))
+SMALL_SITE = replace(mixer.CONTEXT, limits=Limits(message_size=SIZE))
 LEVELS = {
     "multipart": lambda inner, n: (
         b"Content-Type: multipart/mixed; boundary=%d.\r\n\r\n--%d.\r\n%b\r\n--%d.--\r\n" % (n, n, inner, n)
@@ -93,7 +92,7 @@ async def test_mule_mail_whose_header_has_outgrown_the_limit_is_sent_once(tmp_pa
 def test_a_report_leaves_out_returned_content_that_would_make_it_too_big():
     returned = mixer.content(body=(BilaterallyDefined(bytes(SIZE - 2000)),))
     report = replace(x400_values.REPORT, returned_content=returned, extensions=())
-    assert len(to_mail(report, mixer.SITE, DEFAULT_PROFILE, mixer.NOW).mail.content) > SIZE
+    assert len(to_mail(report, mixer.CONTEXT, DEFAULT_PROFILE, mixer.NOW).mail.content) > SIZE
     assert len(to_mail(report, SMALL_SITE, DEFAULT_PROFILE, mixer.NOW).mail.content) < SIZE
 
 
@@ -107,9 +106,9 @@ async def test_the_agent_sets_aside_an_apdu_that_it_may_not_read(tmp_path, conte
     gateway.add_peer("b")
     gateway.settings["limits"] = {"ber_values": 1000}
     envelope, _ = ber.children(ber.parse(encode_apdu(message("ann@a"))))
-    async with core(gateway) as custody:
-        await custody.accept(ber.tlv(0xA0, envelope.raw, content), "b")
-        [kept] = queue_list.queued(custody.database.reader)
+    async with core(gateway) as qmgr:
+        await qmgr.accept(ber.tlv(0xA0, envelope.raw, content), "b")
+        [kept] = qmgr.messages()
     assert kept.recipients[0].state == "aside" and f"limits.{limit}" in kept.recipients[0].last_error
 
 
@@ -117,7 +116,7 @@ async def test_the_agent_reports_on_too_many_recipients(tmp_path):
     gateway = Gateway(tmp_path, "a")
     gateway.add_peer("b")
     gateway.settings["limits"] = {"recipients": 2}
-    async with core(gateway) as custody:
-        await custody.accept(encode_apdu(message("al@a", "ann@a", "amy@a")), "b")
-        report = await send_next(custody, "b")
+    async with core(gateway) as qmgr:
+        await qmgr.accept(encode_apdu(message("al@a", "ann@a", "amy@a")), "b")
+        report = await send_next(qmgr, "b")
     assert [one.outcome.diagnostic for one in report.recipients] == [Diagnostic.TOO_MANY_RECIPIENTS] * 3

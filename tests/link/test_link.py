@@ -12,7 +12,7 @@ from tests.support.environment import free_port, until
 from tests.support.gateway import Gateway
 from x400milter.agent.channels import mail as engines_module
 from x400milter.agent.channels.mail import MailChannel
-from x400milter.agent.mta.router import MAIL
+from x400milter.agent.queue.model import MAIL
 from x400milter.base.errors import ConfigError, DecodeError, Refused
 from x400milter.base.failure import try_later
 from x400milter.link import client
@@ -43,14 +43,15 @@ async def in_background(work):
 
 @contextlib.asynccontextmanager
 async def agent(gateway):
-    async with core(gateway) as custody:
-        engines = MailChannel(custody, operator=None)
-        engines.server.start()
+    async with core(gateway) as qmgr:
+        engines = MailChannel(qmgr.config, qmgr, operator=None)
+        qmgr.channels.append(engines)
+        await engines.start()
         try:
             async with in_background(engines.run()):
-                yield custody
+                yield qmgr
         finally:
-            await engines.close(0)
+            await engines.stop(0)
 
 
 def new_key(gateway):
@@ -68,11 +69,11 @@ def listening(gateway, *engine_keys):
 
 async def test_resolve_and_submit_work_below_a_long_path(tmp_path):
     gateway = site(tmp_path / ("long" * 40))
-    async with agent(gateway) as custody, AgentLink(gateway.config()) as link:
+    async with agent(gateway) as qmgr, AgentLink(gateway.config()) as link:
         assert (await link.resolve("bob@b.example")).peer == "b"
         assert (await link.resolve("cat@c.example")).status == "5.1.2"
         await link.submit(SUBMIT, [encode_apdu(message("bob@b"))])
-        assert len(queued(custody)) == 1
+        assert len(queued(qmgr)) == 1
         assert stat.S_IMODE((gateway.folder / "state/link.sock").stat().st_mode) == 0o600
 
 
@@ -103,12 +104,12 @@ async def test_a_delivery_under_way_survives_the_agents_restart_and_is_not_repea
         return Delivered({0: Outcome()})
 
     async with AgentLink(gateway.config()) as link, in_background(link.serve(handler, 4)):
-        async with agent(gateway) as custody:
-            queue_id = await custody.accept(encode_apdu(message("ann@a")), "b")
+        async with agent(gateway) as qmgr:
+            queue_id = await qmgr.accept(encode_apdu(message("ann@a")), "b")
             await until(lambda: calls)
         finish.set()
-        async with agent(gateway) as custody:
-            await until(lambda: not queued(custody))
+        async with agent(gateway) as qmgr:
+            await until(lambda: not queued(qmgr))
     assert calls == [queue_id]
 
 
@@ -125,12 +126,12 @@ async def test_the_deliveries_of_an_engine_that_dies_go_to_another(tmp_path):
             raise RuntimeError("a bug")
         return Delivered({0: Outcome()})
 
-    async with agent(gateway) as custody:
-        await custody.accept(encode_apdu(message("ann@a")), "b")
+    async with agent(gateway) as qmgr:
+        await qmgr.accept(encode_apdu(message("ann@a")), "b")
         async with AgentLink(gateway.config()) as link, in_background(link.serve(hang, 1)):
             await until(lambda: calls)
         async with AgentLink(gateway.config()) as link, in_background(link.serve(fail_once, 1)):
-            await until(lambda: not queued(custody))
+            await until(lambda: not queued(qmgr))
     assert calls == ["first", "second", "second"]
 
 
@@ -151,7 +152,7 @@ async def test_engines_share_an_agent_over_curve_and_a_stranger_is_refused(tmp_p
         return in_background(link.serve(handler, 1))
 
     async with (
-        agent(hub) as custody,
+        agent(hub) as qmgr,
         AgentLink(one.config()) as first,
         AgentLink(two.config()) as second,
         AgentLink(stranger.config()) as third,
@@ -161,8 +162,8 @@ async def test_engines_share_an_agent_over_curve_and_a_stranger_is_refused(tmp_p
     ):
         assert [(await link.resolve("bob@b.example")).peer for link in (first, second)] == ["b", "b"]
         for _ in range(2):
-            await custody.accept(encode_apdu(message("ann@a")), "b")
-        await until(lambda: not queued(custody))
+            await qmgr.accept(encode_apdu(message("ann@a")), "b")
+        await until(lambda: not queued(qmgr))
         assert (await third.resolve("bob@b.example")).status == "4.4.1"
     assert sorted(served) == ["one", "two"]
     assert f"key {stranger_key} is not in engine_keys" in caplog.text
@@ -219,14 +220,14 @@ async def test_a_dead_relay_costs_a_few_tries_and_stalls_no_other_engine(tmp_pat
     async def alive(request, content):
         return Delivered({0: Outcome()})
 
-    async with agent(gateway) as custody:
+    async with agent(gateway) as qmgr:
         for _ in range(30):
-            await custody.accept(encode_apdu(message("ann@a")), "b")
+            await qmgr.accept(encode_apdu(message("ann@a")), "b")
         async with AgentLink(gateway.config()) as one, in_background(one.serve(dead, 1)):
-            assert "cannot use the relay" in await until(lambda: custody.scheduler.hops[MAIL].last_error)
+            assert "cannot use the relay" in await until(lambda: qmgr.scheduler.hops[MAIL].last_error)
             async with AgentLink(gateway.config()) as two, in_background(two.serve(alive, 1)):
-                await until(lambda: len(queued(custody)) == len(tries))
-        assert (len(tries), custody.scheduler.hops[MAIL].last_error) == (3, "")
+                await until(lambda: len(queued(qmgr)) == len(tries))
+        assert (len(tries), qmgr.scheduler.hops[MAIL].last_error) == (3, "")
 
 
 async def test_the_backlog_flows_when_the_relay_is_back(tmp_path):
@@ -235,11 +236,11 @@ async def test_the_backlog_flows_when_the_relay_is_back(tmp_path):
     async def handler(request, content):
         return answers.pop() if answers else Delivered({0: Outcome()})
 
-    async with agent(gateway) as custody, AgentLink(gateway.config()) as link:
+    async with agent(gateway) as qmgr, AgentLink(gateway.config()) as link:
         for _ in range(10):
-            await custody.accept(encode_apdu(message("ann@a")), "b")
+            await qmgr.accept(encode_apdu(message("ann@a")), "b")
         async with in_background(link.serve(handler, 2)):
-            await until(lambda: not queued(custody))
+            await until(lambda: not queued(qmgr))
     assert not answers
 
 
@@ -251,8 +252,8 @@ async def test_an_engine_that_dies_during_a_hand_over_ends_no_reservation_of_ano
         await asyncio.sleep(0.05)
         return Delivered({0: Outcome()})
 
-    async with agent(gateway) as custody:
-        read, put_back, given_up = custody.content, custody.put_back, []
+    async with agent(gateway) as qmgr:
+        read, release, given_up = qmgr.content, qmgr.release, []
 
         async def slowly(transfer):
             content = await read(transfer)
@@ -260,25 +261,25 @@ async def test_an_engine_that_dies_during_a_hand_over_ends_no_reservation_of_ano
             await go_on.wait()
             return content
 
-        custody.content = slowly
-        custody.put_back = lambda transfer: given_up.append(transfer) or put_back(transfer)
-        await custody.accept(encode_apdu(message("ann@a")), "b")
+        qmgr.content = slowly
+        qmgr.release = lambda transfer: given_up.append(transfer) or release(transfer)
+        await qmgr.accept(encode_apdu(message("ann@a")), "b")
         async with AgentLink(gateway.config()) as link, in_background(link.serve(handler, 1)):
             await until(lambda: reading)
         async with AgentLink(gateway.config()) as link, in_background(link.serve(handler, 2)):
             await until(lambda: len(reading) == 2)
             go_on.set()
-            await until(lambda: not queued(custody))
+            await until(lambda: not queued(qmgr))
     assert (len(served), len(given_up)) == (1, 1)
 
 
 async def test_a_late_success_counts_although_the_message_was_deferred_since(tmp_path):
     gateway = site(tmp_path)
     gateway.settings["queue"].update(first_retry=1000, longest_retry=1000)
-    async with agent(gateway) as custody:
-        await custody.accept(encode_apdu(message("ann@a")), "b")
-        await custody.failed(transfer := custody.take(MAIL), try_later("not now"))
+    async with agent(gateway) as qmgr:
+        await qmgr.accept(encode_apdu(message("ann@a")), "b")
+        await qmgr.failed(transfer := await qmgr.lease(MAIL), try_later("not now"))
         with zmq.Context() as context, context.socket(zmq.DEALER) as engine:
             engine.connect(ipc_address(gateway.folder / "state/link.sock"))
             engine.send_multipart(to_frames(transfer.id, Delivered({0: Outcome()})))
-            assert await until(lambda: not queued(custody))
+            assert await until(lambda: not queued(qmgr))

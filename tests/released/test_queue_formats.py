@@ -9,8 +9,6 @@ import pytest
 from tests.support.agent import core, message, queued, send_next
 from tests.support.gateway import Gateway
 from tests.support.multicast import PlayedNode, agent, join, loopback_link
-from x400milter.agent.admin import track
-from x400milter.agent.queue import model
 from x400milter.agent.queue.database import queue_file
 from x400milter.agent.queue.ids import queue_id
 from x400milter.agent.queue.schema import STEPS
@@ -50,19 +48,19 @@ async def test_an_earlier_queue_opens_whole(gateway, version):
         "routes": ["ship.example"],
     }
     put_queue(gateway, f"queue-format-{version}.sql")
-    async with core(gateway) as custody:
-        db = custody.database.reader
+    async with core(gateway) as qmgr:
+        db = qmgr.store.database.reader
         with contextlib.closing(sqlite3.connect(":memory:")) as new:
             new.executescript("".join(STEPS))
             assert columns(db) == columns(new)
-        states = [(peer, state) for peer, state, _ in queued(custody)]
+        states = [(peer, state) for peer, state, _ in queued(qmgr)]
         assert states == [("c", "ready"), ("b", "ready"), ("(unrouted)", "aside"), ("ship", "ready")]
-        assert "failed" in [happening.event for happening in track.happenings(db)]
-        assert b"Order 1" in bytes((await send_next(custody, "c")).content)
-        assert (await send_next(custody, "b")).recipients[0].supplementary_information == "5.1.1 unknown"
-        assert b"Order 2" in await custody.content(custody.take("ship"))
-        (aside,) = model.transfers(db, "state = 'aside'")
-        assert model.content(db, aside.message) == b"junk"
+        assert "failed" in [event.event for event in qmgr.history()]
+        assert b"Order 1" in bytes((await send_next(qmgr, "c")).content)
+        assert (await send_next(qmgr, "b")).recipients[0].supplementary_information == "5.1.1 unknown"
+        assert b"Order 2" in await qmgr.content(await qmgr.lease("ship"))
+        (aside,) = qmgr.transfers(state="aside")
+        assert qmgr.stored_content(aside) == b"junk"
 
 
 async def test_the_queue_of_release_c5d6cca_still_knows_its_repeats(gateway):
@@ -74,15 +72,15 @@ async def test_the_queue_of_release_c5d6cca_still_knows_its_repeats(gateway):
     mail = Mail(
         Envelope("ann@a.example", (Recipient("bob@b.example"),)), b"Message-ID: <1@a.example>\r\n\r\nTen.\r\n"
     )
-    async with core(gateway) as custody:
-        before = queued(custody)
+    async with core(gateway) as qmgr:
+        before = queued(qmgr)
         assert (len(before), len(from_peers)) == (8, 5)
         for number, origin, form, content in from_peers:
-            assert await custody.accept(content, origin, form) == queue_id(number)
+            assert await qmgr.accept(content, origin, form) == queue_id(number)
         again = Submit((Item("x400", fingerprint_of(mail).fingerprint),))
-        (receipt,) = await custody.submit(again, [encode_apdu(message("bob@b", sender="ann@a"))])
+        (receipt,) = await qmgr.submit(again, [encode_apdu(message("bob@b", sender="ann@a"))])
         assert receipt.queue_id == queue_id(first_mail)
-        assert queued(custody) == before
+        assert queued(qmgr) == before
 
 
 async def test_a_transmission_that_release_c5d6cca_began_goes_on(gateway):

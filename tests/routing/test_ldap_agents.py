@@ -12,7 +12,8 @@ from tests.support.environment import until, wait_for
 from tests.support.gateway import Gateway
 from tests.support.slapd import Slapd, entry
 from tests.support.smtp_sink import SmtpSink
-from x400milter.agent.mta.router import MAIL, UNROUTED, Router
+from x400milter.agent.mta.router import Router
+from x400milter.agent.queue.model import MAIL, UNROUTED
 from x400milter.routing.query import RoutingQuery
 from x400milter.x400.p1.apdu import encode_apdu
 
@@ -129,25 +130,25 @@ async def test_rights_come_only_from_our_own_agreement_and_follow_it(community):
     server, _, gateway = community
     a, _, _ = gateway("a"), gateway("b"), gateway("c")
     server.add(route("b", b=0) + route("c", c=0) + agreement("a", "b"))
-    async with core(a) as custody:
-        await until(lambda: "b" in custody.planner.config.peer)
-        await custody.accept(encode_apdu(message("cat@c")), "b")
-        assert "relaying denied" in (await send_next(custody, "b")).recipients[0].supplementary_information
+    async with core(a) as qmgr:
+        await until(lambda: "b" in qmgr.config.peer)
+        await qmgr.accept(encode_apdu(message("cat@c")), "b")
+        assert "relaying denied" in (await send_next(qmgr, "b")).recipients[0].supplementary_information
         # An MTA without an agreement can be called, but may not call.
-        assert custody.planner.router.peer("c").as_caller() is None
+        assert qmgr.router.peers.get("c").as_caller() is None
 
         server.replace(agreement_name("a", "b"), "x400milterRelayTo", "c")
         server.replace(agreement_name("a", "b"), "x400milterOriginator", "/PRMD=b/ADMD= /C=GB/")
-        await until(lambda: custody.planner.config.peer["b"].originators)
-        await custody.accept(encode_apdu(message("cat@c", sender="forged@d")), "b")
-        assert "may not send mail" in (await send_next(custody, "b")).recipients[0].supplementary_information
-        await custody.accept(encode_apdu(message("cat@c")), "b")
-        await until(lambda: [hop for hop, *_ in queued(custody)] == ["c"])
+        await until(lambda: qmgr.config.peer["b"].originators)
+        await qmgr.accept(encode_apdu(message("cat@c", sender="forged@d")), "b")
+        assert "may not send mail" in (await send_next(qmgr, "b")).recipients[0].supplementary_information
+        await qmgr.accept(encode_apdu(message("cat@c")), "b")
+        await until(lambda: [hop for hop, *_ in queued(qmgr)] == ["c"])
 
         server.replace(f"PRMD=c,ADMD=\\20,c=GB,{TREE}", "mTAInfo", mta("a"))
         server.admin().delete_s(f"cn=Agreements,{mta('c')}")
         server.admin().delete_s(mta("c"))
-        assert "no route" in (await send_next(custody, "b")).recipients[0].supplementary_information
+        assert "no route" in (await send_next(qmgr, "b")).recipients[0].supplementary_information
 
 
 def test_an_agreement_gives_a_peer_its_settings(community, caplog):
@@ -162,7 +163,7 @@ def test_an_agreement_gives_a_peer_its_settings(community, caplog):
         )
     )
     server.add(agreement("a", "c") + agreement("a", "d", x400milterSetting='password_file = "x"'))
-    peers = Router(a.config()).directory_peers()
+    peers = Router(a.config()).peers.in_directory()
     b = peers["b"]
     assert (b.window, b.profile.attachments, b.dialogue, b.may_pull()) == (3, "bp14", "two-way", False)
     assert [str(source) for source in b.as_caller().sources] == ["127.0.0.9/32"]
@@ -224,9 +225,9 @@ async def test_a_peer_that_moves_into_the_directory_is_no_stranger_meanwhile(com
     with_directory = Router(a.config())
     del a.settings["ldap"]
     a.add_peer("b")
-    async with core(a) as custody:
-        peers = custody.planner.peers
-        peers.reconfigure(with_directory)
+    async with core(a) as qmgr:
+        qmgr.reconfigure(with_directory)
+        peers = qmgr.router.peers
         assert not peers.complete and "b" not in peers.config.peer
         await until(lambda: peers.complete)
         assert peers.config.peer["b"].as_caller()

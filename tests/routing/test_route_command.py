@@ -2,14 +2,17 @@ import json
 import re
 import signal
 import sys
+from datetime import UTC, datetime
 
 import pytest
 from click.testing import CliRunner
 
+from tests.support.agent import core, queued
 from tests.support.environment import ROOT, free_port, wait_for
 from tests.support.gateway import prefix
 from x400milter.cli.root import root
 from x400milter.link.client import AgentLink
+from x400milter.mail.mule import read_payload, write_stored
 
 ROUTES = f"""
 tree.main."{prefix("c")}".mtas = {{ small = 0, c = 5, d = 10 }}
@@ -151,3 +154,20 @@ async def test_routes_peers_and_tables_reload_and_a_bad_file_changes_nothing(gat
             table.write_text("nonsense\n")
             reload("stays in force", 2)
             assert (await link.resolve("x@new.example")).peer == "new"
+
+
+@pytest.mark.parametrize(
+    ("relay_to", "recipient", "hop"),
+    [(["boat"], "x@boat.example", "boat"), ([], "x@a.example", "(mail)"), ([], "x@boat.example", None)],
+)
+async def test_route_agrees_with_the_agent_about_a_mule_peers_mail(gateway, relay_to, recipient, hop):
+    gateway.settings["pmul"] = {"node_id": "192.0.2.1"}
+    for number, name in enumerate(("ship", "boat"), 2):
+        node = {"protocol": "mule", "node_id": f"192.0.2.{number}", "routes": [f"{name}.example"]}
+        gateway.settings["peer"][name] = node | {"relay_to": relay_to}
+    assert json.loads(run(gateway, "route", "--json", "--peer", "ship", recipient).stdout)["peer"] == hop
+    now = datetime.now(UTC)
+    payload = read_payload(f"<sam@ship.example>\r\n<{recipient}>\r\n\r\n\r\nAhoy.\r\n".encode(), now)
+    async with core(gateway) as qmgr:
+        await qmgr.accept(write_stored(payload, now), "ship", "mule")
+        assert [peer for peer, *_ in queued(qmgr)] == [hop or "ship"]  # or else its bounce

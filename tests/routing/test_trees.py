@@ -4,7 +4,8 @@ from collections import Counter
 
 import pytest
 
-from x400milter.agent.mta.router import MAIL, Router
+from x400milter.agent.mta.router import Router
+from x400milter.agent.queue.model import MAIL
 from x400milter.base.failure import Diagnostic, Failure
 from x400milter.routing.query import RoutingQuery
 from x400milter.x400.address.model import ORAddress

@@ -7,9 +7,13 @@ from datetime import UTC, datetime
 
 from tests.support.gateway import prefix
 from x400milter.agent.admin import queue_list
+from x400milter.agent.channels.base import Incoming
+from x400milter.agent.mta.router import Router
 from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.qmgr.timers import Timers
-from x400milter.agent.queue.database import Database
+from x400milter.agent.queue.model import MAIL, MailIds
+from x400milter.agent.queue.snapshot import read_queue
+from x400milter.agent.queue.store import QueueStore
 from x400milter.runtime import service
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import GlobalDomain, MTSIdentifier, ORName, Trace
@@ -50,37 +54,72 @@ def message(*recipients, sender="sam@b", text=b"Hello\r\n", **fields):
     return Message(**defaults | fields)
 
 
+class Core(QueueManager):
+    """With short ways to play a channel, and to look into the queue's file."""
+
+    async def accept(self, content, peer, form="x400"):
+        """The queue ID."""
+        return (await self.admit(peer, Incoming(content, form)))[0].queue_id
+
+    async def submit(self, request, contents):
+        items = zip(request.items, contents, strict=True)
+        messages = [Incoming(content, item.form, item.fingerprint) for item, content in items]
+        mail_ids = MailIds(request.sender, request.message_id, request.mta_queue_id)
+        return await self.admit(MAIL, *messages, mail_ids=mail_ids)
+
+    def look(self, question):
+        with read_queue(self.config) as queue:
+            return question(queue)
+
+    def transfers(self, **conditions):
+        return self.look(lambda queue: queue.transfers(**conditions))
+
+    def stored_content(self, transfer):
+        return self.look(lambda queue: b"".join(queue.content(transfer.message)))
+
+    def messages(self):
+        return self.look(lambda queue: list(queue_list.queued(queue)))
+
+    def history(self):
+        return [past.event for past in self.look(lambda queue: queue.events())]
+
+    def select(self, query):
+        return self.store.database.reader.execute(query).fetchall()
+
+    async def execute(self, statement):
+        return await self.store.database.write(lambda db: db.execute(statement).fetchall())
+
+
 @contextlib.asynccontextmanager
 async def core(gateway):
     config = gateway.config()
-    custody = QueueManager(config, Database(service.state_dir(config)))
-    housekeeping = Timers(custody)
-    await housekeeping.drop_lost_hops()
-    task = asyncio.create_task(housekeeping.run())
+    qmgr = Core(Router(config), QueueStore(service.state_dir(config)))
+    timers = Timers(qmgr)
+    await timers.drop_lost_hops()
+    task = asyncio.create_task(timers.run())
     try:
-        yield custody
+        yield qmgr
     finally:
         task.cancel()
         with contextlib.suppress(asyncio.CancelledError):
             await task
-        await custody.close(5)
+        await qmgr.close(5)
 
 
-async def next_transfer(custody, hop):
+async def next_lease(qmgr, hop):
     async with asyncio.timeout(30):
-        await custody.wait(hop)
-    return custody.take(hop)
+        await qmgr.wait(hop)
+    return await qmgr.lease(hop)
 
 
-async def send_next(custody, hop):
+async def send_next(qmgr, hop):
     """Play a channel: the APDU that the hop gets next."""
-    transfer = await next_transfer(custody, hop)
-    apdu = decode_apdu(await custody.content(transfer))
-    await custody.sent(transfer)
+    lease = await next_lease(qmgr, hop)
+    apdu = decode_apdu(await qmgr.content(lease))
+    await qmgr.sent(lease)
     return apdu
 
 
-def queued(custody):
+def queued(qmgr):
     """The peer, state and address of each recipient in the queue."""
-    messages = queue_list.queued(custody.database.reader)
-    return [(r.peer, r.state, r.address) for m in messages for r in m.recipients]
+    return [(r.peer, r.state, r.address) for m in qmgr.messages() for r in m.recipients]

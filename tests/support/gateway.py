@@ -9,7 +9,7 @@ import uuid
 
 from tests.support.environment import COMMAND, free_port, wait_for
 from x400milter.agent.admin import queue_list
-from x400milter.agent.queue.database import reading
+from x400milter.agent.queue.snapshot import read_queue
 from x400milter.config.load import load
 
 SITES = ("a", "b", "c", "d")
@@ -132,8 +132,8 @@ class Gateway:
         return subprocess.run(call, capture_output=True, text=True, **options)
 
     def queue(self):
-        with reading(self.folder / "state") as db:
-            return list(queue_list.queued(db))
+        with read_queue(load(self.config_path)) as queue:
+            return list(queue_list.queued(queue))
 
     def log(self):
         return (self.folder / "log").read_text()

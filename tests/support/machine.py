@@ -69,10 +69,13 @@ class Process:
     def is_running(self):
         return self._outside.poll() is None
 
+    def signal(self, number):
+        children = Path(f"/proc/{self._outside.pid}/task/{self._outside.pid}/children")
+        os.kill(int(wait_for(children.read_text, "the process")), number)
+
     def stop(self):
         if self.is_running():
-            children = Path(f"/proc/{self._outside.pid}/task/{self._outside.pid}/children")
-            os.kill(int(wait_for(children.read_text, "the process")), signal.SIGTERM)
+            self.signal(signal.SIGTERM)
         return self._outside.wait(60)
 
 

@@ -53,13 +53,14 @@ def start_together(*gateways):
 
 @contextlib.asynccontextmanager
 async def agent(gateway):
-    """The custody and the channel of an agent without engines."""
-    async with core(gateway) as custody:
-        channel = PmulChannel(gateway.config(), custody)
+    """The queue manager and the channel of an agent without engines."""
+    async with core(gateway) as qmgr:
+        channel = PmulChannel(gateway.config(), qmgr, qmgr.store.pmul)
+        qmgr.channels.append(channel)
         await channel.start()
         task = asyncio.create_task(channel.run())
         try:
-            yield custody, channel
+            yield qmgr, channel
         finally:
             task.cancel()
             with contextlib.suppress(asyncio.CancelledError):

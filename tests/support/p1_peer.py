@@ -8,11 +8,13 @@ with P1Thread("partner", "gw", listen=port, call=gateway_port) as node:
 
 import asyncio
 import itertools
+import math
 import threading
 from collections import deque
 
-from x400milter.agent.channels.base import Lease
+from x400milter.agent.channels.base import NobodyToTell
 from x400milter.agent.channels.p1.channel import P1Channel
+from x400milter.agent.queue.model import MAIL, Lease, Transfer
 from x400milter.base.errors import Unavailable
 from x400milter.base.limits import DEFAULT_LIMITS
 from x400milter.config.gateway import GatewaySection
@@ -30,7 +32,7 @@ class MemoryQueue:
     def __init__(self, back_off=0.05):
         self.received, self.confirmed, self.failures, self.downs = [], [], [], []
         self.refuse = lambda apdu: False
-        self.reserved = set()
+        self.leased = set()
         self._back_off, self._backing_off = back_off, False
         self._contents, self._ready, self._ids = {}, deque(), itertools.count(1)
         self._changed = asyncio.Event()
@@ -41,42 +43,44 @@ class MemoryQueue:
         self._ready.append(number)
         self._changed.set()
 
-    async def accept(self, content, peer, form="x400"):
+    async def admit(self, origin, incoming):
+        if incoming.whole_size is not None:
+            raise NobodyToTell
+        await self.accept(incoming.content, origin)
+
+    async def accept(self, content, peer):
         if self.refuse(content):
             raise Unavailable("the disk is full")
         self.received.append(content)
-        return str(len(self.received))
-
-    async def refuse_oversized(self, start, size, peer):
-        return False
 
     async def wait(self, hop):
         while self._backing_off or not self._ready:
             self._changed.clear()
             await self._changed.wait()
 
-    def has_work(self, hop):
+    async def has_work(self, hop):
         return bool(self._ready)
 
-    def take(self, hop):
+    async def lease(self, hop):
         if not self._ready:
             return None
-        self.reserved.add(number := self._ready.popleft())
-        return Lease(number, f"Q{number}", hop, "x400", 8, float("inf"), len(self._contents[number]))
+        self.leased.add(number := self._ready.popleft())
+        transfer = Transfer(id=number, message=number, hop=hop, urgency=8, expires_at=math.inf, recipients={})
+        return Lease(transfer, MAIL, "x400", len(self._contents[number]))
 
     async def content(self, lease):
         return self._contents[lease.id]
 
     async def sent(self, lease, wait=True):
-        self.reserved.remove(lease.id)
+        self.leased.remove(lease.id)
         self.confirmed.append(self._contents.pop(lease.id))
 
     async def failed(self, lease, failure):
-        self.reserved.remove(lease.id)
+        self.leased.remove(lease.id)
         self.failures.append((self._contents.pop(lease.id), failure))
 
-    def put_back(self, lease):
-        self.reserved.remove(lease.id)
+    def release(self, lease):
+        self.leased.remove(lease.id)
         self._ready.appendleft(lease.id)
         self._changed.set()
 

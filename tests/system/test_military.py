@@ -76,16 +76,16 @@ async def test_content_that_is_not_converted_is_relayed_or_reported_by_name(tmp_
     with Gateway(tmp_path, "a") as a:
         a.add_peer("b", relay_to=["c"])
         a.add_peer("c")
-        async with core(a) as custody:
+        async with core(a) as qmgr:
             for content_type in names:
                 sent = message("ann@a", "cat@c", content_type=content_type, content=opaque)
-                await custody.accept(encode_apdu(sent), "b")
+                await qmgr.accept(encode_apdu(sent), "b")
         a.start()
         wait_for(lambda: [queued.kind for queued in a.queue()].count("report") == 2, "the reports")
         a.stop()
-        async with core(a) as custody:
-            relayed = [await send_next(custody, "c") for _ in names]
-            reports = [await send_next(custody, "b") for _ in names]
+        async with core(a) as qmgr:
+            relayed = [await send_next(qmgr, "c") for _ in names]
+            reports = [await send_next(qmgr, "b") for _ in names]
     assert {one.content_type: bytes(one.content) for one in relayed} == dict.fromkeys(names, opaque)
     for report in reports:
         (failed,) = report.recipients

@@ -1,10 +1,14 @@
-"""The `x400milter` command: one module for each subcommand."""
+"""The `x400milter` command, with a module named after each subcommand.
+
+These modules hold options, help and printing. What a command does to the agent or its queue is under the same
+name in `agent.admin`. Start with `root.py`, which finds the subcommands and turns errors into exit codes.
+"""
 
 import io
 import os
 import sys
 
-INTERRUPTED = 130  # as a shell reports SIGINT
+from x400milter.cli.exit_codes import INTERRUPTED
 
 
 def _prepare_output() -> None:

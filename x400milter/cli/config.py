@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent.channels.p1 import tls
+from x400milter.agent.admin.config_check import check_certificates
 from x400milter.base.errors import ConfigError
 from x400milter.cli.options import config_option
 from x400milter.config.load import load_leniently
@@ -21,7 +21,7 @@ _OPENERS: tuple[Callable[[Config], object], ...] = (
     open_local,
     open_ldap,
     lambda config: config.link.key_file and read_key(config.link.key_file),
-    lambda config: tls.context(config.p1, server=True),
+    check_certificates,
     lambda config: tls_context(config.mail),
 )
 

@@ -7,24 +7,17 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent.admin import queue_list, track
-from x400milter.agent.admin.queue_actions import APPLIES_TO
-from x400milter.agent.admin.queue_list import EVERYTHING, Filter, QueuedMessage
-from x400milter.agent.queue import model
-from x400milter.agent.queue.database import reading
-from x400milter.agent.queue.ids import queue_id
-from x400milter.agent.queue.model import Transfer
+from x400milter.agent.admin import queue_actions, queue_list, track
+from x400milter.agent.admin.queue_list import EVERYTHING, Filter, QueuedMessage, Selection
 from x400milter.base import human
 from x400milter.base.errors import Error
 from x400milter.cli.options import json_option
 from x400milter.cli.output import print_json, print_table, print_text
 from x400milter.cli.selection import selecting
-from x400milter.cli.track import print_stories
+from x400milter.cli.track import print_results
 from x400milter.config.root import Config
-from x400milter.link.control import agent_state, ask
-from x400milter.link.messages import Act, Acted, Action
+from x400milter.link.messages import Action
 
-_BATCH = 500
 _COLUMNS = ("ID", "Age", "Size", "Pri", "State", "Peer", "Recipient", "Last error")
 _NOTHING = "nothing in the queue matches"
 
@@ -78,9 +71,7 @@ def list_(config: Config, wanted: Filter, as_json: bool) -> None:
       x400milter queue list
       x400milter queue list --address Joe.Bloggs@x88.example --json
     """
-    state = agent_state(config)
-    with reading(config.gateway.state_dir) as db:
-        messages = list(queue_list.queued(db, wanted, state.hops if state else None))
+    messages = queue_list.list_queue(config, wanted)
     if as_json:
         print_json(messages)
     elif messages:
@@ -99,11 +90,8 @@ def show(config: Config, wanted: Filter, as_json: bool) -> None:
     Example:
       x400milter queue show 1K30VJPG1HW
     """
-    state = agent_state(config)
-    with reading(config.gateway.state_dir) as db:
-        messages = dict.fromkeys(transfer.message for transfer in queue_list.selected(db, wanted))
-        stories = [track.story(db, message, state.hops if state else {}) for message in messages]
-    print_stories(stories, as_json, f"{_NOTHING}; `x400milter track` also finds what has left it")
+    results = track.show(config, wanted)
+    print_results(results, as_json, f"{_NOTHING}; `x400milter track` also finds what has left it")
 
 
 @command.command()
@@ -121,46 +109,27 @@ def export(config: Config, wanted: Filter, out_dir: Path | None) -> None:
       x400milter queue export 1K30VJPG1HW | x400milter convert to-mail
       x400milter queue export --state aside --out-dir saved
     """
-    with reading(config.gateway.state_dir) as db:
-        messages = list(dict.fromkeys(transfer.message for transfer in queue_list.selected(db, wanted)))
-        if not messages:
+    with queue_list.export(config, wanted) as contents:
+        if not contents:
             raise Error(_NOTHING)
         if out_dir is None:
-            if len(messages) > 1 or sys.stdout.isatty():
+            if len(contents) > 1 or sys.stdout.isatty():
                 raise click.UsageError("give --out-dir, or redirect the output of one message")
-            sys.stdout.buffer.write(model.content(db, messages[0]))
+            sys.stdout.buffer.writelines(contents.popitem()[1])
             return
         os.umask(0o077)
         out_dir.mkdir(parents=True, exist_ok=True)
-        for message in messages:
-            form = model.stored(db, message).form
-            file = out_dir / f"{queue_id(message)}.{'p1' if form == 'x400' else form}"
-            file.write_bytes(model.content(db, message))
-            click.echo(file)
+        for name, pieces in contents.items():
+            with (out_dir / name).open("wb") as file:
+                file.writelines(pieces)
+            click.echo(out_dir / name)
 
 
-def _act(
-    config: Config, action: Action, transfers: list[Transfer], reason: str
-) -> tuple[list[Transfer], list[Transfer]]:
-    """The transfers that were changed, and those that were being sent."""
-    done, busy = [], []
-    for start in range(0, len(transfers), _BATCH):
-        batch = {transfer.id: transfer for transfer in transfers[start : start + _BATCH]}
-        answer = ask(
-            config,
-            Act(action, {n: tuple(transfer.recipients) for n, transfer in batch.items()}, reason),
-            Acted,
-        )
-        done += [batch[number] for number in answer.done]
-        busy += [batch[number] for number in answer.busy]
-    return done, busy
+def _names(transfers: Selection) -> list[str]:
+    return list(dict.fromkeys(transfer.queue_id for transfer in transfers))
 
 
-def _names(transfers: list[Transfer]) -> list[str]:
-    return list(dict.fromkeys(queue_id(transfer.message) for transfer in transfers))
-
-
-def _how_many(transfers: list[Transfer]) -> str:
+def _how_many(transfers: Selection) -> str:
     recipients = sum(len(transfer.recipients) for transfer in transfers)
     return f"{human.count(len(_names(transfers)), 'message')} ({human.count(recipients, 'recipient')})"
 
@@ -174,15 +143,16 @@ def _add_action(action: Action, past: str, summary: str, example: str) -> click.
     ) -> None:
         if wanted == EVERYTHING and not everything:
             raise click.UsageError("name queue IDs, a filter, or --all")
-        with reading(config.gateway.state_dir) as db:
-            matches = list(queue_list.selected(db, wanted))
-        transfers = [transfer for transfer in matches if transfer.state in APPLIES_TO[action]]
+        matches = queue_list.select(config, wanted)
+        transfers = [transfer for transfer in matches if transfer.state in queue_actions.APPLIES_TO[action]]
         if not transfers:
             states = " or ".join(sorted({transfer.state for transfer in matches}))
             raise Error(f"cannot {action} what is {states}" if matches else _NOTHING)
         if not (yes or wanted.messages) and sys.stdin.isatty():
             click.confirm(f"{action.capitalize()} {_how_many(transfers)}?", abort=True, err=True)
-        done, busy = _act(config, action, transfers, reason.encode(errors="replace").decode())
+        done, busy = queue_actions.request(
+            config, action, transfers, reason.encode(errors="replace").decode()
+        )
         if as_json:
             print_json({"done": _names(done), "busy": _names(busy)})
         else:

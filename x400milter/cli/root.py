@@ -11,7 +11,7 @@ import click
 
 from x400milter.base.errors import ConfigError, Error, Unavailable
 from x400milter.base.text import printable
-from x400milter.cli import INTERRUPTED
+from x400milter.cli.exit_codes import INTERRUPTED
 
 # Each is a module of this package with a click command called `command`.
 _COMMANDS = (

@@ -8,10 +8,8 @@ from typing import Any
 
 import click
 
-from x400milter.agent.admin.address_match import spellings
-from x400milter.agent.admin.queue_list import Filter
-from x400milter.agent.mta.router import MAIL
-from x400milter.agent.queue.ids import message_of
+from x400milter.agent.admin.address_match import address_matcher
+from x400milter.agent.admin.queue_list import LOCAL_MAIL, Filter, is_queue_id
 from x400milter.base.errors import AddressError
 from x400milter.base.human import SECONDS_IN
 from x400milter.cli.options import config_option
@@ -54,12 +52,11 @@ def _priority(_context: click.Context, _option: click.Parameter, text: str | Non
     return _PRIORITIES[text.lower()]
 
 
-def _messages(_context: click.Context, _argument: click.Parameter, texts: tuple[str, ...]) -> tuple[int, ...]:
-    numbers = {text: message_of(text) for text in texts}
-    for text, number in numbers.items():
-        if number is None:
+def _messages(_context: click.Context, _argument: click.Parameter, texts: tuple[str, ...]) -> tuple[str, ...]:
+    for text in texts:
+        if not is_queue_id(text):
             raise click.BadParameter(f"{text!r} is not a queue ID; `x400milter track` finds one")
-    return tuple(number for number in numbers.values() if number is not None)
+    return texts
 
 
 _OPTIONS = (
@@ -86,8 +83,8 @@ def _hop(config: Config, name: str) -> str:
     """The queue may also know a peer from the directory, or one that has left the configuration."""
     if name.lower() in (peer.lower() for peer in config.peer):
         return name
-    if name.lower() in ("mail", MAIL):
-        return MAIL
+    if name.lower() in ("mail", LOCAL_MAIL):
+        return LOCAL_MAIL
     if hint := suggestion(name, [*config.peer, "mail"]):
         click.echo(f"x400milter: {config.path} has no peer {name!r}{hint}", err=True)
     return name
@@ -100,7 +97,7 @@ def selecting(command: Callable[..., None]) -> Callable[..., None]:
     def with_filter(config_path: Path, peer: str | None, address: str | None, **options: Any) -> None:
         config = load(config_path)
         try:
-            forms = spellings(address, open_mapper(config)) if address is not None else None
+            forms = address_matcher(address, open_mapper(config)) if address is not None else None
         except AddressError as error:
             raise click.BadParameter(str(error), param_hint="--address") from None
         parts = {name: options.pop(name) for name in Filter.__struct_fields__ if name in options}

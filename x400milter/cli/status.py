@@ -6,14 +6,13 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent.admin.status import COLUMNS, overview
-from x400milter.agent.queue.database import reading
+from x400milter.agent.admin.status import COLUMNS
+from x400milter.agent.admin.status import status as read_status
 from x400milter.base import human
 from x400milter.base.text import printable
 from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json, print_table, print_text
 from x400milter.config.load import load
-from x400milter.link.control import agent_state
 
 
 @click.command("status")
@@ -28,10 +27,7 @@ def command(config_path: Path, as_json: bool) -> None:
     Example:
       x400milter status
     """
-    config = load(config_path)
-    state = agent_state(config)
-    with reading(config.gateway.state_dir) as db:
-        status = overview(db, config, state)
+    status = read_status(load(config_path))
     if as_json:
         print_json(status)
     else:

@@ -5,16 +5,12 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent.admin import track
-from x400milter.agent.admin.track import TrackResult
-from x400milter.agent.queue.database import reading
+from x400milter.agent.admin.track import TrackResult, track
 from x400milter.base import human
 from x400milter.base.text import printable
 from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json, print_text
 from x400milter.config.load import load
-from x400milter.directory.mapping.open import open_mapper
-from x400milter.link.control import agent_state
 
 
 @click.command("track")
@@ -37,21 +33,18 @@ def command(config_path: Path, as_json: bool, last: int, what: str) -> None:
       x400milter track Joe.Bloggs@x88.example
     """
     config = load(config_path)
-    state = agent_state(config)
-    with reading(config.gateway.state_dir) as db:
-        found = track.find(db, what, open_mapper(config), last)
-        stories = [track.story(db, message, state.hops if state else {}) for message in found]
+    results = track(config, what, last)
     hint = "mail that was refused at RCPT is only in the logs; `x400milter route ADDRESS` says why"
-    print_stories(
-        stories, as_json, f"no trace of {what} in the last {human.span(config.queue.history)} ({hint})"
+    print_results(
+        results, as_json, f"no trace of {what} in the last {human.span(config.queue.history)} ({hint})"
     )
 
 
-def _print_story(story: TrackResult) -> None:
-    click.secho(printable(story.title()), bold=True)
-    for label, value in story.labels():
+def _print_result(result: TrackResult) -> None:
+    click.secho(printable(result.title()), bold=True)
+    for label, value in result.labels():
         click.echo(printable(f"  {label + ':':14}{value}"))
-    for recipient in story.recipients:
+    for recipient in result.recipients:
         click.echo(printable(f"  {recipient.address or '(no known recipient)'}"))
         steps = [(human.clock(step.time), f"{step.event} {step.detail}") for step in recipient.events]
         if recipient.queued:
@@ -62,12 +55,12 @@ def _print_story(story: TrackResult) -> None:
     click.echo()
 
 
-def print_stories(stories: list[TrackResult], as_json: bool, if_none: str) -> None:
+def print_results(results: list[TrackResult], as_json: bool, if_none: str) -> None:
     if as_json:
-        print_json(stories)
+        print_json(results)
     else:
-        for story in stories:
-            _print_story(story)
-    if not stories:
+        for result in results:
+            _print_result(result)
+    if not results:
         click.echo(f"x400milter: {printable(if_none)}", err=True)
         sys.exit(1)

@@ -18,6 +18,11 @@ ANY_PEER = "*"
 ANY_DOMAIN = "*"
 
 
+def domain_scopes(domain: str) -> list[str]:
+    """What can name a domain in a peer's settings, the narrowest first, without ANY_DOMAIN."""
+    return [domain, *(domain[at:] for at, character in enumerate(domain) if character == ".")]
+
+
 class Scope(Struct, frozen=True):
     """A set of addresses: an O/R prefix, or else a mail domain."""
 
@@ -121,9 +126,6 @@ class Peer(P1Peer, frozen=True, kw_only=True):
     @property
     def originator_prefixes(self) -> tuple[ORAddress, ...]:
         return tuple(scope.prefix for scope in self.originators if scope.prefix is not None)
-
-    def may_reach(self, other: str) -> bool:
-        return other in self.relay_to or ANY_PEER in self.relay_to
 
     @property
     def effective_profile(self) -> Profile:

@@ -26,6 +26,9 @@ class QueueSection(Struct, frozen=True, kw_only=True):
         Meta(gt=0, description="Seconds for which a repeat is recognised; as long as senders go on trying."),
     ] = 7 * _DAY
 
+    def retry_delay(self, failures: int) -> float:
+        return min(self.first_retry * 2.0 ** min(failures - 1, 40), self.longest_retry)
+
     def problems(self) -> Iterator[str]:
         if self.longest_retry < self.first_retry:
             yield "longest_retry: must not be less than first_retry"

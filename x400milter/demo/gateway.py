@@ -12,11 +12,11 @@ from pathlib import Path
 import click
 
 from x400milter.agent.admin import queue_list, track
-from x400milter.agent.queue.database import reading
 from x400milter.agent.queue.ids import message_of
+from x400milter.agent.queue.snapshot import read_queue
 from x400milter.base.errors import Error
 from x400milter.base.text import printable
-from x400milter.config import DEFAULT_STATE_DIR
+from x400milter.config.load import load
 from x400milter.demo.mailbox import Mailbox
 from x400milter.runtime.supervisor import Child
 
@@ -92,20 +92,20 @@ class DemoGateway:
         click.echo(f"  {self.name:8} LMTP: from {self.mailbox.user} to {', '.join(to)}")
 
     def is_idle(self) -> bool:
-        with reading(self.folder / DEFAULT_STATE_DIR) as db:
-            return all(r.state == "aside" for message in queue_list.queued(db) for r in message.recipients)
+        with read_queue(load(self.config_path)) as queue:
+            return all(r.state == "aside" for message in queue_list.queued(queue) for r in message.recipients)
 
     def title(self, queue_id: str) -> str:
-        with reading(self.folder / DEFAULT_STATE_DIR) as db:
-            about = queue_list.facts(db, message_of(queue_id) or 0)
+        with read_queue(load(self.config_path)) as queue:
+            about = queue.message(message_of(queue_id) or 0)
         form = "a MULE" if about.form == "mule" else "an X.400"
         verb = "goes on with" if queue_id in self._introduced else "commits"
         self._introduced.add(queue_id)
         return f"{verb} {form} {about.kind} of {about.size} bytes from {about.origin}"
 
     def news(self) -> list[track.TrackEvent]:
-        with reading(self.folder / DEFAULT_STATE_DIR) as db:
-            found = track.happenings(db)[self._told :]
+        with read_queue(load(self.config_path)) as queue:
+            found = track.track_events(queue.events())[self._told :]
         self._told += len(found)
         return found
 
@@ -114,19 +114,19 @@ async def tell_hops(gateways: Sequence[DemoGateway], *, settled: bool = True) ->
     """Print what the queues have recorded since the last time."""
     while settled and not all(gateway.is_idle() for gateway in gateways):
         await asyncio.sleep(0.05)
-    news = [(happening, gateway.name) for gateway in gateways for happening in gateway.news()]
+    news = [(event, gateway.name) for gateway in gateways for event in gateway.news()]
     titles = {
         message: gateway.title(message)
         for gateway in gateways
         for message in {h.id for h, name in news if name == gateway.name}
     }
     introduced = set()
-    for happening, name in sorted(news, key=lambda pair: pair[0].time):
-        if happening.id not in introduced:
-            introduced.add(happening.id)
-            click.echo(printable(f"  {name:8} {titles[happening.id]}"))
-        what = f"{happening.event} {happening.detail}".rstrip()
-        click.echo(f"  {name:8}   {click.style(printable(happening.recipient), dim=True)} {printable(what)}")
+    for event, name in sorted(news, key=lambda pair: pair[0].time):
+        if event.id not in introduced:
+            introduced.add(event.id)
+            click.echo(printable(f"  {name:8} {titles[event.id]}"))
+        what = f"{event.event} {event.detail}".rstrip()
+        click.echo(f"  {name:8}   {click.style(printable(event.recipient), dim=True)} {printable(what)}")
 
 
 @contextlib.asynccontextmanager

@@ -15,7 +15,7 @@ from x400milter.link.messages import Deliver, Delivered, Outcome
 from x400milter.mail.envelope import Mail
 from x400milter.mixer.context import MixerContext, ToMail
 from x400milter.mixer.to_mail import to_mail
-from x400milter.runtime.offload import offload
+from x400milter.runtime.offload import offload_conversion
 from x400milter.x400.p1.apdu import decode_apdu
 from x400milter.x400.p1.envelope import Message, Probe
 from x400milter.x400.p1.report import Report
@@ -43,7 +43,7 @@ class Delivery:
         """The agent tries again whatever has no outcome, and everything if this raises."""
         if request.form == "mule":
             return await deliver_mule(content, self._relay)
-        converted = await offload(lambda: self._convert(request, content), len(content))
+        converted = await offload_conversion(lambda: self._convert(request, content), len(content))
         outcomes = {position: Outcome(failure) for position, failure in converted.refused.items()}
         if converted.mail is None:  # a probe, or nobody is left to serve
             outcomes.update(dict.fromkeys(converted.positions, Outcome()))

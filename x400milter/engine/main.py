@@ -9,9 +9,11 @@ import signal
 import socket
 import time
 from collections.abc import Callable
+from functools import partial
 
 from x400milter.base.errors import ConfigError, Error
 from x400milter.config.load import load
+from x400milter.config.reload import restart_warnings
 from x400milter.config.root import Config
 from x400milter.config.values import UnixSocket
 from x400milter.directory.mapping.context import open_context
@@ -25,6 +27,7 @@ from x400milter.x400.p2 import content as p2
 log = logging.getLogger(__name__)
 
 _SIGNALS = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGCHLD}
+_RELOAD_MILTER = signal.SIGUSR1
 _SHORTEST_LIFE_SECONDS = 1.0  # a child that dies at once is not replaced faster than this
 
 _Job = Callable[[], None]
@@ -35,7 +38,7 @@ class _Children:
 
     def __init__(self, name: str, job: _Job, count: int) -> None:
         self._name = name
-        self._job = job
+        self.job = job
         self._wanted = count
         self._started: dict[int, float] = {}
 
@@ -53,7 +56,7 @@ class _Children:
             signal.signal(signal.SIGINT, signal.SIG_DFL)
             signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
             if os.getppid() == parent:
-                self._job()
+                self.job()
             os._exit(0)
         except BaseException:
             log.exception("the %s failed", self._name)
@@ -73,8 +76,11 @@ class _Children:
 
     def dismiss(self, how: signal.Signals) -> None:
         self._wanted = 0
+        self.send(how)
+
+    def send(self, number: signal.Signals) -> None:
         for pid in self._started:
-            os.kill(pid, how)
+            os.kill(pid, number)
 
     def wait(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
@@ -101,27 +107,31 @@ def _milter(config: Config, listener: socket.socket) -> _Children:
             raise ConfigError(f"{config.path}: mail.milter: needs pymilter; install x400milter[milter]")
         listen(endpoint, "mail.milter").close()  # libmilter opens it again, but would not say what is wrong
 
-    def job() -> None:
-        from x400milter.engine.milter import run_milter
-
-        listener.close()
-        if endpoint:
-            run_milter(config, endpoint)
-
-    return _Children("milter", job, 1 if endpoint else 0)
+    return _Children("milter", partial(_run_milter, config, config, listener), 1 if endpoint else 0)
 
 
-def _reloaded(first: Config, listener: socket.socket) -> _Children | None:
+def _run_milter(started_with: Config, config: Config, listener: socket.socket) -> None:
+    from x400milter.engine.milter import run_milter
+
+    listener.close()
+    assert started_with.mail.milter
+    run_milter(config, started_with.mail.milter, lmtp_endpoint(started_with), _RELOAD_MILTER)
+
+
+def _reload(started_with: Config, listener: socket.socket, milter: _Children) -> _Children | None:
+    """The new workers, unless the configuration is wrong."""
     try:
-        config = load(first.path)
+        config = load(started_with.path)
+        warnings = restart_warnings("engine", started_with, config)
         workers = _workers(config, listener)
     except Error as error:
         log.error("the old configuration stays in force: %s", error)
         return None
+    milter.job = partial(_run_milter, started_with, config, listener)
+    milter.send(_RELOAD_MILTER)
     log.info("reloaded %s", config.path)
-    for setting in ("lmtp", "milter", "milter_mode"):
-        if getattr(config.mail, setting) != getattr(first.mail, setting):
-            log.warning("the new mail.%s needs a restart", setting)
+    for warning in warnings:
+        log.warning("%s", warning)
     return workers
 
 
@@ -129,7 +139,7 @@ def run(config: Config) -> None:
     """Until SIGTERM or SIGINT. On SIGHUP new workers, with the files read again, relieve the old ones."""
     logs.start("engine", config.log)
     service.state_dir(config)
-    signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+    signal.pthread_sigmask(signal.SIG_BLOCK, {*_SIGNALS, _RELOAD_MILTER})
     endpoint = lmtp_endpoint(config)
     listener = listen(endpoint, "mail.lmtp")
     generations = [_workers(config, listener)]
@@ -146,7 +156,7 @@ def run(config: Config) -> None:
     service.notify("READY=1")
     number: int = signal.SIGCHLD
     while number not in (signal.SIGTERM, signal.SIGINT):
-        if number == signal.SIGHUP and (workers := _reloaded(config, listener)):
+        if number == signal.SIGHUP and (workers := _reload(config, listener, milter)):
             generations[-1].dismiss(signal.SIGTERM)
             generations.append(workers)
         for children in (milter, *generations):

@@ -6,20 +6,25 @@ libmilter calls it on a thread for each SMTP session.
 import logging
 import os
 import re
+import signal
 import threading
 from collections.abc import Callable, Container
 from datetime import UTC, datetime
 
 import Milter
 
+from x400milter.base.errors import Error
 from x400milter.base.limits import MEMORY_SLOT_THRESHOLD
+from x400milter.config.load import load
 from x400milter.config.root import Config
 from x400milter.config.values import Endpoint, UnixSocket
 from x400milter.engine.domains import is_gateway_address, is_postmaster
 from x400milter.engine.lmtp.client import Address, LmtpClient, Reply
-from x400milter.engine.lmtp.sockets import SOCKET_UMASK, address_of, lmtp_endpoint
+from x400milter.engine.lmtp.sockets import SOCKET_UMASK, address_of
 from x400milter.mail.dates import format_date
 from x400milter.mail.esmtp import MAIL_KEYWORDS, RCPT_KEYWORDS
+from x400milter.runtime import logs
+from x400milter.runtime.budget import MILTER_DIVERTING, MemoryBudget, Slot
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +35,6 @@ _ENGINE_DOWN = Reply(b"451 4.4.1 the X.400 gateway is not answering")
 _PRIVATE_FIELDS = frozenset({"bcc", "resent-bcc", "return-path"})
 _NOT_IN_A_NAME = re.compile(r"[^A-Za-z0-9._:\[\]-]")
 _LINE_END = re.compile(rb"\r?\n")
-_BULKY_AT_ONCE = 2  # the others stay with the MTA, which keeps them on disk until its transport brings them
 
 CONTINUE: int = Milter.CONTINUE
 ACCEPT: int = Milter.ACCEPT
@@ -44,7 +48,7 @@ class _Engine:
     def __init__(self, address: Address) -> None:
         self._address = address
         self._idle: list[LmtpClient] = []
-        self.bulky_places = threading.Semaphore(_BULKY_AT_ONCE)
+        self.budget = MemoryBudget(MILTER_DIVERTING)
 
     def is_at(self, next_hop: str) -> bool:
         """`next_hop` is as in a Postfix table, where a path may be relative to the chroot."""
@@ -98,7 +102,7 @@ class _Session(Milter.Base):  # type: ignore[misc]
         self._engine = engine
         self._client = "unknown"
         self._helo = "unknown"
-        self._bulky = False
+        self._slot: Slot | None = None
         self._forget()
 
     def _forget(self) -> None:
@@ -109,9 +113,9 @@ class _Session(Milter.Base):  # type: ignore[misc]
         self._header: list[bytes] = []
         self._body: list[bytes] = []
         self._size = 0
-        if self._bulky:
-            self._bulky = False
-            self._engine.bulky_places.release()
+        if self._slot:
+            self._slot.release()
+            self._slot = None
 
     @Milter.noreply  # type: ignore[untyped-decorator]
     def connect(self, hostname: str, family: int, address: tuple[str, int] | str | None) -> int:
@@ -184,10 +188,10 @@ class _Session(Milter.Base):  # type: ignore[misc]
 
     def _keep(self, pieces: list[bytes], piece: bytes) -> None:
         self._size += len(piece)
-        if self._ours and self._size > MEMORY_SLOT_THRESHOLD and not self._bulky:
-            self._bulky = self._engine.bulky_places.acquire(blocking=False)
+        if self._ours and self._size > MEMORY_SLOT_THRESHOLD and not self._slot:
+            self._slot = self._engine.budget.try_take(self._size)
         if self._size > self._config.limits.message_size or (
-            self._size > MEMORY_SLOT_THRESHOLD and not self._bulky
+            self._size > MEMORY_SLOT_THRESHOLD and not self._slot
         ):
             self._forget()
         elif self._ours:
@@ -242,8 +246,22 @@ def _libmilter_address(endpoint: Endpoint) -> str:
     return f"{'inet6' if ':' in endpoint.host else 'inet'}:{endpoint.port}@{endpoint.host}"
 
 
-def run_milter(config: Config, endpoint: Endpoint) -> None:
-    engine = _Engine(address_of(lmtp_endpoint(config)))
+def run_milter(config: Config, endpoint: Endpoint, lmtp: Endpoint, reload: signal.Signals) -> None:
+    """`reload` must be blocked. It cannot be SIGHUP, on which libmilter stops."""
+
+    def reload_on_signal() -> None:
+        nonlocal config
+        while signal.sigwait({reload}):
+            try:
+                config = load(config.path)  # for the sessions that begin from now on
+            except Error as error:
+                log.error("the milter keeps its old configuration: %s", error)
+            else:
+                logs.start("engine", config.log)
+                log.info("the milter has reloaded %s", config.path)
+
+    threading.Thread(target=reload_on_signal, daemon=True).start()
+    engine = _Engine(address_of(lmtp))
     Milter.factory = lambda: _Session(config, engine)
     # After a fault of ours the recipient stays with the MTA, whose transport brings it again.
     Milter.set_exception_policy(CONTINUE)

@@ -12,7 +12,7 @@ from x400milter.mail.header import read_header
 from x400milter.mail.mule import Payload, read_stored, write_stored
 from x400milter.mail.priority import priority_of
 from x400milter.mixer.size_checks import within_size
-from x400milter.runtime.offload import offload
+from x400milter.runtime.offload import offload_conversion
 
 
 def message_id_of(mail: Mail, limits: Limits) -> str:
@@ -29,7 +29,7 @@ def to_mule(mail: Mail, limits: Limits, now: datetime) -> bytes:
 
 
 async def deliver_mule(content: bytes, relay: Relay) -> Delivered:
-    payload = await offload(lambda: read_stored(content), len(content))
+    payload = await offload_conversion(lambda: read_stored(content), len(content))
     message_id = message_id_of(payload.mail, WIDEST_LIMITS)
     outcomes = await relay.send(payload.mail)
     return Delivered(dict(zip(payload.positions, outcomes, strict=True)), message_id)

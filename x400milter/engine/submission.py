@@ -18,7 +18,7 @@ from x400milter.mail.envelope import Mail
 from x400milter.mixer.context import MixerContext
 from x400milter.mixer.size_checks import within_size
 from x400milter.mixer.to_x400 import to_x400
-from x400milter.runtime.offload import offload
+from x400milter.runtime.offload import offload_conversion
 from x400milter.x400.p1.apdu import encode_apdu
 
 log = logging.getLogger(__name__)
@@ -69,7 +69,7 @@ class Submission:
         unanswered = try_later("the conversion gave no outcome for this recipient")
         mta_queue_id = ""
         try:
-            prepared = await offload(
+            prepared = await offload_conversion(
                 lambda: self._prepare(mail, routes), len(mail.content) + _RECIPIENT_COST * len(routes)
             )
             mta_queue_id = prepared.identity.mta_queue_id

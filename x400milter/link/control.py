@@ -9,7 +9,7 @@ import zmq
 
 from x400milter.base.errors import Refused, Unavailable
 from x400milter.config.root import Config
-from x400milter.link.messages import AskState, Failed, Message, State
+from x400milter.link.messages import AskState, Contact, Failed, Message, State
 from x400milter.link.socket import from_frames, ipc_address, local_socket, to_frames
 
 M = TypeVar("M", bound=Message)
@@ -58,3 +58,9 @@ def agent_state(config: Config) -> State | None:
         return ask(config, AskState(), State)
     except AgentNotRunning:
         return None
+
+
+def agent_contacts(config: Config) -> dict[str, Contact]:
+    """How the last attempts to reach each hop went. Only a running agent knows."""
+    state = agent_state(config)
+    return state.hops if state else {}

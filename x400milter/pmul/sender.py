@@ -63,9 +63,13 @@ class Sender:
         self._unsent[message.priority] += not message.copies
         self._begin_round(message.id, now)
 
-    def ahead_of(self, priority: int) -> int:
-        """How many messages that were never sent whole would go before a new one."""
-        return sum(count for other, count in self._unsent.items() if other <= priority)
+    def least_urgent_within(self, places: int) -> int | None:
+        """The last priority at which fewer than `places` unsent messages go first. None for any."""
+        ahead = 0
+        for priority, count in sorted(self._unsent.items()):
+            if (ahead := ahead + count) >= places:
+                return priority - 1
+        return None
 
     def withdraw(self, message: int, node: int) -> None:
         """Stop sending a message to a node. It may have the message all the same."""

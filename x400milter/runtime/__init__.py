@@ -1,0 +1,5 @@
+"""What the long-running processes share: start and stop, the log, tasks, threads and the memory budget.
+
+Nothing here knows of mail or X.400. Start with `service.py`, which runs a process; `supervisor.py` is
+`x400milter serve`.
+"""

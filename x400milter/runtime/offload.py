@@ -1,5 +1,6 @@
-"""Keeps slow conversions off the event loop, so that small mail is not held up."""
+"""Keeps work on large messages off the event loop, so that small mail is not held up."""
 
+import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -7,12 +8,20 @@ from typing import TypeVar
 from x400milter.base.limits import THREAD_THRESHOLD
 from x400milter.runtime.lookups import run_with_lookups
 
-_Result = TypeVar("_Result")
+T = TypeVar("T")
 
+_content_threads = ThreadPoolExecutor(6, "content")
 # One at a time, because conversion needs a few times the message's size in memory.
-_large_messages = ThreadPoolExecutor(1, "large")
+_conversion_thread = ThreadPoolExecutor(1, "conversion")
 
 
-async def offload(work: Callable[[], _Result], size: int) -> _Result:
-    """`work()`, in a thread if its input is large or it must wait for a look-up."""
-    return await run_with_lookups(work, _large_messages if size >= THREAD_THRESHOLD else None)
+async def offload(work: Callable[[], T], size: int) -> T:
+    """`work()`, in a thread if its input is large."""
+    if size < THREAD_THRESHOLD:
+        return work()
+    return await asyncio.get_running_loop().run_in_executor(_content_threads, work)
+
+
+async def offload_conversion(work: Callable[[], T], size: int) -> T:
+    """The same for the engine's work, which may also have to wait for a look-up."""
+    return await run_with_lookups(work, _conversion_thread if size >= THREAD_THRESHOLD else None)

@@ -1,27 +1,33 @@
-"""Tasks that fail alone: a fault in one association must not stop the others."""
+"""Background tasks that are kept alive, and finished when their owner stops."""
 
 import asyncio
 import logging
-from collections.abc import Coroutine
-from typing import Any
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
+
 
 class Tasks:
-    def __init__(self) -> None:
-        self._running: set[asyncio.Task[None]] = set()
+    """A task that fails stops no other. Its error is logged as that of `what`, and given to `on_error`."""
+
+    def __init__(self, what: str, on_error: Callable[[BaseException], None] | None = None) -> None:
+        self._what, self._on_error = what, on_error
+        self._running: set[asyncio.Task[Any]] = set()
+
+    def __len__(self) -> int:
+        return len(self._running)
 
     def start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        task = asyncio.create_task(work)
-        self._running.add(task)
-        task.add_done_callback(self._finished)
+        task = self._add(work)
+        task.add_done_callback(self._check)
         return task
 
-    def _finished(self, task: asyncio.Task[None]) -> None:
-        self._running.discard(task)
-        if not task.cancelled() and (error := task.exception()):
-            log.error("p1: an association failed unexpectedly", exc_info=error)
+    async def shielded(self, work: Coroutine[Any, Any, T]) -> T:
+        """Await work that goes on to its end even if the caller is cancelled."""
+        return await asyncio.shield(self._add(work))
 
     async def finish(self, seconds: float) -> None:
         """Give the tasks that long, then cancel them."""
@@ -31,3 +37,14 @@ class Tasks:
             for task in self._running:
                 task.cancel()
             await asyncio.wait(self._running)
+
+    def _add(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        self._running.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._running.discard)
+        return task
+
+    def _check(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and (error := task.exception()):
+            log.error("%s failed unexpectedly", self._what, exc_info=error)
+            if self._on_error:
+                self._on_error(error)

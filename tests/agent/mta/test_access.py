@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from tests.support.agent import core, message, queued, send_next
 from tests.support.gateway import prefix
-from x400milter.agent.mta.router import MAIL
+from x400milter.agent.queue.model import MAIL
 from x400milter.base.failure import Failure
 from x400milter.directory.mapping.open import open_mapper
 from x400milter.link.messages import Item, Submit
@@ -24,11 +24,11 @@ def by_attribute(mailbox, under=GATEWAY):
 
 async def hops(gateway, apdu, peer):
     """Where the message goes, or the text of the report that goes back."""
-    async with core(gateway) as custody:
-        await custody.accept(encode_apdu(apdu), peer)
-        if custody.has_work(peer):
-            return (await send_next(custody, peer)).recipients[0].supplementary_information
-        return [hop for hop, *_ in queued(custody)]
+    async with core(gateway) as qmgr:
+        await qmgr.accept(encode_apdu(apdu), peer)
+        if await qmgr.has_work(peer):
+            return (await send_next(qmgr, peer)).recipients[0].supplementary_information
+        return [hop for hop, *_ in queued(qmgr)]
 
 
 @pytest.mark.parametrize("recipient", ["ann@a", by_attribute("ann@A.Example"), f"/S=x/GQ=3{prefix('a')}"])
@@ -73,15 +73,15 @@ async def test_a_forged_originator_gets_no_report_sent_to_the_internet(gateway):
 
 async def test_a_report_reaches_an_outside_sender_only_if_we_carried_its_subject(gateway):
     sent = message("cat@c", sender=by_attribute("eve@other.example"))
-    async with core(gateway) as custody:
-        await custody.submit(Submit((Item("x400", b"mail"),)), [encode_apdu(sent)])
-        await custody.failed(custody.take("c"), Failure("5.1.1", "unknown"))
-        report = await send_next(custody, MAIL)
+    async with core(gateway) as qmgr:
+        await qmgr.submit(Submit((Item("x400", b"mail"),)), [encode_apdu(sent)])
+        await qmgr.failed(await qmgr.lease("c"), Failure("5.1.1", "unknown"))
+        report = await send_next(qmgr, MAIL)
         genuine = replace(report, extensions=())
-        await custody.accept(encode_apdu(genuine), "c")
+        await qmgr.accept(encode_apdu(genuine), "c")
         other = MTSIdentifier(sent.identifier.domain, "never sent")
-        await custody.accept(encode_apdu(replace(genuine, subject_identifier=other)), "c")
-        assert [state for _, state, _ in queued(custody)] == ["ready", "aside"]
+        await qmgr.accept(encode_apdu(replace(genuine, subject_identifier=other)), "c")
+        assert [state for _, state, _ in queued(qmgr)] == ["ready", "aside"]
 
 
 @pytest.mark.parametrize(
@@ -98,8 +98,8 @@ async def test_a_report_reaches_an_outside_sender_only_if_we_carried_its_subject
 async def test_the_longest_prefix_wins_and_our_own_addresses_stay(gateway, mailbox, answer):
     gateway.settings["peer"]["b"]["routes"] = ["/"]
     gateway.settings["peer"]["d"]["routes"] = ["/O=SALES/PRMD=C/ADMD= /C=gb/"]
-    async with core(gateway) as custody:
-        found = custody.planner.router.resolve(mailbox)
+    async with core(gateway) as qmgr:
+        found = qmgr.router.resolve(mailbox)
     assert (found.status if isinstance(found, Failure) else found.peer) == answer
 
 

@@ -14,7 +14,7 @@ from tests.support.agent import core, message, queued
 from tests.support.environment import need_root, until
 from tests.support.gateway import Gateway, prefix
 from tests.support.nsd import Nsd
-from x400milter.agent.mta.router import MAIL, UNROUTED
+from x400milter.agent.queue.model import MAIL, UNROUTED
 from x400milter.base.errors import Unavailable
 from x400milter.cli.root import root
 from x400milter.directory.mapping import px
@@ -227,19 +227,16 @@ async def test_slow_look_ups_hold_up_no_other_mail(silent, tmp_path):
     gateway = Gateway(tmp_path, "a")
     gateway.add_peer("b")
     gateway.settings["mapping"].update(dns=silent, dns_timeout=3)
-    async with core(gateway) as custody:
-        router = custody.planner.router
-        slow = [
-            asyncio.ensure_future(router.run(lambda n=n: router.resolve(f"x@{n}.example"))) for n in range(40)
-        ]
+    async with core(gateway) as qmgr:
+        slow = [asyncio.ensure_future(qmgr.resolve(f"x@{n}.example")) for n in range(40)]
         for number in range(20):
-            await custody.accept(encode_apdu(message(f"/S=x/ADMD=n{number}/C=FR/")), "b")
-        await custody.accept(encode_apdu(message("ann@a")), "b")
-        assert custody.has_work(MAIL)
+            await qmgr.accept(encode_apdu(message(f"/S=x/ADMD=n{number}/C=FR/")), "b")
+        await qmgr.accept(encode_apdu(message("ann@a")), "b")
+        assert await qmgr.has_work(MAIL)
         # The coroutine ends at its first step, so it waited for nothing.
         with pytest.raises(StopIteration) as done:
-            router.run(lambda: router.resolve("bob@b.example")).send(None)
+            qmgr.resolve("bob@b.example").send(None)
         assert done.value.value.peer == "b"
         assert {failure.status for failure in await asyncio.gather(*slow)} == {"4.4.3"}
-        await until(lambda: custody.events["deferred"] >= 20)
-        assert [hop for hop, *_ in queued(custody)] == [UNROUTED] * 20 + [MAIL]
+        await until(lambda: qmgr.events["deferred"] >= 20)
+        assert [hop for hop, *_ in queued(qmgr)] == [UNROUTED] * 20 + [MAIL]

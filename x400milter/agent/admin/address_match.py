@@ -11,7 +11,7 @@ from x400milter.x400.address.text import has_only_levels
 
 
 class AddressMatcher(Struct, frozen=True):
-    """All in lower case."""
+    """The ways in which the queue may spell one address, all in lower case."""
 
     whole: frozenset[str]
     ending: str | None = None  # an O/R prefix is written last
@@ -21,7 +21,7 @@ class AddressMatcher(Struct, frozen=True):
         return address in self.whole or (self.ending is not None and address.endswith(self.ending))
 
 
-def spellings(text: str, mapper: AddressMapper) -> AddressMatcher:
+def address_matcher(text: str, mapper: AddressMapper) -> AddressMatcher:
     """Of a mail address, an O/R address or an O/R prefix. Raises AddressError for anything else."""
     text = text.strip().removeprefix("<").removesuffix(">")
     if "@" in text:

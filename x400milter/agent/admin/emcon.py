@@ -1,43 +1,52 @@
-"""Which nodes keep radio silence. It is stored, so that a restart breaks nobody's silence."""
+"""`emcon`: which nodes keep radio silence. It is stored, so that a restart breaks nobody's silence."""
 
+import asyncio
 from collections.abc import Collection
-from sqlite3 import Connection
 
-from x400milter.agent.channels.pmul.nodes import Nodes
-from x400milter.agent.queue.database import Database
-from x400milter.base.errors import Refused
-from x400milter.base.failure import Failure
-from x400milter.config.reader import suggestion
+from msgspec import Struct
+
+from x400milter.agent.channels.pmul.nodes import Nodes, nodes_named
+from x400milter.agent.queue.pmul_store import THIS_NODE
+from x400milter.agent.queue.snapshot import Snapshot, read_queue
+from x400milter.agent.queue.store import QueueStore
 from x400milter.config.root import Config
-
-THIS_NODE = -1  # in place of our ID, which the configuration may change
-
-
-def silent_nodes(db: Connection) -> set[int]:
-    return {node for (node,) in db.execute("SELECT node FROM pmul_silent")}
+from x400milter.link.control import AgentNotRunning, ask
+from x400milter.link.messages import Done, Emcon
+from x400milter.runtime import service
 
 
-def silent_links(db: Connection, config: Config) -> set[str]:
-    """The peers from which no Ack can be expected, because they keep silence or we do."""
-    silent = silent_nodes(db)
-    return {name for name, node in Nodes(config).nodes.items() if {node, THIS_NODE} & silent}
+class Silence(Struct, frozen=True):
+    """The fields are the command's JSON."""
+
+    silent: bool  # this node
+    peers: dict[str, bool]
+
+    def cuts_off(self, peer: str) -> bool:
+        """Whether no Ack can be expected from the peer, because it keeps silence or we do."""
+        return peer in self.peers and (self.silent or self.peers[peer])
 
 
-def keeps_silence(db: Connection, config: Config) -> bool:
-    return bool(config.pmul.node_id) and THIS_NODE in silent_nodes(db)
+def silence_in(queue: Snapshot, config: Config) -> Silence:
+    nodes = queue.silent_nodes()
+    peers = {name: node in nodes for name, node in Nodes(config).ids.items()}
+    return Silence(bool(config.pmul.node_id) and THIS_NODE in nodes, peers)
 
 
-def nodes_named(config: Config, names: Collection[str]) -> set[int]:
-    """No name stands for this node. Raises Refused."""
-    nodes = Nodes(config).nodes
-    if not config.pmul.node_id:
-        raise Refused(Failure("5.3.5", f"P_Mul is off, since {config.path} has no pmul.node_id"))
-    for name in names:
-        if name not in nodes:
-            raise Refused(Failure("5.3.5", f"there is no P_Mul peer {name}{suggestion(name, list(nodes))}"))
-    return {nodes[name] for name in names} or {THIS_NODE}
+def emcon(config: Config, peers: tuple[str, ...], silent: bool | None) -> Silence:
+    """Set the silence of these peers, or else of this node. None changes nothing. Raises Refused."""
+    nodes = nodes_named(config, peers)
+    if silent is not None:
+        try:
+            ask(config, Emcon(silent, peers), Done)
+        except AgentNotRunning:
+            asyncio.run(_store_for_next_start(config, nodes, silent))
+    with read_queue(config) as queue:
+        return silence_in(queue, config)
 
 
-async def store(database: Database, nodes: Collection[int], silent: bool) -> None:
-    statement = "REPLACE INTO pmul_silent VALUES (?)" if silent else "DELETE FROM pmul_silent WHERE node = ?"
-    await database.write(lambda db: db.executemany(statement, [(node,) for node in nodes]))
+async def _store_for_next_start(config: Config, nodes: Collection[int], silent: bool) -> None:
+    store = QueueStore(service.state_dir(config))
+    try:
+        await store.pmul.set_silent(nodes, silent)
+    finally:
+        await store.close()

@@ -1,20 +1,21 @@
-"""The queue as an operator sees it. The fields of these values are the commands' JSON."""
+"""`queue list` and `queue export`. The fields of these values are the commands' JSON."""
 
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from itertools import groupby
-from sqlite3 import Connection
 
 from msgspec import Struct
 from msgspec.structs import asdict, replace
 
 from x400milter.agent.admin.address_match import AddressMatcher
-from x400milter.agent.formats.base import NORMAL
-from x400milter.agent.queue import model
-from x400milter.agent.queue.ids import id_at, moment_of, queue_id
-from x400milter.agent.queue.model import Transfer
+from x400milter.agent.queue.ids import id_at, message_of, moment_of, queue_id
+from x400milter.agent.queue.model import MAIL, NORMAL, MessageRecord, Transfer
+from x400milter.agent.queue.snapshot import Snapshot, read_queue
 from x400milter.base import human
+from x400milter.config.root import Config
+from x400milter.link.control import agent_contacts
 from x400milter.link.messages import Contact
 
 
@@ -75,7 +76,7 @@ class QueuedMessage(MessageInfo, frozen=True, kw_only=True):
 class Filter(Struct, frozen=True, kw_only=True):
     """Every part that is given must hold."""
 
-    messages: tuple[int, ...] = ()
+    messages: tuple[str, ...] = ()  # queue IDs
     peer: str | None = None
     state: str | None = None
     address: AddressMatcher | None = None  # of a recipient, or of the sender
@@ -84,50 +85,63 @@ class Filter(Struct, frozen=True, kw_only=True):
     priorities: tuple[int, int] | None = None  # the lowest and the highest
 
 
+Selection = list[Transfer]
+
 EVERYTHING = Filter()
+LOCAL_MAIL = MAIL  # as `Filter.peer`
 
 
 def moment(when: float) -> datetime:
     return datetime.fromtimestamp(int(when), UTC)
 
 
-def facts(db: Connection, message: int) -> MessageInfo:
-    names = MessageInfo.__struct_fields__[2:]
-    row = db.execute(f"SELECT {', '.join(names)} FROM messages WHERE id = ?", (message,)).fetchone()
+def message_info(record: MessageRecord) -> MessageInfo:
     return MessageInfo(
-        id=queue_id(message), received=moment_of(message), **dict(zip(names, row, strict=True))
+        id=queue_id(record.id),
+        received=moment_of(record.id),
+        origin=record.origin,
+        form=record.form,
+        kind=record.kind,
+        size=record.size,
+        originator=record.originator,
+        mts_id=record.mts_id,
+        sender=record.mail_ids.sender,
+        message_id=record.mail_ids.message_id,
+        mta_queue_id=record.mail_ids.mta_queue_id,
     )
 
 
-def _conditions(wanted: Filter) -> Iterator[tuple[str, object]]:
-    if wanted.messages:
-        yield "message IN (SELECT value FROM json_each(?))", str(list(wanted.messages))
-    if wanted.peer is not None:
-        yield "hop = ? COLLATE NOCASE", wanted.peer
-    if wanted.state is not None:
-        yield "state = ?", wanted.state
-    if wanted.older_than is not None:
-        yield "message <= ?", id_at(max(time.time() - wanted.older_than, 0))
-    if wanted.newer_than is not None:
-        yield "message >= ?", id_at(max(time.time() - wanted.newer_than, 0))
-    if wanted.priorities is not None:
-        yield "urgency <= ?", NORMAL - wanted.priorities[0]
-        yield "urgency >= ?", NORMAL - wanted.priorities[1]
+def is_queue_id(text: str) -> bool:
+    return message_of(text) is not None
 
 
-def selected(db: Connection, wanted: Filter) -> Iterator[Transfer]:
+def _id_of_age(seconds: float | None) -> int | None:
+    return None if seconds is None else id_at(max(time.time() - seconds, 0))
+
+
+def selected(queue: Snapshot, wanted: Filter) -> Iterator[Transfer]:
     """The transfers that the filter selects, each with just the recipients that it selects."""
-    conditions = dict(_conditions(wanted))
-    where = " AND ".join(conditions) or "1"
-    for transfer in model.transfers(db, f"{where} ORDER BY message", *conditions.values()):
+    for transfer in queue.transfers(
+        [message_of(text) or 0 for text in wanted.messages],
+        hop=wanted.peer,
+        state=wanted.state,
+        first_message=_id_of_age(wanted.newer_than),
+        last_message=_id_of_age(wanted.older_than),
+        least_urgent=NORMAL - wanted.priorities[0] if wanted.priorities else None,
+        most_urgent=NORMAL - wanted.priorities[1] if wanted.priorities else None,
+    ):
         if wanted.address is None:
             yield transfer
             continue
-        about = facts(db, transfer.message)
-        if wanted.address.match(about.originator) or wanted.address.match(about.sender):
+        record = queue.message(transfer.message)
+        if wanted.address.match(record.originator) or wanted.address.match(record.mail_ids.sender):
             yield transfer
         elif recipients := {p: a for p, a in transfer.recipients.items() if wanted.address.match(a)}:
             yield replace(transfer, recipients=recipients)
+
+
+def selected_messages(queue: Snapshot, wanted: Filter) -> list[int]:
+    return list(dict.fromkeys(transfer.message for transfer in selected(queue, wanted)))
 
 
 def queued_recipients(transfer: Transfer, hops: dict[str, Contact]) -> Iterator[QueuedRecipient]:
@@ -142,15 +156,36 @@ def queued_recipients(transfer: Transfer, hops: dict[str, Contact]) -> Iterator[
 
 
 def queued(
-    db: Connection, wanted: Filter = EVERYTHING, hops: dict[str, Contact] | None = None
+    queue: Snapshot, wanted: Filter = EVERYTHING, hops: dict[str, Contact] | None = None
 ) -> Iterator[QueuedMessage]:
-    for message, group in groupby(selected(db, wanted), lambda transfer: transfer.message):
+    for message, group in groupby(selected(queue, wanted), lambda transfer: transfer.message):
         transfers = list(group)
         yield QueuedMessage(
-            **asdict(facts(db, message)),
+            **asdict(message_info(queue.message(message))),
             priority=NORMAL - transfers[0].urgency,
             expires=moment(min(transfer.expires_at for transfer in transfers)),
             recipients=[
                 recipient for transfer in transfers for recipient in queued_recipients(transfer, hops or {})
             ],
         )
+
+
+def list_queue(config: Config, wanted: Filter) -> list[QueuedMessage]:
+    hops = agent_contacts(config)
+    with read_queue(config) as queue:
+        return list(queued(queue, wanted, hops))
+
+
+def select(config: Config, wanted: Filter) -> Selection:
+    with read_queue(config) as queue:
+        return list(selected(queue, wanted))
+
+
+@contextmanager
+def export(config: Config, wanted: Filter) -> Iterator[dict[str, Iterator[bytes]]]:
+    """The contents of messages in pieces, by a name for the file."""
+    with read_queue(config) as queue:
+        records = map(queue.message, selected_messages(queue, wanted))
+        yield {
+            f"{queue_id(r.id)}.{'p1' if r.form == 'x400' else r.form}": queue.content(r.id) for r in records
+        }

@@ -1,18 +1,19 @@
-"""How the gateway and each peer are doing. The fields of these values are the JSON of `status`."""
+"""`status`: how the gateway and each peer are doing. The fields of these values are the command's JSON."""
 
 import time
 from datetime import datetime
-from sqlite3 import Connection
 from typing import Literal
 
 from msgspec import Struct
 
-from x400milter.agent.admin import emcon
+from x400milter.agent.admin.emcon import silence_in
 from x400milter.agent.admin.queue_list import moment
-from x400milter.agent.mta.router import MAIL
 from x400milter.agent.queue.ids import moment_of
+from x400milter.agent.queue.model import MAIL
+from x400milter.agent.queue.snapshot import Backlog, Snapshot, read_queue
 from x400milter.base import human
 from x400milter.config.root import Config
+from x400milter.link.control import agent_state
 from x400milter.link.messages import Contact, State
 
 # "idle": nothing has been tried since the agent started, or the agent is not running.
@@ -46,7 +47,7 @@ class PeerStatus(Struct, frozen=True, kw_only=True):
         )
 
 
-class Overview(Struct, frozen=True):
+class Status(Struct, frozen=True):
     running: bool
     engines: int
     problems: list[str]  # of the gateway itself, not of its peers
@@ -54,35 +55,7 @@ class Overview(Struct, frozen=True):
     silent: bool  # this node sends nothing on P_Mul
 
 
-class _Backlog(Struct):
-    queued: int = 0
-    held: int = 0
-    aside: int = 0
-    oldest: int | None = None
-    due: float = 0.0  # the soonest retry of a single message
-    error: str = ""
-
-
-def _backlogs(db: Connection) -> dict[str, _Backlog]:
-    backlogs: dict[str, _Backlog] = {}
-    query = "SELECT hop, state, count(*), min(message) FROM transfers GROUP BY hop, state"
-    for hop, state, count, oldest in db.execute(query):
-        backlog = backlogs.setdefault(hop, _Backlog())
-        if state in ("held", "aside"):
-            setattr(backlog, state, count)
-        else:
-            backlog.queued += count
-            backlog.oldest = min(oldest, backlog.oldest or oldest)
-    # With a single min(), SQLite takes the other columns from that row.
-    retried = "state IN ('ready', 'waiting') AND last_error != ''"
-    for hop, due, error in db.execute(
-        f"SELECT hop, min(due), last_error FROM transfers WHERE {retried} GROUP BY hop"
-    ):
-        backlogs[hop].due, backlogs[hop].error = due, error
-    return backlogs
-
-
-def _peer(name: str, backlog: _Backlog, contact: Contact, silent: bool) -> PeerStatus:
+def _peer(name: str, backlog: Backlog, contact: Contact, silent: bool) -> PeerStatus:
     state: Condition = "up" if contact.last_contact else "idle"
     due = 0.0
     if silent:
@@ -110,18 +83,24 @@ def problems(state: State | None) -> list[str]:
     return [*filter(None, [state.fault, "" if state.engines else "no engine is connected"])]
 
 
-def overview(db: Connection, config: Config, state: State | None) -> Overview:
-    backlogs = _backlogs(db)
+def status_in(queue: Snapshot, config: Config, state: State | None) -> Status:
+    backlogs = queue.backlogs()
     contacts = dict(state.hops) if state else {}
     if state:
         up = Contact(last_contact=time.time())
         contacts[MAIL] = up if state.engines else Contact(last_error="no engine is connected")
     tried = (name for name, contact in contacts.items() if contact.last_contact or contact.last_error)
     names = dict.fromkeys((MAIL, *config.peer, *tried, *backlogs))
-    silent = emcon.silent_links(db, config)
+    silence = silence_in(queue, config)
     peers = [
-        _peer(name, backlogs.get(name, _Backlog()), contacts.get(name, Contact()), name in silent)
+        _peer(name, backlogs.get(name, Backlog()), contacts.get(name, Contact()), silence.cuts_off(name))
         for name in names
     ]
     engines = state.engines if state else 0
-    return Overview(state is not None, engines, problems(state), peers, emcon.keeps_silence(db, config))
+    return Status(state is not None, engines, problems(state), peers, silence.silent)
+
+
+def status(config: Config) -> Status:
+    state = agent_state(config)
+    with read_queue(config) as queue:
+        return status_in(queue, config, state)

@@ -1,79 +1,125 @@
-"""What a channel sees of the agent."""
+"""What a channel and the rest of the agent see of each other."""
 
+from collections.abc import Collection
 from typing import Protocol
 
 from msgspec import Struct
 
+from x400milter.agent.queue.model import Lease, MailIds
+from x400milter.base.errors import Error
 from x400milter.base.failure import Failure
 from x400milter.config.root import Config
-from x400milter.link.messages import Form
+from x400milter.link.messages import Form, Outcome, Reachable, Receipt
 
 
-class Lease(Struct, frozen=True):
-    """One message on its way to one next hop."""
+class Share(Struct, frozen=True):
+    """Whose the recipients of a multicast are, by position."""
 
-    id: int
-    queue_id: str
-    hop: str
-    form: Form
-    urgency: int  # P_Mul's scale: 0 is the most urgent, 6 is normal
-    expires_at: float
-    size: int
+    ours: list[int]
+    others: dict[int, str]  # whose, in words
 
 
-class Channel(Protocol):
-    """What the agent sees of a channel, or of anything else that listens."""
+class Multicast(Struct, frozen=True):
+    """A message that other nodes have received too."""
 
-    async def start(self) -> None: ...
+    heard_by: tuple[str, ...]  # the peers that we know to have it, with its sender
+    share: Share | None = None  # if the sender has said
+    has_one_for_us: bool = False  # the sender routes at least one recipient to this node
 
-    async def stop(self) -> None: ...
 
-    def reconfigure(self, config: Config) -> None:
-        """Raises one of our errors with nothing changed."""
+class Incoming(Struct, frozen=True):
+    content: bytes
+    form: Form = "x400"
+    fingerprint: bytes = b""  # for converted mail, where only the engine can tell a repeat
+    whole_size: int | None = None  # set if the message is too large, and `content` is only its start
+    multicast: Multicast | None = None
+    unreadable: Exception | None = None  # why the channel could not unwrap it
+
+
+class NobodyToTell(Error):
+    """A message is too large, and no report on it would reach its originator. The peer must keep it."""
 
 
 class ChannelQueue(Protocol):
-    """Custody changes hands here. Each coroutine returns once its change is committed."""
+    """Custody changes hands here. A coroutine that changes the queue returns once that is committed."""
 
-    async def accept(self, content: bytes, peer: str, form: Form = "x400") -> str:
-        """Take a message from a peer, and return its queue ID.
+    async def resolve(self, address: str) -> Reachable | Failure:
+        """Whether a recipient of the mail system can be reached, and in what form."""
 
-        A faulty message is accepted too, and then reported or set aside. Raises Unavailable when it
-        cannot be stored: the peer must then keep it.
-        """
-
-    async def refuse_oversized(self, start: bytes, size: int, peer: str) -> bool:
-        """Report on a message past the limit, given its start. Raises Unavailable.
-
-        False when nobody could be told: the peer must then keep it.
-        """
+    async def admit(self, origin: str, *messages: Incoming, mail_ids: MailIds = ...) -> list[Receipt]:
+        """Take messages in one commit. Raises Unavailable or NobodyToTell: the sender must then keep them."""
 
     async def wait(self, hop: str) -> None:
-        """Return when there is something to take for the hop, and the hop is not backing off."""
+        """Return when the hop has work, and is not backing off."""
 
-    def has_work(self, hop: str) -> bool:
-        """Whether `take` would give a transfer."""
+    async def has_work(self, hop: str) -> bool:
+        """Whether `lease` would give a transfer."""
 
-    def take(self, hop: str) -> Lease | None:
-        """Reserve the most urgent transfer that is due, even while the hop backs off.
+    async def lease(self, *hops: str, largest: int | None = None, urgency: int | None = None) -> Lease | None:
+        """The most urgent transfer that is ready, even for a hop that is backing off.
 
-        It stays reserved until `sent`, `failed` or `put_back`.
+        Every lease must end in `sent`, `failed`, `settle` or `release`.
         """
 
-    async def content(self, lease: Lease) -> bytes:
-        """The bytes to send: the same each time, so that a broken transfer can resume."""
+    async def lease_alongside(self, lease: Lease, hops: Collection[str]) -> list[Lease]:
+        """Transfers of the same message for these hops, to go in one multicast."""
+
+    async def lease_by_id(self, transfer: int) -> Lease | None:
+        """A transfer that was under way before a restart, unless it is gone or leased."""
+
+    async def is_leased(self, transfer: int) -> bool: ...
+
+    async def content(self, lease: Lease, *alongside: Lease) -> bytes:
+        """The bytes to send: the same each time, so that a broken transfer can resume. Raises Refused."""
 
     async def sent(self, lease: Lease, *, wait: bool = True) -> None:
         """The next hop has confirmed the transfer. Without `wait`, the commit may follow in a moment."""
 
     async def failed(self, lease: Lease, failure: Failure) -> None:
-        """This transfer failed: it is tried later or reported, as the failure says."""
+        """The transfer is tried later or reported, as the failure says."""
 
-    def put_back(self, lease: Lease) -> None:
-        """Give up the reservation; the message was not at fault."""
+    async def settle(self, lease: Lease, outcomes: dict[int, Outcome], message_id: str = "") -> None:
+        """The same, with an outcome for each recipient."""
+
+    def release(self, lease: Lease) -> None:
+        """The transfer was not tried, or was not at fault."""
+
+    async def delay_warning_due(self, lease: Lease) -> float | None:
+        """When the sender has asked to hear that the message is late (RFC 2852 4.1.3)."""
+
+    async def warn_of_delay(self, lease: Lease, *alongside: Lease) -> None:
+        """Raises Unavailable."""
 
     def hop_up(self, hop: str) -> None:
         """The hop answered: end its back-off."""
 
     def hop_down(self, hop: str, why: str) -> None:
         """The hop cannot be reached: back off, and move its mail to other routes where it has any."""
+
+    def reset_backoff(self, hop: str, error: str = "") -> None:
+        """The channel paces this hop by itself. `error` is what to show as the hop's trouble."""
+
+
+class Channel:
+    """What the agent calls. A channel overrides what it needs."""
+
+    async def start(self) -> None:
+        """Open sockets. Raises one of our errors."""
+
+    async def run(self) -> None:
+        """Until it is cancelled. An exception ends the agent, which is then started again."""
+
+    async def stop(self) -> None:
+        """Finish or give up what is under way."""
+
+    def reconfigure(self, config: Config) -> None:
+        """Raises one of our errors with nothing changed."""
+
+    def peers_changed(self, config: Config, complete: bool) -> None:
+        """The directory's peers have changed. Unless they are `complete`, a stranger may yet be one."""
+
+    def wake(self, hop: str) -> None:
+        """The hop may have new work."""
+
+    def recall(self, transfer: int) -> None:
+        """The operator wants a transfer. A channel that keeps leases for long releases this one."""

@@ -1,42 +1,13 @@
-"""What the queue needs to know of a message, whatever its form."""
+"""What the agent asks of a message, whatever its form."""
 
 from collections.abc import Collection
-from typing import Literal, Protocol
+from typing import Protocol
 
-from msgspec import Struct
-
-from x400milter.agent.mta.router import Router, RouteResult
+from x400milter.agent.queue.model import Event, Summary
 from x400milter.base.failure import Failure
 from x400milter.config.root import Config
-from x400milter.link.messages import Form, Outcome
-
-NORMAL = 6  # MT-PRIORITY 0 on P_Mul's scale of urgency (RFC 8494 3, step 6)
-
-
-class Summary(Struct, frozen=True, kw_only=True):
-    form: Form
-    kind: Literal["message", "probe", "report", "unreadable"]
-    originator: str = ""
-    mts_id: str = ""  # for a report, that of its subject
-    urgency: int = NORMAL
-    not_before: float = 0.0
-    not_after: float | None = None
-
-
-class Origin(Struct, frozen=True):
-    """Who handed us a message. That decides where it may go."""
-
-    name: str
-    of_subject: str | None = None  # for a report on a message that passed through us: who handed us that
-    redirected: bool = False  # the message is a copy that we made for other recipients
-
-
-class Event(Struct, frozen=True):
-    """A line of a message's history."""
-
-    recipient: str
-    event: str
-    detail: str = ""
+from x400milter.link.messages import Outcome
+from x400milter.x400.address.model import ORAddress
 
 
 class StoredMessage(Protocol):
@@ -45,6 +16,7 @@ class StoredMessage(Protocol):
     content: bytes
     summary: Summary
     recipients: dict[int, str]  # those that we are responsible for
+    originator: ORAddress | str | None  # whom it claims to come from; None for a report
 
     def fingerprint(self) -> bytes:
         """The same when a peer sends the message again, and for no other message."""
@@ -54,8 +26,6 @@ class StoredMessage(Protocol):
 
     def check(self, origin: str, config: Config) -> dict[int, Failure]:
         """The recipients that the rules of an MTA turn down."""
-
-    def route(self, position: int, router: Router, origin: Origin, seed: int) -> RouteResult: ...
 
     def encode_for(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
         """The bytes that pass these recipients on. Raises Refused when the hop could not read them."""

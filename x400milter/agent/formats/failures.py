@@ -14,10 +14,5 @@ def too_many_recipients(limits: Limits) -> Failure:
     return Failure("5.5.3", text, diagnostic=Diagnostic.TOO_MANY_RECIPIENTS)
 
 
-def wrong_originator(peer: str, originator: object) -> Failure:
-    text = f"{peer} may not send mail from {originator}"
-    return Failure("5.7.1", text, diagnostic=Diagnostic.NO_BILATERAL_AGREEMENT)
-
-
 def looping(why: str) -> Failure:
     return Failure("5.4.6", f"routing loop: {why}", diagnostic=Diagnostic.LOOP_DETECTED)

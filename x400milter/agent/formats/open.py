@@ -3,8 +3,9 @@
 from msgspec.structs import replace
 
 from x400milter.agent.formats.base import StoredMessage
-from x400milter.agent.formats.mule.message import MuleMessage
+from x400milter.agent.formats.mule import MuleMessage, OversizedMuleMessage
 from x400milter.agent.formats.x400.message import X400Message, X400Report
+from x400milter.agent.formats.x400.oversized import open_oversized
 from x400milter.base.limits import MOST_RECIPIENTS, Limits
 from x400milter.link.messages import Form
 from x400milter.x400.p1.apdu import decode_apdu
@@ -20,3 +21,8 @@ def open_message(form: Form, content: bytes, limits: Limits, *, from_engine: boo
     if isinstance(apdu, Report):
         return X400Report(apdu, content, traced=from_engine)
     return X400Message(apdu, content, traced=from_engine)
+
+
+def open_start(form: Form, start: bytes, size: int, limits: Limits) -> StoredMessage:
+    """The start of a message that is too large, which can only be reported on. Raises DecodeError."""
+    return OversizedMuleMessage(start, limits) if form == "mule" else open_oversized(start, size, limits)

@@ -1,1 +1,4 @@
-"""The status page, the metrics and the health check."""
+"""The status page, the metrics and the health check, which the agent serves over HTTP.
+
+Each request runs in a thread and reads its own snapshot of the queue. Start with `service.py`.
+"""

@@ -7,14 +7,14 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from x400milter.agent.admin.status import Overview
+from x400milter.agent.admin.status import Status
 
 # Present from the start, so that a rate sees their first increase.
 _EVENTS = ("queued", "transferred", "delivered", "deferred", "failed", "refused", "set aside")
 
 
 class _Gateway(Collector):
-    def __init__(self, status: Overview, events: Mapping[str, int]) -> None:
+    def __init__(self, status: Status, events: Mapping[str, int]) -> None:
         self._status, self._events = status, events
 
     def collect(self) -> Iterator[Metric]:
@@ -46,7 +46,7 @@ class _Gateway(Collector):
         yield from (down, silent, depth, age, events)
 
 
-def exposition(status: Overview, events: Mapping[str, int]) -> bytes:
+def exposition(status: Status, events: Mapping[str, int]) -> bytes:
     registry = CollectorRegistry()
     registry.register(_Gateway(status, events))
     ProcessCollector(registry=registry)

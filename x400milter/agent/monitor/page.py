@@ -2,13 +2,13 @@
 
 from datetime import UTC, datetime
 from functools import cache
-from sqlite3 import Connection
 
 import jinja2
 
 from x400milter.agent.admin import track
-from x400milter.agent.admin.status import COLUMNS, overview
+from x400milter.agent.admin.status import COLUMNS, status_in
 from x400milter.agent.monitor import trend
+from x400milter.agent.queue.snapshot import Snapshot
 from x400milter.base import human
 from x400milter.base.text import printable
 from x400milter.config.root import Config
@@ -32,25 +32,25 @@ def _template() -> jinja2.Template:
 
 
 def render(
-    db: Connection,
+    queue: Snapshot,
     config: Config,
     mapper: AddressMapper,
     state: State,
     samples: list[trend.Sample],
     search: str,
 ) -> str:
-    found = track.find(db, search, mapper, _MATCHES)
+    found = track.find(queue, search, mapper, _MATCHES)
     return _template().render(
         gateway=config.gateway,
         now=datetime.now(UTC),
-        status=overview(db, config, state),
+        status=status_in(queue, config, state),
         columns=COLUMNS,
-        charts=trend.charts([*samples, trend.sample(db)]),
+        charts=trend.charts([*samples, trend.sample(queue)]),
         width=trend.WIDTH,
         height=trend.HEIGHT,
-        failures=track.recent_trouble(db, _FAILURES),
+        failures=track.track_events(queue.latest_events(track.TROUBLE, _FAILURES)),
         trouble=track.TROUBLE,
         search=search,
-        stories=[track.story(db, message, state.hops) for message in found],
+        results=[track.result_for(queue, message, state.hops) for message in found],
         human=human,
     )

@@ -5,11 +5,11 @@ import logging
 from collections.abc import Callable
 from http import HTTPStatus
 
-from x400milter.agent.admin.status import overview, problems
+from x400milter.agent.admin.status import problems, status_in
 from x400milter.agent.monitor import trend
 from x400milter.agent.monitor.http import Response, Server
 from x400milter.agent.qmgr.manager import QueueManager
-from x400milter.agent.queue.database import reading
+from x400milter.agent.queue.snapshot import read_queue
 from x400milter.base.errors import Unavailable
 from x400milter.config.monitor import DEFAULT_LISTEN
 from x400milter.config.root import Config
@@ -22,23 +22,19 @@ _ANSWER_SECONDS = 10
 
 
 class Monitor:
-    def __init__(self, custody: QueueManager, state: Callable[[], State]) -> None:
-        self._custody = custody
+    def __init__(self, manager: QueueManager, state: Callable[[], State]) -> None:
+        self._manager = manager
         self._state = state
         self._loop = asyncio.get_running_loop()
         self._samples = trend.new_trend()
         self._server: Server | None = None
-        self._sampling: asyncio.Task[None] | None = None
         self._where: HostPort | None = None
 
     async def start(self) -> None:
-        self.reconfigure(self._custody.planner.config)
-        self._sampling = asyncio.create_task(self._sample())
+        self.reconfigure(self._manager.config)
 
     async def stop(self) -> None:
         self._replace(None, None)
-        if self._sampling:
-            self._sampling.cancel()
 
     def reconfigure(self, config: Config) -> None:
         settings = config.monitor
@@ -65,10 +61,12 @@ class Monitor:
             self._loop.add_reader(server.fileno(), server.handle_request)
             log.info("status page on http://%s/", where)
 
-    async def _sample(self) -> None:
+    async def run(self) -> None:
+        """Sample the queue for the charts."""
+
         def take() -> trend.Sample:
-            with reading(self._custody.database.state_dir) as db:
-                return trend.sample(db)
+            with read_queue(self._manager.config) as queue:
+                return trend.sample(queue)
 
         while True:
             try:
@@ -79,7 +77,7 @@ class Monitor:
             await asyncio.sleep(trend.SAMPLE_SECONDS)
 
     async def _snapshot(self) -> tuple[State, dict[str, int], list[trend.Sample]]:
-        return self._state(), dict(self._custody.events), list(self._samples)
+        return self._state(), dict(self._manager.events), list(self._samples)
 
     def _respond(self, path: str, query: dict[str, list[str]]) -> Response:
         """Runs in the request's thread. The libraries are imported here, since many sites never ask."""
@@ -95,15 +93,15 @@ class Monitor:
             if found := problems(state):
                 raise Unavailable("; ".join(found))
             return Response(HTTPStatus.OK, b"ok\n")
-        planner = self._custody.planner
-        with reading(self._custody.database.state_dir) as db:
+        manager = self._manager
+        with read_queue(self._manager.config) as queue:
             if path == "/metrics":
                 from x400milter.agent.monitor.metrics import exposition
 
-                body = exposition(overview(db, planner.config, state), events)
+                body = exposition(status_in(queue, manager.config, state), events)
                 return Response(HTTPStatus.OK, body, "text/plain; version=0.0.4; charset=utf-8")
             from x400milter.agent.monitor.page import render
 
             search = query.get("q", [""])[0].strip()
-            page = render(db, planner.config, planner.router.mapper, state, samples, search)
+            page = render(queue, manager.config, manager.router.mapper, state, samples, search)
         return Response(HTTPStatus.OK, page.encode(), "text/html; charset=utf-8")

@@ -4,11 +4,11 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable
-from sqlite3 import Connection
 
 from msgspec import Struct
 
 from x400milter.agent.queue.ids import time_of
+from x400milter.agent.queue.snapshot import Snapshot
 from x400milter.base import human
 
 SAMPLE_SECONDS = 15
@@ -30,10 +30,9 @@ class Chart(Struct, frozen=True):
     points: list[tuple[int, int]]
 
 
-def sample(db: Connection) -> Sample:
+def sample(queue: Snapshot) -> Sample:
     now = time.time()
-    query = "SELECT count(DISTINCT message), min(message) FROM transfers WHERE state IN ('ready', 'waiting')"
-    depth, oldest = db.execute(query).fetchone()
+    depth, oldest = queue.depth()
     return Sample(now, depth, max(now - time_of(oldest), 0) if oldest else 0)
 
 

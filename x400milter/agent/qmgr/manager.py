@@ -1,290 +1,184 @@
-"""Takes custody of messages and gives it up, each time in one commit."""
+"""The agent's side of `channels.base.ChannelQueue`, which says what each of those methods does.
+
+Two rules shape this file. Work that changes the queue runs in a task of its own, so that a connection which
+drops cannot leave it half done. And the outcome of a transfer is committed however long that takes, with the
+lease held meanwhile, because the next hop may have the message already.
+"""
 
 import asyncio
-import contextlib
-import hashlib
 import logging
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Any, TypeVar
 
-from x400milter.agent.channels.base import Lease
+from x400milter.agent.channels.base import Channel, Incoming
 from x400milter.agent.formats.base import StoredMessage
-from x400milter.agent.formats.open import open_message
-from x400milter.agent.formats.x400.oversized import open_oversized
-from x400milter.agent.mta.dispatcher import NOBODY, OWN_REPORT, Dispatcher
-from x400milter.agent.mta.router import MAIL, Router
-from x400milter.agent.qmgr.message_cache import MessageCache, sized
+from x400milter.agent.formats.mule import MuleMessage
+from x400milter.agent.mta.dispatcher import Dispatcher
+from x400milter.agent.mta.router import Router
+from x400milter.agent.qmgr.admission import Admission
+from x400milter.agent.qmgr.message_cache import MessageCache
 from x400milter.agent.qmgr.scheduler import Scheduler
-from x400milter.agent.queue import model
-from x400milter.agent.queue.database import Database
 from x400milter.agent.queue.ids import queue_id
-from x400milter.agent.queue.model import Changes, MailIds, Transfer
-from x400milter.base.errors import DecodeError, Error, Refused, Unavailable
+from x400milter.agent.queue.model import NO_MAIL_IDS, Changes, Lease, MailIds
+from x400milter.agent.queue.store import QueueStore
+from x400milter.base.errors import Error, Refused, Unavailable
 from x400milter.base.failure import Failure, try_later
-from x400milter.base.limits import THREAD_THRESHOLD
 from x400milter.base.text import printable
 from x400milter.config.root import Config
-from x400milter.link.messages import Form, Outcome, Receipt, Submit
+from x400milter.link.messages import Outcome, Reachable, Receipt
+from x400milter.runtime.lookups import run_with_lookups
+from x400milter.runtime.offload import offload
+from x400milter.runtime.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
-Step = Callable[[Changes, Transfer, StoredMessage], Awaitable[None]]
+Step = Callable[[Changes, Lease, StoredMessage], Awaitable[None]]
 
 _COMMIT_RETRY_SECONDS = 1.0
-_MOST_UNWRITTEN = 32
+_MOST_UNCOMMITTED = 32  # confirmed transfers, which a crash would send again
 
 
 class QueueManager:
-    """The `Exchange` of the channels, and the same for the engines."""
-
-    def __init__(self, config: Config, database: Database) -> None:
-        self.database = database
-        self.scheduler = Scheduler(database, config.queue)
-        self.parcels = MessageCache(database)
-        self.planner = Dispatcher(config, database.reader, self.scheduler, self.parcels)
-        self._arriving: dict[bytes, asyncio.Event] = {}
-        self._settling: set[asyncio.Future[Any]] = set()
+    def __init__(self, router: Router, store: QueueStore) -> None:
+        self.store = store
+        self.channels: list[Channel] = []
         self.events: Counter[str] = Counter()  # since the start
-        self.wait = self.scheduler.wait
-        self.has_work = self.scheduler.has_work
-        self.hop_up = self.scheduler.hop_up
-        self.hop_down = self.scheduler.hop_down
+        self.scheduler = Scheduler(store, router.peers.config.queue, self._wake_channels)
+        self.dispatcher = Dispatcher(router, store, self.scheduler.choose)
+        self._cache = MessageCache(store)
+        self._admission = Admission(store, self.dispatcher, self._cache)
+        self._tasks = Tasks("a change to the queue")
+        store.on_commit, store.on_free = self._log, self.scheduler.notice
+        router.peers.on_change = self._peers_changed
+        self.has_work, self.release = store.has_work, store.release
+        self.lease, self.lease_by_id = store.lease, store.lease_by_id
+        self.lease_alongside, self.is_leased = store.lease_alongside, store.is_leased
+        self.wait, self.hop_down = self.scheduler.wait, self.scheduler.hop_down
+        self.reset_backoff = self.scheduler.reset_backoff
 
-    def reconfigure(self, config: Config, router: Router) -> None:
-        self.planner.peers.reconfigure(router)
-        self.scheduler.settings = config.queue
+    @property
+    def router(self) -> Router:
+        return self.dispatcher.router
 
-    async def accept(self, content: bytes, peer: str, form: Form = "x400") -> str:
-        return await self._see_through(self._accept(content, peer, form))
+    @property
+    def config(self) -> Config:
+        """With the directory's peers."""
+        return self.dispatcher.config
 
-    async def _accept(self, content: bytes, peer: str, form: Form) -> str:
+    def reconfigure(self, router: Router) -> None:
+        old, self.dispatcher.router = self.router, router
+        router.peers.take_over(old.peers)
+        self.scheduler.settings = self.config.queue
+
+    async def close(self, seconds: float) -> None:
+        await self._tasks.finish(seconds)
+        await self.store.close()
+
+    def _wake_channels(self, hop: str) -> None:
+        for channel in self.channels:
+            channel.wake(hop)
+
+    def _peers_changed(self) -> None:
+        for channel in self.channels:
+            channel.peers_changed(self.config, self.router.peers.complete)
+
+    def hop_up(self, hop: str) -> None:
+        self.scheduler.hop_up(hop)
+        if self.scheduler.hops[hop].failures:
+            self._tasks.start(self.scheduler.forget_failures_if_idle(hop))
+
+    async def resolve(self, address: str) -> Reachable | Failure:
+        return await run_with_lookups(partial(self.router.resolve, address))
+
+    async def admit(self, origin: str, *messages: Incoming, mail_ids: MailIds = NO_MAIL_IDS) -> list[Receipt]:
+        return await self._tasks.shielded(self._admission.admit(origin, messages, mail_ids))
+
+    async def content(self, lease: Lease, *alongside: Lease) -> bytes:
+        positions = [position for each in (lease, *alongside) for position in each.transfer.recipients]
         try:
-            parcel = await sized(
-                len(content), partial(open_message, form, content, self.planner.config.limits)
-            )
-            if not parcel.recipients:
-                raise DecodeError(NOBODY)
-            fingerprint = await sized(len(content), parcel.fingerprint)
-            return (await self._admit([(parcel, fingerprint)], peer, MailIds()))[0].queue_id
-        except Unavailable:
-            raise
-        except Exception as error:
-            # Refusing would leave it at the head of the peer's queue for ever.
-            return await self.keep_unreadable(content, peer, form, error)
-
-    async def keep_unreadable(self, content: bytes, peer: str, form: Form, error: Exception) -> str:
-        """Set it aside for the operator, and return its queue ID. Raises Unavailable."""
-        if not isinstance(error, Error):
-            log.error("a message from %s failed unexpectedly", peer, exc_info=error)
-        changes = Changes()
-        message = self.planner.unreadable(changes, form, content, peer, printable(f"cannot be read: {error}"))
-        await self.commit(changes)
-        return queue_id(message)
-
-    async def refuse_oversized(self, start: bytes, size: int, peer: str) -> bool:
-        parcel = await sized(len(start), partial(open_oversized, start, size, self.planner.config.limits))
-        if parcel:
-            await self.refuse(parcel, peer)
-        return parcel is not None
-
-    async def refuse(self, parcel: StoredMessage, peer: str) -> None:
-        """Commit the report on a message that turns down all of its recipients."""
-        await self._see_through(self._admit([(parcel, parcel.fingerprint())], peer, MailIds()))
-
-    async def submit(self, request: Submit, contents: Sequence[bytes]) -> list[Receipt]:
-        limits = self.planner.config.limits
-        parcels = [
-            (
-                await sized(
-                    len(content), partial(open_message, item.form, content, limits, from_engine=True)
-                ),
-                item.fingerprint,
-            )
-            for item, content in zip(request.items, contents, strict=True)
-        ]
-        return await self._admit(
-            parcels, MAIL, MailIds(request.sender, request.message_id, request.mta_queue_id)
-        )
-
-    async def _admit(
-        self, parcels: list[tuple[StoredMessage, bytes]], origin: str, labels: MailIds
-    ) -> list[Receipt]:
-        changes = Changes()
-        receipts = []
-        async with self._alone(parcels[0][1]):
-            for parcel, fingerprint in parcels:
-                digests = {
-                    position: hashlib.sha256(
-                        f"{parcel.summary.kind} {address}".encode() + fingerprint
-                    ).digest()[:20]
-                    for position, address in parcel.recipients.items()
-                }
-                earlier = {p: model.first_seen(self.database.reader, digest) for p, digest in digests.items()}
-                fresh = [position for position, first in earlier.items() if first is None]
-                if first := next(filter(None, earlier.values()), None):
-                    log.info("%s: a repeat from %s is dropped", queue_id(first), origin)
-                    if not fresh:
-                        receipts.append(Receipt(queue_id(first)))
-                        continue
-                message, refused = await self.planner.arrival(changes, parcel, fresh, origin, labels)
-                changes.seen += [
-                    (digests[position], message) for position in fresh if position not in refused
-                ]
-                self.parcels.keep(message, parcel, origin)
-                receipts.append(Receipt(queue_id(message), refused))
-            if changes.arrivals:
-                await self.commit(changes)
-        return receipts
-
-    @contextlib.asynccontextmanager
-    async def _alone(self, fingerprint: bytes) -> AsyncIterator[None]:
-        """A repeat that comes while the original is not yet committed waits for it."""
-        while other := self._arriving.get(fingerprint):
-            await other.wait()
-        self._arriving[fingerprint] = asyncio.Event()
-        try:
-            yield
-        finally:
-            self._arriving.pop(fingerprint).set()
-
-    async def commit(self, changes: Changes, *, urgent: bool = True) -> None:
-        """Raises Unavailable."""
-        large = any(len(arrival.content) >= THREAD_THRESHOLD for arrival in changes.arrivals)
-        try:
-            await self.database.write(
-                changes.apply, large=large, urgent=urgent, then=partial(self._committed, changes)
-            )
-        except Unavailable as error:
-            log.error("%s", error)
-            raise
-
-    def _committed(self, changes: Changes) -> None:
-        for leg in changes.transfers:
-            self.scheduler.notice(leg)
-        for arrival in changes.arrivals:
-            summary, labels = arrival.summary, arrival.labels
-            names = {
-                "mts_id": summary.mts_id,
-                "message_id": labels.message_id,
-                "mta_queue_id": labels.mta_queue_id,
-            }
-            known = "".join(f" {name}={value}" for name, value in names.items() if value)
-            what = f"{summary.kind} from {arrival.origin}, {len(arrival.content)} bytes"
-            fields = {"queue_id": queue_id(arrival.id), **names}
-            log.info("%s: %s%s", fields["queue_id"], what, known, extra={"fields": fields})
-        for message, _, event in changes.events:
-            level = logging.WARNING if event.event == "set aside" else logging.INFO
-            fields = {"queue_id": queue_id(message), "recipient": event.recipient, "event": event.event}
-            log.log(level, "%s: %s: %s %s", *fields.values(), event.detail, extra={"fields": fields})
-            self.events[event.event] += 1
-
-    def take(self, hop: str) -> Lease | None:
-        leg = self.scheduler.take(hop)
-        return self.transfer(leg) if leg else None
-
-    def transfer(self, leg: Transfer) -> Lease:
-        stored = self.parcels.stored(leg.message)
-        name = queue_id(leg.message)
-        return Lease(leg.id, name, leg.hop, stored.form, leg.urgency, leg.expires_at, stored.size)
-
-    def put_back(self, transfer: Lease) -> None:
-        self.scheduler.release(transfer.id)
-
-    async def content(self, transfer: Lease) -> bytes:
-        leg = self.scheduler.reserved[transfer.id]
-        try:
-            parcel = await self.parcels.open(leg.message)
-            prepare = partial(parcel.encode_for, leg.hop, leg.recipients, leg.message, self.planner.config)
-            return await sized(transfer.size, prepare)
+            stored = await self._cache.open(lease)
+            encode = partial(stored.encode_for, lease.hop, positions, lease.transfer.message, self.config)
+            return await offload(encode, lease.size)
         except Refused:
             raise
         except Exception as error:
             if not isinstance(error, Error):
-                log.exception("%s: cannot be prepared", transfer.queue_id)
-            raise Refused(try_later(f"cannot be prepared for {leg.hop}: {error}")) from None
+                log.exception("%s: cannot be prepared", lease.queue_id)
+            raise Refused(try_later(f"cannot be prepared for {lease.hop}: {error}")) from None
 
-    async def sent(self, transfer: Lease, *, wait: bool = True) -> None:
-        changes = Changes()
-        leg = self.scheduler.reserved[transfer.id]
-        self.planner.sent(changes, leg)
-        self.scheduler.hops[leg.hop].failures = 0
+    async def sent(self, lease: Lease, *, wait: bool = True) -> None:
+        self.dispatcher.sent(changes := Changes(), lease.transfer)
+        self.scheduler.hops[lease.hop].failures = 0
         # A full disk must stop the sending: all that is not yet written would go again after a crash.
-        if wait or self.database.fault or len(self._settling) >= _MOST_UNWRITTEN:
-            await self.finish(leg, changes)
+        if wait or self.store.fault or len(self._tasks) >= _MOST_UNCOMMITTED:
+            await self.commit(lease, changes)
         else:
-            self._begin(self._insist(leg.id, changes, urgent=False))
+            self._tasks.start(self._commit_with_retry(lease, changes, urgent=False))
 
-    async def failed(self, transfer: Lease, failure: Failure) -> None:
-        leg = self.scheduler.reserved[transfer.id]
-        await self.settle(leg, dict.fromkeys(leg.recipients, Outcome(failure)))
+    async def failed(self, lease: Lease, failure: Failure) -> None:
+        await self.settle(lease, dict.fromkeys(lease.transfer.recipients, Outcome(failure)))
 
-    async def settle(self, leg: Transfer, outcomes: dict[int, Outcome], message_id: str = "") -> None:
-        """Commit the outcomes of a reserved transfer, and end the reservation."""
-
-        async def step(changes: Changes, leg: Transfer, parcel: StoredMessage) -> None:
-            await self.planner.outcomes(changes, leg, parcel, outcomes)
+    async def settle(self, lease: Lease, outcomes: dict[int, Outcome], message_id: str = "") -> None:
+        async def step(changes: Changes, lease: Lease, stored: StoredMessage) -> None:
+            await self.dispatcher.outcomes(changes, lease, stored, outcomes)
             if message_id:
-                changes.message_ids.append((message_id, leg.message))
+                changes.message_ids.append((message_id, lease.transfer.message))
 
-        await self.advance(leg, step)
+        await self.advance(lease, step)
 
-    async def tell_originator(
-        self, message: int, write: Callable[[int, int, Config], StoredMessage | None]
-    ) -> None:
-        """Queue a report that ends no transfer. `write` is given the message's id, and its own."""
-        changes = Changes()
-        if report := write(message, self.planner.ids.next(), self.planner.config):
-            author = OWN_REPORT + self.parcels.stored(message).origin
-            await self.planner.arrival(changes, report, list(report.recipients), author, MailIds())
-            await self.commit(changes)
+    async def delay_warning_due(self, lease: Lease) -> float | None:
+        stored = await self._cache.open(lease) if lease.form == "mule" else None
+        return stored.warn_at(lease.transfer.message) if isinstance(stored, MuleMessage) else None
 
-    async def advance(self, leg: Transfer, step: Step) -> None:
-        """Plan a step for a reserved transfer, commit it, and end the reservation."""
-        await self._see_through(self._advance(leg, step))
+    async def warn_of_delay(self, lease: Lease, *alongside: Lease) -> None:
+        positions = [position for each in (lease, *alongside) for position in each.transfer.recipients]
+        stored, own_id = await self._cache.open(lease), self.store.ids.next()
+        assert isinstance(stored, MuleMessage)
+        if report := stored.warning(positions, lease.transfer.message, own_id, self.config):
+            await self.dispatcher.own_report(changes := Changes(), own_id, report, lease.origin)
+            await self.store.admit(changes)
 
-    async def finish(self, leg: Transfer, changes: Changes) -> None:
-        """Commit what was planned for a reserved transfer, and end the reservation."""
-        await self._see_through(self._insist(leg.id, changes))
+    async def advance(self, lease: Lease, step: Step) -> None:
+        """Open a leased message, have `step` plan what becomes of it, and commit that."""
+        await self._tasks.shielded(self._advance(lease, step))
 
-    async def _advance(self, leg: Transfer, step: Step) -> None:
-        changes = Changes()
+    async def commit(self, lease: Lease, changes: Changes) -> None:
+        """Commit what was planned for a leased transfer."""
+        await self._tasks.shielded(self._commit_with_retry(lease, changes, urgent=True))
+
+    async def _advance(self, lease: Lease, step: Step) -> None:
+        changes, transfer = Changes(), lease.transfer
         try:
-            await step(changes, leg, await self.parcels.open(leg.message))
+            await step(changes, lease, await self._cache.open(lease))
         except Exception as error:
             if not isinstance(error, Error):
-                log.exception("%s: failed unexpectedly", queue_id(leg.message))
-            changes = Changes(finished=[leg])
-            self.planner.set_aside(changes, leg, leg.recipients, printable(f"cannot be handled: {error}"))
-        await self._insist(leg.id, changes, urgent=bool(changes.transfers))
+                log.exception("%s: failed unexpectedly", lease.queue_id)
+            changes, why = Changes(finished=[transfer]), printable(f"cannot be handled: {error}")
+            self.dispatcher.set_aside(changes, transfer, transfer.recipients, why)
+        await self._commit_with_retry(lease, changes, urgent=bool(changes.transfers))
 
-    async def _insist(self, number: int, changes: Changes, *, urgent: bool = True) -> None:
-        """The next hop has the message. Until the disk has room to say so, it must not be sent again."""
+    async def _commit_with_retry(self, lease: Lease, changes: Changes, *, urgent: bool) -> None:
         while True:
             try:
-                await self.commit(changes, urgent=urgent)
-                break
+                return await self.store.settle(lease, changes, urgent=urgent)
             except Unavailable:
                 await asyncio.sleep(_COMMIT_RETRY_SECONDS)
-        del self.scheduler.reserved[number]
-        for leg in changes.transfers:  # the first notice came while it was still reserved
-            self.scheduler.notice(leg)
 
-    async def _see_through(self, work: Awaitable[T]) -> T:
-        """A connection that drops must not leave a commit half done, or a transfer reserved."""
-        return await asyncio.shield(self._begin(work))
-
-    def _begin(self, work: Awaitable[T]) -> asyncio.Future[T]:
-        task = asyncio.ensure_future(work)
-        self._settling.add(task)
-        task.add_done_callback(self._settling.discard)
-        return task
-
-    async def close(self, seconds: float) -> None:
-        if self._settling:
-            await asyncio.wait(self._settling, timeout=seconds)
-        for task in self._settling:
-            task.cancel()
-        await self.database.close()
+    def _log(self, changes: Changes) -> None:
+        for new in changes.messages:
+            ids = new.mail_ids
+            names = {
+                "mts_id": new.summary.mts_id,
+                "message_id": ids.message_id,
+                "mta_queue_id": ids.mta_queue_id,
+            }
+            known = "".join(f" {name}={value}" for name, value in names.items() if value)
+            what = f"{new.summary.kind} from {new.origin}, {len(new.content)} bytes"
+            fields = {"queue_id": queue_id(new.id), **names}
+            log.info("%s: %s%s", fields["queue_id"], what, known, extra={"fields": fields})
+        for message, event in changes.events:
+            level = logging.WARNING if event.event == "set aside" else logging.INFO
+            fields = {"queue_id": queue_id(message), "recipient": event.recipient, "event": event.event}
+            log.log(level, "%s: %s: %s %s", *fields.values(), event.detail, extra={"fields": fields})
+            self.events[event.event] += 1

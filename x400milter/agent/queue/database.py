@@ -1,4 +1,8 @@
-"""The queue's SQLite file, and commits in groups."""
+"""The queue's SQLite file.
+
+One agent holds a lock on it, and writes through one connection. A commit waits for the disk, so it runs in a
+thread, and the changes that arrive meanwhile share the next commit.
+"""
 
 import asyncio
 import contextlib
@@ -10,15 +14,19 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any, TypeVar
 
 from msgspec import Struct
 
 from x400milter.agent.queue.schema import APPLICATION_ID, STEPS
 from x400milter.base.errors import Error, Unavailable
+from x400milter.base.limits import THREAD_THRESHOLD
+from x400milter.runtime.offload import offload
 
 log = logging.getLogger(__name__)
 
-Change = Callable[[sqlite3.Connection], object]
+T = TypeVar("T")
+Work = Callable[[sqlite3.Connection], T]
 
 _LINGER_SECONDS = 0.01
 _LARGEST_IDLE_LOG = 32 * 1024 * 1024
@@ -94,15 +102,13 @@ def _open_for_writing(path: Path) -> sqlite3.Connection:
 
 
 class _Waiting(Struct):
-    change: Change
+    change: Work[Any]
     large: bool
-    then: Callable[[], None] | None
-    done: asyncio.Future[None]
+    then: Callable[[Any], None] | None
+    done: asyncio.Future[Any]
 
 
 class Database:
-    """Changes that arrive during one commit share the next."""
-
     def __init__(self, state_dir: Path) -> None:
         self.state_dir = state_dir
         self._lock = _lock(state_dir / "agent.lock")
@@ -130,26 +136,38 @@ class Database:
         self._writer.close()
         os.close(self._lock)
 
+    async def read(self, query: Work[T], *, large: bool = False) -> T:
+        """A small read never gives way to another task, so nothing changes between it and its use."""
+
+        def read_large() -> T:
+            with reading(self.state_dir) as db:
+                return query(db)
+
+        try:
+            return await offload(read_large, THREAD_THRESHOLD) if large else query(self.reader)
+        except sqlite3.Error as error:
+            raise Unavailable(f"the queue cannot be read: {error}") from None
+
     async def write(
         self,
-        change: Change,
+        change: Work[T],
         *,
         large: bool = False,
         urgent: bool = True,
-        then: Callable[[], None] | None = None,
-    ) -> None:
+        then: Callable[[T], None] | None = None,
+    ) -> T:
         """Return once the change is on disk. It may be run twice, so it must touch only the database.
 
-        The commit goes on if the caller is cancelled, and `then` is called after it in any case.
+        The commit goes on if the caller is cancelled, and `then` gets its result in any case.
         A change that no mail waits for is not urgent, and lingers for one that is.
         """
-        done = asyncio.get_running_loop().create_future()
+        done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         self._waiting.append(_Waiting(change, large, then, done))
         if urgent:
             self._urgent.set()
         if not self._committer:
             self._committer = asyncio.create_task(self._commit_all())
-        await done
+        return await done
 
     async def _next_group(self) -> list[_Waiting]:
         if not self._urgent.is_set():
@@ -166,23 +184,24 @@ class Database:
             if len(group) == 1 or await self._commit(group) is not None:
                 # Alone, a change that does not fit or is faulty takes no other with it.
                 for waiting in group:
-                    if (error := await self._commit([waiting])) and not waiting.done.done():
-                        waiting.done.set_exception(error)
+                    if error := await self._commit([waiting]):
+                        log.error("%s", error)
+                        if not waiting.done.done():
+                            waiting.done.set_exception(error)
         self._committer = None
 
     async def _commit(self, group: list[_Waiting]) -> Exception | None:
-        def apply() -> None:
+        def apply() -> list[Any]:
             self._writer.execute("BEGIN IMMEDIATE")
-            for waiting in group:
-                waiting.change(self._writer)
+            return [waiting.change(self._writer) for waiting in group]
 
         loop = asyncio.get_running_loop()
         try:
             # Small statements stay on the loop: in a thread, each would have to win the GIL back.
             if any(waiting.large for waiting in group):
-                await loop.run_in_executor(self._thread, apply)
+                results = await loop.run_in_executor(self._thread, apply)
             else:
-                apply()
+                results = apply()
             await loop.run_in_executor(self._thread, self._writer.commit)
         except Exception as error:
             with contextlib.suppress(sqlite3.Error):
@@ -192,12 +211,12 @@ class Database:
                 return Unavailable(self.fault)
             return error
         self.fault = ""
-        for waiting in group:
+        for waiting, result in zip(group, results, strict=True):
             try:
                 if waiting.then:
-                    waiting.then()
+                    waiting.then(result)
             except Exception:  # it must not keep the other callers, and all later ones, waiting
                 log.exception("a step after a commit failed unexpectedly")
             if not waiting.done.done():
-                waiting.done.set_result(None)
+                waiting.done.set_result(result)
         return None

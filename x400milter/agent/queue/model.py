@@ -1,17 +1,37 @@
-"""The queue's rows as values, and the statements that the agent runs on them."""
+"""What the queue holds, as values. The strings here are stored, and so are part of the queue's format."""
 
-from sqlite3 import Connection
 from typing import Literal
 
-import msgspec
 from msgspec import Struct
 
-from x400milter.agent.formats.base import Event, Summary
+from x400milter.agent.queue.ids import queue_id
 from x400milter.link.messages import Form
 
 State = Literal["ready", "waiting", "held", "aside"]
+Hops = tuple[str, ...]  # the best first
 
-_decode_recipients = msgspec.json.Decoder(dict[int, str]).decode
+# In place of a peer's name, which cannot hold parentheses.
+MAIL = "(mail)"  # as a hop, the engines; as an origin, the local mail system
+UNROUTED = "(unrouted)"  # the hop of a transfer that waits for a look-up
+OWN_REPORT = "(report for) "  # the origin of a report that we made is this, and then that of its subject
+
+# The events that decide what happens later. The others are only shown.
+QUEUED = "queued"  # a report on the message may go back to where it came from
+COPIED = "copied"  # we made the message for redirected recipients
+
+NORMAL = 6  # MT-PRIORITY 0 on P_Mul's scale of urgency, where 0 is the most urgent (RFC 8494 3, step 6)
+
+
+class Summary(Struct, frozen=True, kw_only=True):
+    """What the queue needs to know of a message, whatever its form."""
+
+    form: Form
+    kind: Literal["message", "probe", "report", "unreadable"]
+    originator: str = ""
+    mts_id: str = ""  # for a report, that of its subject
+    urgency: int = NORMAL
+    not_before: float = 0.0
+    not_after: float | None = None
 
 
 class MailIds(Struct, frozen=True):
@@ -22,124 +42,88 @@ class MailIds(Struct, frozen=True):
     mta_queue_id: str = ""
 
 
-class Transfer(Struct, frozen=True, kw_only=True, array_like=True):
-    """A row of `transfers`."""
+NO_MAIL_IDS = MailIds()
+
+
+class NewMessage(Struct, frozen=True):
+    id: int
+    origin: str
+    summary: Summary
+    mail_ids: MailIds
+    content: bytes
+
+
+class MessageRecord(Struct, frozen=True):
+    """What is known of a message without its content, also after it has left."""
+
+    id: int
+    origin: str
+    form: Form
+    kind: str
+    size: int
+    originator: str
+    mts_id: str
+    mail_ids: MailIds
+
+
+class Transfer(Struct, frozen=True, kw_only=True):
+    """The recipients of one message that share a next hop."""
 
     id: int
     message: int
     state: State = "ready"
     hop: str
-    routes: str | None = None
+    routes: str | None = None  # where there is a choice: all hops, the best first, with spaces between
     urgency: int
     due: float = 0.0
     expires_at: float
     attempts: int = 0
     last_error: str = ""
-    recipients: dict[int, str]
+    recipients: dict[int, str]  # by position in the envelope
+
+    @property
+    def queue_id(self) -> str:
+        return queue_id(self.message)
 
 
-class NewMessage(Struct, frozen=True):
-    """A row of `messages`, with its content."""
+class Lease(Struct, frozen=True, eq=False):
+    """The sole right to send or change a transfer, until it is settled or released."""
 
-    id: int
-    origin: str
-    summary: Summary
-    labels: MailIds
-    content: bytes
-
-
-class Stored(Struct, frozen=True):
-    """What is known of a message without reading its content."""
-
+    transfer: Transfer
     origin: str
     form: Form
     size: int
+
+    @property
+    def id(self) -> int:
+        return self.transfer.id
+
+    @property
+    def hop(self) -> str:
+        return self.transfer.hop
+
+    @property
+    def queue_id(self) -> str:
+        return self.transfer.queue_id
+
+
+class Event(Struct, frozen=True):
+    """A line of a message's history."""
+
+    recipient: str
+    event: str
+    detail: str = ""
 
 
 class Changes(Struct):
     """What one step in a message's life does to the queue. It is committed whole or not at all."""
 
-    arrivals: list[NewMessage] = []
-    transfers: list[Transfer] = []  # new, or in place of the row with the same id
+    messages: list[NewMessage] = []
+    transfers: list[Transfer] = []  # new, or in place of the one with the same id
     finished: list[Transfer] = []
-    events: list[tuple[int, int, Event]] = []  # the message, the event's id, the event
-    seen: list[tuple[bytes, int]] = []
-    message_ids: list[tuple[str, int]] = []
+    events: list[tuple[int, Event]] = []  # with the message's id
+    seen: list[tuple[bytes, int]] = []  # a digest by which to know a repeat, and the message's id
+    message_ids: list[tuple[str, int]] = []  # the Message-ID that conversion gave to a message
 
-    def apply(self, db: Connection) -> None:
-        for transfer in self.finished:
-            db.execute("DELETE FROM transfers WHERE id = ?", (transfer.id,))
-        for transfer in self.transfers:
-            *columns, recipients = msgspec.structs.astuple(transfer)
-            row = (*columns, msgspec.json.encode(recipients).decode())
-            db.execute("REPLACE INTO transfers VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
-        for arrival in self.arrivals:
-            _insert(
-                db, arrival, keep_content=any(transfer.message == arrival.id for transfer in self.transfers)
-            )
-        for transfer in self.finished:
-            db.execute(
-                "DELETE FROM contents WHERE message = ?1"
-                " AND NOT EXISTS (SELECT 1 FROM transfers WHERE message = ?1)",
-                (transfer.message,),
-            )
-        events = [(message, number, e.recipient, e.event, e.detail) for message, number, e in self.events]
-        db.executemany("REPLACE INTO events VALUES (?, ?, ?, ?, ?)", events)
-        if self.seen:
-            db.executemany("REPLACE INTO seen VALUES (?, ?)", self.seen)
-        if self.message_ids:
-            db.executemany(
-                "UPDATE messages SET message_id = ? WHERE id = ? AND message_id = ''", self.message_ids
-            )
-
-
-def _insert(db: Connection, arrival: NewMessage, keep_content: bool) -> None:
-    summary, size = arrival.summary, len(arrival.content)
-    facts = (arrival.id, arrival.origin, summary.form, summary.kind, size, summary.originator, summary.mts_id)
-    db.execute(
-        "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-        (*facts, *msgspec.structs.astuple(arrival.labels)),
-    )
-    if keep_content:
-        # Bound as a parameter, the content would be copied twice more.
-        row = db.execute("INSERT INTO contents VALUES (NULL, ?, zeroblob(?))", (arrival.id, size)).lastrowid
-        with db.blobopen("contents", "data", row or 0) as blob:
-            blob.write(arrival.content)
-
-
-def transfers(db: Connection, where: str, *parameters: object) -> list[Transfer]:
-    """The transfers that an SQL condition selects. The condition is never built from input."""
-    return [
-        msgspec.convert((*columns, _decode_recipients(recipients)), Transfer)
-        for *columns, recipients in db.execute(f"SELECT * FROM transfers WHERE {where}", parameters)
-    ]
-
-
-def stored(db: Connection, message: int) -> Stored:
-    return Stored(*db.execute("SELECT origin, form, size FROM messages WHERE id = ?", (message,)).fetchone())
-
-
-def content(db: Connection, message: int) -> bytes:
-    (row,) = db.execute("SELECT id FROM contents WHERE message = ?", (message,)).fetchone()
-    with db.blobopen("contents", "data", row, readonly=True) as blob:
-        return blob.read()
-
-
-def first_seen(db: Connection, digest: bytes) -> int | None:
-    row = db.execute("SELECT message FROM seen WHERE digest = ?", (digest,)).fetchone()
-    return int(row[0]) if row else None
-
-
-def origin_of_subject(db: Connection, mts_id: str, originator: str) -> str | None:
-    """Who handed us the message that a report is about, if we passed it on."""
-    row = db.execute(
-        "SELECT origin FROM messages WHERE mts_id = ? AND originator = ? COLLATE NOCASE"
-        " AND EXISTS (SELECT 1 FROM events WHERE message = messages.id AND event = 'queued') ORDER BY id",
-        (mts_id, originator),
-    ).fetchone()
-    return str(row[0]) if row else None
-
-
-def last_id(db: Connection) -> int:
-    newest = "SELECT max(id) AS id FROM messages UNION SELECT max(id) FROM transfers"
-    return int(db.execute(f"SELECT coalesce(max(id), 0) FROM ({newest})").fetchone()[0])
+    def record(self, message: int, recipient: str, event: str, detail: str = "") -> None:
+        self.events.append((message, Event(recipient, event, detail)))

@@ -1,4 +1,7 @@
-"""Writes that nobody waits for, in order. Losing the last of them costs a repeat, and never a message."""
+"""Writes P_Mul's state in the background, in order.
+
+Nobody waits for these writes. A crash that loses the last of them costs a repeat, and never a message.
+"""
 
 import asyncio
 import logging
@@ -37,8 +40,7 @@ class Journal:
             try:
                 await self._write(self._waiting[:count])
                 del self._waiting[:count]
-            except Unavailable as error:
-                log.error("pmul: %s", error)
+            except Unavailable:
                 if self._closing:
                     break
                 await asyncio.sleep(_RETRY_SECONDS)

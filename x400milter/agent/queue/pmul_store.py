@@ -1,8 +1,11 @@
-"""What is being sent, on disk: after a restart it goes on with the same ID, numbers and fragments."""
+"""The state of the P_Mul node, so that after a restart it goes on where it was.
+
+A message that is being sent keeps its ID, sequence numbers and fragments. One that is being received keeps
+its PDUs. The plain methods write through the journal, and return before the change is on disk.
+"""
 
 import time
-from collections.abc import Collection, Iterator
-from functools import partial
+from collections.abc import Collection
 from sqlite3 import Connection
 
 from msgspec import Struct
@@ -10,7 +13,9 @@ from msgspec import Struct
 from x400milter.agent.queue.database import Database
 from x400milter.agent.queue.pmul_journal import Journal
 from x400milter.base.limits import THREAD_THRESHOLD
-from x400milter.pmul.transmission import Outgoing
+from x400milter.pmul.receiver import Finished, Key
+
+THIS_NODE = -1  # among the silent nodes, in place of our ID, which the configuration may change
 
 _YEAR_2020 = 1_577_836_800
 _NEXT_NUMBER = """
@@ -18,24 +23,53 @@ _NEXT_NUMBER = """
     ON CONFLICT DO UPDATE SET last = max(last + 1, ?2) RETURNING last
 """
 _MESSAGE_IDS = -1  # the other counters are named by a node
+_THIS_MESSAGE = "WHERE source = ? AND message = ?"
 
 
-class Transmission(Struct, frozen=True):
-    outgoing: Outgoing
+class Sending(Struct, frozen=True):
+    """A P_Mul message that some node has yet to acknowledge."""
+
+    id: int
+    priority: int
+    expiry: int
+    total: int  # fragments
+    copies: int  # how often all of it has been sent
+    warn_at: float | None  # when its sender is due a DSN that says "delayed"
+    sequences: dict[int, int]  # by node
     transfers: dict[int, int]  # by node
-    warn_at: float | None
+
+
+def _read_sending(db: Connection, message: int) -> Sending:
+    query = "SELECT priority, expiry, total, copies, warn_at FROM pmul_sending WHERE message = ?"
+    priority, expiry, total, copies, warn_at = db.execute(query, (message,)).fetchone()
+    query = "SELECT node, sequence, transfer FROM pmul_destinations WHERE message = ?"
+    nodes = db.execute(query, (message,)).fetchall()
+    sequences = {node: sequence for node, sequence, _ in nodes}
+    transfers = {node: transfer for node, _, transfer in nodes}
+    return Sending(message, priority, expiry, total, copies, warn_at, sequences, transfers)
 
 
 class PmulStore:
-    def __init__(self, database: Database, journal: Journal) -> None:
+    def __init__(self, database: Database) -> None:
         self._database = database
-        self._journal = journal
+        self._journal = Journal(database)
 
-    def _fragment(self, message: int, number: int) -> bytes:
-        query = "SELECT data FROM pmul_fragments WHERE message = ? AND number = ?"
-        return bytes(self._database.reader.execute(query, (message, number)).fetchone()[0])
+    async def close(self) -> None:
+        await self._journal.close()
 
-    async def add(
+    async def silent_nodes(self) -> set[int]:
+        return await self._database.read(
+            lambda db: {n for (n,) in db.execute("SELECT node FROM pmul_silent")}
+        )
+
+    async def set_silent(self, nodes: Collection[int], silent: bool) -> None:
+        change = "REPLACE INTO pmul_silent VALUES (?)" if silent else "DELETE FROM pmul_silent WHERE node = ?"
+        await self._database.write(lambda db: db.executemany(change, [(node,) for node in nodes]))
+
+    def note_heard(self, node: int) -> None:
+        self._journal.add("DELETE FROM pmul_silent WHERE node = ?", node)
+
+    async def add_sending(
         self,
         content: bytes,
         fragment_size: int,
@@ -43,13 +77,11 @@ class PmulStore:
         expiry: int,
         transfers: dict[int, int],
         warn_at: float | None,
-    ) -> Transmission:
-        """Commit a new message, with an ID and sequence numbers that were never used. Raises Unavailable."""
+    ) -> Sending:
+        """Commit a new message, with an ID and sequence numbers that were never used."""
         view, starts = memoryview(content), range(0, len(content), fragment_size)
-        message = 0
 
-        def insert(db: Connection) -> None:
-            nonlocal message
+        def insert(db: Connection) -> Sending:
             # The clock keeps IDs fresh when the queue was lost, or restored from a backup.
             (count,) = db.execute(_NEXT_NUMBER, (_MESSAGE_IDS, int(time.time()) - _YEAR_2020)).fetchall()[0]
             message = count % 2**32
@@ -67,33 +99,22 @@ class PmulStore:
                     "INSERT INTO pmul_destinations VALUES (?, ?, ?, ?)",
                     (message, node, sequence % 2**32, transfer),
                 )
+            return _read_sending(db, message)
 
-        await self._database.write(insert, large=len(content) >= THREAD_THRESHOLD)
-        return self._read(message)
+        return await self._database.write(insert, large=len(content) >= THREAD_THRESHOLD)
 
-    def _read(self, message: int) -> Transmission:
-        db = self._database.reader
-        _, priority, expiry, total, copies, warn_at = db.execute(
-            "SELECT * FROM pmul_sending WHERE message = ?", (message,)
-        ).fetchone()
-        rows = db.execute(
-            "SELECT node, sequence, transfer FROM pmul_destinations WHERE message = ?", (message,)
-        ).fetchall()
-        outgoing = Outgoing(
-            id=message,
-            priority=priority,
-            expiry=expiry,
-            total=total,
-            fragment=partial(self._fragment, message),
-            destinations={node: sequence for node, sequence, _ in rows},
-            copies=copies,
-        )
-        return Transmission(outgoing, {node: transfer for node, _, transfer in rows}, warn_at)
-
-    def all(self) -> Iterator[Transmission]:
+    async def all_sending(self) -> list[Sending]:
         """The oldest first."""
         query = "SELECT message FROM pmul_sending ORDER BY message"
-        return (self._read(message) for (message,) in self._database.reader.execute(query).fetchall())
+        return await self._database.read(
+            lambda db: [_read_sending(db, message) for (message,) in db.execute(query).fetchall()]
+        )
+
+    async def fragments(self, message: int, first: int, count: int) -> dict[int, bytes]:
+        query = "SELECT number, data FROM pmul_fragments WHERE message = ? AND number BETWEEN ? AND ?"
+        return await self._database.read(
+            lambda db: dict(db.execute(query, (message, first, first + count - 1)))
+        )
 
     def note_copies(self, message: int, copies: int) -> None:
         self._journal.add(
@@ -109,3 +130,36 @@ class PmulStore:
             self._journal.add("DELETE FROM pmul_destinations WHERE message = ? AND node = ?", message, node)
         unwanted = "message = ?1 AND NOT EXISTS (SELECT 1 FROM pmul_destinations WHERE message = ?1)"
         self._journal.add(f"DELETE FROM pmul_sending WHERE {unwanted}", message)
+
+    async def all_finished(self) -> dict[Key, Finished]:
+        found = await self._database.read(lambda db: db.execute("SELECT * FROM pmul_finished").fetchall())
+        return {
+            (source, message): Finished(priority, expiry, bool(confirmed))
+            for source, message, priority, expiry, confirmed in found
+        }
+
+    async def unfinished(self) -> list[Key]:
+        query = "SELECT DISTINCT source, message FROM pmul_received ORDER BY source, message"
+        return await self._database.read(lambda db: db.execute(query).fetchall())
+
+    async def received_pdus(self, key: Key) -> list[bytes]:
+        query = f"SELECT pdu FROM pmul_received {_THIS_MESSAGE} ORDER BY number"
+        return await self._database.read(lambda db: [pdu for (pdu,) in db.execute(query, key)])
+
+    def note_received(self, key: Key, number: int, pdu: bytes) -> None:
+        """The Address PDU has the number 0. While the disk is behind it is not kept: the sender has it."""
+        if not self._journal.congested:
+            self._journal.add("REPLACE INTO pmul_received VALUES (?, ?, ?, ?)", *key, number, pdu)
+
+    def drop_received(self, key: Key) -> None:
+        self._journal.add(f"DELETE FROM pmul_received {_THIS_MESSAGE}", *key)
+
+    def note_finished(self, key: Key, state: Finished) -> None:
+        self.drop_received(key)
+        row = (*key, state.priority, state.expiry, state.confirmed)
+        self._journal.add("REPLACE INTO pmul_finished VALUES (?, ?, ?, ?, ?)", *row)
+
+    def forget(self, key: Key) -> None:
+        if not self._journal.congested:
+            self.drop_received(key)
+            self._journal.add(f"DELETE FROM pmul_finished {_THIS_MESSAGE}", *key)

@@ -16,13 +16,13 @@ from x400milter.engine.submission import Submission
 from x400milter.link.messages import Reachable
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mail.esmtp import read_mail_from, read_rcpt_to
+from x400milter.runtime.budget import LMTP_RECEIVING, MemoryBudget, Slot
 
 _COMMAND_LIMIT = 16_384  # an O/R address can be long, and ORCPT repeats it at up to three times the size
 _REPLY_TEXT_LIMIT = 480  # RFC 5321 4.5.3.1.5
 _IDLE_SECONDS = 300  # RFC 5321 4.5.3.2.7
 _CHUNK = 256 * 1024
 _END_OF_DATA = b"\r\n.\r\n"
-_BULKY_AT_ONCE = 2  # the others wait in their clients' sockets
 # SMTPUTF8, because without it Postfix bounces local mail that has 8-bit header fields.
 _EXTENSIONS = (
     "PIPELINING",
@@ -71,7 +71,7 @@ class _Session:
         self._envelope: Envelope | None = None
         self._recipients: list[tuple[Recipient, Reachable]] = []
         self._chunks: bytearray | None = None  # what BDAT has brought so far
-        self._bulky = False
+        self._slot: Slot | None = None
         self.submitting = False
 
     async def run(self) -> None:
@@ -142,14 +142,13 @@ class _Session:
 
     def _reset(self) -> None:
         self._envelope, self._recipients, self._chunks = None, [], None
-        if self._bulky:
-            self._bulky = False
-            self._server.bulky_places.release()
+        if self._slot:
+            self._slot.release()
+            self._slot = None
 
     async def _make_room(self, size: int) -> None:
-        if size > MEMORY_SLOT_THRESHOLD and not self._bulky:
-            await self._server.bulky_places.acquire()
-            self._bulky = True
+        if size > MEMORY_SLOT_THRESHOLD and not self._slot:
+            self._slot = await self._server.budget.take(size)
 
     def _too_big(self) -> Failure:
         limit = self._server.limits.message_size
@@ -282,7 +281,7 @@ class LmtpServer:
         self.name = printable_ascii(name)
         self.submission = submission
         self.limits = limits
-        self.bulky_places = asyncio.Semaphore(_BULKY_AT_ONCE)
+        self.budget = MemoryBudget(LMTP_RECEIVING)
         self.stopping = False
         self._sessions: dict[asyncio.Task[None], _Session] = {}
 

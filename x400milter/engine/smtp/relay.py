@@ -19,7 +19,7 @@ from x400milter.mail.envelope import Mail
 from x400milter.mail.priority import with_priority_field
 from x400milter.mail.sevenbit import to_7bit
 from x400milter.mail.transfer import is_7bit, is_8bit
-from x400milter.runtime.offload import offload
+from x400milter.runtime.offload import offload_conversion
 
 _CONNECT_SECONDS = 60
 _IDLE_SECONDS = 2  # an idle connection ties up one of the MTA's processes
@@ -111,7 +111,9 @@ class Relay:
             return mail.content if offered else with_priority_field(mail, self._limits)
 
         try:
-            data = await offload(lambda: _for_the_wire(content(), eight_bit, self._limits), len(mail.content))
+            data = await offload_conversion(
+                lambda: _for_the_wire(content(), eight_bit, self._limits), len(mail.content)
+            )
             response = await connection.begin(mail.envelope, data)
             if response.code != 250:
                 raise Refused(failure_in(response))

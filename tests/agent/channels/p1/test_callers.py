@@ -172,7 +172,7 @@ async def test_a_peer_that_binds_and_hangs_up_counts_as_down():
 
     async with await asyncio.start_server(bind_and_abort, "127.0.0.1") as server:
         node = P1Node("a", "b", call=server.sockets[0].getsockname()[1], associations=1)
-        node.hop_down = lambda hop, why: node.downs.append((len(calls), why)) or node.take(hop)
+        node.hop_down = lambda hop, why: node.downs.append((len(calls), why)) or node._ready.clear()
         async with node:
             node.send(b"mail")
             await until(lambda: node.downs)

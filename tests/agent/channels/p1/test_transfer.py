@@ -199,7 +199,7 @@ async def test_small_messages_overtake_a_backlog_of_large_ones(port):
         assert await until(lambda: a.confirmed) == [apdu(1)]
         go_on.set()
         await until(lambda: len(a.confirmed) == 6)
-    assert not a.reserved
+    assert not a.leased
 
 
 async def test_more_large_messages_than_the_memory_budget_holds_all_arrive(port):
@@ -276,7 +276,7 @@ async def test_stopping_lets_a_transfer_finish(port):
     async with P1Node("b", "a", listen=port) as b:
         async with P1Node("a", "b", call=port) as a:
             a.send(bytes(8 * MEGABYTE))
-            await until(lambda: a.reserved or a.confirmed)
+            await until(lambda: a.leased or a.confirmed)
         assert len(a.confirmed) == len(b.received) == 1
 
 
@@ -300,7 +300,7 @@ async def test_a_stalled_peer_leaves_room_for_large_messages_to_others(port):
         b.accept = lambda content, peer: go_on.wait()
         for _ in range(10):
             a.send(bytes(MEGABYTE + 1))
-        await until(lambda: len(a.reserved) == 10)
-        assert not a.channel._shared.large_outgoing.locked()
+        await until(lambda: len(a.leased) == 10)
+        assert a.channel._shared.sending.has_room("another peer")
         go_on.set()
         await until(lambda: len(a.confirmed) == 10)

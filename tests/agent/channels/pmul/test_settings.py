@@ -40,7 +40,7 @@ def test_a_mistake_is_named(a, table, change, problem):
 def test_the_example_of_the_design_loads(a):
     a.config_path.write_text(shared("DESIGN.md").read_text().split("```toml")[1].partition("```")[0])
     peers = Nodes(load(a.config_path))
-    assert peers.hosts == {peers.nodes["ship"]: "127.0.0.2"}
+    assert peers.hosts == {peers.ids["ship"]: "127.0.0.2"}
 
 
 def test_the_narrowest_domain_wins_and_the_catch_all_yields_to_x400(a):

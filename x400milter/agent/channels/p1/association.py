@@ -1,13 +1,19 @@
-"""A bound association at work, whoever opened it: custody, turns and idleness."""
+"""A bound association at work, whoever opened it.
+
+Only the side that has the turn may send (X.228 7.5). Between transfers we send the next message, pass the
+turn, or wait; an association that stays idle is released. A message from the peer is confirmed only after
+its commit.
+"""
 
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack, nullcontext
+from contextlib import nullcontext
 
-from x400milter.agent.channels.base import Lease
+from x400milter.agent.channels.base import Incoming, NobodyToTell
 from x400milter.agent.channels.p1.connection import Connection
 from x400milter.agent.channels.p1.hop import Hop
+from x400milter.agent.queue.model import Lease
 from x400milter.base.errors import Refused, Unavailable
 from x400milter.base.failure import try_later
 from x400milter.base.limits import MEMORY_SLOT_THRESHOLD
@@ -16,6 +22,7 @@ from x400milter.osi.errors import Cut, LayerError, Refusal
 from x400milter.osi.rtse import Turn
 from x400milter.osi.rtse_apdu import LAYER
 from x400milter.osi.spdu import Reference
+from x400milter.runtime.budget import Slot
 
 _MESSAGES_IN_A_TURN = 20  # once the other side has asked for it
 _TOO_LARGE = "p1: refused a message from %s that is larger than limits.message_size"
@@ -32,11 +39,10 @@ class BoundAssociation:
         self, hop: Hop, connection: Connection, redial: Redial | None = None, may_send: bool = True
     ) -> None:
         self._hop, self._connection, self._redial = hop, connection, redial
-        self._exchange, self._outbox = hop.shared.exchange, hop.outbox
+        self._queue, self._outbox = hop.shared.queue, hop.outbox
         self.ended_early = "the peer released the association at once"  # empty once we have had the turn
         self._lease: Lease | None = None
-        self._room = AsyncExitStack()  # the share of memory that the current transfer holds
-        self._has_room = False
+        self._slot: Slot | None = None  # while a large message is in memory
         self._may_send = may_send
         self._releasing = self._we_asked = self._they_asked = False
         self._owe_turn = True
@@ -58,8 +64,8 @@ class BoundAssociation:
                         return None
         finally:
             if self._lease:
-                self._outbox.put_back(self._lease)
-            await self._free_room()
+                self._outbox.release(self._lease)
+            self._free_slot()
             self._association.abort()
 
     async def close(self) -> None:
@@ -90,20 +96,19 @@ class BoundAssociation:
 
     async def _await_peer(self) -> None:
         seconds = self._hop.shared.config.p1.timeout
-        if self._association.held > MEMORY_SLOT_THRESHOLD and not self._has_room:
+        if self._association.held > MEMORY_SLOT_THRESHOLD and not self._slot:
             try:
                 async with asyncio.timeout(seconds):
-                    await self._room.enter_async_context(self._hop.room_to_receive())
+                    self._slot = await self._hop.shared.receiving.take(self._association.held, self._hop.name)
             except TimeoutError:
                 raise Cut(LAYER, "other large messages left no room for this one") from None
-            self._has_room = True
         elif not await self._connection.wait(seconds):
             raise Cut(LAYER, f"the peer was silent for {seconds:g} seconds (p1.timeout)")
 
-    async def _free_room(self) -> None:
-        if self._has_room:
-            self._has_room = False
-            await self._room.aclose()
+    def _free_slot(self) -> None:
+        if self._slot:
+            self._slot.release()
+            self._slot = None
 
     async def _on(self, event: rtse.Event) -> None:
         name = self._hop.name
@@ -114,7 +119,7 @@ class BoundAssociation:
                 await self._settle(event)
             case events.TooLarge():
                 log.warning(_TOO_LARGE, name)
-                await self._free_room()
+                self._free_slot()
             case events.Resumed(offset):
                 log.info("p1: %s resumes a transfer after %d octets", name, offset)
             case events.TurnAsked():
@@ -124,34 +129,34 @@ class BoundAssociation:
                 self._sent_this_turn = 0
 
     async def _store(self, event: events.Received | events.Oversized) -> None:
-        name, taken = self._hop.name, True
+        name = self._hop.name
+        if isinstance(event, events.Received):
+            incoming = Incoming(event.apdu)
+        else:
+            incoming = Incoming(event.start, whole_size=event.size)
         try:
-            if isinstance(event, events.Received):
-                await self._exchange.accept(event.apdu, name)
-            else:
-                taken = await self._exchange.refuse_oversized(event.start, event.size, name)
+            await self._queue.admit(name, incoming)
         except Unavailable as error:
             log.warning("p1: %s must keep a message that we cannot store: %s", name, error)
             self._association.decline()
+        except NobodyToTell:
+            log.warning(_TOO_LARGE, name)
+            self._association.decline(for_good=True)
         else:
-            if taken:
-                self._association.confirm()
-                self._owe_turn = True  # it may have more
-            else:
-                log.warning(_TOO_LARGE, name)
-                self._association.decline(for_good=True)
-        await self._free_room()
+            self._association.confirm()
+            self._owe_turn = True  # it may have more
+        self._free_slot()
         self._idle_since = self._now()
 
     async def _settle(self, outcome: events.Transferred | events.Rejected) -> None:
         lease, name, self._lease = self._lease, self._hop.name, None
         assert lease
-        await self._free_room()
+        self._free_slot()
         if isinstance(outcome, events.Transferred):
             await self._outbox.sent(lease)
         elif outcome.cannot_receive:
             self._may_send = False
-            self._exchange.hop_down(name, f"{LAYER}: the peer declined a message: {outcome.text}")
+            self._queue.hop_down(name, f"{LAYER}: the peer declined a message: {outcome.text}")
             self._outbox.advanced(lease, None)
             await self._outbox.broke(lease, outcome.text)
         else:
@@ -163,7 +168,7 @@ class BoundAssociation:
         return self._may_send and not self._hop.retired
 
     @property
-    def _patience(self) -> float:
+    def _idle_time_left(self) -> float:
         """Seconds until an idle association should end. A caller is left to end its own if it can."""
         settings = self._hop.shared.config.p1
         leads = self._redial or self._association.turn is Turn.OURS
@@ -178,19 +183,19 @@ class BoundAssociation:
         if association.turn is Turn.THEIRS:
             if self._we_asked or not two_way:
                 return False
-            has_mail = self._sending and self._exchange.has_work(self._hop.name)
-            self._we_asked = has_mail or bool(self._redial and self._patience <= 0)
+            has_mail = self._sending and await self._queue.has_work(self._hop.name)
+            self._we_asked = has_mail or bool(self._redial and self._idle_time_left <= 0)
             if self._we_asked:
                 association.ask_for_turn(rtse.NORMAL if has_mail else rtse.TO_RELEASE)
             return self._we_asked
         self.ended_early = ""
         had_share = self._they_asked and self._sent_this_turn >= _MESSAGES_IN_A_TURN
-        if self._sending and not had_share and (lease := self._outbox.take()):
+        if self._sending and not had_share and (lease := await self._outbox.lease()):
             await self._send(lease)
         elif two_way and (not self._redial or (self._sending and (self._they_asked or self._owe_turn))):
             self._owe_turn = False
             association.give_turn()
-        elif self._patience <= 0:
+        elif self._idle_time_left <= 0:
             self._releasing = True
             association.release()
         else:
@@ -203,30 +208,29 @@ class BoundAssociation:
         if self._we_asked and self._redial:
             await self._await_peer()
             return True
-        if self._patience <= 0:
+        if self._idle_time_left <= 0:
             # One that we opened always gets as far as a release.
             return bool(self._redial) or association.turn is Turn.OURS
-        if association.held > MEMORY_SLOT_THRESHOLD and not self._has_room:
+        if association.held > MEMORY_SLOT_THRESHOLD and not self._slot:
             await self._await_peer()
             return True
         if not association.held:  # a transfer may have been discarded
-            await self._free_room()
+            self._free_slot()
         could_send = association.turn is Turn.OURS or (association.terms.two_way and not self._we_asked)
         with self._hop.waiting_for_mail(self._connection) if could_send and self._sending else nullcontext():
-            await self._connection.wait(self._patience)
+            await self._connection.wait(self._idle_time_left)
         return True
 
     async def _send(self, lease: Lease) -> None:
         self._lease = lease
         if lease.size > MEMORY_SLOT_THRESHOLD:
-            await self._free_room()
-            await self._room.enter_async_context(self._hop.room_to_send())
-            self._has_room = True
+            self._free_slot()
+            self._slot = await self._hop.shared.sending.take(lease.size, self._hop.name)
         try:
-            content = await self._exchange.content(lease)
+            content = await self._queue.content(lease)
         except Refused as error:
             self._lease = None
-            await self._free_room()
+            self._free_slot()
             await self._outbox.failed(lease, error.failure)
             return
         self._sent_this_turn += 1
@@ -242,7 +246,7 @@ class BoundAssociation:
         if not lease:
             self.ended_early = self.ended_early and str(error)
             return False
-        await self._free_room()
+        self._free_slot()
         resumable = cut and self._hop.shared.config.p1.recovery_timeout
         checkpoint = self._association.sender.checkpoint if resumable else None
         if self._outbox.advanced(lease, checkpoint) and checkpoint and self._redial and self._sending:
@@ -260,5 +264,5 @@ class BoundAssociation:
         self._lease = None
         await self._outbox.broke(lease, str(error))
         if self._outbox.peer_takes_nothing:
-            self._exchange.hop_down(name, str(error))
+            self._queue.hop_down(name, str(error))
         return False

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Mapping
 
-from x400milter.agent.channels.base import ChannelQueue
+from x400milter.agent.channels.base import Channel, ChannelQueue
 from x400milter.agent.channels.p1 import authentication, tls
 from x400milter.agent.channels.p1.hop import Hop, P1Shared
 from x400milter.agent.channels.p1.initiator import Initiator
@@ -15,12 +15,12 @@ from x400milter.runtime.tasks import Tasks
 _GRACE = 5.0  # seconds for transfers to finish when we stop
 
 
-class P1Channel:
-    def __init__(self, config: Config, exchange: ChannelQueue) -> None:
-        self._shared = P1Shared(config, exchange, knows_all_peers=not config.ldap.servers)
+class P1Channel(Channel):
+    def __init__(self, config: Config, queue: ChannelQueue) -> None:
+        self._shared = P1Shared(config, queue, knows_all_peers=not config.ldap.servers)
         self._hops: dict[str, Hop] = {}
-        self._callers: dict[str, asyncio.Task[None]] = {}
-        self._tasks = Tasks()
+        self._initiators: dict[str, asyncio.Task[None]] = {}
+        self._tasks = Tasks("p1: an association")
         self._stopped = False
         self._listener = Listener(self._shared, self._hops, self._tasks)
 
@@ -51,9 +51,9 @@ class P1Channel:
         """The one way in for peers, by hop. Associations with one that has changed or gone are wound up."""
         for name in [name for name, hop in self._hops.items() if wanted.get(name) != hop.peer]:
             self._hops.pop(name).retire()
-            if caller := self._callers.pop(name, None):
-                caller.cancel()
+            if initiator := self._initiators.pop(name, None):
+                initiator.cancel()
         for name in wanted.keys() - self._hops.keys():
             hop = self._hops[name] = Hop(self._shared, name, wanted[name])
             if hop.peer.address:
-                self._callers[name] = self._tasks.start(Initiator(hop, self._tasks).run())
+                self._initiators[name] = self._tasks.start(Initiator(hop, self._tasks).run())

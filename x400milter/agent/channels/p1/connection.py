@@ -89,6 +89,7 @@ class Connection(asyncio.Protocol):
 
     def poll(self) -> Event | None:
         """The next event. When there is none, what is pending is sent."""
+        self._woken.clear()
         # While the peer does not read, our answers to it would only pile up.
         if self._blocked:
             return None
@@ -121,13 +122,14 @@ class Connection(asyncio.Protocol):
             self._transport.write(part)
 
     async def wait(self, seconds: float) -> bool:
-        """After a `poll` that gave nothing: whether anything happened in that time."""
-        self._woken.clear()
+        """Whether anything has happened since the last `poll` or `wait`, or happens in that time."""
         try:
             async with asyncio.timeout(seconds):
                 return await self._woken.wait()
         except TimeoutError:
             return False
+        finally:
+            self._woken.clear()
 
     async def event(self, deadline: float) -> Event:
         """The next event, which is due by that time on the loop's clock."""

@@ -22,7 +22,7 @@ class Initiator:
     """Dials one call at a time, so that a dead peer costs one attempt for each back-off."""
 
     def __init__(self, hop: Hop, tasks: Tasks) -> None:
-        self._hop, self._tasks, self._exchange = hop, tasks, hop.shared.exchange
+        self._hop, self._tasks, self._queue = hop, tasks, hop.shared.queue
         self._open: set[asyncio.Task[None]] = set()
         self._now = asyncio.get_running_loop().time
         self._next_poll = self._now()
@@ -39,7 +39,7 @@ class Initiator:
                 await self._not_reached(_INTERNAL_ERROR)
                 await asyncio.sleep(_AFTER_A_FAULT)
             else:
-                self._exchange.hop_up(self._hop.name)
+                self._queue.hop_up(self._hop.name)
                 task = self._tasks.start(self._converse(connection))
                 self._open.add(task)
                 task.add_done_callback(self._open.discard)
@@ -55,13 +55,13 @@ class Initiator:
             try:
                 async with asyncio.timeout_at(self._next_poll if hop.peer.poll else None):
                     await hop.all_busy.wait()
-                    await self._exchange.wait(hop.name)
+                    await self._queue.wait(hop.name)
             except TimeoutError:
                 if not self._open:
                     return
                 self._next_poll = self._now() + hop.peer.poll
             else:
-                if hop.all_busy.is_set() and self._exchange.has_work(hop.name):
+                if hop.all_busy.is_set() and await self._queue.has_work(hop.name):
                     return
                 await asyncio.sleep(0)
 
@@ -75,17 +75,17 @@ class Initiator:
             await asyncio.wait(self._open, timeout=_ONE_MORE_AFTER, return_when=asyncio.FIRST_COMPLETED)
         else:
             self._hop.outbox.clear_suspects()
-            self._exchange.hop_down(self._hop.name, why)
+            self._queue.hop_down(self._hop.name, why)
 
     async def _converse(self, connection: Connection) -> None:
-        dialogue = BoundAssociation(self._hop, connection, self._dial)
+        association = BoundAssociation(self._hop, connection, self._dial)
         try:
-            await dialogue.run()
+            await association.run()
         except Exception:
-            self._exchange.hop_down(self._hop.name, _INTERNAL_ERROR)
+            self._queue.hop_down(self._hop.name, _INTERNAL_ERROR)
             raise
         else:
-            if dialogue.ended_early:  # no message can be blamed, so nothing else would slow the calls down
-                self._exchange.hop_down(self._hop.name, dialogue.ended_early)
+            if association.ended_early:  # no message can be blamed, so nothing else would slow the calls down
+                self._queue.hop_down(self._hop.name, association.ended_early)
         finally:
-            await dialogue.close()
+            await association.close()

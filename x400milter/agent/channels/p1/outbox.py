@@ -1,8 +1,13 @@
-"""One peer's outgoing mail, as its associations see it. Each transfer that is taken is settled here."""
+"""One peer's outgoing mail, as its associations see it. Each lease that is taken here also ends here.
+
+When an association breaks, either the peer or the message is at fault. A message that breaks it twice without
+getting further is deferred, so that others pass. When several in a row do, the peer backs off.
+"""
 
 from dataclasses import dataclass
 
-from x400milter.agent.channels.base import ChannelQueue, Lease
+from x400milter.agent.channels.base import ChannelQueue
+from x400milter.agent.queue.model import Lease
 from x400milter.base.failure import Failure, try_later
 from x400milter.base.limits import MEMORY_SLOT_THRESHOLD
 from x400milter.osi.sender import Checkpoint
@@ -24,8 +29,8 @@ def _key(lease: Lease) -> tuple[int, str, int]:
 
 
 class Outbox:
-    def __init__(self, exchange: ChannelQueue, hop: str, associations: int) -> None:
-        self._exchange, self._hop = exchange, hop
+    def __init__(self, queue: ChannelQueue, hop: str, associations: int) -> None:
+        self._queue, self._hop = queue, hop
         # Large messages leave one association free, so that small ones can overtake them.
         self._large_room = max(associations - 1, 1)
         self._passed_over: list[Lease] = []
@@ -37,8 +42,8 @@ class Outbox:
         """Message after message has broken its association, so the peer is at fault."""
         return self._broken_in_a_row >= _BROKEN_IN_A_ROW
 
-    def take(self) -> Lease | None:
-        while (lease := self._exchange.take(self._hop)) and lease.size > MEMORY_SLOT_THRESHOLD:
+    async def lease(self) -> Lease | None:
+        while (lease := await self._queue.lease(self._hop)) and lease.size > MEMORY_SLOT_THRESHOLD:
             if self._large_room > 0 or len(self._passed_over) >= _MOST_PASSED_OVER:
                 self._large_room -= 1
                 break
@@ -74,25 +79,25 @@ class Outbox:
             await self.failed(lease, try_later(f"{self._hop} did not take the message: {why}", "4.4.2"))
         else:
             trouble.suspect = True
-            self.put_back(lease)
+            self.release(lease)
 
     async def sent(self, lease: Lease) -> None:
         self._troubles.pop(_key(lease), None)
         self._broken_in_a_row = 0
-        await self._exchange.sent(lease, wait=False)
+        await self._queue.sent(lease, wait=False)
         self._settled(lease)
 
     async def failed(self, lease: Lease, failure: Failure) -> None:
         self._troubles.pop(_key(lease), None)
-        await self._exchange.failed(lease, failure)
+        await self._queue.failed(lease, failure)
         self._settled(lease)
 
-    def put_back(self, lease: Lease) -> None:
-        self._exchange.put_back(lease)
+    def release(self, lease: Lease) -> None:
+        self._queue.release(lease)
         self._settled(lease)
 
     def _settled(self, lease: Lease) -> None:
         if lease.size > MEMORY_SLOT_THRESHOLD:
             self._large_room += 1
             while self._passed_over:
-                self._exchange.put_back(self._passed_over.pop())
+                self._queue.release(self._passed_over.pop())

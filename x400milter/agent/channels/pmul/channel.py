@@ -3,43 +3,42 @@
 import asyncio
 import logging
 import math
-import sqlite3
 import time
 from collections.abc import Collection
 
-from x400milter.agent.admin import emcon
+from x400milter.agent.channels.base import Channel, ChannelQueue
+from x400milter.agent.channels.pmul.fragments import NotRead
 from x400milter.agent.channels.pmul.inbox import Inbox
-from x400milter.agent.channels.pmul.nodes import Nodes, link_of
+from x400milter.agent.channels.pmul.nodes import Nodes, link_of, nodes_named
 from x400milter.agent.channels.pmul.outbox import Outbox
 from x400milter.agent.channels.pmul.sockets import Sockets
-from x400milter.agent.qmgr.manager import QueueManager
-from x400milter.agent.queue.pmul_journal import Journal
-from x400milter.base.errors import ConfigError, DecodeError
+from x400milter.agent.queue.pmul_store import THIS_NODE, PmulStore
+from x400milter.base.errors import DecodeError, Unavailable
 from x400milter.config.pmul import IPv4
 from x400milter.config.root import Config
 from x400milter.pmul.node import Datagram, Node
 from x400milter.pmul.pdu import decode
+from x400milter.runtime.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
-_NEED_A_RESTART = ("node_id", "interface", "group", "data_port", "ack_port", "ttl")
 _SEND_AT_ONCE = 64
 _RETRY_SECONDS = 1.0
 _COMPLAINT_SECONDS = 60.0
 _LONGEST_SLEEP = 60.0  # deadlines are times of day, and the clock may be set meanwhile
 
 
-class PmulChannel:
+class PmulChannel(Channel):
     """It does nothing unless `pmul.node_id` is set."""
 
-    def __init__(self, config: Config, custody: QueueManager) -> None:
-        self._config = config
-        self._custody = custody
+    def __init__(self, config: Config, queue: ChannelQueue, store: PmulStore) -> None:
+        self._config, self._store = config, store
         self._id = config.pmul.node_id.number if config.pmul.node_id else 0
-        self._peers = Nodes(config)
-        self._journal = Journal(custody.database)
-        self._inbox = Inbox(self._id, config, custody, self._journal, self._wake)
-        self._outbox = Outbox(self._id, config, custody, self._journal, self._wake)
+        self._nodes = Nodes(config)
+        self._broken = asyncio.Event()
+        self._tasks = Tasks("pmul: a message", lambda error: self._broken.set())
+        self._inbox = Inbox(self._id, config, queue, store, self._tasks, self._poll_soon)
+        self._outbox = Outbox(self._id, config, queue, store, self._tasks, self._poll_soon)
         self._node = Node(self._outbox.sender, self._inbox.receiver)
         self._sockets: Sockets | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -47,23 +46,22 @@ class PmulChannel:
         self._complain_at = 0.0
 
     async def start(self) -> None:
-        if not self._config.pmul.node_id:
+        if not self._id:
             return
-        self._set_silent(emcon.silent_nodes(self._custody.database.reader), True)
+        self._set_silent(await self._store.silent_nodes(), True)
         if self._node.silent:
             log.warning("pmul: this node keeps silence; `x400milter emcon off` ends that")
+        await self._inbox.restore()
+        await self._outbox.restore()
         self._sockets = Sockets(self._config.pmul, self._received)
-        self._inbox.restore()
-        self._outbox.restore()
-        self._custody.scheduler.recalls.append(self._outbox.recall)
-        self._wake()
+        self._poll_soon()
 
     async def run(self) -> None:
-        """Until it is cancelled."""
         if self._sockets:
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._inbox.run())
                 tasks.create_task(self._outbox.run())
+                await self._broken.wait()
+                raise Unavailable("pmul: a transfer would stay leased until a restart")
 
     async def stop(self) -> None:
         if self._sockets:
@@ -71,35 +69,38 @@ class PmulChannel:
             self._sockets = None
         if self._timer:
             self._timer.cancel()
-        await self._outbox.close()
-        await self._journal.close()
+        self._outbox.stop()
+        await self._tasks.finish(_RETRY_SECONDS)
 
     def reconfigure(self, config: Config) -> None:
-        for key in _NEED_A_RESTART:
-            if getattr(config.pmul, key) != getattr(self._config.pmul, key):
-                raise ConfigError(f"{config.path}: pmul.{key}: a change needs a restart")
-        self._config = config
-        self._inbox.peers = self._peers = Nodes(config)
-        self._inbox.receiver.room = config.pmul.unfinished_bytes
+        self._config, self._nodes = config, Nodes(config)
+        self._inbox.reconfigure(config)
         self._node.set_link(link_of(config.pmul))
-        self._outbox.set_peers(self._peers)
+        self._outbox.set_nodes(self._nodes)
+
+    def wake(self, hop: str) -> None:
+        if hop in self._nodes.ids:
+            self._outbox.look.set()
+
+    def recall(self, transfer: int) -> None:
+        self._outbox.recall(transfer)
 
     async def emcon(self, peers: Collection[str], silent: bool) -> None:
         """Begin or end the silence of these peers, or with none that of this node."""
-        nodes = emcon.nodes_named(self._config, peers)
+        nodes = nodes_named(self._config, peers)
         if silent:  # at once, and even if the disk is full
             self._set_silent(nodes, True)
-        await emcon.store(self._custody.database, nodes, silent)
+        await self._store.set_silent(nodes, silent)
         self._set_silent(nodes, silent)
         log.info("pmul: EMCON is %s for %s", "on" if silent else "off", ", ".join(peers) or "this node")
 
     def _set_silent(self, nodes: Collection[int], silent: bool) -> None:
         for node in nodes:
-            if node == emcon.THIS_NODE:
+            if node == THIS_NODE:
                 self._node.silent = silent
             else:
                 self._outbox.set_silent(node, silent)
-        self._wake()
+        self._poll_soon()
 
     def _received(self, datagram: bytes, host: str) -> None:
         try:
@@ -107,9 +108,9 @@ class PmulChannel:
         except DecodeError as error:
             self._complain(host, str(error))
             return
-        if self._peers.hosts.get(pdu.source) == host:
+        if self._nodes.hosts.get(pdu.source) == host:
             self._node.receive(pdu, time.time())
-            self._wake()
+            self._poll_soon()
         elif pdu.source != self._id:  # our own multicast comes back to us
             self._complain(host, f"no peer has the node ID {IPv4(pdu.source)} at that address")
 
@@ -118,7 +119,7 @@ class PmulChannel:
             self._complain_at = now + _COMPLAINT_SECONDS
             log.warning("pmul: a datagram from %s is dropped: %s (said once a minute at most)", host, why)
 
-    def _wake(self) -> None:
+    def _poll_soon(self) -> None:
         self._poll_at(self._node.next_poll())
 
     def _poll_at(self, when: float) -> None:
@@ -140,13 +141,23 @@ class PmulChannel:
                     break
                 self._send(self._sockets, datagram)
             next_poll = self._node.next_poll()
-        except sqlite3.Error as error:
-            log.error("pmul: the queue cannot be read: %s", error)
+        except NotRead as wanted:
+            self._timer_at = -math.inf  # no poll until they are read
+            self._tasks.start(self._read_fragments(wanted))
         finally:
             self._poll_at(next_poll)
 
+    async def _read_fragments(self, wanted: NotRead) -> None:
+        try:
+            await self._outbox.fragments.read(wanted)
+        except Unavailable as error:
+            log.error("pmul: %s", error)
+            await asyncio.sleep(_RETRY_SECONDS)
+        self._timer_at = math.inf
+        self._poll_soon()
+
     def _send(self, sockets: Sockets, datagram: Datagram) -> None:
-        settings, peers = self._config.pmul, self._peers
+        settings, peers = self._config.pmul, self._nodes
         nodes = datagram.nodes & peers.hosts.keys()
         direct = nodes if datagram.is_ack else nodes & peers.unicast
         hosts = {peers.hosts[node] for node in direct} | ({str(settings.group)} if nodes - direct else set())

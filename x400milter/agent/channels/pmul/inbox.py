@@ -1,4 +1,4 @@
-"""From the receiver to the queue: fragments are saved, and whole messages put in custody."""
+"""From the receiver to the queue: fragments are saved, and a whole message is admitted before its Ack."""
 
 import asyncio
 import contextlib
@@ -7,86 +7,85 @@ import time
 from collections.abc import Callable
 from random import Random
 
+from x400milter.agent.channels.base import ChannelQueue
 from x400milter.agent.channels.pmul.nodes import Nodes, link_of
 from x400milter.agent.channels.pmul.unwrapping import Unwrapping
-from x400milter.agent.qmgr.manager import QueueManager
-from x400milter.agent.queue.pmul_journal import Journal
+from x400milter.agent.queue.pmul_store import PmulStore
 from x400milter.base.errors import DecodeError, Unavailable
 from x400milter.config.pmul import IPv4
 from x400milter.config.root import Config
 from x400milter.pmul.pdu import Ack, Address, Data, decode, encode
 from x400milter.pmul.receiver import Arrival, Finished, Key, Receiver
+from x400milter.runtime.budget import PMUL_UNWRAPPING, MemoryBudget
+from x400milter.runtime.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 1.0
-_AT_ONCE = 4  # each may inflate to limits.message_size
-_THIS_MESSAGE = "WHERE source = ? AND message = ?"
 
 
 class Inbox:
-    """The receiver's events."""
+    """It has the methods of `ReceiverEvents`. `poll_soon` is called when there may be an Ack to send."""
 
     def __init__(
-        self, node: int, config: Config, custody: QueueManager, journal: Journal, wake: Callable[[], None]
+        self,
+        node: int,
+        config: Config,
+        queue: ChannelQueue,
+        store: PmulStore,
+        tasks: Tasks,
+        poll_soon: Callable[[], None],
     ) -> None:
         self.receiver = Receiver(node, link_of(config.pmul), self, config.pmul.unfinished_bytes, Random())
-        self.peers = Nodes(config)
-        self._node = node
-        self._custody = custody
-        self._journal = journal
-        self._wake = wake
-        self._arrivals: asyncio.Queue[Arrival] = asyncio.Queue()
+        self._node, self._queue, self._store = node, queue, store
+        self._tasks, self._poll_soon = tasks, poll_soon
+        self._budget = MemoryBudget(PMUL_UNWRAPPING)
         self._restoring = False
+        self.reconfigure(config)
 
-    def restore(self) -> None:
-        db, now = self._custody.database.reader, time.time()
-        for source, message, priority, expiry, confirmed in db.execute("SELECT * FROM pmul_finished"):
-            self.receiver.restore((source, message), Finished(priority, expiry, bool(confirmed)), now)
+    def reconfigure(self, config: Config) -> None:
+        self._config, self._nodes = config, Nodes(config)
+        self.receiver.room = config.pmul.unfinished_bytes
+
+    async def restore(self) -> None:
+        now = time.time()
+        for key, state in (await self._store.all_finished()).items():
+            self.receiver.restore(key, state, now)
         self._restoring = True
-        for (octets,) in db.execute("SELECT pdu FROM pmul_received ORDER BY source, message, number"):
-            with contextlib.suppress(DecodeError):
-                if not isinstance(pdu := decode(octets), Ack):
-                    self.receiver.receive(pdu, now)
+        for key in await self._store.unfinished():
+            for octets in await self._store.received_pdus(key):
+                with contextlib.suppress(DecodeError):
+                    if not isinstance(pdu := decode(octets), Ack):
+                        self.receiver.receive(pdu, now)
+            if not self.receiver.holds(key):  # it has expired, or is not for our present ID
+                self._store.drop_received(key)
         self._restoring = False
-        # The receiver passed over what has expired or is not for our present ID.
-        for key in db.execute("SELECT DISTINCT source, message FROM pmul_received").fetchall():
-            if not self.receiver.holds(key):
-                self._journal.add(f"DELETE FROM pmul_received {_THIS_MESSAGE}", *key)
 
     def keep(self, pdu: Address | Data) -> None:
-        if not self._restoring and not self._journal.congested:
-            row = (pdu.source, pdu.message, pdu.number if isinstance(pdu, Data) else 0, encode(pdu))
-            self._journal.add("REPLACE INTO pmul_received VALUES (?, ?, ?, ?)", *row)
+        if not self._restoring:
+            number = pdu.number if isinstance(pdu, Data) else 0
+            self._store.note_received((pdu.source, pdu.message), number, encode(pdu))
 
     def arrived(self, arrival: Arrival) -> None:
-        self._arrivals.put_nowait(arrival)
+        self._tasks.start(self._admit(arrival))
 
     def finished(self, key: Key, state: Finished) -> None:
-        self._journal.add(f"DELETE FROM pmul_received {_THIS_MESSAGE}", *key)
-        row = (*key, state.priority, state.expiry, state.confirmed)
-        self._journal.add("REPLACE INTO pmul_finished VALUES (?, ?, ?, ?, ?)", *row)
+        self._store.note_finished(key, state)
 
     def forget(self, key: Key, why: str) -> None:
         if why:
             log.warning("pmul: the unfinished message %d from %s is dropped: %s", key[1], IPv4(key[0]), why)
-        if not self._journal.congested:
-            for table in ("pmul_received", "pmul_finished"):
-                self._journal.add(f"DELETE FROM {table} {_THIS_MESSAGE}", *key)
+        self._store.forget(key)
 
-    async def run(self) -> None:
-        await asyncio.gather(*(self._take_arrivals() for _ in range(_AT_ONCE)))
-
-    async def _take_arrivals(self) -> None:
+    async def _admit(self, arrival: Arrival) -> None:
+        source, message = arrival.key
         while True:
-            arrival = await self._arrivals.get()
             try:
-                await Unwrapping(arrival, self._node, self.peers, self._custody).run()
+                with await self._budget.take(len(arrival.message)):
+                    await Unwrapping(arrival, self._node, self._nodes, self._config).admit(self._queue)
+                break
             except Unavailable as error:
-                log.warning(
-                    "pmul: message %d from %s must wait: %s", arrival.key[1], IPv4(arrival.key[0]), error
-                )
-                asyncio.get_running_loop().call_later(_RETRY_SECONDS, self.arrived, arrival)
-            else:
-                self.receiver.stored(arrival.key, time.time())
-                self._wake()
+                log.warning("pmul: message %d from %s must wait: %s", message, IPv4(source), error)
+                await asyncio.sleep(_RETRY_SECONDS)
+        self.receiver.stored(arrival.key, time.time())
+        self._poll_soon()

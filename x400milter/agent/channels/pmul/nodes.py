@@ -1,7 +1,13 @@
-"""The configuration as the channel needs it."""
+"""The P_Mul peers of a configuration, by name and by node ID."""
 
+from collections.abc import Collection
+
+from x400milter.agent.queue.pmul_store import THIS_NODE
+from x400milter.base.errors import Refused
+from x400milter.base.failure import Failure
 from x400milter.config.peer import ANY_DOMAIN, Peer
 from x400milter.config.pmul import PmulSection
+from x400milter.config.reader import suggestion
 from x400milter.config.root import Config
 from x400milter.pmul import wrapper
 from x400milter.pmul.link_parameters import LinkParameters
@@ -22,8 +28,8 @@ def takes_the_rest(peer: Peer) -> bool:
 
 class Nodes:
     def __init__(self, config: Config) -> None:
-        self.by_name: dict[str, Peer] = {}
-        self.nodes: dict[str, int] = {}  # by the peer's name
+        self.peers: dict[str, Peer] = {}
+        self.ids: dict[str, int] = {}  # by the peer's name
         self.names: dict[int, list[str]] = {}  # a node is one peer for each protocol
         self.hosts: dict[int, str] = {}
         self.unicast: set[int] = set()
@@ -31,7 +37,7 @@ class Nodes:
             if not (peer.over_pmul and peer.node_id):
                 continue
             node = peer.node_id.number
-            self.by_name[name], self.nodes[name] = peer, node
+            self.peers[name], self.ids[name] = peer, node
             self.names.setdefault(node, []).append(name)
             if peer.address or node not in self.hosts:
                 self.hosts[node] = peer.address.host if peer.address else str(peer.node_id)
@@ -40,4 +46,15 @@ class Nodes:
 
     def speaking(self, node: int, content_type: int) -> str | None:
         names = self.names.get(node, ())
-        return next((n for n in names if CONTENT_TYPES[self.by_name[n].protocol] == content_type), None)
+        return next((n for n in names if CONTENT_TYPES[self.peers[n].protocol] == content_type), None)
+
+
+def nodes_named(config: Config, names: Collection[str]) -> set[int]:
+    """No name stands for this node. Raises Refused."""
+    ids = Nodes(config).ids
+    if not config.pmul.node_id:
+        raise Refused(Failure("5.3.5", f"P_Mul is off, since {config.path} has no pmul.node_id"))
+    for name in names:
+        if name not in ids:
+            raise Refused(Failure("5.3.5", f"there is no P_Mul peer {name}{suggestion(name, list(ids))}"))
+    return {ids[name] for name in names} or {THIS_NODE}

@@ -1,29 +1,22 @@
-"""Puts a whole P_Mul message in custody: unwrapped, and with only this node's recipients."""
+"""Hands a whole P_Mul message to the queue: inflated, and for MULE with our Received field."""
 
-import logging
+import contextlib
 from datetime import UTC, datetime
 from functools import partial
 
+from msgspec.structs import replace
+
+from x400milter.agent.channels.base import ChannelQueue, Incoming, Multicast, NobodyToTell
+from x400milter.agent.channels.pmul.node_comment import without_nodes
 from x400milter.agent.channels.pmul.nodes import Nodes
-from x400milter.agent.channels.pmul.responsibility import UNKNOWN_OWNER, Share, share_by_routes, without_nodes
-from x400milter.agent.formats.base import Event, StoredMessage
-from x400milter.agent.formats.mule.message import OversizedMuleMessage
-from x400milter.agent.formats.open import open_message
-from x400milter.agent.mta.router import MAIL
-from x400milter.agent.qmgr.manager import QueueManager
-from x400milter.agent.qmgr.message_cache import sized
-from x400milter.agent.queue import model
-from x400milter.agent.queue.ids import message_of, queue_id
-from x400milter.agent.queue.model import Changes, MailIds
-from x400milter.base.errors import DecodeError, Unavailable
+from x400milter.base.errors import DecodeError
 from x400milter.config.pmul import IPv4
-from x400milter.link.messages import Form
+from x400milter.config.root import Config
 from x400milter.mail import mule_trace
 from x400milter.mail.mule import read_payload, write_stored
 from x400milter.pmul import wrapper
 from x400milter.pmul.receiver import Arrival
-
-log = logging.getLogger(__name__)
+from x400milter.runtime.offload import offload
 
 _MOST_INFLATION = 1032  # of deflate
 
@@ -31,120 +24,60 @@ _MOST_INFLATION = 1032  # of deflate
 class Unwrapping:
     """One attempt for one message."""
 
-    def __init__(self, arrival: Arrival, node: int, peers: Nodes, custody: QueueManager) -> None:
-        self._arrival = arrival
-        self._source = arrival.key[0]
-        self._node = node
-        self._peers = peers
-        self._custody = custody
-        self._config = custody.planner.config
+    def __init__(self, arrival: Arrival, node: int, nodes: Nodes, config: Config) -> None:
+        self._arrival, self._node, self._nodes, self._config = arrival, node, nodes, config
+        self._source = source = arrival.key[0]
         # These become more exact with each step that works. After one that fails, they are set aside.
-        self._origin = peers.names.get(self._source, [str(IPv4(self._source))])[0]
-        self._form: Form = "mule" if peers.speaking(self._source, wrapper.MULE) else "x400"
-        self._content = arrival.message
-        self._marked = False
-        self._given: Share | None = None
+        self._origin = nodes.names.get(source, [str(IPv4(source))])[0]
+        self._incoming = Incoming(arrival.message, "mule" if nodes.speaking(source, wrapper.MULE) else "x400")
 
-    async def run(self) -> None:
+    async def admit(self, queue: ChannelQueue) -> None:
         """Return once the message is committed, if only for the operator. Raises Unavailable."""
+        size = len(self._arrival.message) * _MOST_INFLATION
         try:
-            await self._take()
-        except Unavailable:
-            raise
-        except Exception as error:
-            await self._custody.keep_unreadable(self._content, self._origin, self._form, error)
-
-    @property
-    def _shared(self) -> bool:
-        return self._marked or self._arrival.nodes != {self._node}
-
-    async def _take(self) -> None:
-        wrapped = self._arrival.message
-        self._marked = wrapper.is_shared(wrapped)
-        unwrap = partial(wrapper.unwrap, wrapped, self._config.limits.message_size)
-        try:
-            content_type, self._content = await sized(len(wrapped) * _MOST_INFLATION, unwrap)
+            incoming = await offload(self._unwrap, size)
         except wrapper.TooLarge as error:
-            if await self._reported(error):
+            with contextlib.suppress(DecodeError, NobodyToTell):
+                start = await offload(partial(self._start_of, error), size)
+                await queue.admit(self._origin, start)
                 return
-            raise
-        self._find_peer(content_type)
-        if self._form == "mule":
-            self._content = await sized(len(self._content), partial(self._received_mail, self._content))
-        if self._shared:
-            await self._take_our_share()
-        else:
-            await self._custody.accept(self._content, self._origin, self._form)
+            incoming = replace(self._incoming, unreadable=error)
+        except Exception as error:
+            incoming = replace(self._incoming, unreadable=error)
+        await queue.admit(self._origin, incoming)
 
-    def _find_peer(self, content_type: int) -> None:
-        if not (peer := self._peers.speaking(self._source, content_type)):
+    def _unwrap(self) -> Incoming:
+        content_type, content = wrapper.unwrap(self._arrival.message, self._config.limits.message_size)
+        self._incoming = replace(self._incoming, content=content)
+        return self._as_received(content_type, content)
+
+    def _start_of(self, error: wrapper.TooLarge) -> Incoming:
+        start = self._as_received(error.content_type, error.start)
+        if start.form == "x400" and start.multicast:
+            raise NobodyToTell
+        return replace(start, whole_size=len(self._arrival.message))
+
+    def _as_received(self, content_type: int, content: bytes) -> Incoming:
+        arrival, share = self._arrival, None
+        if not (peer := self._nodes.speaking(self._source, content_type)):
             raise DecodeError(f"its content type {content_type} is not that of the peer's protocol")
-        self._origin, self._form = peer, "mule" if content_type == wrapper.MULE else "x400"
+        self._origin = peer
+        self._incoming = replace(self._incoming, form="mule" if content_type == wrapper.MULE else "x400")
+        marked = wrapper.is_shared(arrival.message)
+        if content_type == wrapper.MULE:
+            heard = datetime.fromtimestamp(int(arrival.first_heard), UTC)
+            payload = read_payload(content, heard)
+            if marked:
+                payload, share = without_nodes(payload, self._node)
+            content = write_stored(payload.with_field(self._received_field()), heard)
+        if not marked and arrival.nodes == {self._node}:
+            return Incoming(content, self._incoming.form)
+        heard_by = tuple(
+            name for n in (self._source, *arrival.nodes) for name in self._nodes.names.get(n, ())
+        )
+        return Incoming(content, self._incoming.form, multicast=Multicast(heard_by, share, marked))
 
-    def _received_mail(self, content: bytes) -> bytes:
-        arrival, now = self._arrival, datetime.now(UTC)
-        node, gateway = str(IPv4(self._source)), self._config.gateway
-        us = mule_trace.gateway_name(gateway.domain, gateway.mta_name)
-        trace = mule_trace.arrival_field(self._origin, node, arrival.key[1], us, now)
-        heard = datetime.fromtimestamp(int(arrival.first_heard), UTC)
-        payload = read_payload(content, heard)
-        if self._marked:
-            payload, self._given = without_nodes(payload, self._node)
-        return write_stored(payload.with_field(trace), heard)
-
-    async def _share(self, parcel: StoredMessage) -> Share:
-        if self._given:
-            return self._given
-        # The one destination of an X.400 report is routed by where its subject came from.
-        if not self._shared or (parcel.summary.kind, parcel.summary.form) == ("report", "x400"):
-            return Share(list(parcel.recipients), {})
-        nodes, router = (self._source, *self._arrival.nodes), self._custody.planner.router
-        heard = [name for node in nodes for name in self._peers.names.get(node, ())]
-        return await router.run(partial(share_by_routes, parcel, self._origin, heard, router))
-
-    async def _take_our_share(self) -> None:
-        """Other nodes' recipients are neither relayed nor reported (RFC 8494 3, step 3)."""
-        size, planner, changes = len(self._content), self._custody.planner, Changes()
-        parcel = await sized(size, partial(open_message, self._form, self._content, self._config.limits))
-        share = await self._share(parcel)
-        if not share.others:
-            await self._custody.accept(self._content, self._origin, self._form)
-            return
-        if share.ours:
-            ours = await sized(size, partial(parcel.encode_for, MAIL, share.ours, 0, self._config))
-            message = message_of(await self._custody.accept(ours, self._origin, self._form))
-            assert message
-        elif self._marked:  # then the sender routes some recipient to us, and nobody else would notice
-            raise DecodeError("it was sent to this node, which serves none of its recipients")
-        else:
-            message = planner.ids.next()
-            changes.arrivals.append(
-                model.NewMessage(message, self._origin, parcel.summary, MailIds(), self._content)
-            )
-        for position, whose in share.others.items():
-            planner.record(changes, message, Event(parcel.recipients[position], "left to others", whose))
-        await self._custody.commit(changes)
-        if not share.ours:
-            log.warning("%s: sent to this node, which serves none of its recipients", queue_id(message))
-        elif UNKNOWN_OWNER in share.others.values():
-            log.warning("%s: a recipient is left to others, though %s", queue_id(message), UNKNOWN_OWNER)
-
-    async def _reported(self, error: wrapper.TooLarge) -> bool:
-        """Whether the originator could be told, for all our recipients, that the message is too large."""
-        limits = self._config.limits
-        try:
-            self._find_peer(error.content_type)
-            if self._form == "x400":
-                size = len(self._arrival.message)
-                return not self._shared and await self._custody.refuse_oversized(
-                    error.start, size, self._origin
-                )
-            parcel = OversizedMuleMessage(self._received_mail(error.start), limits)
-            if not (ours := (await self._share(parcel)).ours):
-                return False
-            parcel = OversizedMuleMessage(parcel.encode_for(MAIL, ours, 0, self._config), limits)
-        except DecodeError:
-            return False
-        if told := all(map(parcel.reportable, parcel.recipients)):
-            await self._custody.refuse(parcel, self._origin)
-        return told
+    def _received_field(self) -> bytes:
+        us = mule_trace.gateway_name(self._config.gateway.domain, self._config.gateway.mta_name)
+        node, message = str(IPv4(self._source)), self._arrival.key[1]
+        return mule_trace.arrival_field(self._origin, node, message, us, datetime.now(UTC))

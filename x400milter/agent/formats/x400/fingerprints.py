@@ -9,7 +9,7 @@ from enum import IntFlag
 
 from msgspec import msgpack
 
-from x400milter.agent.formats.base import Summary
+from x400milter.agent.queue.model import Summary
 from x400milter.x400 import common
 from x400milter.x400.address import model
 from x400milter.x400.p1 import report

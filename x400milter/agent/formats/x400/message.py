@@ -5,13 +5,12 @@ from functools import cached_property
 
 from msgspec.structs import replace
 
-from x400milter.agent.formats.base import NORMAL, Event, Origin, Summary
-from x400milter.agent.formats.failures import too_many_recipients, wrong_originator
+from x400milter.agent.formats.failures import too_many_recipients
 from x400milter.agent.formats.x400 import checks, fingerprints
 from x400milter.agent.formats.x400.redirection import earlier_names, redirect_message, redirect_report
 from x400milter.agent.formats.x400.reports import make_report, wants_failure_report
-from x400milter.agent.mta.router import MAIL, Router, RouteResult
 from x400milter.agent.queue.ids import moment_of, queue_id
+from x400milter.agent.queue.model import MAIL, NORMAL, Event, Summary
 from x400milter.base.errors import Refused
 from x400milter.base.failure import Diagnostic, Failure, Reason, code_name
 from x400milter.config.root import Config
@@ -19,6 +18,7 @@ from x400milter.link.messages import Outcome
 from x400milter.routing.query import Redirected, RoutingQuery
 from x400milter.x400.address import directory_name
 from x400milter.x400.address.downgrade import upgrade_address
+from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import MTSIdentifier, ORName
 from x400milter.x400.p1.apdu import APDU, encode_apdu
 from x400milter.x400.p1.downgrade import recipient_to_1984, to_1984
@@ -55,7 +55,7 @@ def _news(recipient: ReportedRecipient) -> Event:
 
 
 def _for_hop(apdu: APDU, hop: str, message: int, config: Config, traced: bool) -> APDU:
-    """What our engine has converted is `traced`: its conversion is this MTA's one element of trace."""
+    """`traced` is set for what our engine converted, since conversion has added this MTA's trace."""
     peer = config.peer.get(hop)
     old = peer is not None and peer.mode == "1984"
     if not traced:
@@ -72,6 +72,7 @@ class X400Message:
         self._traced = traced
         self.content = content
         self.recipients = {n: _name_text(r.name) for n, r in enumerate(apdu.recipients) if r.responsible}
+        self.originator: ORAddress | str | None = apdu.originator.address
         message = apdu if isinstance(apdu, Message) else None
         latest = LATEST_DELIVERY_TIME.get(apdu.extensions)
         self.summary = Summary(
@@ -100,9 +101,6 @@ class X400Message:
         apdu = self._apdu
         if origin == MAIL:
             return None
-        allowed = config.peer[origin].originator_prefixes if origin in config.peer else ()
-        if allowed and not any(map(upgrade_address(apdu.originator.address).is_under, allowed)):
-            return wrong_originator(origin, apdu.originator.address)
         if len(self.recipients) > config.limits.recipients:
             return too_many_recipients(config.limits)
         return checks.loop(apdu, config.gateway) or checks.critical(
@@ -122,19 +120,20 @@ class X400Message:
             may_redirect=not RECIPIENT_REASSIGNMENT_PROHIBITED.get(apdu.extensions),
         )
 
-    def route(self, position: int, router: Router, origin: Origin, seed: int) -> RouteResult:
+    def routing_query(self, position: int, relayed: bool, seed: int) -> tuple[ORName, RoutingQuery]:
         recipient = self._apdu.recipients[position]
-        query = replace(self._query, relayed=origin.name != MAIL, seed=seed)
+        query = replace(self._query, relayed=relayed, seed=seed)
         if own := recipient.extensions:
             query = replace(query, extensions=query.extensions + own, earlier=earlier_names(own))
-        hops = router.route(recipient.name, origin.name, query, origin.redirected)
-        if not isinstance(hops, tuple) or all(router.peer(hop).mode != "1984" for hop in hops):
-            return hops
+        return recipient.name, query
+
+    def objection_to_1984(self, position: int) -> Failure | None:
+        """Why a peer of 1984 could not be given this recipient."""
         try:
-            recipient_to_1984(recipient)
-        except Refused as error:  # now it fails alone; later it would take the whole transfer with it
-            return tuple(hop for hop in hops if router.peer(hop).mode != "1984") or error.failure
-        return hops
+            recipient_to_1984(self._apdu.recipients[position])
+        except Refused as error:
+            return error.failure
+        return None
 
     def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> "X400Message":
         apdu = redirect_message(self._apdu, redirects, config.gateway, moment_of(message))
@@ -182,6 +181,7 @@ class X400Report:
         self._traced = traced
         self.content = content
         self.recipients = {0: str(report.destination.address)}
+        self.originator: ORAddress | str | None = None
         self.summary = Summary(form="x400", kind="report", mts_id=identifier_text(report.subject_identifier))
 
     def fingerprint(self) -> bytes:
@@ -198,14 +198,10 @@ class X400Report:
         )
         return {0: failure} if failure else {}
 
-    def route(self, position: int, router: Router, origin: Origin, seed: int) -> RouteResult:
-        report = self._report
-        query = RoutingQuery(
-            size=len(self.content), is_report=True, earlier=earlier_names(report.extensions), seed=seed
-        )
-        if origin.of_subject:
-            return router.route_back(report.destination, origin.of_subject, query)
-        return router.route(report.destination, origin.name, query, origin.redirected)
+    def routing_query(self, seed: int) -> tuple[ORName, RoutingQuery]:
+        earlier = earlier_names(self._report.extensions)
+        query = RoutingQuery(size=len(self.content), is_report=True, earlier=earlier, seed=seed)
+        return self._report.destination, query
 
     def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> "X400Report":
         report = redirect_report(self._report, redirects[0], config.gateway, moment_of(message))

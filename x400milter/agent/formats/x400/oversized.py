@@ -30,15 +30,11 @@ class OversizedX400Message(X400Message):
         return dict.fromkeys(self.recipients, too_large(config.limits))
 
 
-def open_oversized(start: bytes, size: int, limits: Limits) -> OversizedX400Message | None:
-    """None unless its originator would hear of every recipient: the message itself is gone."""
-    try:
-        tag, members = ber.begun(start)
-        envelope = ber.read(members, limits)
-        apdu = decode_apdu(ber.tlv(tag, envelope.raw, ber.tlv(ber.OCTET_STRING)), limits)
-    except DecodeError:
-        return None
+def open_oversized(start: bytes, size: int, limits: Limits) -> OversizedX400Message:
+    """Raises DecodeError unless the start holds the whole envelope of a message."""
+    tag, members = ber.begun(start)
+    envelope = ber.read(members, limits)
+    apdu = decode_apdu(ber.tlv(tag, envelope.raw, ber.tlv(ber.OCTET_STRING)), limits)
     if not isinstance(apdu, Message):
-        return None
-    stored = OversizedX400Message(apdu, start, size)
-    return stored if stored.recipients and all(map(stored.reportable, stored.recipients)) else None
+        raise DecodeError("only a message can be reported on")
+    return OversizedX400Message(apdu, start, size)

@@ -6,11 +6,9 @@ from datetime import UTC, datetime, timedelta
 
 from msgspec.structs import replace
 
-from x400milter.agent.formats.base import NORMAL, Event, Origin, Summary
-from x400milter.agent.formats.failures import looping, too_large, too_many_recipients, wrong_originator
-from x400milter.agent.mta import mule_routes
-from x400milter.agent.mta.router import MAIL, Hops, Router
+from x400milter.agent.formats.failures import looping, too_large, too_many_recipients
 from x400milter.agent.queue.ids import moment_of, queue_id
+from x400milter.agent.queue.model import MAIL, NORMAL, Event, Summary
 from x400milter.base.errors import DecodeError
 from x400milter.base.failure import Failure
 from x400milter.base.limits import DEFAULT_LIMITS, Limits
@@ -24,6 +22,7 @@ from x400milter.mail.header import Header, read_header
 from x400milter.mail.mule import Payload, read_stored, write_payload, write_stored
 from x400milter.mail.priority import priority_of
 from x400milter.mail.report import returned_fields, split_typed
+from x400milter.x400.address.model import ORAddress
 
 _LONGEST_ID = 998
 _MOST_HOPS = 100  # RFC 5321 6.3
@@ -62,6 +61,7 @@ class MuleMessage:
         self._header = read_header(mail.content, limits)[0]
         self._dsn = _as_dsn(mail, limits)
         self.envelope = mail.envelope
+        self.originator: ORAddress | str | None = mail.envelope.sender or None
         self.recipients = {n: recipient.address for n, recipient in enumerate(mail.envelope.recipients)}
         by = mail.envelope.deliver_by
         self.summary = Summary(
@@ -95,13 +95,10 @@ class MuleMessage:
         ]
 
     def check(self, origin: str, config: Config) -> dict[int, Failure]:
-        failure = self._refusal(origin, config)
+        failure = self._refusal(config)
         return dict.fromkeys(self.recipients, failure) if failure else {}
 
-    def _refusal(self, origin: str, config: Config) -> Failure | None:
-        sender = self.envelope.sender
-        if origin in config.peer and not mule_routes.may_send_as(config.peer[origin], sender):
-            return wrong_originator(origin, sender)
+    def _refusal(self, config: Config) -> Failure | None:
         if len(self.recipients) > config.limits.recipients:
             return too_many_recipients(config.limits)
         if mule_trace.is_circling(self._mail.content):
@@ -110,11 +107,10 @@ class MuleMessage:
             return looping(f"it has made more than {_MOST_HOPS} hops")
         return None
 
-    def route(self, position: int, router: Router, origin: Origin, seed: int) -> Hops | Failure:
-        # A subject without a Message-ID would match any other such mail.
-        if origin.of_subject and (self.summary.mts_id or not mule_trace.hops(self._mail.content)[0]):
-            return mule_routes.route_back(router, self.recipients[position], origin.of_subject)
-        return mule_routes.route(router, self.recipients[position], origin.name)
+    @property
+    def names_its_subject(self) -> bool:
+        """For a DSN from a peer: without a Message-ID, its subject would match any other such mail."""
+        return bool(self.summary.mts_id) or not mule_trace.hops(self._mail.content)[0]
 
     def encode_for(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
         """An engine gets the stored form, and a peer the payload of RFC 8494."""

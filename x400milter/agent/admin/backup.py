@@ -1,0 +1,29 @@
+"""`backup`: a copy of the queue, made while the agent runs."""
+
+import errno
+import os
+import tempfile
+from pathlib import Path
+
+from x400milter.agent.queue.snapshot import read_queue
+from x400milter.base.errors import Error, Unavailable
+from x400milter.config.root import Config
+
+
+def backup(config: Config, file: Path) -> int:
+    """Gives the number of queued messages. The file is replaced only by a complete copy."""
+    with read_queue(config, must_exist=True) as queue:
+        if file.resolve().parent == config.gateway.state_dir.resolve():
+            raise Error(f"{file} is in the state folder; name a file elsewhere")
+        if not os.access(file.parent, os.W_OK | os.X_OK):
+            cause = errno.EACCES if os.path.exists(file.parent) else errno.ENOENT
+            raise OSError(cause, os.strerror(cause), str(file.parent))
+        with tempfile.TemporaryDirectory(dir=file.parent, prefix=f".{file.name}.") as folder:
+            draft = Path(folder, "queue")
+            draft.touch(0o600)
+            try:
+                count = queue.copy_to(draft)
+            except Unavailable as error:
+                raise Unavailable(f"cannot write {file}: {error}") from None
+            os.replace(draft, file)
+    return count

@@ -1,0 +1,35 @@
+"""Reads ahead the fragments that are being sent. A message that waits for its Ack takes no memory."""
+
+from x400milter.agent.queue.pmul_store import PmulStore
+from x400milter.base.errors import Unavailable
+
+_READ_AHEAD = 64
+_MOST_MESSAGES = 8
+
+
+class NotRead(Exception):
+    """The sender, which cannot wait, has changed nothing. Ask it again after `Fragments.read`."""
+
+    def __init__(self, message: int, number: int) -> None:
+        self.message, self.number = message, number
+
+
+class Fragments:
+    def __init__(self, store: PmulStore) -> None:
+        self._store = store
+        self._read: dict[int, dict[int, bytes]] = {}
+
+    def get(self, message: int, number: int) -> bytes:
+        try:
+            return self._read[message][number]
+        except KeyError:
+            raise NotRead(message, number) from None
+
+    async def read(self, wanted: NotRead) -> None:
+        """Raises Unavailable."""
+        self._read.pop(wanted.message, None)
+        if not (found := await self._store.fragments(wanted.message, wanted.number, _READ_AHEAD)):
+            raise Unavailable(f"fragment {wanted.number} of message {wanted.message} is not in the queue")
+        self._read[wanted.message] = found
+        if len(self._read) > _MOST_MESSAGES:
+            del self._read[next(iter(self._read))]

@@ -1,0 +1,83 @@
+"""Who may send what. These are all the rules that keep the gateway from being an open relay.
+
+The local mail system is trusted: it may send as anybody, to anywhere. A peer has only what its settings
+grant:
+
+- It may send as the addresses in its `originators`, or as any if that is unset.
+- It may reach the mail domains in `mail.domains`.
+- It may reach another peer that is in its `relay_to`.
+- It may reach any other mail address only with `relay_to_internet`. An address with a route in its local
+  part, such as `eve%elsewhere@ours`, counts as one of those.
+
+A report goes where its subject could have gone, or else back to the peer that the subject came from. Who a
+caller is gets settled before any of this, by the channel.
+"""
+
+import re
+
+from msgspec import Struct
+
+from x400milter.agent.queue.model import MAIL, Hops
+from x400milter.base.failure import Diagnostic, Failure
+from x400milter.config.peer import ANY_DOMAIN, ANY_PEER, Peer, domain_scopes
+from x400milter.x400.address.downgrade import upgrade_address
+from x400milter.x400.address.model import ORAddress
+
+# The relay trusts us, and would obey a route in the local part.
+_SENDER_ROUTING = re.compile(r"[%!@]")
+
+
+class Mailbox(Struct, frozen=True):
+    """An address that is handed to the local mail system."""
+
+    local_part: str
+    domain: str
+    ours: bool  # it does not go on to the Internet
+    mule_peers: Hops = ()  # the mail system will hand it back for one of these
+    if_refused: Failure | None = None  # to say in place of "relaying denied"
+
+
+class Destination(Struct, frozen=True):
+    """Where routing leads. With both, the mail system gets it first and hands it back for the peers."""
+
+    peers: Hops = ()
+    mailbox: Mailbox | None = None
+
+    @property
+    def hops(self) -> Hops:
+        return (MAIL,) if self.mailbox else self.peers
+
+
+def _refusal(text: str) -> Failure:
+    return Failure("5.7.1", text, diagnostic=Diagnostic.NO_BILATERAL_AGREEMENT)
+
+
+def check_originator(name: str, peer: Peer, originator: ORAddress | str | None) -> Failure | None:
+    """Why the peer may not send a message from this O/R address or mail address."""
+    if originator is None or not peer.originators:
+        return None
+    if isinstance(originator, str):
+        scopes = (*domain_scopes(originator.rpartition("@")[2].lower()), ANY_DOMAIN)
+        allowed = any(scope.domain in scopes for scope in peer.originators)
+    else:
+        allowed = any(map(upgrade_address(originator).is_under, peer.originator_prefixes))
+    return None if allowed else _refusal(f"{name} may not send mail from {originator}")
+
+
+def _reachable(peer: Peer, others: Hops) -> Hops:
+    return tuple(other for other in others if other in peer.relay_to or ANY_PEER in peer.relay_to)
+
+
+def permitted_hops(name: str, peer: Peer, destination: Destination) -> Hops | Failure:
+    """The hops to a destination that the peer may use."""
+    peers, mailbox = _reachable(peer, destination.peers), destination.mailbox
+    if destination.peers and not peers:
+        return _refusal(f"relaying denied: {name} may not reach the peer {destination.peers[0]}")
+    if not mailbox:
+        return peers
+    granted = mailbox.ours or bool(_reachable(peer, mailbox.mule_peers))
+    if peer.relay_to_internet or (granted and not _SENDER_ROUTING.search(mailbox.local_part)):
+        return (MAIL,)
+    if mailbox.if_refused and not granted:
+        return mailbox.if_refused
+    return _refusal(f"relaying denied: {name} may not reach {mailbox.local_part}@{mailbox.domain}")
