@@ -1,4 +1,8 @@
-"""A gateway between Internet mail and X.400. The names in `__all__` are its library API."""
+"""A gateway between Internet mail and X.400.
+
+The names in `__all__` are the library API, and all else is internal. To read the code, start with
+docs/architecture.md, which follows one mail each way through the files.
+"""
 
 TYPE_CHECKING = False  # importing typing would slow `x400milter pipe`
 if TYPE_CHECKING:

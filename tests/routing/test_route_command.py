@@ -171,3 +171,12 @@ async def test_route_agrees_with_the_agent_about_a_mule_peers_mail(gateway, rela
     async with core(gateway) as qmgr:
         await qmgr.accept(write_stored(payload, now), "ship", "mule")
         assert [peer for peer, *_ in queued(qmgr)] == [hop or "ship"]  # or else its bounce
+
+
+def test_route_holds_a_peer_to_its_originators(gateway):
+    gateway.add_peer("b", originators=[prefix("b")])
+    answers = [
+        run(gateway, "route", "--peer", "b", "--from", f"x@{d}.example", "ann@a.example") for d in "bc"
+    ]
+    assert answers[0].stdout.startswith("(mail)\n")
+    assert "b may not send mail from" in answers[1].stderr

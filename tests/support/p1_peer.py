@@ -12,7 +12,7 @@ import math
 import threading
 from collections import deque
 
-from x400milter.agent.channels.base import NobodyToTell
+from x400milter.agent.channels.base import TooLargeToReport
 from x400milter.agent.channels.p1.channel import P1Channel
 from x400milter.agent.queue.model import MAIL, Lease, Transfer
 from x400milter.base.errors import Unavailable
@@ -45,7 +45,7 @@ class MemoryQueue:
 
     async def admit(self, origin, incoming):
         if incoming.whole_size is not None:
-            raise NobodyToTell
+            raise TooLargeToReport
         await self.accept(incoming.content, origin)
 
     async def accept(self, content, peer):

@@ -69,10 +69,11 @@ class Agent:
 
     def state(self) -> State:
         hops = {
-            name: Contact(hop.failures, hop.retry_at, hop.last_error, hop.last_contact)
+            name: Contact(hop.failures, hop.retry_at, hop.last_error, hop.last_contact, hop.refused_call)
             for name, hop in self._manager.scheduler.hops.items()
         }
-        return State(hops, self._mail.engines, self._manager.store.fault)
+        problems = tuple(filter(None, (channel.problem() for channel in self._manager.channels)))
+        return State(hops, self._mail.engines, self._manager.store.fault, problems)
 
     async def _operate(self, request: OperatorRequest) -> Message:
         if isinstance(request, Emcon):

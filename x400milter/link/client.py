@@ -250,10 +250,10 @@ class AgentLink:
         return min((c for c in self._connections if c.up), key=lambda c: c.suspect_until > now, default=None)
 
     async def _first_up(self) -> _Connection | None:
-        patience = max(self._changed_at + _RESTART_SECONDS - time.monotonic(), _RECONNECT_SECONDS)
+        seconds = max(self._changed_at + _RESTART_SECONDS - time.monotonic(), _RECONNECT_SECONDS)
         self._changed.clear()
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._changed.wait(), patience)
+            await asyncio.wait_for(self._changed.wait(), seconds)
         return self._preferred()
 
 

@@ -14,7 +14,7 @@ from x400milter.link.socket import from_frames, ipc_address, local_socket, to_fr
 
 M = TypeVar("M", bound=Message)
 
-_PATIENCE_MS = 120_000
+_ANSWER_MS = 120_000
 
 
 class AgentNotRunning(Unavailable):
@@ -40,7 +40,7 @@ def ask(config: Config, request: Message, expected: type[M], contents: Sequence[
         dealer.linger = 0
         dealer.connect(_address(config))
         dealer.send_multipart(to_frames(1, request, contents))
-        if not dealer.poll(_PATIENCE_MS):
+        if not dealer.poll(_ANSWER_MS):
             raise Unavailable("the agent does not answer")
         _, answer, _ = from_frames(dealer.recv_multipart())
     if isinstance(answer, expected):

@@ -143,12 +143,14 @@ class Contact(Struct, frozen=True):
     retry_at: float = 0.0
     last_error: str = ""
     last_contact: float = 0.0
+    refused_call: str = ""  # why its last call was turned away
 
 
 class State(Message, frozen=True, tag="State"):
     hops: dict[str, Contact]
     engines: int  # workers that take deliveries
-    fault: str = ""  # why the last commit failed
+    fault: str = ""  # why the queue takes no mail
+    problems: tuple[str, ...] = ()  # of the channels
 
 
 OperatorRequest = Act | AskState | Emcon

@@ -18,7 +18,7 @@ from x400milter.base.limits import MEGABYTE
 class Allowance(Struct, frozen=True):
     slots: float = math.inf
     for_one_holder: float = math.inf  # a peer or an engine, which must not take them all
-    octets: float = math.inf  # the message that passes this mark is the last
+    octets: float = math.inf  # no slot is given once so many are held
 
 
 LMTP_RECEIVING = Allowance(slots=2)  # in each worker

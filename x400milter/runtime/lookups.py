@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 _MOST_STARTS = 16  # then answers are too many, or too short-lived, to be fetched one by one
 
-_cached_only = ContextVar("impatient", default=False)
+_cached_only = ContextVar("cached only", default=False)
 # They start when needed, and only wait.
 _threads = ThreadPoolExecutor(256, "look-up")
 

@@ -2,6 +2,7 @@
 
 import random
 
+from x400milter.agent.mta import access
 from x400milter.agent.mta.router import Router
 from x400milter.agent.queue.model import MAIL, Hops
 from x400milter.base.errors import AddressError, Unavailable
@@ -26,6 +27,11 @@ def route(
             relayed=peer is not None,
             seed=random.getrandbits(32),
         )
+        if peer and originator:
+            settings = router.peers.rights_of(peer)
+            sender = originator if settings.protocol == "mule" else query.originator
+            if refusal := access.check_originator(peer, settings, sender):
+                return refusal, notes
         if is_name:
             name = ORName(ORAddress(), name_ber(parse_name(text)))
             return router.final_hops(name, peer or MAIL, query, notes), notes

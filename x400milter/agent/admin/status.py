@@ -80,7 +80,7 @@ def _peer(name: str, backlog: Backlog, contact: Contact, silent: bool) -> PeerSt
 def problems(state: State | None) -> list[str]:
     if state is None:
         return ["the agent is not running"]
-    return [*filter(None, [state.fault, "" if state.engines else "no engine is connected"])]
+    return [*filter(None, [state.fault, *state.problems, "" if state.engines else "no engine is connected"])]
 
 
 def status_in(queue: Snapshot, config: Config, state: State | None) -> Status:

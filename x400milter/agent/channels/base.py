@@ -36,7 +36,7 @@ class Incoming(Struct, frozen=True):
     unreadable: Exception | None = None  # why the channel could not unwrap it
 
 
-class NobodyToTell(Error):
+class TooLargeToReport(Error):
     """A message is too large, and no report on it would reach its originator. The peer must keep it."""
 
 
@@ -47,7 +47,7 @@ class ChannelQueue(Protocol):
         """Whether a recipient of the mail system can be reached, and in what form."""
 
     async def admit(self, origin: str, *messages: Incoming, mail_ids: MailIds = ...) -> list[Receipt]:
-        """Take messages in one commit. Raises Unavailable or NobodyToTell: the sender must then keep them."""
+        """Take messages in one commit. Raises Unavailable or TooLargeToReport: the sender must then keep them."""
 
     async def wait(self, hop: str) -> None:
         """Return when the hop has work, and is not backing off."""
@@ -58,7 +58,7 @@ class ChannelQueue(Protocol):
     async def lease(self, *hops: str, largest: int | None = None, urgency: int | None = None) -> Lease | None:
         """The most urgent transfer that is ready, even for a hop that is backing off.
 
-        Every lease must end in `sent`, `failed`, `settle` or `release`.
+        Every lease must end in `sent`, `failed`, `settle`, `set_aside` or `release`.
         """
 
     async def lease_alongside(self, lease: Lease, hops: Collection[str]) -> list[Lease]:
@@ -79,7 +79,10 @@ class ChannelQueue(Protocol):
         """The transfer is tried later or reported, as the failure says."""
 
     async def settle(self, lease: Lease, outcomes: dict[int, Outcome], message_id: str = "") -> None:
-        """The same, with an outcome for each recipient."""
+        """Commit each recipient's outcome, and end the lease."""
+
+    async def set_aside(self, lease: Lease, why: str) -> None:
+        """The transfer does harm, and waits for the operator."""
 
     def release(self, lease: Lease) -> None:
         """The transfer was not tried, or was not at fault."""
@@ -88,7 +91,7 @@ class ChannelQueue(Protocol):
         """When the sender has asked to hear that the message is late (RFC 2852 4.1.3)."""
 
     async def warn_of_delay(self, lease: Lease, *alongside: Lease) -> None:
-        """Raises Unavailable."""
+        """Queue a DSN that says "delayed". Raises Unavailable."""
 
     def hop_up(self, hop: str) -> None:
         """The hop answered: end its back-off."""
@@ -98,6 +101,9 @@ class ChannelQueue(Protocol):
 
     def reset_backoff(self, hop: str, error: str = "") -> None:
         """The channel paces this hop by itself. `error` is what to show as the hop's trouble."""
+
+    def call_refused(self, hop: str, why: str) -> None:
+        """Show why a caller that claimed to be this peer was turned away. Empty once one has got in."""
 
 
 class Channel:
@@ -116,7 +122,11 @@ class Channel:
         """Raises one of our errors with nothing changed."""
 
     def peers_changed(self, config: Config, complete: bool) -> None:
-        """The directory's peers have changed. Unless they are `complete`, a stranger may yet be one."""
+        """The directory's peers have changed. Until `complete`, an unknown caller may be one of them."""
+
+    def problem(self) -> str:
+        """What keeps the channel from working, for `status` and the health check."""
+        return ""
 
     def wake(self, hop: str) -> None:
         """The hop may have new work."""

@@ -9,7 +9,7 @@ grant:
 - It may reach any other mail address only with `relay_to_internet`. An address with a route in its local
   part, such as `eve%elsewhere@ours`, counts as one of those.
 
-A report goes where its subject could have gone, or else back to the peer that the subject came from. Who a
+A report is held to the rights of whoever sent its subject, since an originator can be forged. Who a
 caller is gets settled before any of this, by the channel.
 """
 
@@ -70,6 +70,8 @@ def _reachable(peer: Peer, others: Hops) -> Hops:
 
 def permitted_hops(name: str, peer: Peer, destination: Destination) -> Hops | Failure:
     """The hops to a destination that the peer may use."""
+    if name == MAIL:
+        return destination.hops
     peers, mailbox = _reachable(peer, destination.peers), destination.mailbox
     if destination.peers and not peers:
         return _refusal(f"relaying denied: {name} may not reach the peer {destination.peers[0]}")

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from msgspec.structs import replace
 
-from x400milter.agent.queue.model import Hops
+from x400milter.agent.queue.model import MAIL, Hops
 from x400milter.base.errors import Unavailable
 from x400milter.config.peer import Peer
 from x400milter.config.root import Config
@@ -41,8 +41,8 @@ class PeerRegistry:
 
     def rights_of(self, origin: str) -> Peer:
         """NO_RIGHTS for one that has gone since it sent its message. Raises Unavailable."""
-        if peer := self._file.peer.get(origin):
-            return peer
+        if origin == MAIL or origin in self._file.peer:
+            return self.get(origin)
         try:
             route = self._ldap and self._ldap.agreed_route(origin)
         except BadEntry as error:
@@ -57,7 +57,7 @@ class PeerRegistry:
         return tuple(route.hop for route in routes)
 
     def register(self, hops: Hops, routed_by: "PeerRegistry") -> None:
-        """Before mail is queued for an MTA, there must be somebody to call it."""
+        """Put MTAs of the directory into use before mail is queued for them, so that they get called."""
         for hop in hops:
             peer, known = routed_by.get(hop), self._in_use.get(hop)
             if isinstance(peer, DirectoryPeer) and peer != known and (not known or known.entry == peer.entry):

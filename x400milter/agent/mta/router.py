@@ -61,12 +61,12 @@ class Router:
             name, query = stored.routing_query(seed)
             if not (back := origin.of_subject):
                 return self.route(name, origin.name, query, origin.redirected)
-            return (MAIL,) if back == MAIL else self._or_back(self.route(name, back, query), back, "x400")
+            return (MAIL,) if back == MAIL else self._or_return(self.route(name, back, query), back, "x400")
         assert isinstance(stored, MuleMessage)
         mailbox = stored.recipients[position]
         if not ((back := origin.of_subject) and stored.names_its_subject):
             return self.route_mule(mailbox, origin.name)
-        return (MAIL,) if back == MAIL else self._or_back(self.route_mule(mailbox, back), back, "mule")
+        return (MAIL,) if back == MAIL else self._or_return(self.route_mule(mailbox, back), back, "mule")
 
     def _without_1984(self, stored: X400Message, position: int, hops: Hops) -> Hops | Failure:
         """A recipient that cannot be downgraded fails alone now. Later it would fail its whole transfer."""
@@ -75,8 +75,8 @@ class Router:
             return hops
         return later or objection
 
-    def _or_back(self, result: RouteResult, came_from: str, form: Form) -> RouteResult:
-        """An originator can be forged, so a report that its subject's rights do not carry goes back."""
+    def _or_return(self, result: RouteResult, came_from: str, form: Form) -> RouteResult:
+        """A report is routed with its subject's rights. If they lead nowhere, it goes back to the sender's peer."""
         if not isinstance(result, Failure) or result.temporary:
             return result
         try:
@@ -89,8 +89,6 @@ class Router:
         """Every route passes here. Raises Unavailable."""
         if isinstance(destination, Failure):
             return destination
-        if origin == MAIL:
-            return destination.hops
         return access.permitted_hops(origin, self.peers.rights_of(origin), destination)
 
     def route(

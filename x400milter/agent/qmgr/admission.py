@@ -16,7 +16,7 @@ from functools import partial
 
 from msgspec import Struct
 
-from x400milter.agent.channels.base import Incoming, Multicast, NobodyToTell
+from x400milter.agent.channels.base import Incoming, Multicast, TooLargeToReport
 from x400milter.agent.formats.base import StoredMessage
 from x400milter.agent.formats.open import open_message, open_start
 from x400milter.agent.mta.dispatcher import NOBODY, Dispatcher
@@ -55,24 +55,22 @@ class Admission:
     async def admit(self, origin: str, messages: Sequence[Incoming], mail_ids: MailIds) -> list[Receipt]:
         try:
             return await self._commit(origin, [await self._open(origin, one) for one in messages], mail_ids)
-        except (Unavailable, NobodyToTell):
+        except (Unavailable, TooLargeToReport):
             raise
         except Exception as error:
             if origin == MAIL:
                 raise
+            if any(one.whole_size is not None for one in messages):  # its start alone is not worth keeping
+                raise TooLargeToReport from error
             return [await self._set_aside(origin, one, error) for one in messages]
 
     async def _open(self, origin: str, incoming: Incoming) -> _Opened:
         if incoming.unreadable:
             raise incoming.unreadable
-        if incoming.whole_size is None:
-            return await self._open_our_share(origin, incoming)
-        try:
-            opened = await self._open_our_share(origin, incoming)
-        except DecodeError:
-            raise NobodyToTell from None
-        if not (opened.digests and all(map(opened.stored.reportable, opened.digests))):
-            raise NobodyToTell
+        opened = await self._open_our_share(origin, incoming)
+        told = map(opened.stored.reportable, opened.digests)
+        if incoming.whole_size is not None and not (opened.digests and all(told)):
+            raise TooLargeToReport
         return opened
 
     async def _open_our_share(self, origin: str, incoming: Incoming) -> _Opened:

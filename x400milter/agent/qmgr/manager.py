@@ -1,4 +1,4 @@
-"""The agent's side of `channels.base.ChannelQueue`, which says what each of those methods does.
+"""The queue manager, through which channels admit, lease and settle messages (see `ChannelQueue`).
 
 Two rules shape this file. Work that changes the queue runs in a task of its own, so that a connection which
 drops cannot leave it half done. And the outcome of a transfer is committed however long that takes, with the
@@ -55,7 +55,7 @@ class QueueManager:
         self.lease, self.lease_by_id = store.lease, store.lease_by_id
         self.lease_alongside, self.is_leased = store.lease_alongside, store.is_leased
         self.wait, self.hop_down = self.scheduler.wait, self.scheduler.hop_down
-        self.reset_backoff = self.scheduler.reset_backoff
+        self.reset_backoff, self.call_refused = self.scheduler.reset_backoff, self.scheduler.call_refused
 
     @property
     def router(self) -> Router:
@@ -126,6 +126,11 @@ class QueueManager:
                 changes.message_ids.append((message_id, lease.transfer.message))
 
         await self.advance(lease, step)
+
+    async def set_aside(self, lease: Lease, why: str) -> None:
+        changes = Changes(finished=[lease.transfer])
+        self.dispatcher.set_aside(changes, lease.transfer, lease.transfer.recipients, why)
+        await self.commit(lease, changes)
 
     async def delay_warning_due(self, lease: Lease) -> float | None:
         stored = await self._cache.open(lease) if lease.form == "mule" else None

@@ -24,6 +24,7 @@ class HopState:
         self.retry_at = 0.0
         self.last_error = ""
         self.last_contact = 0.0
+        self.refused_call = ""
         self.changed = asyncio.Event()
 
 
@@ -79,6 +80,9 @@ class Scheduler:
     def reset_backoff(self, hop: str, error: str = "") -> None:
         state = self.hops[hop]
         state.failures, state.retry_at, state.last_error = 0, 0.0, error
+
+    def call_refused(self, hop: str, why: str) -> None:
+        self.hops[hop].refused_call = why
 
     def hop_up(self, hop: str) -> None:
         state = self.hops[hop]

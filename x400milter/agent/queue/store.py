@@ -200,19 +200,21 @@ class QueueStore:
     async def _update(
         self, where: str, parameters: Sequence[object], assignment: str, values: Sequence[object]
     ) -> int:
-        found = await self._unleased(f"SELECT id FROM transfers WHERE {where}", parameters, _BATCH)
-        if not (numbers := [number for (number,) in found]):
+        found = await self._unleased(
+            f"SELECT {rows.TRANSFER} FROM transfers WHERE {where}", parameters, _BATCH
+        )
+        if not (numbers := [row[0] for row in found]):
             return 0
         self._leased.update(numbers)
         try:
             statement = f"UPDATE transfers SET {assignment} WHERE id = ? RETURNING {rows.TRANSFER}"
-            changed = await self.database.write(
+            found = await self.database.write(
                 lambda db: [row for n in numbers for row in db.execute(statement, (*values, n))]
             )
         finally:
             self._leased.difference_update(numbers)
-        for row in changed:
-            self.on_free(rows.transfer_of(row))
+            for row in found:
+                self.on_free(rows.transfer_of(row))
         return len(numbers)
 
     async def forget(self, history_before: float, repeats_before: float) -> bool:

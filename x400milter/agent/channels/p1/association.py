@@ -10,7 +10,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from contextlib import nullcontext
 
-from x400milter.agent.channels.base import Incoming, NobodyToTell
+from x400milter.agent.channels.base import Incoming, TooLargeToReport
 from x400milter.agent.channels.p1.connection import Connection
 from x400milter.agent.channels.p1.hop import Hop
 from x400milter.agent.queue.model import Lease
@@ -139,7 +139,7 @@ class BoundAssociation:
         except Unavailable as error:
             log.warning("p1: %s must keep a message that we cannot store: %s", name, error)
             self._association.decline()
-        except NobodyToTell:
+        except TooLargeToReport:
             log.warning(_TOO_LARGE, name)
             self._association.decline(for_good=True)
         else:

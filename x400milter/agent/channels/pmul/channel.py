@@ -7,7 +7,7 @@ import time
 from collections.abc import Collection
 
 from x400milter.agent.channels.base import Channel, ChannelQueue
-from x400milter.agent.channels.pmul.fragments import NotRead
+from x400milter.agent.channels.pmul.fragments import FragmentNotCached
 from x400milter.agent.channels.pmul.inbox import Inbox
 from x400milter.agent.channels.pmul.nodes import Nodes, link_of, nodes_named
 from x400milter.agent.channels.pmul.outbox import Outbox
@@ -141,13 +141,13 @@ class PmulChannel(Channel):
                     break
                 self._send(self._sockets, datagram)
             next_poll = self._node.next_poll()
-        except NotRead as wanted:
+        except FragmentNotCached as wanted:
             self._timer_at = -math.inf  # no poll until they are read
             self._tasks.start(self._read_fragments(wanted))
         finally:
             self._poll_at(next_poll)
 
-    async def _read_fragments(self, wanted: NotRead) -> None:
+    async def _read_fragments(self, wanted: FragmentNotCached) -> None:
         try:
             await self._outbox.fragments.read(wanted)
         except Unavailable as error:

@@ -7,8 +7,8 @@ _READ_AHEAD = 64
 _MOST_MESSAGES = 8
 
 
-class NotRead(Exception):
-    """The sender, which cannot wait, has changed nothing. Ask it again after `Fragments.read`."""
+class FragmentNotCached(Exception):
+    """Raised through the sender, which cannot wait. Call `Fragments.read`, and then poll it again."""
 
     def __init__(self, message: int, number: int) -> None:
         self.message, self.number = message, number
@@ -23,9 +23,9 @@ class Fragments:
         try:
             return self._read[message][number]
         except KeyError:
-            raise NotRead(message, number) from None
+            raise FragmentNotCached(message, number) from None
 
-    async def read(self, wanted: NotRead) -> None:
+    async def read(self, wanted: FragmentNotCached) -> None:
         """Raises Unavailable."""
         self._read.pop(wanted.message, None)
         if not (found := await self._store.fragments(wanted.message, wanted.number, _READ_AHEAD)):

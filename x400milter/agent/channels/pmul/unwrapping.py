@@ -1,15 +1,14 @@
 """Hands a whole P_Mul message to the queue: inflated, and for MULE with our Received field."""
 
-import contextlib
 from datetime import UTC, datetime
 from functools import partial
 
 from msgspec.structs import replace
 
-from x400milter.agent.channels.base import ChannelQueue, Incoming, Multicast, NobodyToTell
+from x400milter.agent.channels.base import ChannelQueue, Incoming, Multicast, TooLargeToReport
 from x400milter.agent.channels.pmul.node_comment import without_nodes
 from x400milter.agent.channels.pmul.nodes import Nodes
-from x400milter.base.errors import DecodeError
+from x400milter.base.errors import DecodeError, Unavailable
 from x400milter.config.pmul import IPv4
 from x400milter.config.root import Config
 from x400milter.mail import mule_trace
@@ -27,7 +26,7 @@ class Unwrapping:
     def __init__(self, arrival: Arrival, node: int, nodes: Nodes, config: Config) -> None:
         self._arrival, self._node, self._nodes, self._config = arrival, node, nodes, config
         self._source = source = arrival.key[0]
-        # These become more exact with each step that works. After one that fails, they are set aside.
+        # The best that is known so far, which is set aside for the operator if unwrapping fails.
         self._origin = nodes.names.get(source, [str(IPv4(source))])[0]
         self._incoming = Incoming(arrival.message, "mule" if nodes.speaking(source, wrapper.MULE) else "x400")
 
@@ -37,11 +36,14 @@ class Unwrapping:
         try:
             incoming = await offload(self._unwrap, size)
         except wrapper.TooLarge as error:
-            with contextlib.suppress(DecodeError, NobodyToTell):
+            try:
                 start = await offload(partial(self._start_of, error), size)
                 await queue.admit(self._origin, start)
                 return
-            incoming = replace(self._incoming, unreadable=error)
+            except Unavailable:
+                raise
+            except Exception:
+                incoming = replace(self._incoming, unreadable=error)
         except Exception as error:
             incoming = replace(self._incoming, unreadable=error)
         await queue.admit(self._origin, incoming)
@@ -54,7 +56,7 @@ class Unwrapping:
     def _start_of(self, error: wrapper.TooLarge) -> Incoming:
         start = self._as_received(error.content_type, error.start)
         if start.form == "x400" and start.multicast:
-            raise NobodyToTell
+            raise TooLargeToReport
         return replace(start, whole_size=len(self._arrival.message))
 
     def _as_received(self, content_type: int, content: bytes) -> Incoming:
