@@ -31,6 +31,18 @@ class Profile(Struct, frozen=True, kw_only=True):
         Meta(description="When mail becomes a military message (STANAG 4406); auto: if it has MMHS fields."),
     ] = "auto"
 
+    audience: Annotated[
+        Literal["gateway", "people"],
+        Meta(description="Who reads there: another gateway, which restores the mail, or people."),
+    ] = "gateway"
+    mixer_marker: Annotated[
+        bool, Meta(description="List MIXER's own encoded information type. Old MTAs refuse it.")
+    ] = True
+    unknown_content: Annotated[
+        Literal["reject", "wrap"],
+        Meta(description="What happens to X.400 content that cannot be converted; wrap: as RFC 3854 has it."),
+    ] = "reject"
+
     @property
     def has_extensions(self) -> bool:
         """Whether envelopes, reports and headings can have extensions, which came in 1988."""
