@@ -47,7 +47,7 @@ class ChannelQueue(Protocol):
         """Whether a recipient of the mail system can be reached, and in what form."""
 
     async def admit(self, origin: str, *messages: Incoming, mail_ids: MailIds = ...) -> list[Receipt]:
-        """Take messages in one commit. Raises Unavailable or TooLargeToReport: the sender must then keep them."""
+        """Take messages in one commit. After Unavailable or TooLargeToReport, the sender keeps them."""
 
     async def wait(self, hop: str) -> None:
         """Return when the hop has work, and is not backing off."""

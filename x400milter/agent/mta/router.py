@@ -76,7 +76,7 @@ class Router:
         return later or objection
 
     def _or_return(self, result: RouteResult, came_from: str, form: Form) -> RouteResult:
-        """A report is routed with its subject's rights. If they lead nowhere, it goes back to the sender's peer."""
+        """A report that cannot be routed goes back to the peer that sent its subject."""
         if not isinstance(result, Failure) or result.temporary:
             return result
         try:
