@@ -1,5 +1,6 @@
 """A command's end of the link: one request to the agent on this host."""
 
+import contextlib
 import os
 import socket
 from collections.abc import Sequence
@@ -14,11 +15,16 @@ from x400milter.link.socket import from_frames, ipc_address, local_socket, to_fr
 
 M = TypeVar("M", bound=Message)
 
-_ANSWER_MS = 120_000
+_ANSWER_SECONDS = 120.0
+_STATE_SECONDS = 5.0  # the answer needs no disk and no network
 
 
 class AgentNotRunning(Unavailable):
     pass
+
+
+class AgentFrozen(Unavailable):
+    """The agent's process exists, but does not answer."""
 
 
 def _address(config: Config) -> str:
@@ -27,7 +33,9 @@ def _address(config: Config) -> str:
     try:
         address = ipc_address(path)
         with socket.socket(socket.AF_UNIX) as probe:
-            probe.connect(os.fsencode(address.removeprefix("ipc://")))
+            probe.setblocking(False)
+            with contextlib.suppress(BlockingIOError):  # the backlog of a frozen agent fills up
+                probe.connect(os.fsencode(address.removeprefix("ipc://")))
     except PermissionError:
         raise Unavailable(f"cannot reach the agent at {path}; run this as the agent's user") from None
     except OSError:
@@ -35,13 +43,19 @@ def _address(config: Config) -> str:
     return address
 
 
-def ask(config: Config, request: Message, expected: type[M], contents: Sequence[bytes] = ()) -> M:
+def ask(
+    config: Config,
+    request: Message,
+    expected: type[M],
+    contents: Sequence[bytes] = (),
+    seconds: float = _ANSWER_SECONDS,
+) -> M:
     with zmq.Context() as context, context.socket(zmq.DEALER) as dealer:
         dealer.linger = 0
         dealer.connect(_address(config))
         dealer.send_multipart(to_frames(1, request, contents))
-        if not dealer.poll(_ANSWER_MS):
-            raise Unavailable("the agent does not answer")
+        if not dealer.poll(int(seconds * 1000)):
+            raise AgentFrozen(f"the agent is running, but has not answered for {seconds:g} s")
         _, answer, _ = from_frames(dealer.recv_multipart())
     if isinstance(answer, expected):
         return answer
@@ -53,14 +67,17 @@ def ask(config: Config, request: Message, expected: type[M], contents: Sequence[
 
 
 def agent_state(config: Config) -> State | None:
-    """None if it is not running."""
+    """None if it is not running. Raises AgentFrozen."""
     try:
-        return ask(config, AskState(), State)
+        return ask(config, AskState(), State, seconds=_STATE_SECONDS)
     except AgentNotRunning:
         return None
 
 
 def agent_contacts(config: Config) -> dict[str, Contact]:
     """How the last attempts to reach each hop went. Only a running agent knows."""
-    state = agent_state(config)
+    try:
+        state = agent_state(config)
+    except AgentFrozen:
+        return {}
     return state.hops if state else {}
