@@ -1,5 +1,6 @@
 """A `[peer.NAME]` table."""
 
+import re
 from collections.abc import Iterator
 from typing import Annotated, Literal
 
@@ -16,6 +17,8 @@ from x400milter.x400.address.text import has_only_levels
 
 ANY_PEER = "*"
 ANY_DOMAIN = "*"
+
+_LOCAL_PART = re.compile(r'[^\s@,;<>"]+|"[^"]+"')
 
 
 def domain_scopes(domain: str) -> list[str]:
@@ -40,6 +43,36 @@ class Scope(Struct, frozen=True):
 
     def __str__(self) -> str:
         return self.domain or str(self.prefix)
+
+
+class Sender(Struct, frozen=True):
+    """A set of mail addresses: one mailbox, or all in a domain as `Scope` names it."""
+
+    domain: str  # in lower case
+    local_part: str = ""  # in lower case and without quotes; empty for all
+
+    @classmethod
+    def from_text(cls, text: str) -> "Sender":
+        local_part, _, domain = text.strip().lower().rpartition("@")
+        domain = domain.removesuffix(".")
+        local_part = "" if local_part == "*" else local_part
+        if local_part:
+            valid = MAIL_DOMAIN.fullmatch(domain) and _LOCAL_PART.fullmatch(local_part)
+        else:
+            valid = domain == ANY_DOMAIN or MAIL_DOMAIN.fullmatch(domain.removeprefix("."))
+        if not valid:
+            raise ValueError(f"{text!r} is neither a mail address nor a mail domain")
+        return cls(domain, local_part.strip('"'))
+
+    def covers(self, mailbox: str) -> bool:
+        """Letter case does not count, as in the MTAs' own access tables."""
+        local_part, _, domain = mailbox.lower().rpartition("@")
+        if self.local_part:
+            return (local_part.strip('"'), domain) == (self.local_part, self.domain)
+        return self.domain in (*domain_scopes(domain), ANY_DOMAIN)
+
+    def __str__(self) -> str:
+        return f"{self.local_part}@{self.domain}" if self.local_part else self.domain
 
 
 class Peer(P1Peer, frozen=True, kw_only=True):
@@ -72,6 +105,13 @@ class Peer(P1Peer, frozen=True, kw_only=True):
         tuple[Scope, ...],
         Meta(
             description="The O/R prefixes, or for MULE domains, that its messages may come from. Unset, any."
+        ),
+    ] = ()
+    senders: Annotated[
+        tuple[Sender, ...],
+        Meta(
+            description="The mail addresses or domains that may write to it from the local mail system;"
+            ' ".example.org" matches those below. Reports from the null sender always pass. Unset, any.'
         ),
     ] = ()
     relay_to: Annotated[
