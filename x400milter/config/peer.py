@@ -57,9 +57,9 @@ class Sender(Struct, frozen=True):
         domain = domain.removesuffix(".")
         local_part = "" if local_part == "*" else local_part
         if local_part:
-            valid = MAIL_DOMAIN.fullmatch(domain) and _LOCAL_PART.fullmatch(local_part)
+            valid = bool(MAIL_DOMAIN.fullmatch(domain) and _LOCAL_PART.fullmatch(local_part))
         else:
-            valid = domain == ANY_DOMAIN or MAIL_DOMAIN.fullmatch(domain.removeprefix("."))
+            valid = domain == ANY_DOMAIN or bool(MAIL_DOMAIN.fullmatch(domain.removeprefix(".")))
         if not valid:
             raise ValueError(f"{text!r} is neither a mail address nor a mail domain")
         return cls(domain, local_part.strip('"'))
