@@ -1,70 +1,24 @@
 """Both ends of the link, over real sockets."""
 
 import asyncio
-import contextlib
 import stat
 
 import pytest
 import zmq
 
-from tests.support.agent import core, message, queued
-from tests.support.environment import free_port, until
-from tests.support.gateway import Gateway
-from x400milter.agent.channels import mail as engines_module
-from x400milter.agent.channels.mail import MailChannel
+from tests.link.ends import SUBMIT, agent, in_background, listening, new_key, site
+from tests.support.agent import message, queued
+from tests.support.environment import until
+from x400milter.agent.channels.mail import relay
 from x400milter.agent.queue.model import MAIL
 from x400milter.base.errors import ConfigError, DecodeError, Refused
 from x400milter.base.failure import try_later
 from x400milter.link import client
 from x400milter.link.client import AgentLink
 from x400milter.link.keys import make_key, read_key
-from x400milter.link.messages import Delivered, Item, Outcome, Resolve, Submit
+from x400milter.link.messages import Delivered, Outcome, Resolve
 from x400milter.link.socket import from_frames, ipc_address, to_frames
 from x400milter.x400.p1.apdu import encode_apdu
-
-SUBMIT = Submit((Item("x400", b"mail"),))
-
-
-def site(folder, name="a"):
-    gateway = Gateway(folder, name)
-    gateway.add_peer("b")
-    return gateway
-
-
-@contextlib.asynccontextmanager
-async def in_background(work):
-    task = asyncio.create_task(work)
-    try:
-        yield
-    finally:
-        task.cancel()
-        await asyncio.wait([task])
-
-
-@contextlib.asynccontextmanager
-async def agent(gateway):
-    async with core(gateway) as qmgr:
-        engines = MailChannel(qmgr.config, qmgr, operator=None)
-        qmgr.channels.append(engines)
-        await engines.start()
-        try:
-            async with in_background(engines.run()):
-                yield qmgr
-        finally:
-            await engines.stop(0)
-
-
-def new_key(gateway):
-    make_key(gateway.folder / "host.key")
-    gateway.settings["link"] = {"key_file": "host.key"}
-    return read_key(gateway.folder / "host.key")[0].decode()
-
-
-def listening(gateway, *engine_keys):
-    """The entry for an engine's `agents`."""
-    entry = {"key": new_key(gateway), "address": f"127.0.0.1:{free_port()}"}
-    gateway.settings["link"].update(listen=entry["address"], engine_keys=engine_keys)
-    return entry
 
 
 async def test_resolve_and_submit_work_below_a_long_path(tmp_path):
@@ -209,7 +163,7 @@ RELAY_DOWN = Delivered({0: Outcome(try_later("cannot use the relay", "4.4.1"))})
 
 
 async def test_a_dead_relay_costs_a_few_tries_and_stalls_no_other_engine(tmp_path, monkeypatch):
-    monkeypatch.setattr(engines_module, "_LONGEST_PAUSE", 1000)
+    monkeypatch.setattr(relay, "_LONGEST_PAUSE", 1000)
     gateway, tries = site(tmp_path), []
     gateway.settings["queue"].update(first_retry=1000, longest_retry=1000)
 
@@ -225,6 +179,7 @@ async def test_a_dead_relay_costs_a_few_tries_and_stalls_no_other_engine(tmp_pat
             await qmgr.accept(encode_apdu(message("ann@a")), "b")
         async with AgentLink(gateway.config()) as one, in_background(one.serve(dead, 1)):
             assert "cannot use the relay" in await until(lambda: qmgr.scheduler.hops[MAIL].last_error)
+            await until(lambda: len(tries) == 3)
             async with AgentLink(gateway.config()) as two, in_background(two.serve(alive, 1)):
                 await until(lambda: len(queued(qmgr)) == len(tries))
         assert (len(tries), qmgr.scheduler.hops[MAIL].last_error) == (3, "")

@@ -3,17 +3,25 @@
 On the wire a message is a frame with VERSION, a MessagePack frame with the exchange's number and one of
 these values, and then one frame for each content. The tags and the names of the fields are on the wire, so
 neither may change: an engine and its agent can be of different releases.
+
+A receiver does not answer a kind of message that it does not know. So each later kind belongs to a feature,
+and is sent only to an end that has named that feature: an engine in `Ready`, an agent in `Done`.
 """
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
-from x400milter.base.failure import Failure
+from x400milter.base.failure import Failure, try_later
 from x400milter.base.profile import DEFAULT_PROFILE, Profile
 
 VERSION = b"x400milter/1"
 
+PIECES = "pieces"  # InPieces, Fetch and Piece
+MESSAGE_IDS = "message-ids"  # FindMessageIds
+RELAY_CHECK = "relay-check"  # CheckRelay
+
+_Count = Annotated[int, Meta(ge=0)]
 Form = Literal["x400", "mule"]  # a BER MTS-APDU, or the payload of RFC 8494 as mail.mule stores it
 
 
@@ -35,10 +43,41 @@ class Resolve(Message, frozen=True, tag="Resolve"):
     """Engine to agent: can this mail address be reached? The agent maps it itself."""
 
     address: str
+    sender: str | None = None  # None if it is not told; empty for the null sender
 
 
 class Resolved(Message, frozen=True, tag="Resolved"):
     answer: Reachable | Unreachable
+
+
+class FindMessageIds(Message, frozen=True, tag="FindMessageIds"):
+    """Engine to agent: which Message-IDs does it remember under these keys?"""
+
+    keys: tuple[str, ...]
+
+
+class FoundMessageIds(Message, frozen=True, tag="FoundMessageIds"):
+    ids: dict[str, str]  # by key, for those that it knows
+
+
+class InPieces(Struct, frozen=True):
+    """Stands for the contents of a message, which then has no frames for them."""
+
+    ticket: int
+    sizes: tuple[_Count, ...]
+
+
+class Fetch(Message, frozen=True, tag="Fetch"):
+    """Either way: send this part of one of the ticket's contents."""
+
+    ticket: int
+    index: _Count
+    offset: _Count
+    length: _Count
+
+
+class Piece(Message, frozen=True, tag="Piece"):
+    """The answer to Fetch, with one frame. That is empty if the content is no longer on offer."""
 
 
 class Item(Struct, frozen=True):
@@ -56,6 +95,7 @@ class Submit(Message, frozen=True, tag="Submit"):
     sender: str = ""
     message_id: str = ""
     mta_queue_id: str = ""
+    in_pieces: InPieces | None = None
 
 
 class Receipt(Struct, frozen=True):
@@ -77,6 +117,7 @@ class Deliver(Message, frozen=True, tag="Deliver"):
     queue_id: str
     form: Form
     profile: Profile = DEFAULT_PROFILE  # of the peer that sent it
+    in_pieces: InPieces | None = None
 
 
 class Outcome(Struct, frozen=True):
@@ -97,10 +138,25 @@ class Ready(Message, frozen=True, tag="Ready"):
 
     slots: int
     working: tuple[int, ...] = ()  # the deliveries that it holds, also from an earlier connection
+    features: tuple[str, ...] = ()
+    worker: str = ""  # the same on each connection that one process makes
+
+
+class CheckRelay(Message, frozen=True, tag="CheckRelay"):
+    """Agent to engine: can the relay be used again? Answered by RelayIsBack, or not at all."""
+
+
+class RelayIsBack(Message, frozen=True, tag="RelayIsBack"):
+    pass
 
 
 class Done(Message, frozen=True, tag="Done"):
-    """The agent's answer to Delivered, once the outcomes are committed. With number 0, a sign of life."""
+    """The agent's answer to Delivered, once the outcomes are committed. With number 0, a sign of life.
+
+    An engine sends it to ask for the agent's features. An agent that has none answers with Failed.
+    """
+
+    features: tuple[str, ...] = ()
 
 
 class Failed(Message, frozen=True, tag="Failed"):
@@ -108,6 +164,8 @@ class Failed(Message, frozen=True, tag="Failed"):
 
     failure: Failure
 
+
+KEY_REMOVED = try_later("this engine's key is no longer in the X.400 agent's engine_keys", "4.7.0")
 
 Action = Literal["retry", "hold", "release", "bounce", "delete"]
 
@@ -154,6 +212,9 @@ class State(Message, frozen=True, tag="State"):
 
 
 OperatorRequest = Act | AskState | Emcon
-AnyMessage = (Resolve | Resolved | Submit | Submitted | Deliver | Delivered | Ready | Done | Failed) | (
-    OperatorRequest | Acted | State
+EngineRequest = Resolve | Submit | FindMessageIds
+AnyMessage = (
+    (EngineRequest | Resolved | Submitted | FoundMessageIds | Done | Failed)
+    | (Deliver | Delivered | Ready | CheckRelay | RelayIsBack | Fetch | Piece)
+    | (OperatorRequest | Acted | State)
 )

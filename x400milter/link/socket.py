@@ -13,6 +13,8 @@ from x400milter.base.errors import DecodeError
 from x400milter.config.values import HostPort
 from x400milter.link.messages import VERSION, AnyMessage, Message
 
+Frame = bytes | memoryview
+
 _LONGEST_SOCKET_PATH = 100  # sun_path has 104 to 108 bytes
 _HEARTBEAT_MS = 5_000
 _DEAD_AFTER_MS = 60_000
@@ -24,7 +26,7 @@ _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(tuple[int, AnyMessage]).decode
 
 
-def to_frames(number: int, message: Message, contents: Sequence[bytes] = ()) -> list[bytes]:
+def to_frames(number: int, message: Message, contents: Sequence[Frame] = ()) -> list[Frame]:
     return [VERSION, _encode((number, message)), *contents]
 
 
@@ -71,7 +73,7 @@ class Port:
         self._loop.add_reader(self._descriptor, self._read)
         self._read_soon()
 
-    def send(self, frames: list[bytes]) -> bool:
+    def send(self, frames: Sequence[Frame]) -> bool:
         """Whether the message was queued; it is not when nobody is connected."""
         if self.socket.closed:
             return False
@@ -90,6 +92,10 @@ class Port:
         self._loop.remove_reader(self._descriptor)
         self.socket.close()
 
+    def _receive(self) -> list[bytes]:
+        frames: list[bytes] = self.socket.recv_multipart(_NOBLOCK)
+        return frames
+
     def _read_soon(self) -> None:
         if not self._read_scheduled:
             self._read_scheduled = True
@@ -101,8 +107,16 @@ class Port:
             if self.socket.closed or not int(self.socket.get(_EVENTS)) & _POLLIN:
                 return
             try:
-                self._on_frames(self.socket.recv_multipart(_NOBLOCK))
+                self._on_frames(self._receive())
             except BaseException:
                 self._read_soon()
                 raise
         self._read_soon()
+
+
+class KeyedPort(Port):
+    """Puts before each message's frames the User-Id that its connection was given (ZeroMQ RFC 27)."""
+
+    def _receive(self) -> list[bytes]:
+        frames = self.socket.recv_multipart(_NOBLOCK, copy=False)
+        return [str(frames[-1].get("User-Id")).encode(), *(frame.bytes for frame in frames)]
