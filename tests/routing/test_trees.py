@@ -35,6 +35,28 @@ def routes(routed):
     return routes
 
 
+def test_pasted_prefixes_and_equivalent_forms(routes):
+    route = routes("""
+        [tree.open]
+        "X400:C=DE, A=viat, P=" = { mtas = { c = 5 } }
+        "C=DE;A=viat;CN=Desk" = { supporting_mtas = { d = 0 } }
+        "C=DE;A=viat;DD.Common=Help" = { supporting_mtas = { d = 0 } }
+        "C=DE;A=viat;P=;O=Acme;OU1=" = { mtas = { d = 5 } }
+        "C=DE;A=viat;O=*M{200}uller" = { mtas = { e = 5 } }
+        "C=DE;A=viat;U-O={20013}" = { mtas = { e = 5 } }
+        "C=FR" = { mtas = { b = 5 } }
+        [mta.b]
+        will_route = [{ recipients = ["C=FR;A=Atlas", "C=FR, ADMD=x, O=y"] }]
+    """)
+    for hop, attributes in {
+        "c": ["S=x", "DD.Common=Other", "U-O=Other"],
+        "d": ["DD.COMMON=desk", "CN=Help", "U-CN=Desk", "S=x/U-O=acme", "S=x/O=Acme/PRMD="],
+        "e": ["S=x/U-O=M{220}LLER", "S=x/U-O=Mu{776}ller", "S=x/U-O={20013}"],
+    }.items():
+        assert {route(f"/{one}/ADMD=viat/C=DE/") for one in attributes} == {hop}
+    assert [route(one) for one in (ABROAD, "C=FR;A=x;O=y;S=z", "C=FR;A=x;S=z")] == ["b", "b", "5.7.1"]
+
+
 def test_9_2_1_fully_open_organisation(routes):
     route = routes(f"""
         [tree.open]

@@ -4,6 +4,7 @@ import string
 
 from hypothesis import strategies as st
 
+from x400milter.asn1 import ber
 from x400milter.mixer.address.mapper import AddressMapper
 from x400milter.mixer.address.tables import Tables
 from x400milter.x400.address.model import (
@@ -115,3 +116,17 @@ def or_addresses(draw):
     for name in draw(st.lists(st.sampled_from(list(_RARE)), max_size=2)):
         fields[name] = draw(_RARE[name])
     return ORAddress(**fields)
+
+
+def bmp(text, tag=ber.SET, more=b""):
+    """X.411's UniversalOrBMPString."""
+    return ber.tlv(tag, ber.tlv(0x1E, text.encode("utf-16-be")), more)
+
+
+def universal_dda(kind, value):
+    return ber.tlv(ber.SEQUENCE, ber.tlv(ber.SEQUENCE, bmp(kind), bmp(value)))
+
+
+def extension(number, encoding):
+    """An extension attribute in the text form of an address."""
+    return f"/EXT-{number}={encoding.hex().upper()}"

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from x400milter.asn1 import ber
 from x400milter.base.errors import AddressError
+from x400milter.x400.address.equivalence import plainest, without_empty
 from x400milter.x400.address.model import DDA, ORAddress, PersonalName
-from x400milter.x400.address.text import fold
+from x400milter.x400.address.text import deciding_text, fold
+from x400milter.x400.address.universal import universal_of
 from x400milter.x400.charset import t61
 from x400milter.x400.charset.printable import is_printable
 
@@ -148,32 +150,31 @@ def country_rdn(country: str) -> Rdn:
     return rdn(COUNTRIES[country.isdigit()], country)
 
 
-def _text(printable: str | None, teletex: bytes | None) -> str | None:
-    return printable if printable is not None or teletex is None else t61.decode(teletex)
-
-
 def _below_admd(address: ORAddress) -> Iterator[Rdn]:
+    said = universal_of(address)
     # Table 1 has X121 and UA-ID above O, but maps no address that has both. Here O keeps its place.
-    units = zip_longest(address.units[:_MOST_REPEATS], address.teletex_units[:_MOST_REPEATS])
+    units = zip_longest(address.units[:_MOST_REPEATS], address.teletex_units[:_MOST_REPEATS], said.units)
     for word, value in (
         ("PRMD", address.prmd),
-        ("MHS-O", _text(address.organization, address.teletex_organization)),
-        *(("MHS-OU", _text(*forms)) for forms in units),
+        ("MHS-O", deciding_text(address.organization, address.teletex_organization, said.organization)),
+        *(("MHS-OU", deciding_text(*forms)) for forms in units),
         ("MHS-X121", address.network_address),
         ("MHS-UA-ID", address.numeric_user_id),
     ):
         if value is not None:
             yield ((word, value),)
-    if person := address.personal_name or address.teletex_personal_name:
+    if person := address.personal_name or address.teletex_personal_name or said.personal_name:
         values = (person.surname, person.given_name, person.initials, person.generation_qualifier)
         texts = [t61.decode(value) if isinstance(value, bytes) else value for value in values]
         yield tuple(sorted((w, text) for w, text in zip(_PERSON, texts, strict=True) if text is not None))
-    if (common := _text(address.common_name, address.teletex_common_name)) is not None:
+    if (
+        common := deciding_text(address.common_name, address.teletex_common_name, said.common_name)
+    ) is not None:
         yield rdn("MHS-CN", common)
     if address.terminal_id is not None:
         yield rdn("MHS-T-ID", address.terminal_id)
     ddas = address.ddas or [DDA(t61.decode(d.type), t61.decode(d.value)) for d in address.teletex_ddas]
-    for dda in ddas[:_MOST_REPEATS]:
+    for dda in (ddas or said.ddas)[:_MOST_REPEATS]:
         yield (("MHS-DDA-Type", dda.type), ("MHS-DDA-Value", dda.value))
 
 
@@ -181,7 +182,7 @@ def address_path(address: ORAddress) -> Name:
     """RFC 2294 section 4. An address without a country has no place below a tree's root."""
     if address.country is None:
         return ()
-    below = tuple(_below_admd(address))
+    below = tuple(_below_admd(plainest(without_empty(address))))
     if address.admd is None and not below:
         return (country_rdn(address.country),)
     return (country_rdn(address.country), rdn("ADMD", address.admd or " "), *below)

@@ -5,6 +5,7 @@ same tables, with short names in place of distinguished ones.
 """
 
 import re
+from contextlib import suppress
 from functools import lru_cache
 from typing import Annotated, Literal
 
@@ -12,7 +13,8 @@ from msgspec import Meta, Struct
 from msgspec.structs import astuple
 
 from x400milter.base.errors import AddressError, DecodeError
-from x400milter.routing.names import Name, address_path, folded, is_address_part, key_of, keyword
+from x400milter.routing.names import Name, address_path, folded, is_address_part, key_of, keyword, path_in
+from x400milter.x400.address.equivalence import without_empty
 from x400milter.x400.address.model import ORAddress
 
 Weight = Annotated[int, Meta(ge=0, le=20)]
@@ -43,13 +45,23 @@ COMMUNITIES = {
 
 _IDENTIFIER = re.compile(r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*))*")
 
-address_of = lru_cache(maxsize=4096)(ORAddress.from_text)
+
+@lru_cache(maxsize=4096)
+def address_of(text: str) -> ORAddress:
+    return without_empty(ORAddress.from_text(text))
 
 
 @lru_cache(maxsize=4096)
 def prefix_of(text: str) -> Name:
     """An ORAddressPrefix, written as an O/R address or as a distinguished name."""
-    return folded(address_path(address_of(text))) if text.lstrip().startswith("/") else key_of(text)
+    try:
+        name = key_of(text)
+    except AddressError:
+        return folded(address_path(address_of(text)))
+    if path_in(name) != name:  # C=DE;A=viat has the syntax of a name too
+        with suppress(AddressError):
+            return folded(address_path(address_of(text))) or name
+    return name
 
 
 def check_identifier(text: str, *, or_number: bool = False) -> None:

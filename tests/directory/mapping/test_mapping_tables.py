@@ -45,6 +45,29 @@ def test_a_table_as_editors_save_it(tmp_path, saved):
     assert list(tables(tmp_path, domain_to_or=saved).rules()) == clean
 
 
+@pytest.mark.parametrize(
+    ("pasted", "standard"),
+    [
+        ("C=DE;A=viat", "ADMD$viat.C$DE"),
+        ("C=DE", "C$DE"),
+        ("X400:c=DE, a=viat, p=, o=A.B, ou1=x, ou2=y", r"OU$y.OU$x.O$A\.B.PRMD$@.ADMD$viat.C$DE"),
+        ("/O=a$/b/PRMD=p/ADMD= /C=DE/", "O$a/b.PRMD$p.ADMD$ .C$DE"),
+        ('"C=DE;A=" ";P=p;O=@"', "O$@.PRMD$p.ADMD$ .C$DE"),
+        ("C=DE;A=@;P=p", "PRMD$p.ADMD$ .C$DE"),
+    ],
+)
+@pytest.mark.parametrize("table", ["domain_to_or", "or_to_domain", "or_to_gateway"])
+@pytest.mark.parametrize("form", ["{}#{}#", "{}:{}", "{}#{}# # why"])
+def test_a_prefix_may_be_written_as_any_address(table, form, pasted, standard):
+    def rules(prefix):
+        sides = ("a.example", prefix) if table.startswith("domain") else (prefix, "a.example")
+        found = Tables()
+        assert found.read(table, form.format(*sides), "t") == []
+        return list(found.rules())
+
+    assert rules(pasted) == rules(standard)
+
+
 def test_every_bad_line_is_reported_with_its_place(tmp_path):
     lines = {
         "nonsense": "expected KEY#VALUE#",
@@ -55,6 +78,11 @@ def test_every_bad_line_is_reported_with_its_place(tmp_path):
         "a#S$Doe.ADMD$x.C$GB#": "only C, ADMD",
         f"a#ADMD${'x' * 17}.C$GB#": "ADMD has 17 characters",
         "a#O$é.ADMD$x.C$GB#": "can hold only",
+        "C=GB;A=x#a.example#": "the domain comes first",
+        "a#C=GB;A=x;S=Doe#": "only C, ADMD",
+        "a#C=GB;A=x;S=@#": "only C, ADMD",
+        "a#A=x;O=y#": "needs its country",
+        "a#C=GB;A=x;O=a_b#": "cannot hold '_'",
         "a#C$GB#junk": "follows the last #",
         "GOOD#ADMD$y.C$GB#": "already mapped to /ADMD=x/C=GB/",
     }

@@ -43,7 +43,6 @@ quick = settings(derandomize=True, deadline=None, max_examples=300, database=Non
         ('"/S=van $ Dam/"@Widget.COM', f"/S=van  Dam/{WIDGET}"),
         ('"van Dam"@Widget.COM', f"/S=van Dam/{WIDGET}"),
         ("/X121=1234/@gw.example", "/X121=1234/"),
-        ("/S=Doe/OU=/@Widget.COM", f"/S=Doe/OU=/{WIDGET}"),
         # Stage II, under whatever the domain gives.
         ("a_b@x.Widget.COM", f"/RFC-822=a(u)b(a)x.Widget.COM/OU=x/{WIDGET}"),
         (f"{'s' * 41}@Widget.COM", f"/RFC-822={'s' * 41}(a)Widget.COM/{WIDGET}"),
@@ -181,6 +180,54 @@ def test_for_1984_a_common_name_is_a_dda_and_other_later_attributes_are_not_read
     teletex = "/S=*M{200}uller/@Widget.COM"
     address = MAPPER.to_x400(teletex, x400_1984=True)
     assert (address.teletex_personal_name, MAPPER.to_mail(address)) == (None, teletex)
+
+
+def test_an_attribute_of_length_zero_is_kept_only_for_1984():
+    mail, address = "/S=Doe/OU=/@Widget.COM", read(f"/S=Doe/OU=/{WIDGET}")
+    assert (MAPPER.to_mail(address), MAPPER.to_x400(mail, x400_1984=True)) == (mail, address)
+    assert MAPPER.to_x400(mail) == read(f"/S=Doe/{WIDGET}")
+
+
+@pytest.mark.parametrize(
+    "empty", ["S=", "S=/G=", "CN=", "OU=/OU=", "DD.x=", "PRMD=", "UA-ID=", "PD-S=", "CN=*"]
+)
+def test_no_empty_attribute_goes_to_1988(empty):
+    assert str(MAPPER.to_x400(f"/{empty}/O=a/ADMD=/C=GB/@gw.example")) == "/O=a/ADMD=/C=GB/"
+
+
+def test_nor_does_one_of_the_gateway_or_a_given_name_without_its_surname():
+    sloppy = mapper("/O=Gateway/PRMD=/ADMD= /C=GB/")
+    assert str(sloppy.to_x400("a@b.example")) == "/RFC-822=a(a)b.example/O=Gateway/ADMD= /C=GB/"
+    assert MAPPER.to_x400("/G=Jo/S=/@Widget.COM").personal_name is None
+
+
+@pytest.mark.parametrize("x400_1984", [False, True])
+@pytest.mark.parametrize(
+    "mail",
+    [
+        '"C=TC;A=BTT;P=;O=Widget;OU1=;S=Doe;G="@gw.example',
+        '"X400:C=TC;;A=BTT;O=Widget;SN=Doe;"@gw.example',
+        '"C=TC, A=BTT, O=Widget, S=Doe"@gw.example',
+        '"<C=TC;A=\\"BTT\\";O=Widget;S=Doe>"@GW.example',
+        '"SN=Doe;GN="@Widget.COM',
+    ],
+)
+def test_a_pasted_local_part(mail, x400_1984):
+    assert MAPPER.to_x400(mail, x400_1984=x400_1984) == read(f"/S=Doe/{WIDGET}")
+
+
+@pytest.mark.parametrize(
+    "mail",
+    [
+        '"s=1,o=2"@Widget.COM',
+        '"C=TC,A=BTT,S=Doe"@other.example',
+        '"X400:C=TC;A=BTT;S=Doe"@other.example',
+        "/SN=Doe/ADMD=BTT/C=TC/@other.example",
+        '"C=TC;  A=BTT;S=Doe"@gw.example',
+    ],
+)
+def test_what_the_rfc_takes_for_a_name_or_a_mail_address_stays_one(mail):
+    assert MAPPER.to_mail(MAPPER.to_x400(mail)) == mail
 
 
 def test_a_source_that_is_down_is_not_passed_over():

@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from x400milter.base.errors import AddressError
 from x400milter.mixer.address.mapper import AddressMapper
+from x400milter.x400.address.downgrade import upgrade_address
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.address.text import has_only_levels
 
@@ -17,8 +18,19 @@ class AddressMatcher(Struct, frozen=True):
     ending: str | None = None  # an O/R prefix is written last
 
     def match(self, address: str) -> bool:
-        address = address.lower()
-        return address in self.whole or (self.ending is not None and address.endswith(self.ending))
+        return any(
+            form in self.whole or (self.ending is not None and form.endswith(self.ending))
+            for form in _spellings(address)
+        )
+
+
+def _spellings(text: str) -> set[str]:
+    """An address in lower case, and also as it was routed, if it is an O/R address in another form."""
+    forms = {text.lower()}
+    if text.startswith("/") and ("/DD." in text or "/EXT-" in text):
+        with contextlib.suppress(AddressError):
+            forms.add(str(upgrade_address(ORAddress.from_standard_text(text))).lower())
+    return forms
 
 
 def address_matcher(text: str, mapper: AddressMapper) -> AddressMatcher:
@@ -32,4 +44,4 @@ def address_matcher(text: str, mapper: AddressMapper) -> AddressMatcher:
         return AddressMatcher(frozenset(form.lower() for form in forms))
     address = ORAddress.from_text(text)
     written = str(address).lower()
-    return AddressMatcher(frozenset({written}), written if has_only_levels(address) else None)
+    return AddressMatcher(frozenset(_spellings(str(address))), written if has_only_levels(address) else None)

@@ -6,7 +6,7 @@ from x400milter.agent.mta.access import Destination, Mailbox
 from x400milter.agent.mta.mule_routes import MuleRoutes
 from x400milter.agent.mta.peers import PeerRegistry
 from x400milter.base.errors import AddressError
-from x400milter.base.failure import Diagnostic, Failure
+from x400milter.base.failure import Diagnostic, Failure, bad_recipient
 from x400milter.config.root import Config
 from x400milter.mail.address import split_address
 from x400milter.mixer.address.mapper import AddressMapper
@@ -14,6 +14,7 @@ from x400milter.routing.names import LEVELS, address_path, folded
 from x400milter.routing.query import Local, NoRoute, Relay, RoutingQuery
 from x400milter.routing.search import Search
 from x400milter.routing.source import Source
+from x400milter.x400.address.downgrade import upgrade_address
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import ORName
 
@@ -49,6 +50,8 @@ class X400Routes:
         peers = self._peers.hops_of(decision.mta_routes) if isinstance(decision, Relay) else ()
         objection = decision.why if isinstance(decision, NoRoute) else None
         if from_mail and not redirected:  # it would only come straight back
+            if not peers and (misspelling := self._mapper.misspelling(address)):
+                return bad_recipient(misspelling)
             return Destination(peers) if peers else objection or no_route(address)
         local_part, domain = self._mailbox(address)
         # Every O/R address without a mapping lands in our own domain, so there a route comes first.
@@ -66,7 +69,7 @@ class X400Routes:
         return Destination(mailbox=Mailbox(local_part, domain, ours, self._mule.named(domain), if_refused))
 
     def is_ours(self, address: ORAddress) -> bool:
-        return address.is_under(self._own_address) or bool(self.local_mailbox(address))
+        return upgrade_address(address).is_under(self._own_address) or bool(self.local_mailbox(address))
 
     def local_mailbox(self, address: ORAddress) -> str:
         """The address in `mail.domains` that it maps to, if any."""

@@ -21,7 +21,9 @@ from x400milter.osi.address import PresentationAddress
 from x400milter.routing import values
 from x400milter.routing.entry import Entry
 from x400milter.routing.names import Name, address_path, folded, name_text, parse_name, path_address
+from x400milter.x400.address.equivalence import plainest
 from x400milter.x400.address.model import ORAddress
+from x400milter.x400.address.universal import universal_pairs
 
 _LOCAL_TREE = "local"  # where the peers' routes go
 _SMTP = "1.3.6.1.4.1.453.5.2"  # Appendix C
@@ -46,16 +48,18 @@ def _put_limits(record: Record, table: LimitsTable, attributes: tuple[str, ...])
 
 
 def _path(text: str) -> Name:
-    address = ORAddress.from_text(text)
+    address = plainest(values.address_of(text))
     path = address_path(address)
     back = path_address(path)
-    if back != address and back.key != address.key and not any(_teletex_forms(address)):
+    if back != address and back.key != address.key and not (path and _has_other_forms(address)):
         raise DecodeError("has no place in a tree: start with the country, and leave out postal attributes")
     return path
 
 
-def _teletex_forms(address: ORAddress) -> Iterator[object]:
-    return (getattr(address, field) for field in address.__struct_fields__ if field.startswith("teletex"))
+def _has_other_forms(address: ORAddress) -> bool:
+    """A path keeps the text of a teletex or universal attribute, but not its string type."""
+    teletex = (getattr(address, field) for field in address.__struct_fields__ if field.startswith("teletex"))
+    return any(teletex) or bool(universal_pairs(address))
 
 
 class LocalRecords(Records):
@@ -251,6 +255,6 @@ class LocalRecords(Records):
         kind = "groupOfNames" if table.members else "organizationalRole" if table.occupants else ""
         record = self.at(name, kind)
         put(record, "objectClass", ["mhs-user" if table.addresses else None])
-        put(record, "mhs-or-addresses", (str(ORAddress.from_text(text)) for text in table.addresses))
+        put(record, "mhs-or-addresses", (str(values.address_of(text)) for text in table.addresses))
         put(record, "roleOccupant", (name_text(parse_name(text)) for text in table.occupants))
         put(record, "member", (name_text(parse_name(text)) for text in table.members))

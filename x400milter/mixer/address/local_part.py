@@ -6,6 +6,8 @@ from contextlib import suppress
 from x400milter.base.errors import AddressError
 from x400milter.x400.address.model import ORAddress, PersonalName
 from x400milter.x400.address.parser import parse_personal_name
+from x400milter.x400.address.rules import is_whole
+from x400milter.x400.address.text import format_for_mail
 
 _EXCHANGE_PREFIX = "IMCEAX400-"
 _EXCHANGE_ESCAPE = re.compile(r"\+([0-9A-Fa-f]{2})")
@@ -19,17 +21,28 @@ def _from_exchange(text: str) -> str:
     return _EXCHANGE_ESCAPE.sub(lambda found: chr(int(found[1], 16)), text.replace("_", slash))
 
 
-def read_local_part(local: str) -> ORAddress | None:
-    """Stage I of RFC 2156 4.3.4, steps 2 to 5. None means that this is a genuine mail address."""
-    if local.startswith(" ") or local.endswith(" ") or "  " in local:
+def has_stray_space(local: str) -> bool:
+    """Step 2 of RFC 2156 4.3.4 takes such a local part for a genuine mail address."""
+    return local.startswith(" ") or local.endswith(" ") or "  " in local
+
+
+def read_local_part(local: str, *, pasted: bool = True) -> ORAddress | None:
+    """Stage I of RFC 2156 4.3.4, steps 2 to 5. None means that this is a genuine mail address.
+
+    Without `pasted`, only the RFC's own spellings are read.
+    """
+    if has_stray_space(local):
         return None
     if "=" in local:
         text = local
         if local[: len(_EXCHANGE_PREFIX)].upper() == _EXCHANGE_PREFIX:
             text = _from_exchange(local[len(_EXCHANGE_PREFIX) :])
-        if "/" in text or ";" in text:
-            with suppress(AddressError):
-                return ORAddress.from_text(text)
+        with suppress(AddressError):
+            if "/" in text or ";" in text:
+                return ORAddress.from_text(text) if pasted else ORAddress.from_standard_text(text)
+            # For the RFC, s=1,o=2 is a surname. Only a whole address leaves no doubt.
+            if pasted and (found := ORAddress.from_text(text)).country and is_whole(found):
+                return found
     name = parse_personal_name(local)
     return ORAddress(personal_name=name) if name else None
 
@@ -46,6 +59,6 @@ def write_local_part(attributes: ORAddress) -> str:
         short = _encoded_name(attributes.personal_name)
         if read_local_part(short) == attributes:
             return short
-    text = str(attributes)
+    text = format_for_mail(attributes)
     # Adjacent spaces would make the reply a genuine mail address (4.3.4, step 2).
     return _SECOND_SPACE.sub("$ ", text) if "  " in text else text

@@ -5,10 +5,11 @@ from typing import Literal
 
 from msgspec.structs import replace
 
+from x400milter.base.errors import AddressError
 from x400milter.base.memo import Memo
 from x400milter.mail.address import ascii_domain, join_address, join_route, split_address, split_route
 from x400milter.mixer.address.dda import from_bang_path, unwrap, well_formed, wrap
-from x400milter.mixer.address.local_part import read_local_part, write_local_part
+from x400milter.mixer.address.local_part import has_stray_space, read_local_part, write_local_part
 from x400milter.mixer.address.rule import (
     MAX_DOMAIN,
     MappingRule,
@@ -26,7 +27,9 @@ from x400milter.x400.address.downgrade import (
     upgrade_address,
     without_needless_teletex,
 )
+from x400milter.x400.address.equivalence import without_empty
 from x400milter.x400.address.model import Levels, ORAddress
+from x400milter.x400.address.parser import is_meant_as_address
 from x400milter.x400.address.rules import LEVEL_BOUNDS, fault, is_mnemonic, is_whole
 
 Role = Literal["sender", "recipient", "heading"]
@@ -98,7 +101,7 @@ class AddressMapper:
     def _to_x400(self, address: str, role: Role, x400_1984: bool) -> ORAddress:
         route, address = self._reduced(address)
         local, domain = split_address(address)
-        found = self._encoded_address(local, domain)
+        found = self._encoded_address(local, domain, keep_empty=x400_1984)
         if found and role == "recipient":
             found = self._short_cut(found)
         if found and x400_1984:
@@ -106,7 +109,7 @@ class AddressMapper:
         if found:
             return found
         base = self._base(route[0] if route else domain, role)
-        return wrap(join_route(route, address), downgrade_address(base) if x400_1984 else base)
+        return wrap(join_route(route, address), downgrade_address(base) if x400_1984 else without_empty(base))
 
     def to_mail(self, address: ORAddress) -> str:
         """RFC 2156 4.3.5. Every O/R address has a mail address, free of control characters."""
@@ -125,6 +128,22 @@ class AddressMapper:
                 return join_address(write_local_part(rest), domain)
         rule = self._by_levels(levels, gateway=True)
         return join_address(write_local_part(address), rule.domain if rule else self.gateway_domain)
+
+    def misspelling(self, address: ORAddress) -> str | None:
+        """What is wrong, if this carries a mail address at the gateway that was meant to spell an O/R one."""
+        carried = unwrap(address)
+        if not carried:
+            return None
+        local, domain = split_address(split_route(carried)[1])
+        if not (self._is_ours(domain) and is_meant_as_address(local)):
+            return None
+        try:
+            cause = fault(without_empty(ORAddress.from_text(local)))
+        except AddressError as error:
+            return str(error)
+        if not cause and has_stray_space(local):
+            cause = "before the @ it may not start or end with a space, or have two in a row"
+        return cause and f"{local[:200]!r} is not an O/R address: {cause}"
 
     def domain_to_x400(self, domain: str) -> ORAddress:
         """The levels that a domain stands for, or else the gateway's own address."""
@@ -187,9 +206,18 @@ class AddressMapper:
             values.append(label)
         return from_hierarchy(values), True
 
-    def _encoded_address(self, local: str, domain: str) -> ORAddress | None:
-        """Stage I: the O/R address that a mail address spells, if it spells one."""
+    def _encoded_address(self, local: str, domain: str, keep_empty: bool = False) -> ORAddress | None:
+        """Stage I: the O/R address that a mail address spells, if it spells one.
+
+        Only 1984 has attributes of length zero (Appendix B).
+        """
         found = read_local_part(local)
+        # What a local part means at any other host is that host's affair, as far as the RFC lets it be.
+        if "=" in local and found != (standard := read_local_part(local, pasted=False)):
+            in_x400 = self._is_ours(domain) or self._by_domain(domain, gateway=False)
+            found = found if in_x400 else standard
+        if found and not keep_empty:
+            found = without_empty(found)
         if found is None or found == _NOTHING:
             return None
         if not is_whole(found):
@@ -198,7 +226,9 @@ class AddressMapper:
             levels, complete = self._domain_levels(domain)
             if levels is None or not complete:
                 return None
-            found = _merged(found, levels)
+            found = _merged(found, levels if keep_empty else without_empty(levels))
+        if not keep_empty and found.personal_name and not found.personal_name.surname:
+            return None
         return None if fault(found) else found
 
     def _base(self, domain: str, role: Role) -> ORAddress:

@@ -1,4 +1,7 @@
-"""The four tables of RFC 2156 Appendix F, in its `key#value#` spelling or PP's `key:value`."""
+"""The four tables of RFC 2156 Appendix F, in its `key#value#` spelling or PP's `key:value`.
+
+The O/R side of a line is in the appendix's `ADMD$viat.C$DE`, or is written as any other O/R address.
+"""
 
 import re
 from collections.abc import Iterator
@@ -6,9 +9,10 @@ from typing import Literal
 
 from x400milter.base.errors import AddressError
 from x400milter.mail.address import ascii_domain
-from x400milter.mixer.address.rule import MAX_DOMAIN, MappingRule, from_hierarchy, is_label
+from x400milter.mixer.address.rule import MAX_DOMAIN, MappingRule, from_hierarchy, hierarchy, is_label
 from x400milter.x400.address.model import Levels, ORAddress
-from x400milter.x400.address.parser import attributes_from_pairs
+from x400milter.x400.address.parser import attributes_from_pairs, pasted_pairs
+from x400milter.x400.address.pasted import LABEL
 from x400milter.x400.address.rules import LEVEL_KEYS, MAX_DDAS, bounds_fault
 from x400milter.x400.charset.printable import is_printable
 
@@ -29,6 +33,33 @@ def _parts(text: str) -> list[tuple[str, str]]:
         key = key.strip()
         parts.append((f"DD.{key[1:]}" if key.startswith("~") else key.upper(), value))
     return parts
+
+
+def _is_pasted(text: str) -> bool:
+    before, equals, _ = text.partition("=")
+    return bool(equals) and "$" not in before
+
+
+def _address(parts: list[tuple[str, str]]) -> ORAddress:
+    return ORAddress(**attributes_from_pairs([part for part in parts if part[1] != _OMITTED]))
+
+
+def _in_order(pairs: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """The levels of a pasted prefix, as `_parts` gives them."""
+    address = _address(pairs)
+    values = hierarchy(address)
+    if from_hierarchy(values) != address:
+        raise AddressError(
+            "this table takes only C, ADMD, PRMD, O and OU, without teletex or universal forms"
+        )
+    if address.country is None:
+        raise AddressError("a prefix needs its country, C")
+    if len(values) > len(LEVEL_KEYS):
+        raise AddressError("X.400 allows four OUs")
+    omitted = [(key.upper().rstrip("1234"), value) for key, value in pairs if value == _OMITTED]
+    parts = [(key, value) for key, value in zip(LEVEL_KEYS, values, strict=False) if value is not None]
+    parts += [(key, value) for key, value in omitted if (key, " ") not in parts]
+    return sorted(parts, key=lambda part: (*LEVEL_KEYS, part[0]).index(part[0]))[::-1]
 
 
 def _levels(parts: list[tuple[str, str]]) -> list[str | None]:
@@ -52,23 +83,22 @@ def _levels(parts: list[tuple[str, str]]) -> list[str | None]:
 
 def parse_rule(table: TableName, domain: str, or_part: str) -> MappingRule:
     """A rule from its two sides as Appendix F writes them. Raises AddressError."""
-    if "$" in domain:
+    if "$" in domain or "=" in domain:
         first = "domain" if table.startswith("domain") else "O/R address"
         raise AddressError(f"the {first} comes first in a {table} table")
     domain = ascii_domain(domain.strip().removesuffix("."))
     if len(domain) > MAX_DOMAIN or not all(map(is_label, domain.split("."))):
         raise AddressError(f"{domain!r} is not a domain of letters, digits and hyphens")
-    parts = _parts(or_part)
+    pasted = _is_pasted(or_part)
+    parts = pasted_pairs(or_part) if pasted else _parts(or_part)
     if table == "domain_to_gateway":
-        rule = MappingRule(
-            domain, ORAddress(**attributes_from_pairs([part for part in parts if part[1] != _OMITTED])), 0
-        )
+        rule = MappingRule(domain, _address(parts), 0)
         if rule.address.country is None or rule.address.admd is None:
             raise AddressError("the address of a gateway needs C and ADMD")
         if len(rule.address.ddas) >= MAX_DDAS:
             raise AddressError("the address of a gateway must leave room for the RFC-822 attribute")
     else:
-        values = _levels(parts)
+        values = _levels(_in_order(parts) if pasted else parts)
         rule = MappingRule(domain, from_hierarchy(values), len(values))
     # What we only recognise may be too long, as some real addresses are. What we write may not.
     if table.startswith("domain") and (fault := bounds_fault(rule.address)):
@@ -78,6 +108,8 @@ def parse_rule(table: TableName, domain: str, or_part: str) -> MappingRule:
 
 def _sides(line: str, domain_first: bool) -> tuple[str, str]:
     """The domain and the O/R part of a line."""
+    if not domain_first and (label := LABEL.match(line)):
+        line = line[label.end() :]
     key, mark, rest = line.partition("#")
     if mark and (":" not in key or rest.count("#") == 1):
         value, _, tail = rest.partition("#")

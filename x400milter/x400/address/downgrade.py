@@ -3,6 +3,7 @@
 from msgspec.structs import replace
 
 from x400milter.base.errors import AddressError
+from x400milter.x400.address.equivalence import COMMON_DDA, plainest, without_needless_universal
 from x400milter.x400.address.model import DDA, ORAddress
 from x400milter.x400.address.rules import MAX_DDA_VALUE, MAX_DDAS, fault
 from x400milter.x400.charset.printable import decode_ascii, encode_ascii
@@ -51,7 +52,7 @@ def without_needless_teletex(address: ORAddress) -> ORAddress:
     if is_1984(address):
         return address
     try:
-        simpler = ORAddress.from_text(str(address))
+        simpler = ORAddress.from_standard_text(str(address))
     except AddressError:
         return address
     # Each list of DDAs may be full, and one that is full has no room for those of the other.
@@ -60,9 +61,11 @@ def without_needless_teletex(address: ORAddress) -> ORAddress:
 
 def plain_1984(address: ORAddress) -> ORAddress | None:
     """The same address in the attributes of 1984, with CN as DD.Common; None if there is none."""
-    address = without_needless_teletex(address)
+    address = without_needless_teletex(without_needless_universal(address))
     if address.common_name is not None and len(address.ddas) < MAX_DDAS:
-        address = replace(address, common_name=None, ddas=(*address.ddas, DDA("Common", address.common_name)))
+        address = replace(
+            address, common_name=None, ddas=(*address.ddas, DDA(COMMON_DDA, address.common_name))
+        )
     return address if is_1984(address) else None
 
 
@@ -74,23 +77,31 @@ def downgrade_address(address: ORAddress, gateway: ORAddress | None = None) -> O
     """
     if plain := plain_1984(address):
         return plain
-    base = _of_1984(gateway or replace(address, ddas=()))
+    base = _of_1984(gateway or replace(without_needless_universal(address), ddas=()))
     try:
         return with_long_dda(base, _WRAPPER_TYPES, encode_ascii(str(address)))
     except AddressError as error:
         raise AddressError(f"{str(address)[:200]} has no form for X.400 of 1984: {error}") from None
 
 
-def upgrade_address(address: ORAddress) -> ORAddress:
+def unwrapped(address: ORAddress) -> ORAddress:
     """The address inside DD.X400-88 if there is a legal one, or else the address itself.
 
-    All wrappers come off at once, so that the relay rules and the mapping see the same address.
+    All wrappers come off at once, whatever their string type, so that the relay rules, the mapping and the
+    next hop see the same address.
     """
-    text = long_dda(address.ddas, _WRAPPER_TYPES) if address.ddas else None
+    plain = without_needless_universal(address)
+    ddas = (without_needless_teletex(plain) if plain.teletex_ddas else plain).ddas
+    text = long_dda(ddas, _WRAPPER_TYPES) if ddas else None
     if text is None:
         return address
     try:
-        inner = ORAddress.from_text(decode_ascii(text))
+        inner = ORAddress.from_standard_text(decode_ascii(text))
     except AddressError:
         return address
-    return address if fault(inner) else upgrade_address(inner)
+    return address if fault(inner) else unwrapped(inner)
+
+
+def upgrade_address(address: ORAddress) -> ORAddress:
+    """The address that routing, rights and mapping go by."""
+    return plainest(unwrapped(address))

@@ -25,12 +25,17 @@ class ORAddress(AddressAttributes, frozen=True):
 
     @classmethod
     def from_text(cls, text: str) -> "ORAddress":
-        """Reads `/S=Doe/O=Org/ADMD= /C=US/` or `C=US; A= ; O=Org; S=Doe`. Raises AddressError.
+        """Reads `/S=Doe/O=Org/ADMD= /C=US/` or `C=US; A= ; O=Org; S=Doe`, however it was pasted.
 
         Prefixes such as `/C=GB/` and `/` are read too: `rules.fault` says whether the
-        result is a whole address within X.411's bounds.
+        result is a whole address within X.411's bounds. Raises AddressError.
         """
-        return cls(**parse_attributes(text))
+        return cls(**parse_attributes(text, pasted=True))
+
+    @classmethod
+    def from_standard_text(cls, text: str) -> "ORAddress":
+        """Reads only the spellings of RFC 2156 4.1, for text that may well be something else."""
+        return cls(**parse_attributes(text, pasted=False))
 
     def __str__(self) -> str:
         """The std-or-address of RFC 2156 4.1.3. It is printable ASCII, whatever the values hold."""

@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import takewhile
 from typing import Any
 
 from x400milter.base.errors import AddressError
+from x400milter.x400.address import universal
 from x400milter.x400.address.attributes import (
     DDA,
     PDS_PARAMETER_KEYS,
@@ -19,6 +21,7 @@ from x400milter.x400.address.attributes import (
     UnknownAttribute,
 )
 from x400milter.x400.address.nsap import parse_nsap
+from x400milter.x400.address.pasted import PastedAddress, bare
 from x400milter.x400.address.text import TERMINAL_TYPES, UNKNOWN_KEY
 from x400milter.x400.charset.printable import complete_encoding, decode_teletex, is_printable
 
@@ -59,7 +62,12 @@ _TWO_FORM_FIELDS = {"O": "organization", "CN": "common_name"}
 _NAME_KEYS = ("S", "G", "I", "GQ")
 _MAIL_DDA_TYPES = ("RFC-822", "SMTP")
 _TERMINAL_NUMBERS = {name: number for number, name in TERMINAL_TYPES.items()}
+_KEYS = {
+    *_ALTERNATIVE_KEYS, *_ALTERNATIVE_KEYS.values(), *_PRINTABLE_FIELDS, *_TWO_FORM_FIELDS, *_NAME_KEYS,
+    *PDS_PARAMETER_KEYS.values(), *universal.KEYS, "PN", "RFC-822", "NET-SUB", "T-TY",
+}  # fmt: skip
 
+_NUMBERED_KEY = re.compile(r"OU[1-4]?|PD-A[1-6]")
 _PAIR = re.compile(r"((?>[^$/;=]|\$.)*+)=((?>[^$/;]|\$.)*+)([/;]|\Z)", re.DOTALL)
 _QUOTED = re.compile(r"\$(.)", re.DOTALL)
 _DDA_KEY = re.compile(r"DDA?([1-4])?[.:](.*)", re.IGNORECASE | re.DOTALL)
@@ -251,12 +259,15 @@ def _take_terminal(values: dict[str, str], fields: dict[str, Any]) -> None:
 
 
 def _take_unknown(values: dict[str, str], fields: dict[str, Any]) -> None:
+    in_unicode = universal.take_universal(values)
     attributes = []
     for key, value in values.items():
         found = _UNKNOWN_KEY.fullmatch(key)
         if not found:
             raise AddressError(f"{key!r} is not an attribute of O/R addresses")
         attributes.append(UnknownAttribute(int(found[1]), _octets(key, value)))
+    if in_unicode:
+        attributes = sorted(attributes + in_unicode, key=lambda attribute: attribute.type)
     fields["unknown_attributes"] = tuple(attributes)
 
 
@@ -311,12 +322,37 @@ def attributes_from_pairs(pairs: list[tuple[str, str]]) -> dict[str, Any]:
     return _build(values, units, [pair for _, pair in sorted(numbered_ddas)] + ddas)
 
 
-def parse_attributes(text: str) -> dict[str, Any]:
+def _is_key(word: str) -> bool:
+    key = word.upper()
+    return key in _KEYS or any(form.fullmatch(key) for form in (_NUMBERED_KEY, _DDA_KEY, _UNKNOWN_KEY))
+
+
+def is_meant_as_address(text: str) -> bool:
+    """Whether it starts as an O/R address does, whatever may be wrong with the rest."""
+    return PastedAddress(bare(text), _is_key).starts_with_key()
+
+
+def pasted_pairs(text: str) -> list[tuple[str, str]]:
+    """The keys and values of an address in any spelling, with ADMD and PRMD for A and P, and so on."""
+    text = bare(text)
+    pairs = list(PastedAddress(text, _is_key).pairs())
+    if not pairs and text != "/":  # which would be the prefix of every address
+        raise AddressError("it is empty")
+    return [(_ALTERNATIVE_KEYS.get(key.upper(), key), value) for key, value in pairs]
+
+
+def parse_attributes(text: str, *, pasted: bool) -> dict[str, Any]:
     """The fields of the ORAddress that the text spells. Raises AddressError."""
     text = text.strip()
     try:
         if not text:
             raise AddressError("it is empty")
-        return attributes_from_pairs(list(_pairs(text)))
+        if not pasted:
+            return attributes_from_pairs(list(_pairs(text)))
+        # The standard form is read to the letter. One slash before a whole list does not make it that.
+        if text.startswith("/") and (text.count("/") > 2 or text.replace("$=", "").count("=") < 2):
+            with suppress(AddressError):
+                return attributes_from_pairs(list(_pairs(text)))
+        return attributes_from_pairs(pasted_pairs(text))
     except AddressError as error:
         raise AddressError(f"{text[:200]!r} is not an O/R address: {error}") from None

@@ -1,9 +1,10 @@
 """Writes O/R addresses as text (RFC 2156 4.1). parser.py reads them."""
 
+import unicodedata
 from collections.abc import Iterator
 from itertools import zip_longest
 
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from x400milter.base.memo import Memo
 from x400milter.x400.address.attributes import (
@@ -13,7 +14,11 @@ from x400milter.x400.address.attributes import (
     Levels,
     PresentationAddress,
 )
+from x400milter.x400.address.equivalence import fold as fold
+from x400milter.x400.address.equivalence import without_empty
 from x400milter.x400.address.rules import LEVEL_KEYS
+from x400milter.x400.address.universal import universal_of, universal_pairs
+from x400milter.x400.charset import t61
 from x400milter.x400.charset.printable import encode_teletex, is_printable
 
 TERMINAL_TYPES = {3: "tlx", 4: "ttx", 5: "g3fax", 6: "g4fax", 7: "ia5", 8: "vtx"}
@@ -150,9 +155,14 @@ def _format(address: AddressAttributes) -> str:
 format_address = Memo(_format, lambda _, text: len(text)).__getitem__
 
 
-def fold(value: str) -> str:
-    """A value as it is compared: RFC 2156 4.3.5, mapping B, step 1."""
-    return " ".join(value.lower().split()) or " "
+def format_for_mail(address: AddressAttributes) -> str:
+    """Like `format_address`, but with universal names spelt out, and not as their BER."""
+    spelt = universal_pairs(address) if address.unknown_attributes else None
+    if not spelt:
+        return format_address(address)
+    others = tuple(one for one in address.unknown_attributes if one.type not in spelt)
+    names = "".join(f"/{key}={_quoted(value)}" for pairs in spelt.values() for key, value in pairs)
+    return names + format_address(replace(address, unknown_attributes=others))
 
 
 def comparison_key(address: AddressAttributes) -> str:
@@ -162,15 +172,25 @@ def comparison_key(address: AddressAttributes) -> str:
     return "/" + "".join(f"{_quoted(key.lower())}={_quoted(fold(value))}/" for key, value in pairs)
 
 
-def _level(printable: str | None, teletex: bytes | None) -> str | None:
-    # The printable form decides, so that a prefix without teletex matches an address with both.
-    return printable if printable is not None else _either(None, teletex)
+def deciding_text(printable: str | None, teletex: bytes | None, universal: str | None) -> str | None:
+    """The oldest form of an attribute decides, so that a prefix with only that matches all of them."""
+    if printable is not None:
+        return printable
+    text = universal if teletex is None else t61.decode(teletex)
+    return text and unicodedata.normalize("NFC", text)
+
+
+def _level(printable: str | None, teletex: bytes | None, universal: str | None) -> str | None:
+    text = deciding_text(printable, teletex, universal)
+    # Octets that T.61 does not define must not all compare as equal.
+    return _either(None, teletex) if printable is None and teletex and "\ufffd" in (text or "") else text
 
 
 def levels(address: AddressAttributes) -> Levels:
+    address, said = without_empty(address), universal_of(address)
     found = [address.country, address.admd, address.prmd]
-    found.append(_level(address.organization, address.teletex_organization))
-    found.extend(_level(*forms) for forms in zip_longest(address.units, address.teletex_units))
+    found.append(_level(address.organization, address.teletex_organization, said.organization))
+    found.extend(_level(*forms) for forms in zip_longest(address.units, address.teletex_units, said.units))
     while found and found[-1] is None:
         found.pop()
     if len(found) > 2 and found[0] is not None and found[1] is None:

@@ -9,6 +9,7 @@ from x400milter.agent.formats.failures import too_many_recipients
 from x400milter.agent.formats.x400 import checks, fingerprints
 from x400milter.agent.formats.x400.redirection import earlier_names, redirect_message, redirect_report
 from x400milter.agent.formats.x400.reports import make_report, wants_failure_report
+from x400milter.agent.formats.x400.unwrapping import unwrapped_envelope, unwrapped_recipient
 from x400milter.agent.queue.ids import moment_of, queue_id
 from x400milter.agent.queue.model import MAIL, NORMAL, Event, Summary
 from x400milter.base.errors import Refused
@@ -58,6 +59,7 @@ def _for_hop(apdu: APDU, hop: str, message: int, config: Config, traced: bool) -
     """`traced` is set for what our engine converted, since conversion has added this MTA's trace."""
     peer = config.peer.get(hop)
     old = peer is not None and peer.mode == "1984"
+    apdu = unwrapped_envelope(apdu)
     if not traced:
         # The downgrade drops internal trace, so only an external element would show this hop.
         apdu = checks.traced(apdu, config.gateway, moment_of(message), always_external=old)
@@ -130,7 +132,7 @@ class X400Message:
     def objection_to_1984(self, position: int) -> Failure | None:
         """Why a peer of 1984 could not be given this recipient."""
         try:
-            recipient_to_1984(self._apdu.recipients[position])
+            recipient_to_1984(unwrapped_recipient(self._apdu.recipients[position]))
         except Refused as error:
             return error.failure
         return None
