@@ -189,7 +189,7 @@ def test_an_attribute_of_length_zero_is_kept_only_for_1984():
 
 
 @pytest.mark.parametrize(
-    "empty", ["S=", "S=/G=", "CN=", "OU=/OU=", "DD.x=", "PRMD=", "UA-ID=", "PD-S=", "CN=*"]
+    "empty", ["S=", "S=/G=", "CN=", "OU=/OU=", "DD.x=", "PRMD=", "UA-ID=", "PD-S=", "PD-A=", "CN=*"]
 )
 def test_no_empty_attribute_goes_to_1988(empty):
     assert str(MAPPER.to_x400(f"/{empty}/O=a/ADMD=/C=GB/@gw.example")) == "/O=a/ADMD=/C=GB/"

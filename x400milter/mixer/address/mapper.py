@@ -213,9 +213,10 @@ class AddressMapper:
         """
         found = read_local_part(local)
         # What a local part means at any other host is that host's affair, as far as the RFC lets it be.
-        if "=" in local and found != (standard := read_local_part(local, pasted=False)):
-            in_x400 = self._is_ours(domain) or self._by_domain(domain, gateway=False)
-            found = found if in_x400 else standard
+        if "=" in local and not self._is_ours(domain):
+            standard = read_local_part(local, pasted=False)
+            if found != standard and not self._by_domain(domain, gateway=False):
+                found = standard
         if found and not keep_empty:
             found = without_empty(found)
         if found is None or found == _NOTHING:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
+from msgspec import Struct
 from msgspec.structs import astuple, replace
 
 from x400milter.x400.address import universal
@@ -139,8 +140,22 @@ def _filled(value: Any) -> Any:
     return None if {"", b""} & {value, getattr(value, "type", 0), getattr(value, "value", 0)} else value
 
 
+def _has_empty(values: tuple[Any, ...]) -> bool:
+    """A quick test, since every address is routed and few have such a part."""
+    for value in values:
+        if value:
+            parts = astuple(value) if isinstance(value, Struct) else value
+            if isinstance(parts, tuple) and (not any(parts) or _has_empty(parts)):
+                return True
+        elif value is not None and value != ():
+            return True
+    return False
+
+
 def without_empty(address: A) -> A:
     """Without attributes of length zero, of which 1988 allows only the ADMD (RFC 2156 Appendix B)."""
+    if not _has_empty(astuple(address)):
+        return address
     changes = {
         field: filled
         for field, value in zip(address.__struct_fields__, astuple(address), strict=True)

@@ -24,7 +24,7 @@ _MOST_WRAPPINGS = 4
 LABEL = re.compile(r"X\.?400\s*[:;]\s*", re.IGNORECASE)
 _BETWEEN = re.compile(r"[\s;,/]*")
 _KEY = re.compile(r"((?>[^$/;=]|\$.)*+)=", re.DOTALL)
-_NEXT_KEY = re.compile(r"([A-Za-z][A-Za-z0-9.:-]{0,40})[ \t]*=")
+_NEXT_KEY = re.compile(r"([A-Za-z][A-Za-z0-9.:-]{0,40})[ \t]{0,40}=")
 _IN_QUOTES = re.compile(r'\s*+"([^"]*+)"(?=\s*+(?:[;,/]|\Z)|\s)')
 _PIECE = re.compile(r"\$.|[;/]|[\s,]++", re.DOTALL)  # all that may end a value, and what must not
 _ESCAPED = re.compile(r"\$(.)", re.DOTALL)
