@@ -1,4 +1,4 @@
-"""An LDAP directory with replicas. Only this module needs python-ldap."""
+"""An LDAP directory with replicas. Only this module and `ldap_connect` need python-ldap."""
 
 import contextlib
 import logging
@@ -16,6 +16,7 @@ import ldap.filter
 from x400milter.base.errors import ConfigError, Error, Unavailable
 from x400milter.config.directory import LdapSection, LdapServer
 from x400milter.directory.cache import Cache
+from x400milter.directory.ldap_connect import NO_ANSWER, connect
 from x400milter.routing.entry import Entry, Missing
 from x400milter.routing.names import Name, name_text, parse_name
 
@@ -40,7 +41,7 @@ def _details(error: Exception) -> dict[str, Any]:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, ldap.TIMEOUT):
-        return "no answer in time (ldap.timeout)"
+        return NO_ANSWER
     if isinstance(error, ldap.INVALID_CREDENTIALS):
         return "the bind is refused; check ldap.bind_dn and its password"
     details = _details(error)
@@ -131,10 +132,12 @@ class LdapDirectory:
 
     def _ask(self, server: LdapServer, name: Name, scope: int, test: str) -> _Answer:
         idle = self._idle[server]
-        # A server closes connections that have been idle, so one more try is made on a new one.
-        with contextlib.suppress(IndexError, ldap.SERVER_DOWN):
+        try:
             return self._search(idle, idle.pop(), name, scope, test)
-        return self._search(idle, self._connect(server), name, scope, test)
+        except (IndexError, ldap.SERVER_DOWN, ldap.TIMEOUT):
+            # A server closes idle connections, and a firewall drops them in silence. The rest are older.
+            idle.clear()
+        return self._search(idle, connect(server, self._settings), name, scope, test)
 
     def _search(self, idle: deque[Any], connection: Any, name: Name, scope: int, test: str) -> _Answer:
         most = 0 if test == _ANYTHING else _MOST_SIMILAR
@@ -161,28 +164,3 @@ class LdapDirectory:
             answer = ()
         idle.append(connection)
         return answer
-
-    def _connect(self, server: LdapServer) -> Any:
-        settings = self._settings
-        connection = ldap.initialize(str(server))
-        connection.timeout = settings.timeout
-        options = {
-            ldap.OPT_PROTOCOL_VERSION: ldap.VERSION3,
-            ldap.OPT_REFERRALS: 0,
-            ldap.OPT_DEREF: ldap.DEREF_NEVER,
-            ldap.OPT_NETWORK_TIMEOUT: settings.timeout,
-            ldap.OPT_TIMEOUT: settings.timeout,
-            ldap.OPT_CONNECT_ASYNC: ldap.OPT_ON,  # or libldap spins for ever on a TLS handshake that stalls
-        }
-        start_tls = settings.start_tls and server.scheme == "ldap"
-        if start_tls or server.scheme == "ldaps":
-            options[ldap.OPT_X_TLS_REQUIRE_CERT] = ldap.OPT_X_TLS_DEMAND
-            if authorities := settings.tls_ca or ssl.get_default_verify_paths().cafile:
-                options[ldap.OPT_X_TLS_CACERTFILE] = str(authorities)
-            options[ldap.OPT_X_TLS_NEWCTX] = 0  # last, since it applies the others
-        for option, value in options.items():
-            connection.set_option(option, value)
-        if start_tls:
-            connection.start_tls_s()
-        connection.simple_bind_s(str(settings.bind_dn or ""), settings.password.reveal())
-        return connection

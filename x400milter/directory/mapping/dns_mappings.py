@@ -8,9 +8,7 @@ from typing import Any
 import dns.edns
 import dns.exception
 import dns.flags
-import dns.message
 import dns.name
-import dns.query
 import dns.rcode
 import dns.rdatatype
 import dns.resolver
@@ -21,6 +19,7 @@ from x400milter.config.mapping import DNS_PORT, MappingSection
 from x400milter.config.values import HostPort
 from x400milter.directory.cache import Cache
 from x400milter.directory.mapping import px
+from x400milter.directory.mapping.dns_query import ask_for_px
 from x400milter.mixer.address.rule import MappingRule
 from x400milter.x400.address.model import Levels
 
@@ -133,15 +132,11 @@ class DnsMappings:
         refusals: list[_Answer] = []
         for server in list(self._servers):
             try:
-                query = dns.message.make_query(name, dns.rdatatype.PX, use_edns=0, payload=1232)
-                response, _ = dns.query.udp_with_fallback(
-                    query, server.host, self._timeout, server.port, ignore_unexpected=True, ignore_errors=True
-                )
-                answer, seconds = _read(response)
+                answer, seconds = _read(ask_for_px(server, name, self._timeout))
             except dns.exception.Timeout:
                 why = "no answer in time (mapping.dns_timeout)"
                 self._servers = [other for other in self._servers if other != server] + [server]
-            except (dns.exception.DNSException, OSError, EOFError, Unavailable) as error:
+            except (dns.exception.DNSException, Unavailable) as error:
                 why = str(error)
             else:
                 if not (why := answer.refused):

@@ -18,7 +18,16 @@ from x400milter.routing.names import Name, key_of, name_text
 from x400milter.routing.source import MtaRoute
 
 # What x400milterSetting may set. RFC 1801 has attributes for the rest, and none of these names a file.
-SETTINGS = ("associations", "checkpoint_size", "window", "tls", "tls_name", "sources", "profile")
+SETTINGS = (
+    "associations",
+    "messages_per_association",
+    "checkpoint_size",
+    "window",
+    "tls",
+    "tls_name",
+    "sources",
+    "profile",
+)
 
 
 class DirectoryPeer(Peer, frozen=True, kw_only=True):
