@@ -203,7 +203,8 @@ def test_a_unit_of_data_is_bounded_before_the_bind():
     assert seen == ["transport: a unit of data is over the limit of 11264 octets"]
 
 
-def test_an_apdu_of_indefinite_length_is_stopped_far_past_the_limit():
+def test_an_apdu_of_indefinite_length_is_stopped_far_past_the_limit(monkeypatch):
+    monkeypatch.setattr("x400milter.osi.receiver._READ_PAST_LIMIT", 1_000_000)
     data = [spdu.Data(b"\xa0\x80" + bytes(100_000))] * 50
     seen, answers = call(x410_connect(), spdu.ActivityStart(b"1"), *data, spdu.ActivityEnd(1))
     assert seen[1:] == [events.TooLarge()]

@@ -71,8 +71,8 @@ async def agent(gateway):
 class PlayedNode:
     """Talks to the gateway "a"."""
 
-    def __init__(self, name, link):
-        self.id, self.link = node(name), link
+    def __init__(self, name, link, host=host):
+        self.id, self.link, self._gateway = node(name), link, host("a")
         self.heard, self.octets = [], []
         self._unread = []
         here = socket.inet_aton(host(name))
@@ -93,7 +93,7 @@ class PlayedNode:
 
     def _read(self, source):
         octets, (sender, _) = source.recvfrom(0xFFFF)
-        if sender == host("a"):
+        if sender == self._gateway:
             self.octets.append(octets)
             self.heard.append(decode(octets))
             self._unread.append(self.heard[-1])
@@ -107,7 +107,9 @@ class PlayedNode:
         for pdu in pdus:
             ack = isinstance(pdu, Ack)
             place = (
-                (host("a"), self.link["ack_port"]) if ack else (self.link["group"], self.link["data_port"])
+                (self._gateway, self.link["ack_port"])
+                if ack
+                else (self.link["group"], self.link["data_port"])
             )
             self._sockets[0].sendto(pdu if isinstance(pdu, bytes) else encode(pdu), place)
 

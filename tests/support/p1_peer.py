@@ -32,7 +32,7 @@ class MemoryQueue:
     def __init__(self, back_off=0.05):
         self.received, self.confirmed, self.failures, self.downs = [], [], [], []
         self.refuse = lambda apdu: False
-        self.leased = set()
+        self.leased, self.refused_calls = set(), {}
         self._back_off, self._backing_off = back_off, False
         self._contents, self._ready, self._ids = {}, deque(), itertools.count(1)
         self._changed = asyncio.Event()
@@ -83,6 +83,9 @@ class MemoryQueue:
         self.leased.remove(lease.id)
         self._ready.appendleft(lease.id)
         self._changed.set()
+
+    def call_refused(self, hop, why):
+        self.refused_calls[hop] = why
 
     def hop_up(self, hop):
         self._backing_off = False

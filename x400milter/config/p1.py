@@ -53,7 +53,12 @@ class P1Section(Struct, frozen=True, kw_only=True):
     recovery_timeout: Annotated[
         float, Meta(ge=0, description="Seconds for which a broken transfer can be resumed; 0 for never.")
     ] = 600.0
-    connections: Annotated[int, Meta(ge=1, description="Incoming connections at one time.")] = 200
+    connections: Annotated[
+        int,
+        Meta(
+            ge=1, description="Incoming associations at one time. At the limit, the peer with most makes way."
+        ),
+    ] = 200
     tls_certificate: Annotated[
         Path | None, Meta(description="Our certificate and its chain, in PEM, for calling and answering.")
     ] = None
@@ -100,6 +105,9 @@ class P1Peer(Struct, frozen=True, kw_only=True):
     associations: Annotated[
         int, Meta(ge=1, le=64, description="Associations that we open to it at one time.")
     ] = 4
+    messages_per_association: Annotated[
+        int, Meta(ge=0, description="Messages that we send before we end an association; 0 for any number.")
+    ] = 100
     checkpoint_size: Annotated[
         int, Meta(ge=0, le=1024, description="Kilobytes between checkpoints, at most; 0 asks for none.")
     ] = 63

@@ -61,6 +61,9 @@ class PmulSection(Struct, frozen=True, kw_only=True):
     emcon_interval: Annotated[
         float, Meta(ge=0, description="Seconds between those repeats; with 0 it follows from `bit_rate`.")
     ] = 0.0
+    shared_transmissions: Annotated[
+        bool, Meta(description="Send a message for several nodes once. Turn it off for nodes of other makes.")
+    ] = True
     unfinished_bytes: Annotated[
         int, Meta(ge=65536, description="Bytes of unfinished incoming messages that are kept, at most.")
     ] = 256 * 1024 * 1024

@@ -20,7 +20,7 @@ from x400milter.osi.session import Session
 WRAPPING_ROOM = 64  # for the EXTERNAL around an APDU
 _REMEMBERED_NAMES = 8
 # RTSE has no permanent refusal, so an APDU past the limit is read and dropped, for the MTA to report on it.
-_READ_PAST_LIMIT = 4  # times the size limit; beyond that the transfer is declined
+_READ_PAST_LIMIT = 4 * 1024**3  # octets. No real message is so large, so beyond that it is declined.
 _START_KEPT = 512 * 1024  # octets kept of an oversized APDU, so that its envelope can be read
 
 
@@ -127,7 +127,7 @@ class Receiver:
         if isinstance(pdu, spdu.Data):
             for piece in self._wrapping.read_segment(pdu.data):
                 self._add(unfinished, piece)
-            if unfinished.expected <= _READ_PAST_LIMIT * self._size_limit:
+            if unfinished.expected <= self._size_limit + _READ_PAST_LIMIT:
                 return None
             self.decline(spdu.UNRECOVERABLE)
             return TooLarge()

@@ -21,7 +21,12 @@ class Node:
         self.sender = sender
         self.receiver = receiver
         self.silent = False
-        self._free_at = self._polled_at = 0.0
+        self.connected = True  # without a link the timers run, but nothing counts as sent
+        self._free_at = 0.0
+
+    @property
+    def _may_send(self) -> bool:
+        return self.connected and not self.silent
 
     def set_link(self, link: LinkParameters) -> None:
         self.sender.link = self.receiver.link = link
@@ -37,9 +42,7 @@ class Node:
         link = self.sender.link
         self.sender.advance(now)
         self.receiver.advance(now)
-        self._free_at -= max(0.0, self._polled_at - now)  # a clock that is set back must not stop us
-        self._polled_at = now
-        if self.silent or now < self._free_at:
+        if not self._may_send or now < self._free_at:
             return None
         found = self.receiver.next_ack(now) or self.sender.next_pdu(now)
         if found is None:
@@ -58,5 +61,5 @@ class Node:
     def next_poll(self) -> float:
         """When `poll` has work, unless something is received or submitted first."""
         when = min(self.sender.next_timer(), self.receiver.next_timer())
-        ready = not self.silent and (self.receiver.has_ack() or self.sender.has_pdu())
+        ready = self._may_send and (self.receiver.has_ack() or self.sender.has_pdu())
         return min(when, self._free_at) if ready else when

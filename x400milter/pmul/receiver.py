@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from x400milter.pmul.link_parameters import LinkParameters
 from x400milter.pmul.pdu import ACK_ENTRY_HEADER, ACK_HEADER, Ack, AckEntry, Address, Data, Discard, gaps
-from x400milter.pmul.timers import Timers
+from x400milter.pmul.timers import TimeOfDay, Timers, same_clock
 
 Key = tuple[int, int]  # the source and the message ID
 
@@ -32,7 +32,7 @@ class Arrival(Struct, frozen=True):
     key: Key
     message: bytes
     nodes: frozenset[int]  # all that we saw listed. Those that acknowledged early may be lacking.
-    first_heard: float
+    first_heard: float  # a time of day
 
 
 class Finished(Struct):
@@ -71,8 +71,15 @@ class _Unfinished(Struct):
 
 class Receiver:
     def __init__(
-        self, node: int, link: LinkParameters, events: ReceiverEvents, room: int, random: Random
+        self,
+        node: int,
+        link: LinkParameters,
+        events: ReceiverEvents,
+        room: int,
+        random: Random,
+        time_of_day: TimeOfDay = same_clock,
     ) -> None:
+        self._time_of_day = time_of_day
         self.link = link
         self.room = room  # bytes for unfinished messages
         self.used = 0
@@ -91,9 +98,12 @@ class Receiver:
     def restore(self, key: Key, state: Finished, now: float) -> None:
         """Remembers a finished message. After a restart, unfinished ones go through `receive` again."""
         self._finished[key] = state
-        self._expiries.set(key, state.expiry)
+        self._expire_at(key, state.expiry, now)
         if not state.confirmed:
             self._ack_soon(key, now)
+
+    def _expire_at(self, key: Key, expiry: int, now: float) -> None:
+        self._expiries.set(key, expiry - (self._time_of_day(now) - now))
 
     def holds(self, key: Key) -> bool:
         return key in self._unfinished
@@ -103,13 +113,13 @@ class Receiver:
         if isinstance(pdu, Data):
             self._data(key, pdu, now)
         elif isinstance(pdu, Discard):
-            self._called_off(key, "the sender discarded it")
+            self._called_off(key, "the sender discarded it", now)
         elif any(node == self._node for node, _ in pdu.destinations):
             self._listed(key, pdu, now)
         elif pdu.first and pdu.last:
-            self._called_off(key, "")
+            self._called_off(key, "", now)
         elif key in self._finished and self._would_list_us(pdu):
-            self._confirm(key)
+            self._confirm(key, now)
         elif (state := self._unfinished.get(key)) and state.address:
             self._merge(state, state.address, pdu)
             self._make_room()
@@ -122,9 +132,9 @@ class Receiver:
         nodes = [node for node, _ in part.destinations] or [self._node]
         return (part.first or nodes[0] < self._node) and (part.last or self._node < nodes[-1])
 
-    def _called_off(self, key: Key, why: str) -> None:
+    def _called_off(self, key: Key, why: str, now: float) -> None:
         if key in self._finished:
-            self._confirm(key)
+            self._confirm(key, now)
             return
         if state := self._unfinished.get(key):
             if state.handed_up:
@@ -134,16 +144,14 @@ class Receiver:
         if len(self._passing) > _MOST_PASSING:
             del self._passing[next(iter(self._passing))]
 
-    def _confirm(self, key: Key) -> None:
+    def _confirm(self, key: Key, now: float) -> None:
         self._stop_acks(key)
         if not (state := self._finished[key]).confirmed:
             state.confirmed = True
-            self._expiries.set(key, state.expiry)
+            self._expire_at(key, state.expiry, now)
             self._events.finished(key, state)
 
     def _listed(self, key: Key, pdu: Address, now: float) -> None:
-        if pdu.expiry <= now:
-            return
         self._acks_sent.pop(key, None)
         if finished := self._finished.get(key):
             if finished.expiry == pdu.expiry:
@@ -156,7 +164,9 @@ class Receiver:
             return
         if not state.address:
             del self._unaddressed[key]
-            self._expiries.set(key, pdu.expiry)
+            # A sender stops at the expiry. If that seems past, one of our two clocks is wrong.
+            if pdu.expiry > self._time_of_day(now):
+                self._expire_at(key, pdu.expiry, now)
             for number in [number for number in state.fragments if number > pdu.total]:
                 del state.fragments[number]
             state.last_wanted = pdu.total
@@ -196,7 +206,7 @@ class Receiver:
     def _heard(self, key: Key, now: float) -> _Unfinished:
         state = self._unfinished.pop(key, None)
         if state is None:
-            state = _Unfinished(now)
+            state = _Unfinished(self._time_of_day(now))
             self.used += state.cost
             self._unaddressed[key] = None
             self._expiries.set(key, now + _UNADDRESSED_SECONDS)

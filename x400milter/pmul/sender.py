@@ -12,7 +12,7 @@ from typing import Protocol
 
 from x400milter.pmul.link_parameters import LinkParameters
 from x400milter.pmul.pdu import Ack, Address, Data, Discard
-from x400milter.pmul.timers import Timers
+from x400milter.pmul.timers import TimeOfDay, Timers, same_clock
 from x400milter.pmul.transmission import Outgoing, Transmission
 
 Addressed = tuple[Address | Data | Discard, frozenset[int]]  # a PDU, and the nodes that should hear it
@@ -36,7 +36,10 @@ class SenderEvents(Protocol):
 
 
 class Sender:
-    def __init__(self, node: int, link: LinkParameters, events: SenderEvents) -> None:
+    def __init__(
+        self, node: int, link: LinkParameters, events: SenderEvents, time_of_day: TimeOfDay = same_clock
+    ) -> None:
+        self._time_of_day = time_of_day
         self.link = link
         self._node = node
         self._events = events
@@ -59,7 +62,7 @@ class Sender:
         self._order[message.id] = self._submitted
         self._audience[message.id] = frozenset(message.destinations)
         self._closings.pop(message.id, None)
-        self._expiries.set(message.id, message.expiry)
+        self._expiries.set(message.id, message.expiry - (self._time_of_day(now) - now))
         self._unsent[message.priority] += not message.copies
         self._begin_round(message.id, now)
 
@@ -115,9 +118,8 @@ class Sender:
             elif entry.missing:
                 self._tell(Discard(ack.priority, self._node, entry.message), frozenset((node,)))
             else:
-                self._tell(
-                    Address(ack.priority, self._node, entry.message, 1, int(now), ()), frozenset((node,))
-                )
+                over = Address(ack.priority, self._node, entry.message, 1, int(self._time_of_day(now)), ())
+                self._tell(over, frozenset((node,)))
 
     def _tell(self, closing: Address | Discard, nodes: frozenset[int]) -> None:
         if earlier := self._closings.get(closing.message):

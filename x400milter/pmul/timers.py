@@ -2,10 +2,18 @@
 
 import heapq
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
 
 K = TypeVar("K", int, tuple[int, int])
+
+# Timers run on a clock that is never set. Only the expiry times in PDUs are times of day, and each is turned
+# into a timer when it is first seen. This gives the time of day for the present reading of that clock.
+TimeOfDay = Callable[[float], float]
+
+
+def same_clock(now: float) -> float:
+    return now
 
 
 class Timers(Generic[K]):

@@ -1,6 +1,8 @@
 """The Compressed Data Type of STANAG 4406, which every message is wrapped in (RFC 8494 3.2)."""
 
+import struct
 import zlib
+from collections.abc import Mapping
 
 from x400milter.asn1 import ber
 from x400milter.base.errors import DecodeError, LimitExceeded
@@ -13,6 +15,10 @@ _ZLIB = 0
 # The address list cannot tell a receiver so: it may hear none until the others have been left out.
 _EMPTY_BLOCK = b"\0\0\0\xff\xff"
 _ZLIB_HEADER = 2
+# P1 has no place to say which node a recipient is for. So a list of positions and node IDs follows the zlib
+# stream, where no inflater looks (RFC 1950 2.2). It ends with its length and this mark.
+_NODES_MARK = b"x400milter-nodes-1"
+_NODE, _COUNT = struct.Struct(">HI"), struct.Struct(">H")
 _START = 1024 * 1024
 _IMPLICIT_0, _EXPLICIT_0 = 0x80, 0xA0
 
@@ -24,10 +30,18 @@ class TooLarge(LimitExceeded):
         self.start = start  # of the content: enough to report on it
 
 
-def wrap(content_type: int, content: bytes, shared: bool = False) -> bytes:
-    """With implicit tags. Read literally, the RFC's module has explicit ones, which Wireshark rejects."""
+def wrap(
+    content_type: int, content: bytes, shared: bool = False, nodes: Mapping[int, int] | None = None
+) -> bytes:
+    """With implicit tags. Read literally, the RFC's module has explicit ones, which Wireshark rejects.
+
+    `nodes` gives the node of each recipient, by its position in the envelope.
+    """
     stream = memoryview(zlib.compress(content, 9))
-    parts = (stream[:_ZLIB_HEADER], _EMPTY_BLOCK if shared else b"", stream[_ZLIB_HEADER:])
+    parts = [stream[:_ZLIB_HEADER], memoryview(_EMPTY_BLOCK if shared else b""), stream[_ZLIB_HEADER:]]
+    if nodes:
+        listed = b"".join(_NODE.pack(*each) for each in sorted(nodes.items()))
+        parts.append(memoryview(listed + _COUNT.pack(len(nodes)) + _NODES_MARK))
     compressed = ber.wrap(_EXPLICIT_0, *ber.wrap(ber.OCTET_STRING, *parts))
     info = ber.wrap(ber.SEQUENCE, ber.tlv(_IMPLICIT_0, ber.encode_integer(content_type)), *compressed)
     return ber.tlv(ber.SEQUENCE, ber.tlv(_IMPLICIT_0, ber.encode_integer(_ZLIB)), *info)
@@ -63,6 +77,17 @@ def _open(message: bytes) -> tuple[int, bytes | memoryview]:
 def is_shared(message: bytes) -> bool:
     """Whether it was wrapped as `shared`. Raises DecodeError."""
     return _open(message)[1][_ZLIB_HEADER : _ZLIB_HEADER + len(_EMPTY_BLOCK)] == _EMPTY_BLOCK
+
+
+def recipients_nodes(message: bytes) -> dict[int, int]:
+    """The `nodes` that it was wrapped with, if any. Raises DecodeError."""
+    stream = _open(message)[1]
+    end = len(stream) - len(_NODES_MARK) - _COUNT.size
+    if end < 0 or stream[end + _COUNT.size :] != _NODES_MARK:
+        return {}
+    if (start := end - _COUNT.unpack_from(stream, end)[0] * _NODE.size) < 0:
+        raise DecodeError("the list of its recipients' nodes is cut short")
+    return dict(_NODE.iter_unpack(stream[start:end]))
 
 
 def unwrap(message: bytes, limit: int) -> tuple[int, bytes]:

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.capture import read_pcap
 from tests.support.environment import free_port, shared, until
-from tests.support.p1_peer import P1Node
+from tests.support.p1_peer import P1Node, node_config
 from x400milter.agent.channels.p1 import initiator as caller_module
 from x400milter.agent.channels.p1 import throttle
 from x400milter.config.p1 import Source
@@ -134,7 +134,41 @@ async def test_connections_past_the_limit_are_turned_away():
     async with P1Node("b", "a", listen=port, p1={"connections": 1}), P1Node("a", "b", call=port) as first:
         first.send(b"mail")
         await until(lambda: first.confirmed)
-        assert (await outcome(port)).startswith("transport: the peer hung up before the bind")
+        assert await outcome(port) == "bind: the peer refused us: it is busy"
+
+
+@pytest.mark.parametrize("stalled", [False, True])
+async def test_one_peers_associations_do_not_keep_another_out(stalled):
+    (conversation,) = read_pcap(shared("samples/captures/pp-in-84.pcap"))
+    bind = conversation.chunks[0][1] + conversation.chunks[2][1]
+    # Activity Start, after which nothing comes.
+    start = bytes.fromhex("0300001002f08001002d052903020101") if stalled else b""
+    b = P1Node("b", "c", listen=(port := free_port()), p1={"connections": 3})
+    greedy = node_config("b", "a", mta_name="mta-a", password="pass-a").peer
+    async with b:
+        b.channel.set_peers(b.config.peer | greedy)
+        calls = []
+        for _ in range(4):
+            b.refused_calls.clear()
+            calls.append(asyncio.create_task(until_closed(port, bind + start)))
+            await until(lambda: b.refused_calls or calls[-1].done())
+        assert [call.done() for call in calls] == [False, False, False, True]
+        assert await outcome(port, "c") == "sent"
+        await until(calls[0].done)
+        assert [call.done() for call in calls] == [True, False, False, True]
+        b.channel.set_peers({})
+        for call in calls:
+            call.cancel()
+
+
+async def test_a_refused_call_is_shown_until_one_gets_in():
+    async with P1Node("b", "a", listen=(port := free_port())) as b:
+        await outcome(port, "stranger")
+        assert not b.refused_calls
+        await outcome(port, our_password="old")
+        assert b.refused_calls == {"a": "a call from 127.0.0.1 was refused: the password is wrong"}
+        await outcome(port)
+        assert b.refused_calls == {"a": ""}
 
 
 async def test_an_idle_caller_is_aborted():

@@ -33,7 +33,7 @@ async def sender(tmp_path, cuts=(), **settings):
 
 
 @pytest.mark.parametrize(("mode", "cuts"), [("1988", ()), ("1988-x410", ()), ("1988", [2 * MEGABYTE])])
-@pytest.mark.parametrize("excess", [1, 2 * MEGABYTE])
+@pytest.mark.parametrize("excess", [1, 2 * MEGABYTE, 9 * MEGABYTE])
 async def test_the_originator_gets_one_report(tmp_path, mode, cuts, excess):
     overhead = len(encode_apdu(message("ann@a", content=bytes(MEGABYTE)))) - MEGABYTE
     sent = message("ann@a", content=bytes(MEGABYTE - overhead + excess), flags=MessageFlags.RETURN_CONTENT)

@@ -1,3 +1,4 @@
+import ssl
 import subprocess
 
 import pytest
@@ -5,6 +6,7 @@ import pytest
 from tests.support.capture import RecordingProxy
 from tests.support.environment import free_port, program, until
 from tests.support.p1_peer import P1Node
+from x400milter.base.certificates import why_untrusted
 from x400milter.base.errors import ConfigError
 from x400milter.base.limits import MEGABYTE
 
@@ -31,6 +33,26 @@ def site(tmp_path_factory):
         return {setting: folder / file for setting, file in files.items()}
 
     return settings
+
+
+def test_a_ca_with_openssls_defaults_that_python_3_13_refuses_is_explained(site):
+    files = site("a")
+    client = ssl.create_default_context(cafile=files["tls_ca"])
+    client.verify_flags |= ssl.VERIFY_X509_STRICT  # as 3.13 has it
+    server = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    server.load_cert_chain(files["tls_certificate"], files["tls_key"])
+    there, back = ssl.MemoryBIO(), ssl.MemoryBIO()
+    caller = client.wrap_bio(back, there, server_hostname="a.example")
+    for side in (caller, server.wrap_bio(there, back, server_side=True)):
+        with pytest.raises(ssl.SSLWantReadError):
+            side.do_handshake()
+    with pytest.raises(ssl.SSLCertVerificationError) as refused:
+        caller.do_handshake()
+    wrapped = OSError()
+    assert why_untrusted(wrapped) is None
+    wrapped.__cause__ = refused.value
+    assert "key usage extension: Python 3.13" in why_untrusted(wrapped)
+    assert "keyUsage=critical,keyCertSign" in why_untrusted(wrapped)
 
 
 async def test_a_large_message_travels_in_secret_and_resumes(site):

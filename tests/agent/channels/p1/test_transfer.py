@@ -135,7 +135,8 @@ async def test_content_that_cannot_be_prepared_fails_alone(port):
 
 
 @pytest.mark.parametrize("mode", MODES)
-async def test_a_message_far_over_the_limit_is_declined_at_its_first_segment(port, mode):
+async def test_a_message_larger_than_any_real_one_is_declined_at_its_first_segment(port, mode, monkeypatch):
+    monkeypatch.setattr("x400milter.osi.receiver._READ_PAST_LIMIT", 600_000)
     exact = apdu(200_000 - 5)
     async with P1Node("b", "a", listen=port, limits=Limits(message_size=200_000), window=2) as b:
         with RecordingProxy(port) as proxy:
@@ -167,12 +168,39 @@ async def test_an_association_is_reused_and_then_released_when_idle(port):
 async def test_a_backlog_uses_no_more_associations_than_allowed(port):
     async with P1Node("b", "a", listen=port) as b:
         with RecordingProxy(port) as proxy:
-            async with P1Node("a", "b", call=proxy.port, associations=3) as a:
+            async with P1Node("a", "b", call=proxy.port, associations=3, messages_per_association=0) as a:
                 for number in range(500):
                     a.send(apdu(100, number))
                 await until(lambda: len(a.confirmed) == 500)
     assert len(set(b.received)) == len(b.received) == 500
     assert len(proxy.conversations) == 3
+
+
+@pytest.mark.parametrize("dialogue", ["monologue", "two-way"])
+@pytest.mark.parametrize(
+    ("settings", "counts"), [({}, [100, 100, 5]), ({"messages_per_association": 150}, [150, 55])]
+)
+async def test_an_association_ends_after_so_many_messages(port, dialogue, settings, counts):
+    async with P1Node("b", "a", listen=port):
+        with RecordingProxy(port) as proxy:
+            async with P1Node("a", "b", call=proxy.port, associations=1, dialogue=dialogue, **settings) as a:
+                for _ in range(205):
+                    a.send(apdu(20))
+                await until(lambda: len(a.confirmed) == 205)
+    assert [each.from_initiator.count(apdu(20)) for each in proxy.conversations] == counts
+    assert RELEASE in proxy.conversations[0].from_initiator
+    assert not a.downs
+
+
+async def test_a_caller_that_polls_comes_back_at_once_for_what_is_past_the_limit(port):
+    async with P1Node("b", "a", listen=port, messages_per_association=10) as b:
+        for _ in range(25):
+            b.send(apdu(20))
+        with RecordingProxy(port) as proxy:
+            async with P1Node("a", "b", call=proxy.port, poll=3600) as a:
+                await until(lambda: len(b.confirmed) == 25)
+    assert [each.from_responder.count(apdu(20)) for each in proxy.conversations] == [10, 10, 5]
+    assert not a.downs
 
 
 async def test_a_peer_that_takes_one_association_is_not_down(port):

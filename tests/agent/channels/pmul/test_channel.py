@@ -9,7 +9,7 @@ from random import Random
 import pytest
 from msgspec.structs import replace
 
-from tests.support.agent import message, next_lease, queued, send_next
+from tests.support.agent import message, name, next_lease, queued, send_next
 from tests.support.environment import until
 from tests.support.gateway import Gateway
 from tests.support.multicast import PlayedNode, agent, dissect, join, loopback_link, node
@@ -414,6 +414,39 @@ async def test_p1_is_shared_and_wireshark_reads_it_down_to_the_ipm(a, link, b, t
     )
     assert all(row["p_mul.checksum_good"] in ("1", "True") and not row["_ws.expert.message"] for row in rows)
     assert any(row["p22.ia5text.data"].startswith("Sail at dawn.") for row in rows)
+
+
+@pytest.mark.parametrize(
+    ("section", "settings"), [("pmul", {"shared_transmissions": False}), ("peer", {"mode": "1984"})]
+)
+async def test_p1_goes_separately_where_a_node_could_not_tell_its_recipients(
+    a, link, b, c, section, settings
+):
+    join(a, link, "bc", "p1-pmul")
+    for table in [a.settings["pmul"]] if section == "pmul" else a.settings["peer"].values():
+        table.update(settings)
+    async with agent(a) as (qmgr, _):
+        await qmgr.submit(
+            Submit((Item("x400", b"1"),)), [encode_apdu(message("bob@b", "cy@c", sender="sam@a"))]
+        )
+        for played, recipient in ((b, "bob@b"), (c, "cy@c")):
+            address, _, content = await played.take()
+            assert len(address.destinations) == 1
+            assert [r.name for r in decode_apdu(content).recipients if r.responsible] == [name(recipient)]
+
+
+async def test_a_mistyped_recipient_in_p1_for_two_nodes_is_reported_once(tmp_path, link):
+    a, b, c = (join(Gateway(tmp_path, n), link, "abc".replace(n, ""), "p1-pmul") for n in "abc")
+    a.settings["peer"]["c"]["routes"].append("/ADMD=far/C=GB/")
+    sent = message("bob@b", "/S=x/PRMD=typo/ADMD=far/C=GB/", "cy@c", sender="sam@a")
+    async with agent(a) as (at_a, _), agent(b) as (at_b, _), agent(c) as (at_c, _):
+        await at_a.submit(Submit((Item("x400", b"1"),)), [encode_apdu(sent)])
+        (failed,) = (await send_next(at_a, MAIL)).recipients
+        assert (failed.number, type(failed.outcome).__name__) == (2, "NonDelivery")
+        assert [r.responsible for r in (await send_next(at_b, MAIL)).recipients] == [True, False, False]
+        assert [r.responsible for r in (await send_next(at_c, MAIL)).recipients] == [False, False, True]
+        assert [whose for _, whose in left(at_b)] == ["the sender chose 192.0.2.3"] * 2
+        await until(lambda: not (queued(at_a) or queued(at_b) or queued(at_c)))
 
 
 async def test_p1_serves_only_this_nodes_recipients_and_reports_go_back(a, link, b):

@@ -1,5 +1,6 @@
 """Real gateways in network namespaces on a bridge, with real multicast and loss by nftables."""
 
+import asyncio
 import contextlib
 import json
 import signal
@@ -12,9 +13,10 @@ from smtplib import LMTP
 
 import pytest
 
-from tests.support.environment import need_root, program, wait_for
+from tests.support.agent import queued
+from tests.support.environment import need_root, program, until, wait_for
 from tests.support.gateway import Gateway
-from tests.support.multicast import NUMBERS, join
+from tests.support.multicast import NUMBERS, PlayedNode, agent, join
 from tests.support.smtp_sink import SmtpSink
 
 need_root()
@@ -89,6 +91,37 @@ def net(tmp_path):
             sites[name] = join(site, LINK, "abcd".replace(name, ""), host=host)
             site.write()
         yield sites
+
+
+def test_multicast_outlives_an_interface_that_is_missing_at_first_and_later_made_anew(tmp_path):
+    async def exchange(b, number):
+        """Only the data that is sent to the group can bring an Ack."""
+        with contextlib.closing(b):
+            await b.give(number, b"<b@b.example>\r\n<a@a.example>\r\n\r\n\r\nHello\r\n")
+
+    def make_interface():
+        space.ip("link add radio up type veth peer name air", "link set air up")
+        space.ip(*(f"address add {host(name)}/24 dev radio" for name in "ab"))
+
+    async def scenario():
+        async with agent(join(Gateway(tmp_path, "a"), link, "b", host=host)) as (qmgr, channel):
+            assert "cannot use pmul.interface 192.0.2.1" in channel.problem()
+            make_interface()
+            await until(lambda: not channel.problem())
+            await exchange(PlayedNode("b", link, host), 1)
+            old = channel._sockets
+            space.ip("link delete radio")
+            make_interface()  # too quickly for the gap to be seen
+            await until(lambda: channel._sockets not in (old, None))
+            await exchange(PlayedNode("b", link, host), 2)
+            assert len(queued(qmgr)) == 2
+            space.ip("link delete radio")
+            await until(channel.problem)
+
+    link = LINK | {"data_port": 2753, "ack_port": 2754}
+    with contextlib.ExitStack() as stack:
+        space = Namespace(stack)
+        space.call(lambda: asyncio.run(scenario()))
 
 
 def test_three_lossy_nodes_get_each_mail_once_and_the_silent_one_sends_nothing(net):

@@ -1,8 +1,8 @@
 """A bound association at work, whoever opened it.
 
 Only the side that has the turn may send (X.228 7.5). Between transfers we send the next message, pass the
-turn, or wait; an association that stays idle is released. A message from the peer is confirmed only after
-its commit.
+turn, or wait; an association that stays idle, or has carried `messages_per_association`, is released.
+A message from the peer is confirmed only after its commit.
 """
 
 import asyncio
@@ -46,9 +46,11 @@ class BoundAssociation:
         self._may_send = may_send
         self._releasing = self._we_asked = self._they_asked = False
         self._owe_turn = True
-        self._sent_this_turn = 0
+        self._sent = self._sent_this_turn = 0
+        self._dismissed = self._received = False
+        self.peer_has_more = False  # it ended an association in which it sent mail, perhaps at its own limit
         self._now = asyncio.get_running_loop().time
-        self._idle_since = self._now()
+        self.idle_since = self._now()
 
     @property
     def _association(self) -> rtse.Association:
@@ -71,6 +73,13 @@ class BoundAssociation:
     async def close(self) -> None:
         await self._connection.close()
 
+    def dismiss(self) -> None:
+        """End it now. The sender keeps a message that is under way."""
+        self._dismissed = True
+        if self.busy:
+            self._connection.cut()
+        self._connection.wake()
+
     async def _converse(self) -> None:
         connection = self._connection
         self._hop.connections.add(connection)
@@ -79,17 +88,18 @@ class BoundAssociation:
                 if event is not None:
                     await self._on(event)
                     # A caller that never pauses must not outlast the settings that let it in.
-                    if self._hop.retired and not self._redial and not self._busy:
+                    if (self._hop.retired or self._dismissed) and not self._redial and not self.busy:
                         return
-                elif self._busy:
+                elif self.busy:
                     await self._await_peer()
-                elif not await self._act() and not await self._rest():
+                elif self._dismissed or not (await self._act() or await self._rest()):
                     return
+            self.peer_has_more = self._received and not self._releasing
         finally:
             self._hop.connections.discard(connection)
 
     @property
-    def _busy(self) -> bool:
+    def busy(self) -> bool:
         association = self._association
         transferring = association.sender.active or association.receiver.active
         return transferring or self._releasing or association.turn is Turn.LEAVING
@@ -144,9 +154,10 @@ class BoundAssociation:
             self._association.decline(for_good=True)
         else:
             self._association.confirm()
-            self._owe_turn = True  # it may have more
+            self._received = True
+            self._owe_turn = not self._spent  # it may have more
         self._free_slot()
-        self._idle_since = self._now()
+        self.idle_since = self._now()
 
     async def _settle(self, outcome: events.Transferred | events.Rejected) -> None:
         lease, name, self._lease = self._lease, self._hop.name, None
@@ -161,20 +172,29 @@ class BoundAssociation:
             await self._outbox.broke(lease, outcome.text)
         else:
             await self._outbox.failed(lease, try_later(f"{name} declined the message: {outcome.text}"))
-        self._idle_since = self._now()
+        self.idle_since = self._now()
+
+    @property
+    def _spent(self) -> bool:
+        """Some MTAs damage the messages of a long association, as PP does from the 101st."""
+        return 0 < self._hop.peer.messages_per_association <= self._sent
+
+    @property
+    def _usable(self) -> bool:
+        return self._may_send and not self._hop.retired
 
     @property
     def _sending(self) -> bool:
-        return self._may_send and not self._hop.retired
+        return self._usable and not self._spent
 
     @property
     def _idle_time_left(self) -> float:
         """Seconds until an idle association should end. A caller is left to end its own if it can."""
         settings = self._hop.shared.config.p1
         leads = self._redial or self._association.turn is Turn.OURS
-        if self._hop.retired or (leads and not self._may_send):
+        if self._hop.retired or (leads and not self._sending):
             return 0
-        return self._idle_since + (settings.idle_timeout if leads else settings.timeout) - self._now()
+        return self.idle_since + (settings.idle_timeout if leads else settings.timeout) - self._now()
 
     async def _act(self) -> bool:
         """Do the next thing between transfers; False when there is none."""
@@ -183,16 +203,17 @@ class BoundAssociation:
         if association.turn is Turn.THEIRS:
             if self._we_asked or not two_way:
                 return False
-            has_mail = self._sending and await self._queue.has_work(self._hop.name)
+            with self._hop.looking_for_mail():
+                has_mail = self._sending and await self._outbox.has_work()
             self._we_asked = has_mail or bool(self._redial and self._idle_time_left <= 0)
             if self._we_asked:
                 association.ask_for_turn(rtse.NORMAL if has_mail else rtse.TO_RELEASE)
             return self._we_asked
         self.ended_early = ""
         had_share = self._they_asked and self._sent_this_turn >= _MESSAGES_IN_A_TURN
-        if self._sending and not had_share and (lease := await self._outbox.lease()):
+        if self._sending and not had_share and (lease := await self._next_lease()):
             await self._send(lease)
-        elif two_way and (not self._redial or (self._sending and (self._they_asked or self._owe_turn))):
+        elif two_way and self._should_give_turn:
             self._owe_turn = False
             association.give_turn()
         elif self._idle_time_left <= 0:
@@ -201,6 +222,16 @@ class BoundAssociation:
         else:
             return False
         return True
+
+    @property
+    def _should_give_turn(self) -> bool:
+        if not self._redial:  # a caller must call again for what is past the limit
+            return not self._spent
+        return self._usable and (self._owe_turn or (self._they_asked and not self._spent))
+
+    async def _next_lease(self) -> Lease | None:
+        with self._hop.looking_for_mail():
+            return await self._outbox.lease()
 
     async def _rest(self) -> bool:
         """Wait for the peer or for mail; False when the association has been idle for long enough."""
@@ -228,11 +259,15 @@ class BoundAssociation:
             self._slot = await self._hop.shared.sending.take(lease.size, self._hop.name)
         try:
             content = await self._queue.content(lease)
-        except Refused as error:
+        except (Refused, Unavailable) as error:
             self._lease = None
             self._free_slot()
-            await self._outbox.failed(lease, error.failure)
+            if isinstance(error, Refused):
+                await self._outbox.failed(lease, error.failure)
+            else:
+                await self._outbox.unread(lease, error)
             return
+        self._sent += 1
         self._sent_this_turn += 1
         self._association.transfer(content, self._outbox.checkpoint(lease))
 
@@ -249,7 +284,7 @@ class BoundAssociation:
         self._free_slot()
         resumable = cut and self._hop.shared.config.p1.recovery_timeout
         checkpoint = self._association.sender.checkpoint if resumable else None
-        if self._outbox.advanced(lease, checkpoint) and checkpoint and self._redial and self._sending:
+        if self._outbox.advanced(lease, checkpoint) and checkpoint and self._redial and self._usable:
             try:
                 self._connection = await self._redial(checkpoint.reference)
             except LayerError as failure:
@@ -258,7 +293,7 @@ class BoundAssociation:
                     self._outbox.advanced(lease, None)
             else:
                 log.info("p1: resuming %s to %s after %d octets", lease.queue_id, name, checkpoint.offset)
-                self._they_asked = False
+                self._they_asked, self._sent = False, self._sent - 1  # it is the same message
                 await self._send(lease)
                 return True
         self._lease = None

@@ -44,16 +44,24 @@ class Hop:
             connection.wake()
 
     @contextmanager
-    def waiting_for_mail(self, connection: Connection) -> Iterator[None]:
-        """Wake the connection when mail comes. Meanwhile there is no need to open another."""
-        waiter = asyncio.ensure_future(self.shared.queue.wait(self.name))
-        waiter.add_done_callback(lambda done: None if done.cancelled() else connection.wake())
+    def looking_for_mail(self) -> Iterator[None]:
+        """An association is about to take the next message, so there is no need to open another."""
         self._idle += 1
         self.all_busy.clear()
         try:
             yield
         finally:
-            waiter.cancel()
             self._idle -= 1
             if not self._idle:
                 self.all_busy.set()
+
+    @contextmanager
+    def waiting_for_mail(self, connection: Connection) -> Iterator[None]:
+        """Wake the connection when mail comes."""
+        waiter = asyncio.ensure_future(self.outbox.wait())
+        waiter.add_done_callback(lambda done: None if done.cancelled() else connection.wake())
+        try:
+            with self.looking_for_mail():
+                yield
+        finally:
+            waiter.cancel()

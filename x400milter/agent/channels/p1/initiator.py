@@ -26,6 +26,7 @@ class Initiator:
         self._open: set[asyncio.Task[None]] = set()
         self._now = asyncio.get_running_loop().time
         self._next_poll = self._now()
+        self._poll_timer: asyncio.Timeout | None = None
 
     async def run(self) -> None:
         while True:
@@ -43,7 +44,7 @@ class Initiator:
                 task = self._tasks.start(self._converse(connection))
                 self._open.add(task)
                 task.add_done_callback(self._open.discard)
-                await asyncio.sleep(0)  # it takes its first message before we look for more
+                await asyncio.sleep(0)  # it asks for its first message before we look for more
             self._next_poll = self._now() + self._hop.peer.poll
 
     async def _until_needed(self) -> None:
@@ -53,17 +54,26 @@ class Initiator:
                 await asyncio.wait(self._open, return_when=asyncio.FIRST_COMPLETED)
                 continue
             try:
-                async with asyncio.timeout_at(self._next_poll if hop.peer.poll else None):
+                async with asyncio.timeout_at(self._next_poll if hop.peer.poll else None) as timer:
+                    self._poll_timer = timer
                     await hop.all_busy.wait()
-                    await self._queue.wait(hop.name)
+                    await hop.outbox.wait()
             except TimeoutError:
                 if not self._open:
                     return
                 self._next_poll = self._now() + hop.peer.poll
-            else:
-                if hop.all_busy.is_set() and await self._queue.has_work(hop.name):
-                    return
-                await asyncio.sleep(0)
+                continue
+            finally:
+                self._poll_timer = None
+            # An association may become free while the queue is asked.
+            if hop.all_busy.is_set() and await hop.outbox.has_work() and hop.all_busy.is_set():
+                return
+            await asyncio.sleep(0)
+
+    def _poll_now(self) -> None:
+        self._next_poll = self._now()
+        if self._hop.peer.poll and self._poll_timer and not self._poll_timer.expired():
+            self._poll_timer.reschedule(self._next_poll)
 
     async def _dial(self, recover: Reference | None = None) -> Connection:
         hop = self._hop
@@ -89,3 +99,6 @@ class Initiator:
                 self._queue.hop_down(self._hop.name, association.ended_early)
         finally:
             await association.close()
+        if association.peer_has_more and (task := asyncio.current_task()):
+            self._open.discard(task)
+            self._poll_now()

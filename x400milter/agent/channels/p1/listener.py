@@ -6,6 +6,7 @@ import os
 import socket
 from collections.abc import Mapping
 
+from x400milter.agent.channels.p1.callers import Callers
 from x400milter.agent.channels.p1.hop import Hop, P1Shared
 from x400milter.agent.channels.p1.recovery import Recovery
 from x400milter.agent.channels.p1.responder import Responder
@@ -15,6 +16,7 @@ from x400milter.config.values import HostPort
 from x400milter.runtime.tasks import Tasks
 
 _PAUSE = 1.0  # seconds, when the process is out of descriptors
+_SPARE = 8  # calls that may bind when all places are taken, since only the bind says who calls
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +41,7 @@ class Listener:
         self._throttle = Throttle()
         self._address: HostPort | None = None
         self._socket: socket.socket | None = None
-        self._bound: set[asyncio.Task[None]] = set()
+        self._callers = Callers()
         self._unbound: dict[asyncio.Task[None], None] = {}  # the oldest first
 
     def listen(self, address: HostPort | None) -> None:
@@ -85,11 +87,8 @@ class Listener:
             asyncio.get_running_loop().remove_reader(listening)
             asyncio.get_running_loop().call_later(_PAUSE, self._watch)
             return
-        if len(self._bound) + len(self._unbound) >= self._shared.config.p1.connections:
-            if not self._unbound:
-                log.warning("p1: turned %s away, since p1.connections is reached", host)
-                accepted.close()
-                return
+        limit = self._shared.config.p1.connections
+        if len(self._unbound) >= max(limit - len(self._callers), min(limit, _SPARE)):
             # Strangers who connect and say nothing must not keep peers out.
             oldest = next(iter(self._unbound))
             del self._unbound[oldest]
@@ -98,18 +97,10 @@ class Listener:
         self._answer(accepted, host)
 
     def _answer(self, accepted: socket.socket, host: str) -> None:
-        def on_bound() -> None:
+        def bound_or_done(_: object = None) -> None:
             self._unbound.pop(task, None)
-            self._bound.add(task)
 
-        def on_done(_: object) -> None:
-            self._unbound.pop(task, None)
-            self._bound.discard(task)
-
-        task = self._tasks.start(
-            Responder(self._shared, self._hops, self.recovery, self._throttle).answer(
-                accepted, host, on_bound
-            )
-        )
-        task.add_done_callback(on_done)
+        responder = Responder(self._shared, self._hops, self.recovery, self._throttle, self._callers)
+        task = self._tasks.start(responder.answer(accepted, host, bound_or_done))
+        task.add_done_callback(bound_or_done)
         self._unbound[task] = None

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from x400milter.agent.channels.p1 import authentication, tls
 from x400milter.agent.channels.p1.association import BoundAssociation
 from x400milter.agent.channels.p1.authentication import CallOrigin
+from x400milter.agent.channels.p1.callers import Callers
 from x400milter.agent.channels.p1.connection import Connection
 from x400milter.agent.channels.p1.hop import Hop, P1Shared
 from x400milter.agent.channels.p1.recovery import Owner, Recovery, is_secret
@@ -26,10 +27,20 @@ _MESSAGES_KEPT = 2  # of the largest size, for recovery
 log = logging.getLogger(__name__)
 
 
+class _NoRoom(Refusal):
+    """The caller is a peer, so this is no failed guess."""
+
+
 class Responder:
     def __init__(
-        self, shared: P1Shared, hops: Mapping[str, Hop], recovery: Recovery, throttle: Throttle
+        self,
+        shared: P1Shared,
+        hops: Mapping[str, Hop],
+        recovery: Recovery,
+        throttle: Throttle,
+        callers: Callers,
     ) -> None:
+        self._callers = callers
         self._shared, self._hops, self._recovery, self._throttle = shared, hops, recovery, throttle
         self._association = Association(shared.config.limits.message_size, self._find_unfinished)
         self._connection = Connection(self._association)
@@ -62,7 +73,9 @@ class Responder:
                 # Its mail is prepared for the configured mode, which a caller of 1984 could not read.
                 readable = request.mode != "1984" or hop.peer.mode == "1984"
                 may_send = readable and proven and hop.peer.may_pull()
-                await BoundAssociation(hop, self._connection, may_send=may_send).run()
+                bound = BoundAssociation(hop, self._connection, may_send=may_send)
+                with self._callers.counting(bound, hop.name):
+                    await bound.run()
         finally:
             await self._connection.close()
 
@@ -99,6 +112,8 @@ class Responder:
             raise Refusal(bind.LAYER, "too many binds from that address have failed") from None
         try:
             return self._recover(request, origin) if request.recover else self._bind(request, origin)
+        except _NoRoom:
+            raise
         except LayerError:
             self._throttle.failed(origin.address)
             raise
@@ -106,28 +121,45 @@ class Responder:
     def _bind(self, request: OpenRequest, origin: CallOrigin) -> Hop:
         presented = request.credentials
         why = f'no peer has the name "{printable(presented.name[:64])}"' if presented else "it gave no name"
+        objections: dict[str, str] = {}
         for hop in self._hops.values():
             peer = hop.peer.as_caller()
             if not presented or not authentication.has_name(hop.name, peer or hop.peer, presented.name):
                 continue
             if not peer:
-                why = f"it claims to be {hop.name}, but no agreement in the directory lets that call us"
+                objections[hop.name] = "no agreement in the directory lets that call us"
                 continue
             wrong_password = None if authentication.has_password(peer, presented) else "the password is wrong"
             if objection := authentication.objection(peer, origin) or wrong_password:
-                why = f"it claims to be {hop.name}, but {objection}"
+                objections[hop.name] = objection
                 continue
+            self._need_room(hop, origin)
             terms = request.terms.answer(hop.peer.checkpoint_size, hop.peer.window)
             self._association.accept(
                 OpenAccept(terms, authentication.our_credentials(self._shared.config, peer))
             )
+            self._shared.queue.call_refused(hop.name, "")
             return hop
+        for name, objection in objections.items():
+            why = f"it claims to be {name}, but {objection}"
+            self._show_refusal(name, origin, objection)
         if not self._shared.knows_all_peers:
             self._association.refuse(bind.Why.BUSY)
             raise Refusal(bind.LAYER, f"{why}, and the directory's peers cannot be read yet")
         # The caller is not told which of these it was.
         self._association.refuse(bind.Why.AUTHENTICATION)
         raise Refusal(bind.LAYER, why)
+
+    def _need_room(self, hop: Hop, origin: CallOrigin) -> None:
+        if not self._callers.make_room(hop.name, self._shared.config.p1.connections):
+            why = "p1.connections is reached"
+            if hop.name not in self._callers:
+                self._show_refusal(hop.name, origin, why)
+            self._association.refuse(bind.Why.BUSY)
+            raise _NoRoom(bind.LAYER, why)
+
+    def _show_refusal(self, hop: str, origin: CallOrigin, why: str) -> None:
+        self._shared.queue.call_refused(hop, f"a call from {origin.address} was refused: {why}")
 
     def _recover(self, request: OpenRequest, origin: CallOrigin) -> Hop:
         broken = request.recover
@@ -143,6 +175,8 @@ class Responder:
             raise Cut(rtse_apdu.LAYER, "it has no transfer that it may recover, so it must bind anew")
         owner, unfinished = claimed
         hop = self._hops[owner.hop]
+        # It had a place when it began, so it may finish even if none can be made.
+        self._callers.make_room(hop.name, self._shared.config.p1.connections)
         terms = request.terms.answer(hop.peer.checkpoint_size, hop.peer.window)
         self._association.accept(OpenAccept(terms, recover=broken))
         self._association.receiver.unfinished = unfinished

@@ -4,6 +4,7 @@ import ipaddress
 import ssl
 from typing import Any, NoReturn
 
+from x400milter.base.certificates import why_untrusted
 from x400milter.base.errors import ConfigError
 from x400milter.config.p1 import P1Peer, P1Section
 
@@ -58,8 +59,7 @@ def names_peer(certificate: dict[str, Any], peer: P1Peer) -> bool:
 
 
 def explain(error: ssl.SSLError) -> str:
-    if isinstance(error, ssl.SSLCertVerificationError):
-        why = error.verify_message.removesuffix(".")
+    if why := why_untrusted(error):
         return f"the peer's certificate is not trusted ({why}); check p1.tls_ca and tls_name"
     reason = (error.reason or str(error)).lower().replace("_", " ")
     if "peer did not return" in reason:

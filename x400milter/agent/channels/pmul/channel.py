@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 _SEND_AT_ONCE = 64
 _RETRY_SECONDS = 1.0
 _COMPLAINT_SECONDS = 60.0
-_LONGEST_SLEEP = 60.0  # deadlines are times of day, and the clock may be set meanwhile
+_LONGEST_SLEEP = 60.0
 
 
 class PmulChannel(Channel):
@@ -44,29 +44,73 @@ class PmulChannel(Channel):
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._complain_at = 0.0
+        self._running = False  # from when the saved state is restored
+        self._problem = ""
 
     async def start(self) -> None:
-        if not self._id:
-            return
-        self._set_silent(await self._store.silent_nodes(), True)
-        if self._node.silent:
-            log.warning("pmul: this node keeps silence; `x400milter emcon off` ends that")
-        await self._inbox.restore()
-        await self._outbox.restore()
-        self._sockets = Sockets(self._config.pmul, self._received)
-        self._poll_soon()
+        """A fault is shown by `problem` and tried again, since the other channels can work meanwhile."""
+        if self._id:
+            await self._connect()
 
     async def run(self) -> None:
-        if self._sockets:
+        if self._id:
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._outbox.run())
+                tasks.create_task(self._stay_connected())
+                tasks.create_task(self._send_once_restored())
                 await self._broken.wait()
                 raise Unavailable("pmul: a transfer would stay leased until a restart")
 
-    async def stop(self) -> None:
+    def problem(self) -> str:
+        return self._problem
+
+    async def _send_once_restored(self) -> None:
+        while not self._running:
+            await asyncio.sleep(_RETRY_SECONDS)
+        await self._outbox.run()
+
+    async def _stay_connected(self) -> None:
+        while True:
+            await asyncio.sleep(_RETRY_SECONDS)
+            if self._sockets and self._sockets.stale():
+                log.warning(
+                    "pmul: the interface of %s has gone, or is a new one", self._config.pmul.interface
+                )
+                self._disconnect()
+            if not self._sockets:
+                await self._connect()
+
+    async def _connect(self) -> None:
+        try:
+            if not self._running:  # nothing may be sent before we know whether this node keeps silence
+                await self._restore()
+            self._sockets = Sockets(self._config.pmul, self._received)
+        except Unavailable as error:
+            if (problem := f"P_Mul is not working: {error}") != self._problem:
+                log.error("%s; it is tried again every second", problem)
+            self._problem = problem
+        else:
+            if self._problem:
+                log.info("P_Mul works again")
+            self._problem = ""
+        self._node.connected = bool(self._sockets)
+        self._poll_soon()
+
+    async def _restore(self) -> None:
+        self._set_silent(await self._store.silent_nodes(), True)
+        await self._inbox.restore()
+        await self._outbox.restore()
+        self._running = True
+        if self._node.silent:
+            log.warning("pmul: this node keeps silence; `x400milter emcon off` ends that")
+
+    def _disconnect(self) -> None:
         if self._sockets:
             self._sockets.close()
             self._sockets = None
+
+    async def stop(self) -> None:
+        self._running = False
+        self._disconnect()
         if self._timer:
             self._timer.cancel()
         self._outbox.stop()
@@ -109,7 +153,7 @@ class PmulChannel(Channel):
             self._complain(host, str(error))
             return
         if self._nodes.hosts.get(pdu.source) == host:
-            self._node.receive(pdu, time.time())
+            self._node.receive(pdu, time.monotonic())
             self._poll_soon()
         elif pdu.source != self._id:  # our own multicast comes back to us
             self._complain(host, f"no peer has the node ID {IPv4(pdu.source)} at that address")
@@ -123,21 +167,21 @@ class PmulChannel(Channel):
         self._poll_at(self._node.next_poll())
 
     def _poll_at(self, when: float) -> None:
-        if not self._sockets or when >= self._timer_at:
+        if not self._running or when >= self._timer_at:
             return
         if self._timer:
             self._timer.cancel()
         self._timer_at = when
         self._timer = asyncio.get_running_loop().call_later(
-            min(when - time.time(), _LONGEST_SLEEP), self._poll
+            min(when - time.monotonic(), _LONGEST_SLEEP), self._poll
         )
 
     def _poll(self) -> None:
         self._timer, self._timer_at = None, math.inf
-        next_poll = time.time() + _RETRY_SECONDS
+        next_poll = time.monotonic() + _RETRY_SECONDS
         try:
             for _ in range(_SEND_AT_ONCE):
-                if not (self._sockets and (datagram := self._node.poll(time.time()))):
+                if not ((datagram := self._node.poll(time.monotonic())) and self._sockets):
                     break
                 self._send(self._sockets, datagram)
             next_poll = self._node.next_poll()
@@ -148,11 +192,7 @@ class PmulChannel(Channel):
             self._poll_at(next_poll)
 
     async def _read_fragments(self, wanted: FragmentNotCached) -> None:
-        try:
-            await self._outbox.fragments.read(wanted)
-        except Unavailable as error:
-            log.error("pmul: %s", error)
-            await asyncio.sleep(_RETRY_SECONDS)
+        await self._outbox.read_fragments(wanted)
         self._timer_at = math.inf
         self._poll_soon()
 

@@ -1,7 +1,6 @@
 """Reads ahead the fragments that are being sent. A message that waits for its Ack takes no memory."""
 
 from x400milter.agent.queue.pmul_store import PmulStore
-from x400milter.base.errors import Unavailable
 
 _READ_AHEAD = 64
 _MOST_MESSAGES = 8
@@ -25,11 +24,11 @@ class Fragments:
         except KeyError:
             raise FragmentNotCached(message, number) from None
 
-    async def read(self, wanted: FragmentNotCached) -> None:
-        """Raises Unavailable."""
+    async def read(self, wanted: FragmentNotCached) -> bool:
+        """Whether the store has the fragment. Raises Unavailable."""
         self._read.pop(wanted.message, None)
-        if not (found := await self._store.fragments(wanted.message, wanted.number, _READ_AHEAD)):
-            raise Unavailable(f"fragment {wanted.number} of message {wanted.message} is not in the queue")
+        found = await self._store.fragments(wanted.message, wanted.number, _READ_AHEAD)
         self._read[wanted.message] = found
         if len(self._read) > _MOST_MESSAGES:
             del self._read[next(iter(self._read))]
+        return wanted.number in found

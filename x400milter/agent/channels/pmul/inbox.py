@@ -1,6 +1,5 @@
 """From the receiver to the queue: fragments are saved, and a whole message is admitted before its Ack."""
 
-import asyncio
 import contextlib
 import logging
 import time
@@ -10,18 +9,17 @@ from random import Random
 from x400milter.agent.channels.base import ChannelQueue
 from x400milter.agent.channels.pmul.nodes import Nodes, link_of
 from x400milter.agent.channels.pmul.unwrapping import Unwrapping
+from x400milter.agent.channels.unavailable import QueuePause
 from x400milter.agent.queue.pmul_store import PmulStore
-from x400milter.base.errors import DecodeError, Unavailable
+from x400milter.base.errors import DecodeError
 from x400milter.config.pmul import IPv4
 from x400milter.config.root import Config
-from x400milter.pmul.pdu import Ack, Address, Data, decode, encode
+from x400milter.pmul.pdu import Address, Data, decode, encode
 from x400milter.pmul.receiver import Arrival, Finished, Key, Receiver
 from x400milter.runtime.budget import PMUL_UNWRAPPING, MemoryBudget
 from x400milter.runtime.tasks import Tasks
 
 log = logging.getLogger(__name__)
-
-_RETRY_SECONDS = 1.0
 
 
 class Inbox:
@@ -36,7 +34,9 @@ class Inbox:
         tasks: Tasks,
         poll_soon: Callable[[], None],
     ) -> None:
-        self.receiver = Receiver(node, link_of(config.pmul), self, config.pmul.unfinished_bytes, Random())
+        room = config.pmul.unfinished_bytes
+        self.receiver = Receiver(node, link_of(config.pmul), self, room, Random(), lambda _: time.time())
+        self._pause = QueuePause("pmul: incoming mail")
         self._node, self._queue, self._store = node, queue, store
         self._tasks, self._poll_soon = tasks, poll_soon
         self._budget = MemoryBudget(PMUL_UNWRAPPING)
@@ -48,14 +48,16 @@ class Inbox:
         self.receiver.room = config.pmul.unfinished_bytes
 
     async def restore(self) -> None:
-        now = time.time()
+        """Raises Unavailable, and may then be called again."""
+        now = time.monotonic()
         for key, state in (await self._store.all_finished()).items():
             self.receiver.restore(key, state, now)
         self._restoring = True
         for key in await self._store.unfinished():
             for octets in await self._store.received_pdus(key):
                 with contextlib.suppress(DecodeError):
-                    if not isinstance(pdu := decode(octets), Ack):
+                    pdu = decode(octets)
+                    if isinstance(pdu, Data) or (isinstance(pdu, Address) and pdu.expiry > time.time()):
                         self.receiver.receive(pdu, now)
             if not self.receiver.holds(key):  # it has expired, or is not for our present ID
                 self._store.drop_received(key)
@@ -78,14 +80,10 @@ class Inbox:
         self._store.forget(key)
 
     async def _admit(self, arrival: Arrival) -> None:
-        source, message = arrival.key
-        while True:
-            try:
-                with await self._budget.take(len(arrival.message)):
-                    await Unwrapping(arrival, self._node, self._nodes, self._config).admit(self._queue)
-                break
-            except Unavailable as error:
-                log.warning("pmul: message %d from %s must wait: %s", message, IPv4(source), error)
-                await asyncio.sleep(_RETRY_SECONDS)
-        self.receiver.stored(arrival.key, time.time())
+        async def attempt() -> None:
+            with await self._budget.take(len(arrival.message)):
+                await Unwrapping(arrival, self._node, self._nodes, self._config).admit(self._queue)
+
+        await self._pause.retry(attempt)
+        self.receiver.stored(arrival.key, time.monotonic())
         self._poll_soon()

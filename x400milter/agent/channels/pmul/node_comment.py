@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from x400milter.agent.channels.base import Share
+from x400milter.agent.channels.pmul.nodes import share_of
 from x400milter.config.pmul import IPv4
 from x400milter.mail.mule import Payload
 
@@ -31,12 +32,11 @@ def without_nodes(payload: Payload, node: int) -> tuple[Payload, Share | None]:
     end = _FIELD_END.search(content)
     if not (found := end and _NODES.search(content, 0, end.start())):
         return payload, None
-    nodes, us = found[1].decode().split(), str(IPv4(node))
-    if us not in nodes or len(nodes) != len(payload.mail.envelope.recipients):
+    try:
+        nodes = [IPv4.from_text(each).number for each in found[1].decode().split()]
+    except ValueError:
         return payload, None
-    share = Share(
-        [position for position, each in enumerate(nodes) if each == us],
-        {position: f"the sender chose {each}" for position, each in enumerate(nodes) if each != us},
-    )
+    if node not in nodes or len(nodes) != len(payload.mail.envelope.recipients):
+        return payload, None
     mail = replace(payload.mail, content=content[: found.start()] + content[found.end() :])
-    return replace(payload, mail=mail), share
+    return replace(payload, mail=mail), share_of(node, dict(enumerate(nodes)))

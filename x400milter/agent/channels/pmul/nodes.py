@@ -1,12 +1,13 @@
 """The P_Mul peers of a configuration, by name and by node ID."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
+from x400milter.agent.channels.base import Share
 from x400milter.agent.queue.pmul_store import THIS_NODE
 from x400milter.base.errors import Refused
 from x400milter.base.failure import Failure
 from x400milter.config.peer import ANY_DOMAIN, Peer
-from x400milter.config.pmul import PmulSection
+from x400milter.config.pmul import IPv4, PmulSection
 from x400milter.config.reader import suggestion
 from x400milter.config.root import Config
 from x400milter.pmul import wrapper
@@ -19,10 +20,23 @@ def link_of(settings: PmulSection) -> LinkParameters:
     return LinkParameters(**{name: getattr(settings, name) for name in LinkParameters.__struct_fields__})
 
 
-def takes_the_rest(peer: Peer) -> bool:
-    """Whether it is a default route. Such a node could not tell its own recipients from the others'."""
-    return any(scope.domain == ANY_DOMAIN for scope in peer.routes) or any(
+def _can_share(peer: Peer) -> bool:
+    """Whether it could tell its own recipients from the others' in a shared transmission.
+
+    A default route could not, if it goes by its routes. Downgrading to 1984 may move a recipient from the
+    position by which we name its node.
+    """
+    default_route = any(scope.domain == ANY_DOMAIN for scope in peer.routes) or any(
         not prefix.levels for prefix in peer.route_prefixes
+    )
+    return not default_route and peer.mode != "1984"
+
+
+def share_of(node: int, chosen: Mapping[int, int]) -> Share:
+    """What is this node's, when the sender has chosen a node for each position."""
+    return Share(
+        [position for position, each in chosen.items() if each == node],
+        {position: f"the sender chose {IPv4(each)}" for position, each in chosen.items() if each != node},
     )
 
 
@@ -33,6 +47,7 @@ class Nodes:
         self.names: dict[int, list[str]] = {}  # a node is one peer for each protocol
         self.hosts: dict[int, str] = {}
         self.unicast: set[int] = set()
+        self._sharing = config.pmul.shared_transmissions
         for name, peer in config.peer.items():
             if not (peer.over_pmul and peer.node_id):
                 continue
@@ -43,6 +58,19 @@ class Nodes:
                 self.hosts[node] = peer.address.host if peer.address else str(peer.node_id)
             if peer.unicast or not config.pmul.group:
                 self.unicast.add(node)
+
+    def sharing_with(self, hop: str) -> list[str]:
+        """The other peers that one transmission can serve beside this one."""
+        peer = self.peers[hop]
+        if not (self._sharing and _can_share(peer)):
+            return []
+        return [
+            name
+            for name, other in self.peers.items()
+            if name != hop
+            and (peer.protocol, peer.mode) == (other.protocol, other.mode)
+            and _can_share(other)
+        ]
 
     def speaking(self, node: int, content_type: int) -> str | None:
         names = self.names.get(node, ())

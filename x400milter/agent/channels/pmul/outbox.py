@@ -9,13 +9,14 @@ import asyncio
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 from x400milter.agent.channels.base import ChannelQueue
-from x400milter.agent.channels.pmul.fragments import Fragments
+from x400milter.agent.channels.pmul.fragments import FragmentNotCached, Fragments
 from x400milter.agent.channels.pmul.node_comment import with_nodes
-from x400milter.agent.channels.pmul.nodes import CONTENT_TYPES, Nodes, link_of, takes_the_rest
+from x400milter.agent.channels.pmul.nodes import CONTENT_TYPES, Nodes, link_of
+from x400milter.agent.channels.unavailable import MOST_TRIES, QueuePause
 from x400milter.agent.queue.model import Lease
 from x400milter.agent.queue.pmul_store import PmulStore, Sending
 from x400milter.base.errors import Error, Refused, Unavailable
@@ -36,6 +37,10 @@ _RETRY_SECONDS = 1.0
 _LATEST_EXPIRY = 2**32 - 1
 
 
+def _expiry(lease: Lease) -> int:
+    return min(int(lease.transfer.expires_at) + 1, _LATEST_EXPIRY)
+
+
 class Outbox:
     """It has the methods of `SenderEvents`. `poll_soon` is called when there may be a PDU to send."""
 
@@ -48,8 +53,10 @@ class Outbox:
         tasks: Tasks,
         poll_soon: Callable[[], None],
     ) -> None:
-        self.sender = Sender(node, link_of(config.pmul), self)
-        self.fragments = Fragments(store)
+        self.sender = Sender(node, link_of(config.pmul), self, lambda _: time.time())
+        self._fragments = Fragments(store)
+        self._pause = QueuePause("pmul: outgoing mail")
+        self._unprepared: Counter[int] = Counter()  # tries that the queue failed, by transfer
         self.look = asyncio.Event()  # there may be mail, or room for it
         self._queue, self._store, self._tasks, self._poll_soon = queue, store, tasks, poll_soon
         self._nodes = Nodes(config)
@@ -60,18 +67,32 @@ class Outbox:
         self._warnings: dict[int, asyncio.TimerHandle] = {}
 
     async def restore(self) -> None:
+        """Raises Unavailable, and may then be called again."""
         for sending in await self._store.all_sending():
-            leases = {}
-            for node, transfer in sending.transfers.items():
-                if lease := await self._queue.lease_by_id(transfer):
-                    if lease.transfer.state == "ready" and self._nodes.ids.get(lease.hop) == node:
-                        leases[node] = lease
-                    else:
-                        self._queue.release(lease)
+            if sending.id in self._leases:
+                continue
+            found: dict[int, Lease] = {}
+            try:
+                for node, transfer in sending.transfers.items():
+                    if lease := await self._queue.lease_by_id(transfer):
+                        found[node] = lease
+            except BaseException:
+                self._release(found.values())
+                raise
+            leases = {
+                node: lease
+                for node, lease in found.items()
+                if lease.transfer.state == "ready" and self._nodes.ids.get(lease.hop) == node
+            }
+            self._release(lease for node, lease in found.items() if node not in leases)
             if gone := sending.transfers.keys() - leases:
                 self._store.remove_nodes(sending.id, gone)
             if leases:
                 self._submit(sending, leases)
+
+    def _release(self, leases: Iterable[Lease]) -> None:
+        for lease in leases:
+            self._queue.release(lease)
 
     def set_nodes(self, nodes: Nodes) -> None:
         old, self._nodes = self._nodes, nodes
@@ -83,18 +104,33 @@ class Outbox:
 
     def set_silent(self, node: int, silent: bool) -> None:
         (self._silent.add if silent else self._silent.discard)(node)
-        self.sender.set_silent(node, silent, time.time())
+        self.sender.set_silent(node, silent, time.monotonic())
         for hop in self._nodes.names.get(node, ()):
             self._queue.reset_backoff(hop)
 
     async def run(self) -> None:
         while True:
-            self.look.clear()
-            nodes = self._nodes
-            if leases := await self._lease_next(nodes):
-                await self._prepare(leases, nodes)
-            else:
-                await self.look.wait()
+            await self._pause.retry(self._send_next)
+
+    async def _send_next(self) -> None:
+        self.look.clear()
+        nodes = self._nodes
+        if leases := await self._lease_next(nodes):
+            await self._prepare(leases, nodes)
+        else:
+            await self.look.wait()
+
+    async def read_fragments(self, wanted: FragmentNotCached) -> None:
+        try:
+            found = await self._fragments.read(wanted)
+        except Unavailable as error:
+            self._pause.begin(error)
+            await self._pause.over()
+            return
+        if not found and (leases := self._leases.get(wanted.message)):
+            log.error("pmul: a fragment of message %d is lost, so it is sent anew", wanted.message)
+            for lease in list(leases.values()):
+                self.recall(lease.id)
 
     def stop(self) -> None:
         for warning in self._warnings.values():
@@ -106,28 +142,36 @@ class Outbox:
         urgency = self.sender.least_urgent_within(_AHEAD)
         if not (head := await self._queue.lease(*hops, urgency=urgency)):
             return []
-        peer = nodes.peers[head.hop]
-        alike = [
-            name
-            for name, other in nodes.peers.items()
-            if name != head.hop
-            and (peer.protocol, peer.mode) == (other.protocol, other.mode)
-            and not (takes_the_rest(peer) or takes_the_rest(other))
-        ]
-        return [head, *await self._queue.lease_alongside(head, alike)]
+        try:
+            return [head, *await self._queue.lease_alongside(head, nodes.sharing_with(head.hop))]
+        except BaseException:
+            self._queue.release(head)
+            raise
+
+    async def _fail(self, leases: list[Lease], error: Exception) -> None:
+        """End the leases of a message that could not be prepared. Raises Unavailable."""
+        if not isinstance(error, Error):
+            log.error("pmul: a message cannot be prepared", exc_info=error)
+        failure = error.failure if isinstance(error, Refused) else try_later(f"cannot be prepared: {error}")
+        head, held = leases[0].id, leases.copy()
+        try:
+            if isinstance(error, Unavailable):
+                self._unprepared = Counter({head: self._unprepared[head] + 1})
+                if self._unprepared[head] < MOST_TRIES:
+                    raise error
+            while held:
+                await self._queue.failed(held[-1], failure)
+                held.pop()
+        except Unavailable:
+            self._release(held)
+            raise
 
     async def _prepare(self, leases: list[Lease], nodes: Nodes) -> None:
         by_node = {nodes.ids[lease.hop]: lease for lease in leases}
         try:
             sending = await self._wrap_and_store(by_node, CONTENT_TYPES[nodes.peers[leases[0].hop].protocol])
         except Exception as error:
-            if not isinstance(error, Error):
-                log.exception("pmul: a message cannot be prepared")
-            failure = (
-                error.failure if isinstance(error, Refused) else try_later(f"cannot be prepared: {error}")
-            )
-            for lease in leases:
-                await self._queue.failed(lease, failure)
+            await self._fail(leases, error)
             return
         self._submit(sending, by_node)
         if nodes is not self._nodes:  # a reload came between
@@ -139,15 +183,18 @@ class Outbox:
         nodes = {position: node for node, lease in leases.items() for position in lease.transfer.recipients}
 
         def wrap(content: bytes) -> bytes:
-            if len(leases) > 1 and content_type == wrapper.MULE:
-                content = with_nodes(content, [nodes[position] for position in sorted(nodes)])
-            return wrapper.wrap(content_type, content, shared=len(leases) > 1)
+            if len(leases) == 1:
+                return wrapper.wrap(content_type, content)
+            if content_type == wrapper.P1:
+                return wrapper.wrap(content_type, content, shared=True, nodes=nodes)
+            content = with_nodes(content, [nodes[position] for position in sorted(nodes)])
+            return wrapper.wrap(content_type, content, shared=True)
 
         wrapped = await offload(partial(wrap, await self._queue.content(*leases.values())), first.size)
         if len(wrapped) > MOST_FRAGMENTS * fragment_size:
             text = f"compressed, it needs more than P_Mul's {MOST_FRAGMENTS} PDUs of pmul.pdu_size"
             raise Refused(Failure("5.3.4", text, diagnostic=Diagnostic.CONTENT_TOO_LONG))
-        urgency, expiry = first.transfer.urgency, min(int(first.transfer.expires_at) + 1, _LATEST_EXPIRY)
+        urgency, expiry = first.transfer.urgency, _expiry(first)
         transfers = {node: lease.id for node, lease in leases.items()}
         warn_at = await self._queue.delay_warning_due(first)
         return await self._store.add_sending(wrapped, fragment_size, urgency, expiry, transfers, warn_at)
@@ -159,16 +206,18 @@ class Outbox:
             self._held[lease.hop] += 1
         if sending.warn_at is not None:
             self._warn_in(sending.warn_at - time.time(), sending.id)
+        # The clock may have been set back since it was stored, and the queue's times with it.
+        expiry = min(sending.expiry, *(_expiry(lease) for lease in leases.values()))
         outgoing = Outgoing(
             id=sending.id,
             priority=sending.priority,
-            expiry=sending.expiry,
+            expiry=expiry,
             total=sending.total,
-            fragment=partial(self.fragments.get, sending.id),
+            fragment=partial(self._fragments.get, sending.id),
             destinations={node: sending.sequences[node] for node in leases},
             copies=sending.copies,
         )
-        self.sender.submit(outgoing, time.time())
+        self.sender.submit(outgoing, time.monotonic())
         self._poll_soon()
 
     def _warn_in(self, seconds: float, message: int) -> None:
@@ -183,6 +232,8 @@ class Outbox:
                 self._store.note_warned(message)
             except Unavailable:
                 self._warn_in(_RETRY_SECONDS, message)
+            except Error as error:  # such as damaged content; the transmission has its own copy
+                log.error("pmul: no warning of the delay of message %d can be made: %s", message, error)
 
     def _remove(self, message: int, node: int) -> Lease:
         lease = self._leases[message].pop(node)
@@ -206,7 +257,7 @@ class Outbox:
         self._tasks.start(self._record_sent(self._remove(message, node), message, node))
 
     async def _record_sent(self, lease: Lease, message: int, node: int) -> None:
-        await self._queue.sent(lease)
+        await self._pause.retry(partial(self._queue.sent, lease))
         self._store.remove_nodes(message, [node])  # any sooner, a crash would send it again under a new ID
 
     def expired(self, message: int, nodes: list[int]) -> None:

@@ -1,6 +1,7 @@
 """The channel's UDP sockets."""
 
 import asyncio
+import errno
 import logging
 import socket
 from collections.abc import Callable
@@ -30,7 +31,7 @@ def _bound(host: str, port: int) -> socket.socket:
 class Sockets:
     def __init__(self, settings: PmulSection, received: Callable[[bytes, str], None]) -> None:
         """`received` is given each datagram and the host that it came from. Raises Unavailable."""
-        self._received = received
+        self._settings, self._received = settings, received
         self._sockets: list[socket.socket] = []
         self._fault = ""
         try:
@@ -50,8 +51,29 @@ class Sockets:
             group, here = str(settings.group), socket.inet_aton(interface)
             self._out.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, here)
             self._out.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, settings.ttl)
-            self._sockets.append(member := _bound(group, settings.data_port))
-            member.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, socket.inet_aton(group) + here)
+            self._sockets.append(_bound(group, settings.data_port))
+            self._join()
+
+    def _join(self) -> None:
+        request = socket.inet_aton(str(self._settings.group)) + socket.inet_aton(
+            str(self._settings.interface)
+        )
+        self._sockets[-1].setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+
+    def stale(self) -> bool:
+        """Whether the interface has gone, or is another with the same address.
+
+        Multicast is tied to the device, and no error tells a receiver that it went. But joining the group
+        again is refused, and sends nothing, only while the address is on the same device.
+        """
+        try:
+            if self._settings.group:
+                self._join()
+                return True
+            _bound(str(self._settings.interface), 0).close()
+        except OSError as error:
+            return error.errno in (errno.ENODEV, errno.EADDRNOTAVAIL, errno.ENOBUFS)
+        return False
 
     def _read(self, source: socket.socket) -> None:
         for _ in range(_READ_AT_ONCE):

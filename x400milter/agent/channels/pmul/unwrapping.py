@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from x400milter.agent.channels.base import ChannelQueue, Incoming, Multicast, TooLargeToReport
 from x400milter.agent.channels.pmul.node_comment import without_nodes
-from x400milter.agent.channels.pmul.nodes import Nodes
+from x400milter.agent.channels.pmul.nodes import Nodes, share_of
 from x400milter.base.errors import DecodeError, Unavailable
 from x400milter.config.pmul import IPv4
 from x400milter.config.root import Config
@@ -72,6 +72,8 @@ class Unwrapping:
             if marked:
                 payload, share = without_nodes(payload, self._node)
             content = write_stored(payload.with_field(self._received_field()), heard)
+        elif marked and (chosen := wrapper.recipients_nodes(arrival.message)):
+            share = share_of(self._node, chosen)
         if not marked and arrival.nodes == {self._node}:
             return Incoming(content, self._incoming.form)
         heard_by = tuple(
