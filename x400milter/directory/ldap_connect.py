@@ -36,7 +36,8 @@ def connect(server: LdapServer, settings: LdapSection) -> Any:
     except TimeoutError:
         raise Unavailable(NO_ANSWER) from None
     except (OSError, UnicodeError) as error:
-        raise Unavailable(f"no connection: {getattr(error, 'strerror', None) or error}") from None
+        cause = getattr(error, "strerror", None) or error
+        raise Unavailable(f"Can't contact LDAP server: {cause}") from None
 
 
 def _connect_ldap(server: LdapServer, settings: LdapSection) -> Any:
