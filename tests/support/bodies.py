@@ -3,6 +3,7 @@
 import base64
 import email
 import email.policy
+import struct
 from datetime import UTC, datetime
 from functools import cache
 
@@ -17,7 +18,9 @@ from x400milter.mail.transfer import is_7bit
 from x400milter.mixer.body.header_part import split_header_part
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
+from x400milter.x400.charset import iso2022
 from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
+from x400milter.x400.p2.body import IA5Text
 from x400milter.x400.p2.content import decode_content, encode_content
 from x400milter.x400.p2.heading import Heading, IPMIdentifier
 from x400milter.x400.p2.ipm import IPM
@@ -50,9 +53,51 @@ def multipart(subtype, *parts, fields=()):
     return part(f"multipart/{subtype}; boundary={boundary.decode()}", body, *fields)
 
 
+def tnef(*attributes):
+    """winmail.dat with these attributes, each a level, a number and a value."""
+    return bytes.fromhex("789f3e220100") + b"".join(
+        struct.pack("<BII", level, number, len(value)) + value + struct.pack("<H", sum(value) & 0xFFFF)
+        for level, number, value in attributes
+    )
+
+
+def mapi(*properties):
+    """A list of MAPI properties of variable size, each a type, a number and a value."""
+    return struct.pack("<I", len(properties)) + b"".join(
+        struct.pack("<HHII", kind, number, 1, len(value)) + value + bytes(-len(value) % 4)
+        for kind, number, value in properties
+    )
+
+
+def tnef_file(title, data, *properties):
+    own = [(2, 0x69002, bytes(14)), (2, 0x18010, title + b"\0"), (2, 0x6800F, data)]
+    return [*own, (2, 0x69005, mapi(*properties))]
+
+
+def partner_mail(name, **profile):
+    """The X.400 message for one of the samples of what partners get."""
+    return send_whole(shared(f"samples/partner/{name}.eml").read_bytes(), **profile)
+
+
+def from_partner(name, **profile):
+    apdu = decode_apdu(shared(f"samples/partner/{name}.p1").read_bytes(), context().limits)
+    return read(deliver(apdu, **profile))
+
+
+def words_in(text_part):
+    """What an X.400 client shows."""
+    if isinstance(text_part, IA5Text):
+        return text_part.data.decode("ascii")
+    return iso2022.decode(text_part.data, text_part.character_sets)
+
+
 def send(entity, **profile):
     """The X.400 message for a mail with this entity."""
-    mail = Mail(Envelope("alice@smtp.example", (Recipient("Joe.Bloggs@x88.example"),)), HEADER + entity)
+    return send_whole(HEADER + entity, **profile)
+
+
+def send_whole(content, **profile):
+    mail = Mail(Envelope("alice@smtp.example", (Recipient("Joe.Bloggs@x88.example"),)), content)
     (converted,) = to_x400(mail, context(), Profile(**profile), NOW).apdus
     return decode_apdu(encode_apdu(converted.apdu), context().limits)
 

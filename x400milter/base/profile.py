@@ -1,7 +1,8 @@
 """The form in which a next hop wants its messages.
 
 The fields of a Profile are settings. Its properties are capabilities: each says one thing that the far
-side can read. The mapping asks for a capability, and only this file knows which standard has which.
+side can read. The mapping asks for a capability, and only this file knows which standard and which audience
+has which.
 """
 
 from collections.abc import Iterator
@@ -87,6 +88,16 @@ class Profile(Struct, frozen=True, kw_only=True):
     def reads_redirection_history(self) -> bool:
         """Whether Redirection-History is written for a message, as only RFC 1148 does."""
         return self.mapping_rfc == 1148
+
+    @property
+    def wants_flat_body(self) -> bool:
+        """Whether a body is one text and then its files, in place of the MIME structure."""
+        return self.audience == "people"
+
+    @property
+    def reads_header_part(self) -> bool:
+        """Whether header fields may go as a first text part where a heading has no field list."""
+        return self.audience == "gateway"
 
     def problems(self) -> Iterator[str]:
         if self.p772 == "always" and not self.has_extensions:

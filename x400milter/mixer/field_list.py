@@ -23,6 +23,8 @@ _ORIGINAL_KEY = ORIGINAL.lower()
 # Begins the name of a carried field that would contradict the heading or the envelope.
 _SET_ASIDE = "X-MIXER-Carried-"
 _LONGEST_NAME = 900
+_ARC_SET = ("arc-seal", "arc-message-signature", "arc-authentication-results")  # RFC 8617
+_SIGNATURES = frozenset({"dkim-signature", "domainkey-signature", *_ARC_SET})
 
 
 class FieldPool:
@@ -73,6 +75,11 @@ class FieldPool:
         fields = self.take(*(ORIGINAL + name for name in names))
         return [Field(field.name[len(ORIGINAL) :], field.raw) for field in fields]
 
+    def take_set_aside(self, *names: str) -> list[Field]:
+        """Those that an earlier conversion set aside, under their own names again."""
+        fields = self.take(*(_SET_ASIDE + name for name in names))
+        return [Field(field.name[len(_SET_ASIDE) :], field.raw) for field in fields]
+
     def rest(self) -> list[Field]:
         return [
             self._fields[place] for place in sorted(p for places in self._places.values() for p in places)
@@ -81,6 +88,11 @@ class FieldPool:
 
 def set_aside(fields: Iterable[Field]) -> list[Field]:
     return [Field(_SET_ASIDE + field.name, field.raw) for field in fields]
+
+
+def with_signatures_set_aside(fields: Iterable[Field]) -> list[Field]:
+    """Conversion rewrites the header and the body, and a signature that fails looks like a forgery."""
+    return [set_aside([field])[0] if field.key in _SIGNATURES else field for field in fields]
 
 
 def to_extensions(fields: Sequence[Field], profile: Profile) -> tuple[Extension, ...]:

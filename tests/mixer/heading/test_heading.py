@@ -131,7 +131,7 @@ def test_a_field_comes_back_as_it_was(field, standard):
 
 def test_an_original_travels_under_a_name_of_its_own():
     found = sent("Subject: 你好 world")
-    assert ipm_of(found).heading.subject == "?? world"
+    assert ipm_of(found).heading.subject == "NiHao world"
     assert [line.partition(":")[0] for line in field_list(found)] == ["X-MIXER-Original-Subject"]
     assert header_of(found).get("Subject").text == "你好 world"
 

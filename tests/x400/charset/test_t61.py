@@ -40,8 +40,12 @@ def test_generous_decoding(octets, text):
     [
         ("Müller", 2, "M"),
         ("Mu\u0308ller", 7, "Müller"),
-        ("发票 “ở” {1}…", 64, '?? "o" (1)...'),
-        ("a\0b\x1b", 64, "a?b?"),
+        ("发票 “ở” {1}…", 64, 'FaPiao "o" (1)...'),
+        ("a\0b\x1b", 64, "a_b_"),
+        ("Rechnung 500 €", 64, "Rechnung 500 EUR"),
+        ("Заказ № 5", 64, "Zakaz No 5"),
+        ("Ωρα 10 ≠ 11", 64, "Ora 10 != 11"),
+        ("5 €", 4, "5 "),
     ],
 )
 def test_fit(text, octets, fitted):

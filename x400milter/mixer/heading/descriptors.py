@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 from msgspec import Struct
 
@@ -34,7 +35,7 @@ def to_descriptors(entries: Iterable[Mailbox | Group], scope: HeaderScope) -> De
     exact = all_mapped = True
     for entry in entries:
         if isinstance(entry, Group):
-            name, whole = _free_form_name(entry.name, entry.comments)
+            name, whole = _free_form_name(entry.name, entry.comments, scope)
             items.append(ORDescriptor(None, name or " "))
             exact &= whole and not entry.members
         for mailbox in entry.members if isinstance(entry, Group) else (entry,):
@@ -44,10 +45,10 @@ def to_descriptors(entries: Iterable[Mailbox | Group], scope: HeaderScope) -> De
                 )
             except AddressError:
                 # An address that X.400 cannot hold is still shown, and does not sink the message.
-                items.append(ORDescriptor(None, _free_form_name(_as_text(mailbox), ())[0]))
+                items.append(ORDescriptor(None, _free_form_name(_as_text(mailbox), (), scope)[0]))
                 exact = all_mapped = False
             else:
-                name, whole = _free_form_name(mailbox.name, mailbox.comments)
+                name, whole = _free_form_name(mailbox.name, mailbox.comments, scope)
                 items.append(ORDescriptor(ORName(address), name or None))
                 exact &= whole
     return Descriptors(tuple(items), exact, all_mapped)
@@ -57,17 +58,18 @@ def _as_text(mailbox: Mailbox) -> str:
     return f"{decode_words(mailbox.name)} <{mailbox.address}>".lstrip()
 
 
-def _free_form_name(name: str, comments: Sequence[str]) -> tuple[str, bool]:
+def _free_form_name(name: str, comments: Sequence[str], scope: HeaderScope) -> tuple[str, bool]:
     """The name and as many whole comments as fit (5.1.3), and whether that is all of them, unchanged."""
     if not name and not comments:
         return "", True
+    fit = partial(t61.fit, transliterate=scope.transliterate)
     wanted = one_line(decode_words(name)).strip()
-    text = t61.fit(wanted, _UB_FREE_FORM_NAME)
+    text = fit(wanted, _UB_FREE_FORM_NAME)
     whole = text == wanted
     for remark in comments:
         wanted = f"{text} ({one_line(decode_words(remark))})".lstrip()
-        longer = t61.fit(wanted, _UB_FREE_FORM_NAME)
-        if longer != t61.fit(wanted, 2 * _UB_FREE_FORM_NAME):
+        longer = fit(wanted, _UB_FREE_FORM_NAME)
+        if longer != fit(wanted, 2 * _UB_FREE_FORM_NAME):
             return text, False
         text, whole = longer, whole and longer == wanted
     return text, whole

@@ -22,6 +22,7 @@ class HeaderScope(Struct, frozen=True):
     mapper: AddressMapper
     profile: Profile
     security_labels: bool = False
+    transliterate: bool = True  # false to map as gateways do that write "?" for what T.61 lacks
 
 
 class MappedFields(Struct, frozen=True):
@@ -39,6 +40,7 @@ class HeadingRule(ABC):
     names: tuple[str, ...]  # the header fields that it maps
     kinds: tuple[ExtensionKind[Any], ...] = ()  # the heading extensions that it maps
     renames_originals = True  # false where the RFC carries them under their own names
+    believes_carried = False  # whether a carried field counts where the heading says nothing
 
     @abstractmethod
     def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:

@@ -20,6 +20,7 @@ _LANGUAGE = re.compile(r"\s*([A-Za-z]{2})(?:-[A-Za-z0-9-]+)?\s*")
 _LANGUAGE_TAG = re.compile(r"[A-Za-z]{2,8}(?:[ -][A-Za-z0-9]{1,8})*")
 # In the order of their codes.
 _AUTO_SUBMITTED = ("not-auto-submitted", "auto-generated", "auto-replied", "auto-forwarded")
+_AUTO_FORWARDED = 3  # RFC 2156 has it, but X.420 does not, so it is read and never written
 
 
 class Keywords(Generic[T]):
@@ -43,7 +44,7 @@ class Subject(HeadingRule):
     def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         field = fields[0]
         text = field.text.replace("\t", " ")
-        subject = t61.fit(one_line(text), _UB_SUBJECT)
+        subject = t61.fit(one_line(text), _UB_SUBJECT, transliterate=scope.transliterate)
         if decode_words(subject) == text:
             return MappedFields({"subject": subject}, as_text=fields[1:])
         original = field if field.raw.isascii() else text_field(field.name, text)
@@ -63,6 +64,8 @@ class SingleValue(HeadingRule, Generic[T]):
 
     The first of `names` is written, or the second for a gateway of RFC 1327. All of them are read.
     """
+
+    believes_carried = True
 
     def __init__(
         self,
@@ -125,7 +128,8 @@ class Languages(HeadingRule):
         languages = sorted(LANGUAGES.get(heading.extensions) or ())
         tags = [language.replace(" ", "-") for language in languages if _LANGUAGE_TAG.fullmatch(language)]
         if not scope.profile.reads_mixer_fields:
-            return [make_field("Language", tag) for tag in tags]
+            codes = dict.fromkeys(tag.partition("-")[0] for tag in tags)  # RFC 1327 5.3.4 has no countries
+            return [make_field("Language", code) for code in codes]
         return [make_field("Content-Language", ", ".join(tags))] if tags else []
 
 
@@ -139,7 +143,7 @@ class AutoSubmitted(HeadingRule):
 
     def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         code = self._words.parse(fields[0].value.partition(";")[0])
-        if code is None or not scope.profile.reads_mixer_fields:
+        if code is None or code == _AUTO_FORWARDED or not scope.profile.reads_mixer_fields:
             return MappedFields(as_text=fields)
         exact = [field.key for field in fields] == ["autosubmitted"]
         originals = [] if exact else [ascii_field(field) for field in fields]

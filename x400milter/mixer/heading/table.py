@@ -83,7 +83,7 @@ def to_heading(
     values: dict[str, Any] = {"this_ipm": this_ipm}
     extensions: list[Extension] = []
     for rule in rules:
-        fields = pool.take(*rule.names)
+        fields = pool.take(*rule.names) or (pool.take_set_aside(*rule.names) if rule.believes_carried else [])
         if not fields:
             continue
         mapped = rule.to_x400(fields, scope)
@@ -119,8 +119,8 @@ def _fields_of(rule: HeadingRule, heading: Heading, carried: FieldPool, scope: H
         return plain
     else:
         written = rule.to_mail(heading, scope)
-    if not plain:
-        return written
+    if not plain or (rule.believes_carried and not written):
+        return written or plain
     repeated = {field.key for field in written} & {field.key for field in plain}
     could_be_in_heading = any(rule.to_x400(plain, scope).values.values())
     return written + (set_aside(plain) if repeated or could_be_in_heading else plain)
@@ -150,10 +150,13 @@ def _stand_for(fields: Fields, rule: HeadingRule, heading: Heading, scope: Heade
     They are compared as mail, since a gateway with other tables may have made the O/R addresses.
     """
     scope = replace(scope, profile=DEFAULT_PROFILE)
-    mapped = rule.to_x400(fields, scope)
-    values: dict[str, Any] = {"this_ipm": heading.this_ipm, **mapped.values}
-    again = Heading(**values, extensions=mapped.extensions)
-    return not mapped.as_text and rule.to_mail(again, scope) == rule.to_mail(heading, scope)
+    for transliterate in (True, False):  # the first release did not, and its messages are still about
+        mapped = rule.to_x400(fields, replace(scope, transliterate=transliterate))
+        values: dict[str, Any] = {"this_ipm": heading.this_ipm, **mapped.values}
+        again = Heading(**values, extensions=mapped.extensions)
+        if not mapped.as_text and rule.to_mail(again, scope) == rule.to_mail(heading, scope):
+            return True
+    return False
 
 
 def all_recipients(heading: Heading) -> tuple[RecipientSpecifier, ...]:

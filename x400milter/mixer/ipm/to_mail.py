@@ -13,7 +13,7 @@ from x400milter.mixer.body.to_mail import BodyToMail
 from x400milter.mixer.context import MixerContext
 from x400milter.mixer.envelope import security_label
 from x400milter.mixer.envelope.to_header import delivery_fields
-from x400milter.mixer.field_list import FieldPool, from_extensions, set_aside
+from x400milter.mixer.field_list import FieldPool, from_extensions, set_aside, with_signatures_set_aside
 from x400milter.mixer.heading.rule import HeaderScope
 from x400milter.mixer.heading.table import to_fields
 from x400milter.mixer.p772.heading import rules_for
@@ -37,7 +37,8 @@ class IPMToMail:
         in_part, parts = split_header_part(ipm.body)
         carried = FieldPool([*from_extensions(ipm.heading.extensions), *in_part])
         fields = to_fields(ipm.heading, carried, rules_for(ipm.heading), self._scope)
-        return fields, self._bodies.convert(parts, ipm.heading, carried.rest())
+        body = self._bodies.convert(parts, ipm.heading, carried.rest())
+        return fields, MimeBody(tuple(with_signatures_set_aside(body.fields)), body.chunks)
 
     def whole(self, ipm: IPM, envelope_fields: Sequence[Field] = ()) -> tuple[Chunk, ...]:
         """The pieces of a message that is enclosed in another, so that no MTA acts on its header."""

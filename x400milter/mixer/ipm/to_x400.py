@@ -13,7 +13,7 @@ from x400milter.mixer.body.header_part import header_part
 from x400milter.mixer.body.rules import NO_PROHIBITIONS, Prohibitions
 from x400milter.mixer.body.to_x400 import BodyToX400, X400Body
 from x400milter.mixer.context import MixerContext
-from x400milter.mixer.field_list import FieldPool, to_extensions
+from x400milter.mixer.field_list import FieldPool, to_extensions, with_signatures_set_aside
 from x400milter.mixer.heading.rule import HeaderScope
 from x400milter.mixer.heading.table import IPM_RULES, all_recipients, to_heading
 from x400milter.mixer.identifiers import new_msg_id, to_ipm_identifier
@@ -91,9 +91,10 @@ class MailToIPM:
         heading = to_heading(pool, to_ipm_identifier(msg_id), self._rules, self._scope)
         if self._p772:
             heading = content.with_military_identifiers(heading, self._context)
-        carried = pool.rest()
+        carried = with_signatures_set_aside(pool.rest())
         if not self._scope.profile.has_extensions:  # Appendix B
-            return IPM(heading, (header_part(carried), *body.parts) if carried else body.parts)
+            wanted = carried and self._scope.profile.reads_header_part
+            return IPM(heading, (header_part(carried), *body.parts) if wanted else body.parts)
         extensions = (*heading.extensions, *body.extensions, *to_extensions(carried, self._scope.profile))
         self._heading_of_1988 |= bool(extensions) or _has_addresses_of_1988(heading)
         return IPM(replace(heading, extensions=extensions), body.parts)

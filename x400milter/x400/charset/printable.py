@@ -1,9 +1,9 @@
 """PrintableString, and the ways of RFC 2156 chapter 3 to put other text into it."""
 
 import re
-import unicodedata
 
 from x400milter.base.errors import AddressError
+from x400milter.x400.charset.stand_ins import in_ascii
 
 _RESTRICTED = r"A-Za-z0-9 '+,\-./:=?"
 _CHARACTERS = _RESTRICTED + "()"  # for use inside [...]
@@ -43,8 +43,7 @@ def complete_encoding(text: str) -> str:
 
 def readable(text: str, longest: int) -> str:
     """The nearest PrintableString for a person to read. It cannot be reversed."""
-    text = unicodedata.normalize("NFKD", " ".join(text[: 4 * longest].split()))
-    text = "".join(character for character in text if not unicodedata.combining(character))
+    text = " ".join(in_ascii(" ".join(text[: 4 * longest].split())).split())
     text = NOT_PRINTABLE.sub("?", text.translate(_LOOKALIKES))
     return text if len(text) <= longest else text[: longest - 3] + "..."
 

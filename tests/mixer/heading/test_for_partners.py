@@ -1,0 +1,47 @@
+"""What the far side sees of a header."""
+
+import pytest
+
+from tests.support.bodies import deliver, from_partner, partner_mail, read
+from tests.support.mixer import content, field_list, header_of, ipm_of, message, sent, values
+
+
+def test_subjects_and_names_are_transliterated_and_come_back():
+    x400 = sent("From: Иван Петров <ivan@smtp.example>\nSubject: Rechnung 500 €")
+    heading = ipm_of(x400).heading
+    assert (heading.subject, heading.originator.free_form_name) == ("Rechnung 500 EUR", "Ivan Petrov")
+    back = header_of(x400)
+    assert (back.get("Subject").text, back.get("From").text[:11]) == ("Rechnung 500 €", "Иван Петров")
+
+
+def test_an_original_still_comes_back_from_a_gateway_that_wrote_question_marks():
+    ipm = content(["X-MIXER-Original-Subject: =?utf-8?q?500_=E2=82=AC?="], subject="500 ?")
+    assert header_of(message(ipm)).get("Subject").text == "500 €"
+
+
+@pytest.mark.parametrize("name", ["DKIM-Signature", "dkim-signature", "ARC-Seal"])
+def test_a_broken_signature_is_set_aside_in_both_directions(name):
+    assert field_list(sent(f"{name}: v=1")) == (f"X-MIXER-Carried-{name}: v=1",)
+    header = header_of(message(content([f"{name}: v=1"])))
+    assert (values(header, name), values(header, f"X-MIXER-Carried-{name}")) == ([], ["v=1"])
+
+
+def test_auto_forwarded_travels_in_the_field_list():
+    assert field_list(sent("Autosubmitted: auto-forwarded")) == ("Autosubmitted: auto-forwarded",)
+    again = sent(from_partner("autosubmitted-3").as_bytes().partition(b"\n\n")[0])
+    assert values(header_of(again), "Autosubmitted") == ["auto-forwarded"]
+
+
+@pytest.mark.parametrize("line", ["Expires: Sun, 27 Dec 2026 05:00:00 +0100", "Sensitivity: Private"])
+def test_a_carried_value_counts_where_the_heading_has_none(line):
+    name, value = line.split(": ")
+    assert values(header_of(message(content([line]))), name) == [value]
+
+
+def test_a_value_that_was_set_aside_needlessly_is_mapped():
+    back = read(deliver(partner_mail("carried-expires")))
+    assert (back["Expires"], back["X-MIXER-Carried-Expires"]) == ("Sun, 27 Dec 2026 05:00:00 +0100", None)
+
+
+def test_rfc_1327_has_languages_without_countries():
+    assert from_partner("heading-1999", standard="rfc1327").get_all("Language") == ["en", "fr"]
