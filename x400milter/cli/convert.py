@@ -37,6 +37,7 @@ def _common_options(function: F) -> F:
             "--out-dir", type=click.Path(file_okay=False, path_type=Path), help="Write the results here."
         ),
         click.option("--peer", metavar="NAME", help="Start from this peer's profile."),
+        click.option("--audience", type=_choices("audience"), help="Who reads on the X.400 side."),
         click.option("--profile", "standard", type=_choices("standard"), help="The standard to follow."),
         click.option("--attachments", type=_choices("attachments"), help="The body part for attachments."),
         click.option(
@@ -64,6 +65,9 @@ def command() -> None:
 )
 @click.option(
     "--to", "recipients", required=True, multiple=True, metavar="ADDR", help="A recipient; may repeat."
+)
+@click.option(
+    "--mixer-marker/--no-mixer-marker", default=None, help="List MIXER's own encoded information type."
 )
 @_common_options
 def convert_to_x400(
@@ -93,6 +97,9 @@ def convert_to_x400(
 
 
 @command.command("to-mail")
+@click.option(
+    "--unknown-content", type=_choices("unknown_content"), help="What to do with content of another type."
+)
 @_common_options
 def convert_to_mail(
     config_path: Path, out_dir: Path | None, files: Sequence[Path], peer: str | None, **settings: object

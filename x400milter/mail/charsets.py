@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 
 # Labels that mail programs use for a larger set than they name, or that Python does not know.
 _ALIASES = {
@@ -18,6 +19,11 @@ _ALIASES = {
 _NOT_CHARSETS = frozenset({"idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined"})
 _LABEL = re.compile(r"[a-z0-9_.:+-]{1,40}")
 _SURROGATE = re.compile("[\ud800-\udfff]")
+# Windows-1252 for the C1 controls, and for the surrogates that stand for bytes which are not UTF-8.
+_AS_WINDOWS = {
+    base + byte: bytes([byte]).decode("cp1252", "replace") for base in (0, 0xDC00) for byte in range(128, 256)
+}
+_NOT_TEXT = re.compile("[\x80-\x9f\udc80-\udcff]")
 
 
 def codec_name(charset: str) -> str | None:
@@ -42,3 +48,17 @@ def decode_text(data: bytes, charset: str) -> str | None:
     except (LookupError, ValueError, RuntimeError):  # CPython's ISO 2022 codecs raise the last
         return None
     return None if codec == "utf-7" and _SURROGATE.search(text) else text
+
+
+def decode_leniently(data: bytes, charset: str) -> str:
+    """The likeliest text, as a mail program shows it, even if the charset is unknown or wrong."""
+    codec = codec_name(charset)
+    if codec in (None, "ascii") and b"\x1b$" in data:
+        codec = charset = "iso2022_jp"
+    text = decode_text(data, charset)
+    if text is None and codec is not None and codec not in ("ascii", "utf-8"):
+        with suppress(LookupError, ValueError, RuntimeError):
+            text = _SURROGATE.sub("\ufffd", data.decode(codec, "replace"))
+    if text is None:
+        text = data.decode("utf-8", "surrogateescape")
+    return (text.translate(_AS_WINDOWS) if _NOT_TEXT.search(text) else text).removeprefix("\ufeff")

@@ -85,7 +85,7 @@ def test_application_references(media_type, application):
     ("name", "pathname"),
     [
         ("Müller.pdf", b"\x1b(B\x1b-A\x1b~M\xfcller.pdf"),
-        ("订单 1.pdf", b"__ 1.pdf"),
+        ("订单 1.pdf", b"DingDan 1.pdf"),
         ("Mu\u0308ller.pdf", b"\x1b(B\x1b-A\x1b~M\xfcller.pdf"),
         ("n" * 1200, b"n" * 1200),
     ],

@@ -143,7 +143,8 @@ def test_a_header_part_with_a_bad_line_stays_text():
 
 
 def test_text_only_drops_the_html_but_no_file():
-    assert shape(round_trip(ALTERNATIVE, text_only=True)) == "text/plain"
+    assert shape(round_trip(multipart("alternative", PLAIN, HTML), text_only=True)) == "text/plain"
+    assert shape(round_trip(ALTERNATIVE, text_only=True)) == ("multipart/mixed", ["text/plain", "image/jpeg"])
     with_file = multipart("alternative", PLAIN, multipart("mixed", HTML, PDF, HTML))
     assert shape(round_trip(with_file, text_only=True)) == (
         "multipart/mixed",

@@ -41,7 +41,7 @@ def test_utf_8_goes_as_general_text_and_announces_its_sets():
     ],
 )
 def test_only_what_does_not_fit_is_encapsulated(text, kind):
-    assert isinstance(parts_of(utf8(text))[0], kind)
+    assert isinstance(parts_of(utf8(text))[-1], kind)
     back = round_trip(utf8(text))
     assert (back.get_payload(decode=True), back["Content-Disposition"]) == (text.encode(), None)
 

@@ -14,10 +14,17 @@ from x400milter.mail.header import Field
 from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity
 from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
 from x400milter.mail.parameters import parameter_field
-from x400milter.mail.transfer import UUENCODE
-from x400milter.mixer.body import bp15, ftbp, g3fax, harpoon, oda, oids, readable_copy, text, x400_bp
+from x400milter.mixer.body import bp15, ftbp, g3fax, harpoon, oda, oids, readable_copy, reading, text, x400_bp
 from x400milter.mixer.body.information_types import is_extended, walk
-from x400milter.mixer.body.leaf import DISPOSITION, OCTET_STREAM, Leaf, is_attachment, part_header, read_leaf
+from x400milter.mixer.body.leaf import (
+    DISPOSITION,
+    OCTET_STREAM,
+    Leaf,
+    has_private_encoding,
+    is_attachment,
+    part_header,
+    read_leaf,
+)
 from x400milter.mixer.body.requested_conversion import Wish
 from x400milter.mixer.body.rules import Prohibitions, marker_for
 from x400milter.x400.p2.body import BilaterallyDefined, IA5Text
@@ -48,7 +55,7 @@ class Chooser(Struct, frozen=True):
         if entity.media_type.startswith("multipart/"):
             # It has no parts, so its text is all that there is to read.
             entity = replace(entity, media_type="text/plain", parameters={})
-        elif _has_private_encoding(entity) and (part := harpoon.encapsulate_exactly(entity)):
+        elif has_private_encoding(entity) and (part := harpoon.encapsulate_exactly(entity)):
             return MappedPart(part)
         leaf = read_leaf(entity)
         if wish and (self.profile.has_extended_parts or wish.carrier in ("bp14", "ia5")):
@@ -57,26 +64,41 @@ class Chooser(Struct, frozen=True):
             return mapped
         if is_attachment(leaf.header) or ftbp.application_for(leaf.media_type):
             return self._attached(entity, leaf)
+        if self.profile.unmappable == "mark" and leaf.media_type.startswith("image/"):
+            return self._attached(entity, leaf)
         if self.profile.unmappable != "encapsulate":
             return self._instead_of_encapsulating(leaf)
         if leaf.media_type.startswith("message/"):
             # Delivery and disposition reports are text that an X.400 reader can read as it is.
             return self._exactly(entity)
-        # HARPOON is text, which can be read as it is.
-        wants_copy = self._can_carry_octets and not self.prohibitions.conversion
-        return replace(self._encapsulated(leaf), copy=readable_copy.make(leaf) if wants_copy else None)
+        return self.with_copy(leaf)
+
+    def as_file(self, entity: Entity) -> MappedPart:
+        """For an attachment whose reader wants the file, and not MIME."""
+        leaf = read_leaf(entity)
+        return self._equivalent(leaf) or self._attached(entity, leaf)
+
+    def with_copy(self, leaf: Leaf) -> MappedPart:
+        """The leaf encapsulated, after a readable copy if it is plain text."""
+        mapped = self._encapsulated(leaf)
+        if self.prohibitions.conversion:
+            return mapped
+        return replace(mapped, copy=readable_copy.make(leaf, general_text=self.profile.has_extended_parts))
 
     def _instead_of_encapsulating(self, leaf: Leaf) -> MappedPart:
-        """For a profile that marks or rejects what has no mapping. Text is kept if it can be."""
-        copy = readable_copy.make(leaf, alone=True)
-        if (
-            not self.profile.has_extended_parts
-            and leaf.media_type == text.PLAIN
-            and (copy or text.to_x400(leaf, general_text=True, recode=True, most_pages=self.limits.parts))
-        ):
-            return MappedPart(harpoon.encapsulate(leaf))  # as RFC 1496 maps GeneralText
+        """For a profile that marks or rejects what has no mapping. Marking keeps the words of any text."""
+        general_text = self.profile.has_extended_parts
+        if not general_text and leaf.media_type == text.PLAIN:
+            return self.with_copy(leaf)  # HARPOON is how RFC 1496 maps GeneralText
         marker = marker_for(leaf.media_type, self.profile, self.prohibitions)
-        return MappedPart(copy or IA5Text(marker))
+        is_text = leaf.media_type.startswith(("text/", "message/"))
+        words = reading.text_of(leaf.media_type, leaf.parameters, leaf.data) if is_text else ""
+        if not words.strip():
+            return MappedPart(IA5Text(marker))
+        if leaf.media_type != text.PLAIN:
+            words += f"\r\n[The gateway kept only the text of a part of type {leaf.media_type}.]\r\n"
+        part = text.from_text(words, general_text=general_text)
+        return MappedPart(part or readable_copy.with_stand_ins(words, general_text=general_text))
 
     def _equivalent(self, leaf: Leaf) -> MappedPart | None:
         media_type = leaf.media_type
@@ -95,7 +117,8 @@ class Chooser(Struct, frozen=True):
             return None
         if not self.profile.has_extended_parts and any(map(is_extended, walk([part]))):
             return None
-        return MappedPart(part, _beside_the_type(leaf))
+        lost = oda.lost_fields(leaf) if media_type == oda.MEDIA_TYPE else ()
+        return MappedPart(part, (*lost, *_beside_the_type(leaf)))
 
     def _text(self, leaf: Leaf, recode: bool) -> MappedPart | None:
         part = text.to_x400(
@@ -117,16 +140,16 @@ class Chooser(Struct, frozen=True):
             return MappedPart(
                 bp15.octets_to_x400(bp15.OWN_PARTS[leaf.media_type], leaf.data), _beside_the_type(leaf)
             )
-        if leaf.media_type.startswith("message/") and not self._can_carry_octets:
+        if leaf.media_type.startswith("message/") and not self.can_carry_octets:
             return self._exactly(entity)
         return self._encapsulated(leaf)
 
     @property
-    def _can_carry_octets(self) -> bool:
+    def can_carry_octets(self) -> bool:
         return self.profile.has_extended_parts and self.profile.attachments in ("ftbp", "bp15")
 
     def _encapsulated(self, leaf: Leaf) -> MappedPart:
-        if not self._can_carry_octets:
+        if not self.can_carry_octets:
             return MappedPart(harpoon.encapsulate(leaf))
         return MappedPart(
             ftbp.to_x400(leaf) if self.profile.attachments == "ftbp" else bp15.encapsulate(leaf)
@@ -159,20 +182,11 @@ class Chooser(Struct, frozen=True):
         if wish.oid == oids.GENERAL_TEXT:
             mapped = self._text(leaf, recode=True) if leaf.media_type == text.PLAIN else None
         elif wish.oid == oids.ODA:
-            mapped = MappedPart(part, _beside_the_type(leaf)) if (part := oda.to_x400(leaf)) else None
+            left_over = (*oda.lost_fields(leaf), *_beside_the_type(leaf))
+            mapped = MappedPart(part, left_over) if (part := oda.to_x400(leaf)) else None
         elif wish.oid and wish.oid != oids.BP15_MIME and not wish.oid.startswith(oids.X420_PARTS):
             mapped = MappedPart(bp15.octets_to_x400(wish.oid, leaf.data), _beside_the_type(leaf))
         return mapped or MappedPart(bp15.encapsulate(leaf))
-
-
-def _has_private_encoding(entity: Entity) -> bool:
-    """Whether the part has a transfer encoding that we cannot undo, and so must keep its label (RFC 2045
-    6.4).
-
-    Without the label the encoded data would pass for the file itself. Unknown labels that do not begin with
-    "x-" are taken for misspellings of 7bit and 8bit.
-    """
-    return entity.encoding.startswith("x-") and entity.encoding not in UUENCODE
 
 
 def _beside_the_type(leaf: Leaf) -> tuple[Field, ...]:

@@ -1,7 +1,6 @@
 """Attachments as File Transfer Body Parts (RFC 2157 2.3, 3.1.1, 3.3, 6.4; RFC 2158; RFC 2160)."""
 
 import re
-import unicodedata
 
 from x400milter.base.errors import Error
 from x400milter.mail.dates import format_date, parse_date
@@ -10,7 +9,7 @@ from x400milter.mail.mime import media_type_of
 from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
 from x400milter.mail.parameters import main_value, parameter_field, read_parameters
 from x400milter.mail.words import decode_8bit, encode_words
-from x400milter.mixer.body import oids
+from x400milter.mixer.body import file_names, oids
 from x400milter.mixer.body.leaf import DISPOSITION, OCTET_STREAM, Leaf, from_lines, to_lines
 from x400milter.mixer.identifiers import to_ipm_identifier, to_msg_id
 from x400milter.x400.charset import iso2022
@@ -36,19 +35,6 @@ _DATES = ("creation-date", "modification-date", "read-date")
 # gateway turns into a duplicate. An empty one says that the mail had no such field.
 _ORIGINAL = "Original-"
 _RESTORED = frozenset((_ORIGINAL + name).lower() for name in (CONTENT_TYPE, DISPOSITION, _ID, _DESCRIPTION))
-# An X.400 reader cannot open a file that has no name.
-_USUAL_NAMES = {
-    "text/plain": "message.txt",
-    "text/html": "message.html",
-    "text/calendar": "calendar.ics",
-    "text/csv": "message.csv",
-    "text/xml": "message.xml",
-    "application/xml": "message.xml",
-    "application/pdf": "message.pdf",
-    "application/edifact": "message.edi",
-    "application/edi-x12": "message.edi",
-    "application/edi-consent": "message.edi",
-}
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _MESSAGE_ID = re.compile(r"<[!-;=?-~]+>")
 
@@ -65,8 +51,8 @@ def to_x400(leaf: Leaf, application: str | None = None) -> FileTransfer:
     disposition = leaf.header.value(DISPOSITION) or ""
     details = read_parameters(disposition)
     given_name = details.get("filename") or type_parameters.get("name")
-    name = given_name or _USUAL_NAMES.get(media_type, "")
-    pathname = _graphic(name) or _graphic(_plainer(name))
+    name = given_name or file_names.USUAL.get(media_type, "")
+    pathname = _graphic(file_names.in_latin(name))
     dates = [parse_date(details.get(key, "")) for key in _DATES]
     description = leaf.header.get(_DESCRIPTION)
     related = _related(leaf.header.value(_ID))
@@ -181,14 +167,6 @@ def _graphic(text: str) -> bytes:
     return encoded[1] if encoded else b""
 
 
-def _plainer(name: str) -> str:
-    """The name with "_" for each character that no part of ISO 8859 has, or else for all but ASCII."""
-    name = _CONTROLS.sub("_", unicodedata.normalize("NFC", name))
-    missing = {ord(character): "_" for character in set(name) if not iso2022.single_set(character)}
-    name = name.translate(missing)
-    return name if _graphic(name) else re.sub(r"[^ -~]", "_", name)
-
-
 def _text(graphic: bytes) -> str:
     """RFC 2157 2.3.1."""
     text = iso2022.decode(bytes(graphic))
@@ -198,4 +176,4 @@ def _text(graphic: bytes) -> str:
 
 
 def _unknown_character(found: re.Match[bytes]) -> bytes:
-    return b"" if found[0].startswith(b"\x1b") else b"?"
+    return b"" if found[0].startswith(b"\x1b") else b"_"

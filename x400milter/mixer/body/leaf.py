@@ -53,6 +53,16 @@ def is_attachment(header: Header) -> bool:
     )
 
 
+def has_private_encoding(entity: Entity) -> bool:
+    """Whether the part has a transfer encoding that we cannot undo, and so must keep its label (RFC 2045
+    6.4).
+
+    Without the label the encoded data would pass for the file itself. Unknown labels that do not begin with
+    "x-" are taken for misspellings of 7bit and 8bit.
+    """
+    return entity.encoding.startswith("x-") and entity.encoding not in transfer.UUENCODE
+
+
 def first_of_each(fields: Iterable[Field]) -> tuple[Field, ...]:
     """Without repeats of the fields that a part has once, which readers would resolve differently."""
     seen: set[str] = set()

@@ -1,14 +1,12 @@
 """Multiparts as headings (RFC 2157 6.6), and the choice of plain text from alternatives."""
 
-from collections.abc import Iterator
-
 from msgspec.structs import replace
 
 from x400milter.mail.header import Header
 from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity, media_type_of
 from x400milter.mail.mime_writer import CONTENT_TYPE
 from x400milter.mail.parameters import is_token
-from x400milter.mixer.body.leaf import is_attachment
+from x400milter.mixer.body import reading, text
 from x400milter.x400.charset import t61
 from x400milter.x400.p2.heading import Heading
 from x400milter.x400.p2.ipm_extensions import MULTIPART, MULTIPART_1495
@@ -52,29 +50,25 @@ def is_only_a_multipart(heading: Heading, carried: Header) -> bool:
 
 
 def without_html(entity: Entity) -> Entity:
-    """An alternative as its plain text. Files and invitations in its other branches are kept."""
+    """An alternative as its plain text. Files, pictures and invitations in its other branches are kept."""
     if entity.media_type != "multipart/alternative":
         return entity
-    plain = next((part for part in entity.parts if _is_body_text(part, "text/plain")), None)
-    if plain is None:
+    if not any(reading.is_body_text(part, reading.PLAIN) for part in entity.walk()):
         return entity
-    kept = [part for other in entity.parts if other is not plain for part in _beyond_the_text(other)]
-    if not kept:
-        return plain
+    kept = tuple(map(_in_plain_text, reading.without_repeats(entity)))
+    kept = tuple(part for part in kept if not _is_blank(part)) or kept[:1]
+    if len(kept) < 2:
+        return kept[0] if kept else entity
     header = entity.header.without(CONTENT_TYPE)
-    return replace(entity, header=header, media_type="multipart/mixed", parameters={}, parts=(plain, *kept))
+    return replace(entity, header=header, media_type="multipart/mixed", parameters={}, parts=kept)
 
 
-def _is_body_text(part: Entity, *media_types: str) -> bool:
-    return part.media_type in media_types and not is_attachment(part.header)
+def _is_blank(part: Entity) -> bool:
+    return reading.is_body_text(part, reading.PLAIN) and not part.decoded().strip()
 
 
-def _beyond_the_text(entity: Entity) -> Iterator[Entity]:
-    if entity.is_multipart and entity.media_type not in SECURITY_MULTIPARTS:
-        related = entity.media_type == "multipart/related"
-        for part in entity.parts:
-            decorates = related and part.media_type.startswith("image/") and part.disposition != "attachment"
-            if not decorates:
-                yield from _beyond_the_text(part)
-    elif not _is_body_text(entity, "text/html", "text/enriched", "text/x-amp-html", "text/watch-html"):
-        yield entity
+def _in_plain_text(part: Entity) -> Entity:
+    if not reading.is_body_text(part, *reading.FORMATTED):
+        return part
+    leaf = text.utf_8_leaf(reading.entity_text(part))
+    return Entity(leaf.header, leaf.media_type, leaf.parameters, "binary", leaf.data, 0, 0, len(leaf.data))

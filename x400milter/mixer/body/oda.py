@@ -1,7 +1,11 @@
 """The ODA body part and application/oda (RFC 2161)."""
 
+from collections.abc import Mapping
+
 from x400milter.asn1 import ber
 from x400milter.base.errors import DecodeError
+from x400milter.mail.header import Field
+from x400milter.mail.mime_writer import content_type
 from x400milter.mixer.body import oids
 from x400milter.mixer.body.leaf import Leaf, make_leaf
 from x400milter.x400.p2.body import ExtendedPart, External
@@ -10,6 +14,7 @@ MEDIA_TYPE = "application/oda"
 
 _CLASSES = ("formatted", "processable", "formatted-processable")
 _PROFILE, _CLASS = 0x80, 0x81
+_BARE = {"x-sequence": "added"}
 
 
 def to_x400(leaf: Leaf) -> ExtendedPart | None:
@@ -20,11 +25,17 @@ def to_x400(leaf: Leaf) -> ExtendedPart | None:
     if kind not in _CLASSES or not oids.is_oid(profile):
         return None
     members = ber.tlv(_PROFILE, ber.encode_oid(profile)), ber.tlv(_CLASS, bytes([_CLASSES.index(kind)]))
-    data = External(oids.ODA, leaf.data, octet_aligned=not _is_one_sequence(leaf.data))
+    value = ber.tlv(ber.SEQUENCE, leaf.data) if _is_stream(leaf.data) else leaf.data
+    data = External(oids.ODA, value, octet_aligned=not _is_one_sequence(value))
     return ExtendedPart(data, External(oids.ODA, ber.tlv(ber.SET, *members)))
 
 
-def to_mail(part: ExtendedPart) -> Leaf | None:
+def lost_fields(leaf: Leaf) -> tuple[Field, ...]:
+    """What `to_mail` needs to give the same octets back."""
+    return (content_type(MEDIA_TYPE, _BARE),) if _is_stream(leaf.data) else ()
+
+
+def to_mail(part: ExtendedPart, noted: Mapping[str, str]) -> Leaf | None:
     if part.data.type != oids.ODA:
         return None
     profile, kind = read_parameters(part)
@@ -33,7 +44,10 @@ def to_mail(part: ExtendedPart) -> Leaf | None:
         parameters["profile"] = "Q112" if profile == oids.ODA_PROFILE_Q112 else profile
     if kind:
         parameters["class"] = kind
-    return make_leaf(MEDIA_TYPE, part.data.value, parameters)
+    data = part.data.value
+    if noted == _BARE and _is_one_sequence(data):
+        data = bytes(ber.parse(data).value)
+    return make_leaf(MEDIA_TYPE, data, parameters)
 
 
 def read_parameters(part: ExtendedPart) -> tuple[str | None, str | None]:
@@ -47,6 +61,11 @@ def read_parameters(part: ExtendedPart) -> tuple[str | None, str | None]:
     except DecodeError:
         return None, None
     return profile, _CLASSES[number] if 0 <= number < len(_CLASSES) else None
+
+
+def _is_stream(data: bytes) -> bool:
+    """Whether it is interchange data elements one after another, without the SEQUENCE that X.400 has."""
+    return bool(data) and data[0] & 0xE0 == 0xA0 and _is_one_sequence(ber.tlv(ber.SEQUENCE, data))
 
 
 def _is_one_sequence(data: bytes) -> bool:

@@ -4,12 +4,14 @@ import codecs
 import re
 from collections.abc import Collection
 
+from x400milter.base.limits import Limits
 from x400milter.mail import transfer
 from x400milter.mail.charsets import codec_name, decode_text
 from x400milter.mail.sevenbit import guess_charset
 from x400milter.mixer.body.leaf import Leaf, make_leaf
 from x400milter.x400.charset import iso2022
-from x400milter.x400.p2.body import GeneralText, IA5Text, Teletex
+from x400milter.x400.p2.body import GeneralText, IA5Text, OtherBasicPart, Teletex
+from x400milter.x400.p2.body_iso6937 import iso6937_text
 
 PLAIN = "text/plain"
 _UTF_8_WITH_MARK = "utf-8-sig"
@@ -52,6 +54,15 @@ def to_x400(leaf: Leaf, *, general_text: bool, recode: bool, most_pages: int) ->
     return None if encoded is None else GeneralText(*encoded)
 
 
+def utf_8_leaf(text: str) -> Leaf:
+    return _leaf(text.encode(errors="replace"), "utf-8")
+
+
+def from_text(text: str, *, general_text: bool) -> TextPart | None:
+    """As `to_x400`, for text that the gateway has made."""
+    return to_x400(utf_8_leaf(text), general_text=general_text, recode=True, most_pages=0)
+
+
 def lost_parameters(leaf: Leaf, part: TextPart) -> dict[str, str]:
     """What `with_parameters` needs to restore the leaf: its charset only if the text was recoded."""
     parameters = leaf.parameters
@@ -75,6 +86,13 @@ def to_mail(part: TextPart, *, recode: bool) -> Leaf:
 
 def _leaf(data: bytes, charset: str) -> Leaf:
     return make_leaf(PLAIN, transfer.with_crlf(data), {"charset": charset})
+
+
+def from_iso6937(part: OtherBasicPart, limits: Limits) -> Leaf | None:
+    if (text := iso6937_text(part, limits)) is None:
+        return None
+    charset = _best_charset(text, ())
+    return _leaf(text.encode(charset), charset)
 
 
 def _from_ia5(part: IA5Text) -> Leaf:

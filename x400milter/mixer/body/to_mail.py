@@ -78,7 +78,7 @@ class BodyToMail:
         outer = self._wanted
         self._wanted = (*requested_conversion.read_conversions(heading), *outer)
         try:
-            written = self._body(readable_copy.without_copies(parts), heading, header)
+            written = self._body(readable_copy.without_copies(parts, self._limits), heading, header)
         finally:
             self._wanted = outer
         own, chunks = written.fields, written.chunks
@@ -141,7 +141,7 @@ class BodyToMail:
             return self._forwarded(part, noted, conversion)
         if isinstance(part, body.IA5Text) and (entity := harpoon.find(part, self._limits)):
             return self._harpooned(entity)
-        leaf = self._equivalent(part)
+        leaf = self._equivalent(part, noted)
         encoding = None
         if conversion:
             leaf = requested_conversion.as_wanted(part, leaf, conversion)
@@ -151,13 +151,13 @@ class BodyToMail:
             leaf = self._unmappable(part)
         if leaf.media_type.startswith("multipart/"):
             return self._encapsulated_multipart(leaf)
-        if isinstance(part, text.TextPart) and leaf.media_type == text.PLAIN:
+        if isinstance(part, text.TextPart | body.OtherBasicPart) and leaf.media_type == text.PLAIN:
             if parameters := _noted_parameters(noted, text.PLAIN):
                 leaf = text.with_parameters(leaf, parameters)
             encoding = encoding or text.encoding_for(leaf)
         return write_leaf(Leaf(Header((*leaf.header, *noted)), leaf.data), self._limits, encoding)
 
-    def _equivalent(self, part: BodyPart) -> Leaf | None:
+    def _equivalent(self, part: BodyPart, noted: Header) -> Leaf | None:
         match part:
             case body.IA5Text() | body.GeneralText() | body.Teletex():
                 return text.to_mail(part, recode=not self._prohibitions.conversion)
@@ -170,7 +170,11 @@ class BodyToMail:
             case body.G3Fax():
                 return g3fax.to_mail(part)
             case body.ExtendedPart():
-                return bp15.octets_to_mail(part) or oda.to_mail(part)
+                return bp15.octets_to_mail(part) or oda.to_mail(
+                    part, _noted_parameters(noted, oda.MEDIA_TYPE)
+                )
+            case body.OtherBasicPart() if not self._prohibitions.conversion:
+                return text.from_iso6937(part, self._limits)
         return None
 
     def _unmappable(self, part: BodyPart) -> Leaf:
@@ -203,7 +207,7 @@ class BodyToMail:
         listed = RFC822_FIELDS.get(heading.extensions) or RFC1327_FIELDS.get(heading.extensions) or ()
         carried = Header((*from_lines(listed), *in_part))
         if multipart.is_only_a_multipart(heading, carried):
-            return self._nested_multipart(readable_copy.without_copies(parts), heading, carried)
+            return self._nested_multipart(readable_copy.without_copies(parts, self._limits), heading, carried)
         written = mime_writer.message(self._forward(part), noted.without(CONTENT_TYPE))
         own = mime_writer.content_type("message/rfc822", _noted_parameters(noted, "message/rfc822"))
         return MimeBody(first_of_each((own, *written.fields)), written.chunks)

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -15,10 +16,12 @@ from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity
 from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
 from x400milter.mixer.body import multipart, part_fields, requested_conversion, rfc934
 from x400milter.mixer.body.choice import Chooser, MappedPart
+from x400milter.mixer.body.flat_body import flat_body, header_notes
 from x400milter.mixer.body.header_part import header_part
 from x400milter.mixer.body.information_types import information_types, is_extended, walk
 from x400milter.mixer.body.leaf import ENCODING_FIELDS, is_content_field, part_header, to_lines
 from x400milter.mixer.body.rules import NO_PROHIBITIONS, Nesting, Prohibitions
+from x400milter.mixer.body.unpacking import Unpacker
 from x400milter.x400.common import EncodedTypes, Extension
 from x400milter.x400.p2.heading import Heading, IPMIdentifier
 from x400milter.x400.p2.ipm import IPM, BodyPart, ForwardedMessage
@@ -54,6 +57,8 @@ class BodyToX400:
         self._seed = seed
         self._text_only = profile.text_only and not prohibitions.forbid_loss
         self._nesting = Nesting(limits)
+        self._flat = profile.wants_flat_body and not prohibitions.forbid_loss
+        self._unpacker = Unpacker(limits, self._nesting, keep_formatted=not profile.text_only)
         self._wishes: list[dict[str, requested_conversion.Wish]] = []
         self._multiparts = 0
         self._extended_heading = False
@@ -73,12 +78,24 @@ class BodyToX400:
         # X-MIME-Part fields left by an earlier conversion would be about other parts.
         others = message.header.without(part_fields.NAME, *ENCODING_FIELDS, *(field.name for field in own))
         entity = replace(message, header=Header(tuple(own)))
-        with self._wishing(entity):
-            entity = self._simplified(entity)
-            body = self._multipart(entity, is_a_message=True) if _is_split(entity) else self._single(entity)
+        body = self._flat_body(entity, others) if self._flat else self._mime_body(entity)
         if self._nesting.depth == 0:
             self._converted += body.parts
         return replace(body, fields=(*others, *body.fields))
+
+    def _mime_body(self, entity: Entity) -> X400Body:
+        with self._wishing(entity):
+            entity = self._simplified(entity)
+            return self._multipart(entity, is_a_message=True) if _is_split(entity) else self._single(entity)
+
+    def _flat_body(self, entity: Entity, header: Header) -> X400Body:
+        contents = self._unpacker.unpack(entity)
+        if not self._chooser.profile.has_extensions:
+            contents.notes += header_notes(header, is_forwarded=self._nesting.depth > 0)
+        with self._nesting.enter(0):
+            mapped = flat_body(contents, self._chooser, self._forwarded)
+        fields = (part_fields.write_notes(number, each.left_over) for number, each in enumerate(mapped, 1))
+        return X400Body(tuple(part for each in mapped for part in each.parts), tuple(chain(*fields)))
 
     @contextmanager
     def _wishing(self, entity: Entity) -> Iterator[None]:
@@ -140,11 +157,14 @@ class BodyToX400:
 
     def _message(self, entity: Entity) -> MappedPart:
         try:
-            part = self._forward(entity.parts[0])
+            return self._forwarded(entity)
         except (Refused, AddressError):
             if self._chooser.profile.unmappable != "encapsulate":
                 raise
             return self._chooser.choose(entity, None)
+
+    def _forwarded(self, entity: Entity) -> MappedPart:
+        part = self._forward(entity.parts[0])
         header = part_header(entity)
         return MappedPart(part, (header if entity.parameters else header.without(CONTENT_TYPE)).fields)
 

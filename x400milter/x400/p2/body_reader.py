@@ -33,6 +33,12 @@ from x400milter.x400.p2.heading_codec import INTERPERSONAL, read_heading
 from x400milter.x400.p2.ipm import IPM, BodyPart, ForwardedMessage
 from x400milter.x400.times import read_utc_time
 
+_IPM = 0xA0
+# The type of forwarded content ends in that of the content: P2 of 1984 and of 1988, and P772.
+_FORWARDED_IPMS = frozenset(
+    f"2.6.1.4.17.{content_type}" for content_type in ("2.6.1.10.0", "2.6.1.10.1", "1.3.26.0.4406.0.4.1")
+)
+
 
 def _tag_number(tag: int) -> int:
     if tag <= 0xFF:
@@ -152,6 +158,8 @@ class BodyReader:
     def _known_extended(self, view: ExternalView | None, data: ExternalView) -> BodyPart | None:
         if data.type == oids.BILATERALLY_DEFINED:
             return BilaterallyDefined(bytes(data.string(ber.OCTET_STRING)))
+        if data.type in _FORWARDED_IPMS:
+            return self._forwarded_content(view, data)
         if data.type not in _WITH_PARAMETERS:
             return None
         parameters = view.element() if view else None
@@ -165,6 +173,17 @@ class BodyReader:
         if data.type == oids.IA5_TEXT and data.octet_aligned:
             return IA5Text(bytes(data.string(ber.IA5_STRING)))
         return _BASIC[_BASIC_BY_OID[data.type]](self, parameters, data.element())
+
+    def _forwarded_content(self, view: ExternalView | None, data: ExternalView) -> ForwardedMessage | None:
+        """X.420 7.4.16. None for a notification, which has no form as a forwarded message."""
+        content = data.string(ber.OCTET_STRING)
+        if not content or content[0] != _IPM:
+            return None
+        # The delivery time and envelope are as in body part 9. Mail has no place for the others.
+        given = ber.children(view.element()) if view else ()
+        known = [member.raw for member in given if member.tag & ~ber.CONSTRUCTED in (0x80, 0x81)]
+        parameters = ber.embedded(ber.tlv(ber.SET, *known), data.origin)
+        return self._message(parameters, ber.embedded(content, data.origin))
 
     def _mime(self, parameters: ber.Element, data: ExternalView) -> MimePart:
         tree = self._tree("MimeParameters", parameters)

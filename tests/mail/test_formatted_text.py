@@ -1,0 +1,44 @@
+import pytest
+
+from x400milter.mail.charsets import decode_leniently
+from x400milter.mail.html_text import html_to_text
+from x400milter.mail.rtf_text import rtf_to_text
+
+
+@pytest.mark.parametrize(
+    ("markup", "text"),
+    [
+        ("<head><title>t</title><style>p{}</style></head><p>a\n  b<br>c<p>d", "a b\nc\n\nd\n"),
+        ("<!DOCTYPE html><!--[if mso]>x<![endif]--><![if x]>5 &lt; 6 &euro;&nbsp;1 < 2", "5 < 6 € 1 < 2\n"),
+        ("<b>Mon</b>day <i>at</i> 9<script>a<b</script>", "Monday at 9\n"),
+        ("<ol><li>a<li><p>b</ol><ul><li>c</ul>", "1. a\n\n2. b\n* c\n"),
+        ("<table><tr><td><p>40</p></td><td></td><td><p>box</p></td><tr><td>2<td>3", "40 | | box\n2 | 3\n"),
+        ("<a title='a>b' href='https://a.example/?x&amp;y'>Pay</a>", "Pay <https://a.example/?x&y>\n"),
+        ('<a href="mailto:a@b.example">a@b.example</a> <img alt=Logo src=x>', "a@b.example [Logo]\n"),
+        ("<pre>a  b\r\n c</pre>", "a  b\n c\n"),
+        ("<s>50</s> 10<sup>3</sup>", "[struck out: 50] 10^3\n"),
+        ("&#" + "9" * 5000 + ";<a href='", "\ufffd\n"),
+        ("<p> </p>", ""),
+    ],
+    ids=range(11),
+)
+def test_html(markup, text):
+    assert html_to_text(markup) == text
+
+
+def test_rtf():
+    rtf = rb"{\rtf1\ansicpg1251{\fonttbl{\f0 Arial;}}{\*\x y}5 \u8364?\par \'c4\'e0 \{\u-10179?\u-8638?}"
+    assert rtf_to_text(rtf) == "5 €\nДа {🙂"
+
+
+@pytest.mark.parametrize(
+    ("data", "charset", "text"),
+    [
+        (b"\xc3\xbc \xfc \x80", "utf-8", "ü ü €"),
+        (b"\x93a\x94", "iso-8859-1", "“a”"),
+        (b'\x1b$B$"\x1b(B', "x-unknown", "あ"),
+        (b"\x82\xa0\x82", "shift_jis", "あ\ufffd"),
+    ],
+)
+def test_a_wrong_charset_is_guessed(data, charset, text):
+    assert decode_leniently(data, charset) == text
