@@ -15,3 +15,7 @@ ifelse(_ARG2_, `', `', `INPUT_MAIL_FILTER(`x400milter', `S=local:'_ARG2_`, T=S:1
 LOCAL_CONFIG
 # The X.400 domain
 `CP'defn(`_ARG_')
+`C{X400Domain}'defn(`_ARG_')
+# The other domains behind the gateway
+FP-o /etc/mail/x400_domains
+F{X400Domain}-o /etc/mail/x400_domains

@@ -4,6 +4,7 @@ PUSHDIVERT(-1)
 # Unlike the smtp mailer they have no L=, which would break long lines. Flag 8 keeps 8-bit bodies as they
 # are, and flag u the case of addresses. The pipe lacks flag m: a command has one exit code, so it must
 # get one recipient at a time. It is not given NOTIFY, whose macro may hold the value of another recipient.
+# Without r=, Sendmail would split a mail into X.400 messages of 100 recipients.
 
 ifdef(`_MAILER_smtp_', `', `errprint(`*** ERROR: MAILER(smtp) must come before MAILER(x400)
 ')')
@@ -23,7 +24,7 @@ R$n			$@ $n
 R$*			$@ $>EnvFromSMTP $1
 
 Mx400,		P=[IPC], F=_MODMF_(`mDFMuXz80', `X400'), S=EnvFromSMTP/HdrFromSMTP, R=EnvToSMTP,
-		E=\r\n, T=DNS/RFC822/SMTP,
+		E=\r\n, r=1000, T=DNS/RFC822/SMTP,
 		A=X400_MAILER_ARGS
 Mx400pipe,	P=X400_PIPE_PATH, F=_MODMF_(`DFMunS8', `X400PIPE'), S=EnvFromX400Pipe/HdrFromSMTP, R=EnvToSMTP,
 		U=X400_PIPE_USER, D=/, T=DNS/RFC822/X-Unix,

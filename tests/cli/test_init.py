@@ -41,6 +41,26 @@ def test_it_replaces_a_file_only_when_told_to(tmp_path):
     assert path.read_text() == "mine"
     assert init(path, "--mta", "postfix", "--force", *SITE).exit_code == 0
     assert init(path, "--mta", "postfix", *SITE).exit_code == 0
+    assert init(path, "--mta", "sendmail", "--force", *SITE).exit_code == 0
+    assert (tmp_path / "x.toml.bak").read_text() == "mine"
+    assert "Postfix" in (tmp_path / "x.toml.bak.1").read_text()
+
+
+def test_a_second_run_keeps_an_edited_file_and_follows_it(tmp_path):
+    path = tmp_path / "x.toml"
+    first = init(path, "--mta", "postfix", *SITE)
+    path.write_text(edited := path.read_text() + '[peer.one]\npassword = "secret"\n')
+    second = init(path, "--mta", "postfix", *SITE, "--domain", "other.example")
+    assert (second.exit_code, second.stdout, path.read_text()) == (0, first.stdout, edited)
+    assert "gateway.domain stays gw.example, and is not other.example" in second.stderr
+
+
+@pytest.mark.parametrize("mta", ["postfix", "sendmail"])
+@pytest.mark.parametrize("senders", [[], ["--senders", "local"], ["--senders", "anyone"]])
+def test_it_warns_unless_told_who_may_send(tmp_path, mta, senders):
+    result = init(tmp_path / "x.toml", "--mta", mta, *senders, *SITE)
+    assert ("anyone on the Internet" in result.stderr) == (not senders)
+    subprocess.run(["sh", "-n"], input=result.stdout, text=True, check=True)
 
 
 @pytest.mark.parametrize(

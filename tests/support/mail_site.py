@@ -40,6 +40,16 @@ password = "what we present"
 our_password = "what it presents"
 routes = ["/PRMD=Example/ADMD= /C=GB/"]
 """
+# An unprivileged process cannot have port 102.
+_PEER = """
+[p1]
+listen = "127.0.0.1:10101"
+[peer.partner]
+address = "127.0.0.1:10102"
+password = "what it presents"
+our_password = "what we present"
+routes = ["/PRMD=Partner/ADMD=Net/C=GB/"]
+"""
 
 
 def x400(surname):
@@ -88,13 +98,11 @@ class MailSite:
         self.processes = {}
 
     def connect(self, options):
-        """Follow the manual, with these options of `init` in place of its own."""
-        page = f"{self.mta.name}.md"
-        self.machine.sh(manual_commands(page, "Connect").replace("--milter check", options))
+        """Follow the manual's `init`, with these options in place of its own, and add the partner by hand."""
+        init = manual_commands(f"{self.mta.name}.md", "Connect")
+        self.machine.sh(init.replace("--milter check --senders local", options))
         self.mta.wait_until_reloaded()
-        # The manual's partner is here on loopback, and an unprivileged process cannot have port 102.
-        peer = manual_commands(page, "Add a partner", "toml").replace("0.0.0.0:102", "127.0.0.1:10101")
-        self.configure(peer.replace("mta.partner.example:102", "127.0.0.1:10102"))
+        self.configure(_PEER)
 
     def configure(self, more):
         file = self.machine.path("/etc/x400milter/x400milter.toml")
@@ -135,10 +143,12 @@ class MailSite:
             return converse(smtp, sender, recipients, content, **options)
 
     def send_from_partner(self, recipient, content, **options):
+        """To a mail address of the site, or to an O/R address."""
+        to = from_partner(recipient) if "@" in recipient else f'"{recipient}"@gw.partner.example'
         with self.machine.network():
             lmtp = smtplib.LMTP("127.0.0.1", _PARTNER_LMTP_PORT, "client", timeout=60)
         with lmtp:
-            return converse(lmtp, "smith@partner.example", [from_partner(recipient)], content, **options)
+            return converse(lmtp, "smith@partner.example", [to], content, **options)
 
     def settle(self):
         """Wait until a second copy of anything sent so far would have arrived: a bounce goes all the way."""

@@ -1,5 +1,6 @@
 """Debian's Postfix, chrooted as it ships, on a Machine."""
 
+import contextlib
 import re
 from shlex import quote
 
@@ -41,6 +42,14 @@ class Postfix:
 
     def wait_until_reloaded(self):
         wait_for(lambda: self._machine.listens(10400), "Postfix's port for mail from X.400")
+
+    @contextlib.contextmanager
+    def reloading(self):
+        """For commands that end with a reload."""
+        before = self.log().count("reload --")
+        yield
+        wait_for(lambda: self.log().count("reload --") > before, "Postfix's reload")
+        self.wait_until_reloaded()
 
     def _files(self, *queues):
         spool = self._machine.path("/var/spool/postfix")

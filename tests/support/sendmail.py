@@ -1,5 +1,6 @@
 """Debian's Sendmail on a Machine."""
 
+import contextlib
 import re
 
 from tests.support.environment import program, wait_for
@@ -68,6 +69,13 @@ class Sendmail:
 
     def wait_until_reloaded(self):
         wait_for(lambda: self._pid() not in (None, False, "", self._first_pid), "Sendmail's restart")
+
+    @contextlib.contextmanager
+    def reloading(self):
+        """For commands that end with a reload."""
+        self._first_pid = wait_for(self._pid, "Sendmail")
+        yield
+        self.wait_until_reloaded()
 
     def _control_files(self):
         for path in self._machine.path("/var/spool/mqueue").glob("qf*"):

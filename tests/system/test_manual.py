@@ -9,12 +9,12 @@ from shlex import quote
 import pytest
 
 from tests.support.environment import DEBIANS_PYTHON, ROOT, copy_checkout, wait_for
-from tests.support.mail_site import UNROUTABLE, mail_site, manual_commands
+from tests.support.mail_site import UNROUTABLE, mail_site, manual_commands, new_mail
 from tests.support.postfix import Postfix
 from tests.support.sendmail import Sendmail
 
-STEPS = ("Install", "Connect", "Add a partner", "Start", "Try it")
-MTA_FILES = "cat /etc/postfix/*.cf /etc/mail/*.mc /etc/mail/mailertable 2>/dev/null || true"
+STEPS = ("Install", "Connect", "Start", "Add a partner", "Try it")
+MTA_FILES = "cd /etc; cat postfix/*.cf postfix/x400* mail/*.mc mail/mailertable mail/access 2>&- || true"
 
 
 def commands(page, *headings):
@@ -24,17 +24,19 @@ def commands(page, *headings):
 
 
 @pytest.mark.parametrize("page", ["postfix.md", "sendmail.md"])
-def test_it_takes_five_commands_and_one_edited_file(page):
+def test_it_takes_seven_commands_and_no_edited_file(page):
     found = commands(page, *STEPS)
     assert [one.split()[0] for one in found] == [
         "tools/install",
         "x400milter",
         "systemctl",
+        "x400milter",
+        "x400milter",
         "sendmail",
         "x400milter",
     ]
-    assert not re.search("[;&|]", "".join(found))
-    assert [step for step in STEPS if manual_commands(page, step, "toml")] == ["Add a partner"]
+    assert not re.search("[;&|]", re.sub('".*?"', "", "".join(found)))
+    assert [step for step in STEPS if manual_commands(page, step, "toml")] == []
 
 
 def install(machine, page):
@@ -61,12 +63,33 @@ def connect(site, page):
     machine.sh("umask 077\n" + manual_commands(page, "Connect"))
     site.mta.wait_until_reloaded()
     before = machine.sh(MTA_FILES)
-    machine.sh(manual_commands(page, "Connect").replace("--apply", "> connect.sh; sh connect.sh"))
+    with site.mta.reloading():
+        machine.sh(manual_commands(page, "Connect").replace("--apply", "> connect.sh; sh connect.sh"))
     assert machine.sh(MTA_FILES) == before
+
+
+def add_partner(site, page):
+    machine = site.machine
     # The partner's name leads to its gateway on this machine's loopback.
-    machine.sh("echo 127.0.0.1 mta.partner.example >>/etc/hosts")
-    site.configure(manual_commands(page, "Add a partner", "toml").replace("example:102", "example:10102"))
-    wait_for(lambda: machine.listens(10102), "the partner")
+    machine.sh("echo 127.0.0.1 mta.partner.example >>/etc/hosts; echo what it presents >partner.password")
+    wait_for(lambda: machine.listens(10102) and machine.listens(2424), "the partner")
+    add, sheet = (one.replace("example:102", "example:10102") for one in commands(page, "Add a partner"))
+    with site.mta.reloading():
+        said = machine.sh(f"umask 077\n{add}")
+    assert "The gateway is reloading" in said
+    assert "Has it got your sheet yet?" in said
+    values = dict(re.findall(r"(?m)^(.+?): +(.*)", machine.sh(sheet)))
+    assert (values["Our MTA name"], values["Our address"]) == ("x400", "mail.example.org:102")
+    site.password, site.or_address = values["Our password"], values["That user in X.400"]
+    assert site.or_address == "/S=anna/O=Gateway/PRMD=Example/ADMD= /C=GB/"
+
+    theirs = "/run/partner/x400milter.toml"
+    machine.sh(f"sed -i 's/what we present/{site.password}/' {theirs}; x400milter config reload -c {theirs}")
+    before = machine.sh(f"{MTA_FILES}; cat /etc/x400milter/*")
+    with site.mta.reloading():
+        assert "bound and released" in machine.sh(add)
+    assert machine.sh(f"{MTA_FILES}; cat /etc/x400milter/*") == before
+    assert "no problems" in machine.sh("x400milter config check")
 
 
 def wait_until_shown(machine, command, text):
@@ -80,8 +103,13 @@ def try_it(site, page):
     wait_until_shown(site.machine, track.strip(), "delivery report")
     assert re.search(r"(?s)transferred to partner.*  delivery report", site.machine.sh(track))
 
+    token, reply = new_mail()
+    assert site.send_from_partner(site.or_address, reply)[-1].startswith("250")
+    [arrived] = site.internet.wait_for(token)
+    assert (arrived.sender, arrived.recipients) == ("smith@acme.example", ["anna@example.org"])
 
-def test_postfix_from_nothing_to_a_tracked_delivery_and_the_usual_faults(tmp_path):
+
+def test_postfix_from_nothing_to_a_delivery_and_its_reply_and_the_usual_faults(tmp_path):
     page = "postfix.md"
     with mail_site(tmp_path, Postfix, site_port=102) as site:
         machine = site.machine
@@ -92,6 +120,7 @@ def test_postfix_from_nothing_to_a_tracked_delivery_and_the_usual_faults(tmp_pat
             f'systemctl() {{ {quote(sys.executable)} -P {quote(str(ROOT))}/tests/support/unit.py "$@"; }}\n'
         )
         machine.sh(systemctl + manual_commands(page, "Start"))
+        add_partner(site, page)
         try_it(site, page)
         assert not re.search("Traceback|Read-only", machine.path("/var/log/journal").read_text())
 
@@ -99,18 +128,19 @@ def test_postfix_from_nothing_to_a_tracked_delivery_and_the_usual_faults(tmp_pat
         assert site.processes["partner's agent"].stop() == 0
         machine.sh(commands(page, "Try it")[0])
         wait_until_shown(machine, "x400milter status", "the connection is refused")
-        machine.sh('sed -i \'s/"what we present"/"another"/\' /run/partner/x400milter.toml')
+        machine.sh(f"sed -i s/{site.password}/another/ /run/partner/x400milter.toml")
         machine.start("x400milter", "agent", "-c", "/run/partner/x400milter.toml")
         wait_until_shown(machine, "x400milter status", "check our_password")
-        machine.sh('sed -i \'s/"what we present"/"another"/\' /etc/x400milter/x400milter.toml')
+        machine.sh(f"sed -i s/{site.password}/another/ /etc/x400milter/x400milter.toml")
         machine.sh(systemctl + "systemctl reload x400milter")
         wait_for(lambda: len(site.partner.holding("First mail")) == 2, "the waiting mail")
 
 
-def test_sendmail_to_a_tracked_delivery_without_systemd(tmp_path):
+def test_sendmail_to_a_delivery_and_its_reply_without_systemd(tmp_path):
     page = "sendmail.md"
     with mail_site(tmp_path, Sendmail, site_port=102) as site:
         connect(site, page)
         site.machine.sh(manual_commands(page, "Without systemd"))
         wait_until_shown(site.machine, "cat /var/log/x400milter.log", "connected to the local agent")
+        add_partner(site, page)
         try_it(site, page)

@@ -1,3 +1,4 @@
+import re
 import subprocess
 
 import pytest
@@ -14,3 +15,17 @@ def test_systemd_finds_no_fault_and_little_exposure(tmp_path, unit):
             [program("systemd-analyze"), *check, tmp_path / unit], capture_output=True, text=True
         )
         assert (done.returncode, done.stderr) == (0, ""), done.stdout
+
+
+def test_no_unit_stops_another_and_each_refuses_to_start_beside_its_rival():
+    both, alone = (
+        (ROOT / "systemd" / name).read_text() for name in ("x400milter.service", "x400milter@.service")
+    )
+
+    def marks(unit, *instances):
+        (folder,) = re.findall(r"(?m)^RuntimeDirectory=(.*)", unit)
+        return [f"/run/{folder.replace('%i', instance)}" for instance in instances]
+
+    assert not re.search(r"(?m)^Conflicts", both + alone)
+    assert re.findall(r"(?m)^AssertPathExists=!(.*)", alone) == marks(both, "")
+    assert re.findall(r"(?m)^AssertPathExists=!(.*)", both) == marks(alone, "agent", "engine")

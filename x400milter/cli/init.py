@@ -4,19 +4,24 @@ import importlib.util
 import json
 import os
 import re
-import subprocess
-import sys
-import tempfile
+from collections.abc import Iterator
+from operator import attrgetter
 from pathlib import Path
 from typing import Literal
 
 import click
+from msgspec.structs import replace
 
-from x400milter.base.errors import ConfigError, Error
-from x400milter.cli.init_script import RELAYS, SOCKET_DIRS, SYSTEM_STATE_DIR, Plan, script
-from x400milter.cli.options import config_option
+from x400milter.base.errors import ConfigError
+from x400milter.cli.config import print_or_run
+from x400milter.cli.options import apply_option, config_option, need_root
+from x400milter.cli.output import say
+from x400milter.cli.setup import files, script
+from x400milter.cli.setup.mta import has_local_senders
+from x400milter.cli.setup.plan import RELAYS, SYSTEM_STATE_DIR, Mta, Plan, program, socket_of
 from x400milter.config import DEFAULT_PATH, DEFAULT_STATE_DIR
-from x400milter.config.load import load
+from x400milter.config.load import load, load_text
+from x400milter.config.root import Config
 
 _PLAIN_PATH = re.compile(r"[\w./+@-]+")  # neither master.cf nor sendmail.cf has a way to quote one
 
@@ -55,7 +60,7 @@ domains = {domains}
 # [p1]
 # listen = "0.0.0.0:102"
 
-# One section for each partner's MTA.
+# One section for each partner's MTA. `x400milter peer add` writes it.
 # [peer.partner]
 # address = "mta.partner.example:102"
 # mta_name = "partner"
@@ -65,42 +70,58 @@ domains = {domains}
 """
 
 
-def _configuration(plan: Plan, or_address: str, mta_name: str, mail_domains: tuple[str, ...]) -> str:
+def _configuration(plan: Plan, or_address: str, mta_name: str) -> str:
     values = {
         "domain": plan.domain,
         "or_address": or_address,
         "mta_name": mta_name,
-        "postmaster": f"postmaster@{(*mail_domains, plan.domain)[0]}",
+        "postmaster": f"postmaster@{(*plan.mail_domains, plan.domain)[0]}",
         "state_dir": str(plan.state_dir),
-        "lmtp": f"unix:{SOCKET_DIRS[plan.mta]}/lmtp.sock",
-        "milter": f"unix:{SOCKET_DIRS[plan.mta]}/milter.sock",
+        "lmtp": socket_of(plan.mta, "lmtp"),
+        "milter": socket_of(plan.mta, "milter"),
         "milter_mode": plan.milter or "check",
         "relay": RELAYS[plan.mta],
-        "domains": mail_domains,
+        "domains": plan.mail_domains,
     }
     # JSON's strings and arrays are TOML's too.
     quoted = {name: json.dumps(value, ensure_ascii=False) for name, value in values.items()}
     return _TEMPLATE.format(
         mta=plan.mta.title(),
         unless_milter="" if plan.milter else "# ",
-        unless_domains="" if mail_domains else "# ",
+        unless_domains="" if plan.mail_domains else "# ",
         **quoted,
     )
 
 
-def _write_checked(path: Path, text: str) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        draft = Path(folder, path.name)
-        draft.write_text(text, "utf-8", "replace")
-        try:
-            load(draft)
-        except ConfigError as error:
-            raise ConfigError(*(problem.removeprefix(f"{draft}: ") for problem in error.problems)) from None
+def _write(path: Path, text: str) -> None:
+    content = text.encode("utf-8", "replace")
+    if path.exists() and path.read_bytes() != content:
+        say(f"The old file is {files.back_up(path)}.")
     os.umask(0o022)  # whatever root's is, the gateway's user must get at the file
     path.parent.mkdir(parents=True, exist_ok=True)
-    # Passwords will go in here.
-    with open(path, "w", encoding="utf-8", opener=lambda name, flags: os.open(name, flags, 0o640)) as file:
-        file.write(text)
+    files.write(path, content, mode=0o640)  # passwords will go in here
+    say(f"Wrote {path}.")
+
+
+def _load_kept(path: Path) -> Config:
+    try:
+        return load(path)
+    except ConfigError as error:
+        raise ConfigError(*error.problems, f"mend {path}, or give --force to replace it") from None
+
+
+def _differences(kept: Config, wanted: Config) -> Iterator[str]:
+    """A line for each setting of the kept file that the options would have written otherwise."""
+    settings = ["gateway.domain", "gateway.or_address", "gateway.mta_name", "mail.lmtp"]
+    if wanted.mail.milter:
+        settings += ["mail.milter", "mail.milter_mode"]
+    for setting in settings:
+        has, would_have = attrgetter(setting)(kept), attrgetter(setting)(wanted)
+        if has != would_have:
+            yield f"Warning: its {setting} stays {has or 'unset'}, and is not {would_have}."
+    for domain in wanted.mail.domains:
+        if domain not in kept.mail.domains:
+            yield f"Warning: its mail.domains still lacks {domain}."
 
 
 @click.command()
@@ -132,26 +153,33 @@ def _write_checked(path: Path, text: str) -> None:
     type=click.Choice(["check", "divert"], case_sensitive=False),
     help="Also run the milter, in this mode.",
 )
-@click.option("--apply", is_flag=True, help="Run the lines, as root, instead of printing them.")
-@click.option("--force", is_flag=True, help="Replace a configuration file that exists.")
+@click.option(
+    "--senders",
+    type=click.Choice(["local", "anyone"], case_sensitive=False),
+    help="Who may send into X.400: the site's own networks and authenticated users, or anyone.",
+)
+@apply_option
+@click.option("--force", is_flag=True, help="Replace a configuration file that exists, and keep a backup.")
 def command(
     config_path: Path,
-    mta: Literal["postfix", "sendmail"],
+    mta: Mta,
     domain: str,
     or_address: str,
     mta_name: str | None,
     mail_domains: tuple[str, ...],
     transport: Literal["lmtp", "pipe"],
     milter: Literal["check", "divert"] | None,
+    senders: Literal["local", "anyone"] | None,
     apply: bool,
     force: bool,
 ) -> None:
     """Write a first configuration, and print or apply the lines for the MTA.
 
     The lines come as a shell script on standard output. Only --apply changes the MTA.
+    A configuration that exists is kept, and the rest is done again.
 
     \b
-      x400milter init --mta postfix --milter check --domain x400.example.org \\
+      x400milter init --mta postfix --milter check --senders local --domain x400.example.org \\
           --or-address "/O=Gateway/PRMD=Example/ADMD= /C=GB/" --mail-domain example.org --apply
     """
     config_path = config_path.absolute()
@@ -159,31 +187,48 @@ def command(
         mta=mta,
         transport=transport,
         milter=milter,
+        senders=senders,
         domain=domain,
+        mail_domains=mail_domains,
         config_path=config_path,
         state_dir=(
             SYSTEM_STATE_DIR if config_path == Path(DEFAULT_PATH) else config_path.parent / DEFAULT_STATE_DIR
         ),
-        program=_program(),
+        program=program(),
     )
     _check(plan)
-    if apply and os.geteuid() != 0:
-        raise click.UsageError("--apply needs root")
-    text = _configuration(plan, or_address, mta_name or domain.partition(".")[0][:32], mail_domains)
-    if config_path.exists() and not force and config_path.read_bytes() != text.encode("utf-8", "replace"):
-        raise ConfigError(f"{config_path} exists; give --force to replace it, or -c to name another file")
-    _write_checked(config_path, text)
     if apply:
-        _apply(plan)
-        click.echo(f"Wrote {config_path}, and connected {mta.title()}.", err=True)
+        need_root()
+    text = _configuration(plan, or_address, mta_name or domain.partition(".")[0][:32])
+    try:
+        config = load_text(config_path, text)
+    except ConfigError as error:
+        raise ConfigError(*(problem.removeprefix(f"{config_path}: ") for problem in error.problems)) from None
+    if force or not config_path.exists():
+        _write(config_path, text)
     else:
-        click.echo(script(plan), nl=False)
-        click.echo(
-            f"Wrote {config_path}. Run the printed lines as root, or repeat this with --apply.", err=True
+        wanted, config = config, _load_kept(config_path)
+        say(f"Kept {config_path}; --force would replace it.", *_differences(config, wanted))
+        has_milter = str(config.mail.milter) == socket_of(mta, "milter")
+        plan = replace(
+            plan,
+            domain=config.gateway.domain,
+            mail_domains=config.mail.domains,
+            state_dir=config.gateway.state_dir,
+            milter=config.mail.milter_mode if has_milter else None,
         )
-    click.echo("Next, add a [peer] to that file, and run `systemctl enable --now x400milter`.", err=True)
-    if not mail_domains:
-        click.echo("No mail from X.400 is delivered until mail.domains lists your domains.", err=True)
+    print_or_run(script.connect(plan), apply, f"{mta.title()} is not connected")
+    if apply:
+        say(f"Connected {mta.title()}.")
+    if not senders and not has_local_senders(mta):
+        say(
+            "Warning: anyone on the Internet can send into X.400 through this host."
+            " Give --senders local to stop that, or --senders anyone if you mean it."
+        )
+    if not config.peer:
+        say("Next, run `systemctl enable --now x400milter` and `x400milter peer add`.")
+    if not config.mail.domains:
+        say("No mail from X.400 is delivered until mail.domains lists your domains.")
 
 
 def _check(plan: Plan) -> None:
@@ -192,14 +237,3 @@ def _check(plan: Plan) -> None:
             raise ConfigError(f"{path}: the MTA cannot run a pipe with spaces or such signs in this path")
     if plan.milter and not importlib.util.find_spec("Milter"):
         raise ConfigError("--milter needs pymilter: install x400milter[milter], or leave the option out")
-
-
-def _apply(plan: Plan) -> None:
-    if subprocess.run(["sh", "-c", script(plan)], stdin=subprocess.DEVNULL).returncode:
-        raise Error(f"{plan.mta.title()} is not connected; mend the cause above, and run this again")
-
-
-def _program() -> Path:
-    """The command as it was started, or under `python -m` the one beside the interpreter."""
-    started = Path(sys.argv[0]).absolute()
-    return started if started.name == "x400milter" else Path(sys.executable).with_name("x400milter")

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import os
 from pathlib import Path
 
 import click
@@ -19,3 +20,9 @@ config_option = click.option(
     help="The configuration file.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+apply_option = click.option("--apply", is_flag=True, help="Run the lines, as root, instead of printing them.")
+
+
+def need_root() -> None:
+    if os.geteuid() != 0:
+        raise click.UsageError("--apply needs root")

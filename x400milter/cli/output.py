@@ -17,6 +17,12 @@ def print_json(value: object) -> None:
     click.echo(json.dumps(msgspec.to_builtins(value), indent=2))
 
 
+def say(*lines: str) -> None:
+    """On standard error, where they stay out of a script or a table."""
+    for line in lines:
+        click.echo(printable(line), err=True)
+
+
 def print_text(line: str, indent: int = 0) -> None:
     """On a terminal it is broken between words, and goes on at `indent`."""
     line = printable(line)

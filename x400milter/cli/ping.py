@@ -9,7 +9,8 @@ import click
 from x400milter.agent.admin.ping import bind_and_release, last_ack, p1_peers
 from x400milter.base.errors import Unavailable
 from x400milter.cli.options import config_option
-from x400milter.config.load import load
+from x400milter.cli.output import say
+from x400milter.config.load import load, load_with_reader
 from x400milter.config.reader import suggestion
 from x400milter.osi.errors import LayerError
 
@@ -40,6 +41,7 @@ def command(config_path: Path, name: str) -> None:
     try:
         terms = asyncio.run(bind_and_release(config, name, peer))
     except LayerError as error:
+        say(*(f"Warning: {finding}" for finding in load_with_reader(config_path)[1].findings))
         raise Unavailable(f"{name}: {error}") from None
     click.echo(
         f"{name}: bound and released at {peer.address} in {(time.monotonic() - started) * 1000:.0f} ms"

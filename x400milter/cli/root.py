@@ -17,6 +17,7 @@ from x400milter.cli.exit_codes import INTERRUPTED
 _COMMANDS = (
     "demo",
     "init",
+    "peer",
     "config",
     "serve",
     "agent",

@@ -19,7 +19,10 @@ _PASTED = (
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = read_saved(path)
+    return _parse(path, read_saved(path))
+
+
+def _parse(path: Path, text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -29,14 +32,29 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def load(path: Path) -> Config:
     """The configuration, or a ConfigError with every problem in it."""
-    config, problems = load_leniently(path)
-    if config is None or problems:
-        raise ConfigError(*problems)
+    return load_text(path, read_saved(path))
+
+
+def load_text(path: Path, text: str) -> Config:
+    """As `load`, if the file held this text."""
+    config, reader = _read(path, _parse(path, text))
+    if config is None or reader.problems:
+        raise ConfigError(*reader.problems)
     return config
 
 
 def load_leniently(path: Path) -> tuple[Config | None, list[str]]:
     """As much of the configuration as is right, and the problems of the rest."""
+    config, reader = load_with_reader(path)
+    return config, reader.problems
+
+
+def load_with_reader(path: Path) -> tuple[Config | None, Reader]:
+    """As `load_leniently`, with all that the reader has noted."""
+    return _read(path, read_toml(path))
+
+
+def _read(path: Path, tables: dict[str, Any]) -> tuple[Config | None, Reader]:
     reader = Reader(path)
-    config = reader.read(Config, read_toml(path))
-    return config and replace(config, _path=path.absolute()), reader.problems
+    config = reader.read(Config, tables)
+    return config and replace(config, _path=path.absolute()), reader

@@ -78,6 +78,8 @@ class Reader:
         self._folder = path.absolute().parent
         self._top: type[Struct] | None = None
         self.problems: list[str] = []
+        self.findings: list[str] = []  # for `config check`; they do not keep the file from loading
+        self.files: dict[str, Path] = {}  # every path that it names, by the setting
 
     def note(self, key: str, problem: str) -> None:
         self.problems.append(f"{self._path}: {key}: {problem}")
@@ -139,6 +141,11 @@ class Reader:
         except ConfigError as error:
             self.note(key, str(error))
             raise _Noted from None
+        if text != text.strip():
+            self.findings.append(
+                f"{self._path}: {key}: the password in {value} starts or ends with a space, which counts;"
+                f" remove it, or if it belongs there, give the password as {key.removesuffix('_file')}"
+            )
         return Secret(text)
 
     def _checked(self, kind: Any, value: Any, key: str) -> Any:
@@ -190,7 +197,10 @@ class Reader:
                 raise _Noted
             return section
         _expect(value, str)
-        return self._from_text(kind, value)
+        result = self._from_text(kind, value)
+        if kind is Path:
+            self.files[key] = result
+        return result
 
     def _from_text(self, kind: Any, text: str) -> Any:
         if kind is Secret:

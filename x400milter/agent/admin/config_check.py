@@ -1,9 +1,87 @@
-"""`config check`: what the agent would find wrong with the files that the configuration names."""
+"""`config check`: what the agent would find wrong, and what it would run with although mail goes astray.
+
+The second kind never keeps a file from loading, since an earlier release loaded it.
+"""
+
+from collections.abc import Iterator
 
 from x400milter.agent.channels.p1 import tls
+from x400milter.base.errors import ConfigError
+from x400milter.config.peer import Peer
 from x400milter.config.root import Config
+from x400milter.directory.mapping.open import read_tables
+from x400milter.mixer.address.tables import Tables
+from x400milter.x400.address.model import ORAddress
+from x400milter.x400.address.rules import bounds_fault
+from x400milter.x400.address.text import attribute_pairs
+
+# SQLite stores 1,000,000,000 octets in a blob. A message grows by conversion and trace.
+LARGEST_MESSAGE_SIZE = 900_000_000
 
 
 def check_certificates(config: Config) -> None:
     """Raises ConfigError."""
     tls.context(config.p1, server=True)
+
+
+def dead_prefix(prefix: ORAddress) -> str | None:
+    """Why no real address lies under it."""
+    for key, value in attribute_pairs(prefix):
+        if key != "ADMD" and value.strip(" *?") in ("", "{042}"):
+            return f"{key} is empty or a wildcard; leave it out, since a prefix covers all that is below it"
+    if prefix.teletex_organization == b"" or b"" in prefix.teletex_units or prefix.admd == "*":
+        return "* is no wildcard; leave it out, since a prefix covers all that is below it"
+    if any("=" in (level or "") for level in prefix.levels):
+        return "a value holds another attribute; separate them with semicolons"
+    return bounds_fault(prefix)
+
+
+def domains_of(config: Config, tables: Tables, peer: Peer) -> list[str]:
+    """The mapped domains whose mail goes to this peer."""
+    own = [f".{domain.lower()}" for domain in config.mail.domains]
+    return [
+        rule.domain.lower()
+        for table, rule in tables.rules()
+        if table == "domain_to_or"
+        and not any(domain.endswith(f".{rule.domain.lower()}") for domain in own)
+        and any(
+            rule.address.is_under(prefix) or prefix.is_under(rule.address) for prefix in peer.route_prefixes
+        )
+    ]
+
+
+def partner_domains(config: Config) -> list[str]:
+    """The domains that the MTA must route to the gateway."""
+    tables = read_tables(config.mapping)
+    return [domain for peer in config.peer.values() for domain in domains_of(config, tables, peer)]
+
+
+def _one_way_rules(config: Config) -> Iterator[str]:
+    if config.mapping.dns or config.ldap.servers:
+        return  # the way back may be there
+    try:
+        tables = read_tables(config.mapping)
+    except ConfigError:
+        return  # a bad line would pass for a missing one
+    for table, rule in tables.rules():
+        if table == "domain_to_or" and not tables.by_levels(rule.levels, gateway=False):
+            yield (
+                f"{config.mapping.domain_to_or}: {rule.domain} is mapped one way only;"
+                f" mapping.or_to_domain needs a line for {rule.address}"
+            )
+        if table == "or_to_domain" and not tables.by_domain(rule.domain.lower(), gateway=False):
+            yield (
+                f"{config.mapping.or_to_domain}: {rule.address} is mapped one way only;"
+                f" mapping.domain_to_or needs a line for {rule.domain}"
+            )
+
+
+def findings(config: Config) -> Iterator[str]:
+    for name, peer in config.peer.items():
+        for key, prefixes in (("routes", peer.route_prefixes), ("originators", peer.originator_prefixes)):
+            for prefix in prefixes:
+                if why := dead_prefix(prefix):
+                    yield f"{config.path}: peer.{name}.{key}: {prefix} matches no address: {why}"
+    if config.limits.message_size > LARGEST_MESSAGE_SIZE:
+        yield f"{config.path}: limits.message_size: the queue can store at most {LARGEST_MESSAGE_SIZE} octets"
+    yield from _one_way_rules(config)

@@ -1,0 +1,189 @@
+import json
+import subprocess
+import tomllib
+
+import pytest
+from click.testing import CliRunner
+
+from tests.support.environment import COMMAND
+from x400milter.cli.root import root
+from x400milter.config.load import load
+
+ACME = ["acme", "--address", "192.0.2.1:102", "--route", "C=DE;A=viat;O=Acme Ltd.", "--password-file", "-"]
+OTHER = ["other", "--address", "192.0.2.2", "--route", "C=GB;A=Net"]
+SITE = ["--domain", "gw.example", "--or-address", "/O=Gateway/ADMD= /C=GB/", "--mail-domain", "example.org"]
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "x.toml"
+
+
+@pytest.fixture(params=["postfix"])
+def run(request, path):
+    def run(*arguments, given="their secret\n", code=0):
+        result = CliRunner().invoke(root, [*arguments, "-c", str(path)], given, catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        return result
+
+    run("init", "--mta", request.param, *SITE)
+    return run
+
+
+def files(path):
+    return {file.name: file.read_bytes() for file in path.parent.iterdir() if file.is_file()}
+
+
+@pytest.mark.parametrize("run", ["postfix", "sendmail"], indirect=True)
+def test_add_writes_the_peer_maps_both_ways_and_prints_the_rest(run, path):
+    before = path.read_text().splitlines()
+    script = run("peer", "add", *ACME, "--domain", "Acme.Example", "--sender", "example.org").stdout
+    peer = load(path).peer["acme"]
+    assert (peer.password.reveal(), peer.profile.audience) == ("their secret", "people")
+    assert (len(peer.our_password.reveal()), str(peer.senders[0])) == (16, "example.org")
+    assert [line for line in before if line not in path.read_text().splitlines()] == []
+    assert path.stat().st_mode & 0o777 == 0o640
+    address = "/S=edi/OU=einkauf/O=Acme Ltd./ADMD=viat/C=DE/"
+    assert run("map", "to-x400", "edi@einkauf.acme.example").stdout.strip() == address
+    assert run("map", "to-mail", address).stdout.strip() == "edi@einkauf.acme.example"
+    run("config", "check")
+    subprocess.run(["sh", "-n"], input=script, text=True, check=True)
+    assert "in acme.example;" in script
+    assert "secret" not in script
+
+
+def test_add_may_be_repeated_but_overwrites_nothing(run, path):
+    first = run("peer", "add", *ACME, "--domain", "acme.example").stdout
+    before = files(path)
+    assert run("peer", "add", *ACME, "--domain", "acme.example").stdout == first
+    assert "differs in password" in run("peer", "add", *ACME, given="another", code=78).stderr
+    assert files(path) == before
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        (["--route", "C=DEU;A=viat"], "two letters"),
+        (["--route", "C=DE;A=x", "--domain", "example.org"], "is in mail.domains"),
+        (["--route", "C=DE;A=x", "--domain", "org"], "is in mail.domains"),
+        (["--route", "C=DE;A=x", "--domain", "gw.example"], "own domain"),
+        (["--route", "C=DE;A=x", "--domain", "acme.example"], "already mapped"),
+        (["--route", "C=DE;A=x", "--domain", "a b.example"], "a b.example"),
+        (["--route", "C=DE;A=x", "--domain", "a.example", "--domain", "b.example"], "needs a --route"),
+        (["--route", "/", "--domain", "a.example"], "narrower"),
+        (["--route", "C=DE;A=x", "--listen", "102"], "HOST:PORT"),
+        (["--route", "C=DE;A=x", "--password-file", "missing"], "cannot be read"),
+    ],
+)
+def test_a_bad_value_is_named_and_nothing_is_written(run, path, options, said):
+    run("peer", "add", *ACME, "--domain", "acme.example")
+    before = files(path)
+    assert said in run("peer", "add", "new", "--address", "192.0.2.9", *options, code=78).stderr
+    assert files(path) == before
+
+
+def test_it_asks_only_at_a_terminal(run, path, monkeypatch):
+    assert "give --route" in run("peer", "add", "acme", code=2).stderr
+    monkeypatch.setattr("x400milter.cli.peer._has_terminal", lambda: True)
+    run("peer", "add", "acme", given="mta.acme.example\nACME-MTA\nC=DE;A=viat\nacme.example\n\nsesame\n")
+    peer = load(path).peer["acme"]
+    assert (str(peer.address), peer.mta_name) == ("mta.acme.example:102", "ACME-MTA")
+    assert peer.password.reveal() == "sesame"
+    assert json.loads(run("peer", "list", "--json").stdout)[0]["domains"] == ["acme.example"]
+
+
+def test_a_password_file_is_read_however_it_was_saved(run, path):
+    run("peer", "add", *ACME, given="open sesame \r\n".encode("utf-16"))
+    assert load(path).peer["acme"].password.reveal() == "open sesame"
+
+
+def test_the_sheet_has_an_address_that_leads_to_our_user(run, path):
+    run("peer", "add", *ACME)
+    sheet = json.loads(run("peer", "sheet", "acme", "--user", "anna@example.org", "--json").stdout)
+    assert sheet["user_or_address"] == "/S=anna/O=Gateway/ADMD= /C=GB/"
+    assert sheet["password"] == load(path).peer["acme"].our_password.reveal()
+    assert run("route", "--peer", "acme", sheet["user_or_address"]).stdout.startswith("(mail)")
+    assert "cannot reach" in run("peer", "sheet", "acme", "--user", "a@elsewhere.example").stderr
+
+
+def test_a_later_peer_changes_nothing_that_earlier_ones_see(run, path):
+    path.write_text(path.read_text() + "[peer.old]\n")
+    run("peer", "add", *ACME)
+    assert load(path).p1.listen is None
+    assert "/RFC-822=postmaster(a)example.org/" in run("peer", "sheet", "acme").stdout
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        '[peer.old]\nweight = 1\n# about the log\n[log]\nlevel = "debug"\n',
+        '[peer.old]\n[log]\n[peer.older]\n[peer.old.profile]\naudience = "people"',
+        "[peer]\nold = { weight = 1 }\n",
+        "[peer]\nold.weight = 1\n",
+        "[mapping]\n[p1]\nconnections = 5\n[peer.old]\n",
+    ],
+)
+def test_any_layout_of_the_file_survives_adding_and_removing(run, path, layout):
+    path.write_text(path.read_text() + layout)
+    before, comments = load(path), [line for line in path.read_text().splitlines() if line.startswith("#")]
+    run("peer", "add", *ACME, "--domain", "acme.example", "--listen", "[::]:102")
+    run("peer", "add", *OTHER)
+    run("peer", "remove", "acme")
+    assert {name: peer for name, peer in load(path).peer.items() if name != "other"} == before.peer
+    run("peer", "remove", "old")
+    assert set(load(path).peer) == set(before.peer) - {"old"} | {"other"}
+    assert [line for line in path.read_text().splitlines() if line.startswith("#")] == comments
+
+
+def test_remove_keeps_a_backup_and_refuses_a_peer_that_others_need(run, path):
+    run("peer", "add", *ACME)
+    assert "did you mean acme?" in run("peer", "remove", "acne", code=2).stderr
+    text = path.read_text()
+    path.write_text(text + '[peer.old]\nrelay_to = ["acme"]\n')
+    assert "relay_to of old" in run("peer", "remove", "acme", code=78).stderr
+    path.write_text(text)
+    assert "Nothing is queued" in run("peer", "remove", "acme").stdout
+    assert (load(path).peer, path.with_name("x.toml.bak").read_text()) == ({}, text)
+
+
+@pytest.mark.parametrize("options", [[], ["--all"]])
+def test_show_hides_every_password_and_is_itself_a_configuration(run, path, options):
+    run("peer", "add", *ACME, "--source", "192.0.2.0/28", "--sender", "a@example.org")
+    path.write_text(path.read_text() + '# old secret\n[monitor]\ntoken = "a secret of some length"\n')
+    shown = run("config", "show", *options).stdout
+    assert "secret" not in shown
+    assert load(path).peer["acme"].our_password.reveal() not in shown
+    assert tomllib.loads(shown) == json.loads(run("config", "show", "--json", *options).stdout)
+    before = load(path)
+    path.write_text(shown.replace("(hidden)", "sixteen characters"))
+    assert (load(path).mail, load(path).peer["acme"].routes) == (before.mail, before.peer["acme"].routes)
+
+
+@pytest.mark.parametrize(
+    ("more", "said"),
+    [
+        ('[peer.a]\nroutes = ["C=DEU;A=viat"]', "C is two letters"),
+        ('[peer.a]\nroutes = ["C=DE;A=viat;O=*"]', "wildcard"),
+        ('[peer.a]\noriginators = ["C=DEU;A=viat"]', "peer.a.originators"),
+        ('[peer.a]\npassword_file = "password"', "ends with a space"),
+        ('[mapping]\ndomain_to_or = "there"', "mapping.or_to_domain needs a line"),
+        ('[mapping]\nor_to_domain = "back"', "mapping.domain_to_or needs a line"),
+        ("[limits]\nmessage_size = 1_000_000_000", "limits.message_size"),
+    ],
+)
+def test_check_finds_what_still_loads_and_reloads(run, path, more, said, monkeypatch):
+    path.with_name("password").write_text("sesame \n")
+    path.with_name("there").write_text("a.example#ADMD$viat.C$DE#\n")
+    path.with_name("back").write_text("ADMD$viat.C$DE#a.example#\n")
+    path.write_text(path.read_text() + more)
+    load(path)
+    assert said in run("config", "check", code=78).stderr
+    assert said in run("config", "check", "--warn-only").stderr
+    monkeypatch.setenv("MAINPID", "1")
+    assert said in run("config", "check").stderr
+
+
+def test_two_commands_at_once_both_take_effect(run, path):
+    adding = [subprocess.Popen([COMMAND, "peer", "add", name, *OTHER[1:], "-c", path]) for name in "ab"]
+    assert [one.wait() for one in adding] == [0, 0]
+    assert set(load(path).peer) == {"a", "b"}

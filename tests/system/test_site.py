@@ -1,0 +1,151 @@
+"""What `init --senders local` and `peer add` make of real Postfix and real Sendmail."""
+
+import re
+import smtplib
+
+import pytest
+
+from tests.support.environment import wait_for
+from tests.support.mail_site import mail_site, manual_commands, new_mail, x400
+from tests.support.postfix import Postfix
+from tests.support.sendmail import Sendmail
+
+STRANGER = "127.0.0.9"
+ADD = "x400milter peer add partner --route /PRMD=Partner/ADMD=Net/C=GB/ --domain kunde.example --apply"
+IN_X400 = [
+    x400("smith"),
+    x400("smith").replace("@x400", "@unit.X400"),
+    "/S=smith/O=Acme/@kunde.example",
+    "smith@Acme.kunde.example",
+]
+
+
+@pytest.fixture(scope="module", params=[Postfix, Sendmail], ids=lambda mta: mta.name)
+def running_site(request, tmp_path_factory):
+    with mail_site(tmp_path_factory.mktemp("site"), request.param) as site:
+        site.machine.sh(f"echo {STRANGER} host.kunde.example >>/etc/hosts")
+        if site.mta.name == "postfix":
+            site.machine.sh(
+                "echo '/^bob/ 450 4.2.0 later' >/run/later\n"
+                "postconf -e 'smtpd_recipient_restrictions = check_recipient_access regexp:/run/later'"
+                " 'relay_recipient_maps = inline:{@example.org=OK}'\n"
+                "touch -d -1min /etc/postfix/*.cf /run/later"
+            )
+        site.connect("--senders local")
+        site.start("agent", "engine")
+        with site.mta.reloading():
+            assert "bound and released" in site.machine.sh(ADD)
+        site.settle()
+        yield site
+
+
+@pytest.fixture
+def site(running_site):
+    yield running_site
+    print(running_site.logs()[-8000:])
+
+
+def init(site, senders):
+    command = manual_commands(f"{site.mta.name}.md", "Connect")
+    with site.mta.reloading():
+        return site.machine.sh(command.replace("--milter check --senders local", senders))
+
+
+def strangers_replies(site, recipients, sender="eve@example.org"):
+    replies = site.send(recipients, new_mail()[1], sender=sender, client=STRANGER)
+    return [reply[:9] for reply in replies[: len(recipients)]]
+
+
+@pytest.mark.parametrize("recipient", IN_X400)
+def test_a_domain_and_its_subdomains_lead_to_x400(site, recipient):
+    token, mail = new_mail()
+    site.send([recipient], mail)
+    assert site.partner.wait_for(token)[0].recipients == ["smith@partner.example"]
+    assert not site.internet.holding(token)
+
+
+def test_a_stranger_reaches_the_sites_users_and_nobody_in_x400(site):
+    assert strangers_replies(site, [*IN_X400, "anna@example.org"]) == ["550 5.7.1"] * 4 + ["250 2.1.5"]
+    routed = ["smith%Acme.kunde.example@example.org", "smith%Acme.kunde.example@mail.example.org"]
+    assert not [one for one in strangers_replies(site, [*routed, "a@other.example"]) if one[0] == "2"]
+
+
+def test_a_strangers_bounce_returns_but_is_not_relayed(site):
+    token, mail = new_mail()
+    site.send(["smith@Acme.kunde.example"], mail, sender="", client=STRANGER)
+    assert site.partner.wait_for(token)[0].sender == ""
+    elsewhere = ["a@other.example", "a%other.example@kunde.example"]
+    assert not [one for one in strangers_replies(site, elsewhere, sender="") if one[0] == "2"]
+
+
+def test_many_recipients_stay_one_message(site):
+    token, mail = new_mail()
+    site.send([x400(f"user{n}") for n in range(120)], mail)
+    wait_for(lambda: sum(len(one.recipients) for one in site.partner.holding(token)) == 120, "the mail")
+    assert len(re.findall(rf"message from \(mail\).*{token}", site.logs())) == 1
+
+
+def test_our_port_serves_a_good_recipient_after_many_that_must_wait(site):
+    is_postfix = site.mta.name == "postfix"
+    if not is_postfix:
+        site.machine.sh(
+            "cd /etc/mail; echo '@alias.example.org error:4.2.0:450 later' | makemap hash virtusertable"
+        )
+    waiting = [f"bob{n}@{'' if is_postfix else 'alias.'}example.org" for n in range(25)]
+    with site.machine.network():
+        client = smtplib.SMTP("127.0.0.1", 10400 if is_postfix else 25, "client", timeout=60)
+    with client:
+        client.ehlo()
+        client.mail("")
+        assert [client.rcpt(one)[0] for one in (*waiting, "anna@example.org")] == [450] * 25 + [250]
+
+
+def test_check_tries_a_password_file_as_the_services_user(site):
+    site.machine.sh(
+        "cd /etc/x400milter; cp -p x400milter.toml other.toml; umask 077; echo secret >password\n"
+        "printf '[peer.other]\\npassword_file = \"password\"\\n' >>other.toml"
+    )
+    check = "x400milter config check -c /etc/x400milter/other.toml"
+    assert "peer.other.password_file: the user x400milter cannot read" in site.machine.sh(f"! {check}")
+    site.machine.sh(f"cd /etc/x400milter; chgrp x400milter password; chmod 640 password; {check}")
+
+
+def test_check_names_a_domain_that_the_mta_does_not_route_and_the_remedy_works(site):
+    site.machine.sh(
+        "cd /etc/x400milter; prefix='O$Acme.PRMD$Partner.ADMD$Net.C$GB'\n"
+        'echo "acme.example#$prefix#" >>domain-to-or.txt; echo "$prefix#acme.example#" >>or-to-domain.txt'
+    )
+    said = site.machine.sh("! x400milter config check")
+    assert "does not route acme.example to the gateway" in said
+    with site.mta.reloading():
+        site.machine.sh(re.search("`(.*)`", said)[1])
+    assert "no problems" in site.machine.sh("x400milter config check")
+
+
+def test_a_second_init_mends_an_older_set_up_and_keeps_the_rule_unless_told(site):
+    site.machine.sh(
+        "sed -i '/^[.]/d' /etc/postfix/x400_transport && sed -i /_error_limit/d /etc/postfix/master.cf"
+        if site.mta.name == "postfix"
+        else "cd /etc/mail; sed -i '/^[.]/d' mailertable; makemap hash mailertable <mailertable"
+    )
+    assert "the subdomains of kunde.example" in site.machine.sh("! x400milter config check")
+    assert "arning" not in init(site, "")
+    assert "no problems" in site.machine.sh("x400milter config check")
+    if site.mta.name == "postfix":
+        assert "smtpd_hard_error_limit=100000" in site.machine.sh("postconf -M")
+    assert strangers_replies(site, IN_X400) == ["550 5.7.1"] * 4
+    init(site, "--senders anyone")
+    wait_for(lambda: strangers_replies(site, IN_X400) == ["250 2.1.5"] * 4, "the rule to be lifted")
+    # The stranger's host name is in the partner's domain, which must not let it relay.
+    assert strangers_replies(site, ["a@other.example"])[0][0] != "2"
+
+
+def test_remove_says_what_is_queued_and_that_mail_returns(site):
+    assert site.processes.pop("partner's agent").stop() == 0
+    token, mail = new_mail()
+    site.send(["smith@Acme.kunde.example"], mail)
+    wait_for(lambda: "S=smith" in site.machine.sh("x400milter queue list"), "the mail to be queued")
+    said = site.machine.sh("x400milter peer remove partner --apply")
+    assert re.search(r"(?s)still queued for it.*anna@example.org +/S=smith/O=Acme/", said)
+    [report] = site.internet.wait_for(token)
+    assert (report.sender, report.recipients) == ("", ["anna@example.org"])
