@@ -20,6 +20,26 @@ _MAPPER = mapper()
 CONTEXT = MixerContext("gw.example", _MAPPER.gateway_address, "gw", "postmaster@gw.example", _MAPPER)
 
 
+DSN = (
+    b"From: MAILER-DAEMON@b.example\r\nMessage-ID: <dsn@b.example>\r\n"
+    b"Content-Type: multipart/report; report-type=delivery-status; boundary=b\r\n\r\n--b\r\n\r\nSorry.\r\n"
+    b"--b\r\nContent-Type: message/delivery-status\r\n\r\nReporting-MTA: dns; mx.b.example\r\n\r\n"
+    b"Final-Recipient: rfc822; gone@b.example\r\nAction: failed\r\nStatus: 5.1.1\r\n\r\n"
+    b"Final-Recipient: rfc822; here@b.example\r\nAction: delivered\r\nStatus: 2.0.0\r\n\r\n--b--\r\n"
+)
+MDN = (
+    b"From: bob@b.example\r\nMessage-ID: <mdn@b.example>\r\n"
+    b"Content-Type: multipart/report; report-type=disposition-notification; boundary=b\r\n\r\n"
+    b"--b\r\n\r\nRead.\r\n--b\r\nContent-Type: message/disposition-notification\r\n\r\n"
+    b"Final-Recipient: rfc822; bob@b.example\r\nOriginal-Message-ID: <1@a.example>\r\n"
+    b"Disposition: manual-action/MDN-sent-manually; displayed\r\n\r\n--b--\r\n"
+)
+
+
+def partner_sample(name):
+    return decode_apdu(shared(f"samples/partner/{name}").read_bytes())
+
+
 def apdus_for(content, sender="", to=("J.Doe@Widget.COM",), context=CONTEXT, **profile):
     """As a peer would decode them."""
     mail = Mail(Envelope(sender, tuple(map(Recipient, to))), content)

@@ -47,3 +47,4 @@ class ToMail(Struct, frozen=True):
     positions: tuple[int, ...]  # of the APDU's recipients that it serves, in the mail's order
     refused: dict[int, Failure]  # by position among the APDU's recipients
     message_id: str
+    unknown_ids: tuple[str, ...] = ()  # keys of Message-IDs that `originals` lacked; see original_ids.py

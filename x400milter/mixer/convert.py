@@ -10,14 +10,15 @@ from x400milter.base.failure import Failure
 from x400milter.base.profile import Profile
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mixer.context import MixerContext
+from x400milter.mixer.original_ids import OriginalIds
 from x400milter.mixer.report.from_dsn import holds_whole_mail
-from x400milter.mixer.report.to_dsn import report_to_mail
+from x400milter.mixer.report.to_dsn import report_to_mail, wanted_recipients
 from x400milter.mixer.size_checks import within_size
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
 from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
 from x400milter.x400.p1.envelope import Probe
-from x400milter.x400.p1.report import Report
+from x400milter.x400.p1.report import Delivery, Report
 
 
 def _bare(address: str) -> str:
@@ -60,8 +61,10 @@ def apdu_to_mail(data: bytes, context: MixerContext, profile: Profile, now: date
     apdu = decode_apdu(data, context.limits)
     if isinstance(apdu, Probe):
         raise DecodeError("this is a probe, which has no content to convert")
-    if isinstance(apdu, Report):  # to_mail would drop a report that the sender did not ask for
-        result = report_to_mail(apdu, context, profile, now)
+    if isinstance(apdu, Report):  # to_mail would also drop a failure that the sender did not ask to hear of
+        if not wanted_recipients(apdu) and {type(one.outcome) for one in apdu.recipients} == {Delivery}:
+            raise DecodeError("it gives no mail: only an MTA asked for this report of delivery")
+        result = report_to_mail(apdu, context, profile, now, OriginalIds({}))
     else:
         result = to_mail(apdu, context, profile, now)
     for position, failure in result.refused.items():

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import re
+import secrets
 from urllib.parse import quote as percent_encoded
 
 from msgspec.structs import replace
@@ -32,6 +33,12 @@ _REFERENCE = re.compile(
 )
 _NOT_PLAIN = re.compile(r"[^\t -~]+")
 _CUT_ESCAPE = re.compile(r"\([^)]*$")
+# A long msg-id is cut, and ends in a digest of the whole. Partners hold such identifiers from earlier
+# releases, and queues are indexed by the digest, so neither may change.
+_DIGEST_LENGTH = 16
+_SHORTENED = re.compile(rf".{{40,}}-([a-z2-7]{{{_DIGEST_LENGTH}}}) *", re.IGNORECASE | re.ASCII)
+_RANDOM_LENGTH = 12  # 60 bits
+_ISSUED = re.compile(rf"<.*-[a-z2-7]{{{_RANDOM_LENGTH}}}")
 
 
 def in_ascii(text: str) -> str:
@@ -57,16 +64,32 @@ def split_references(text: str) -> list[str]:
 
 def to_ipm_identifier(msg_id: str) -> IPMIdentifier:
     """From a msg-id in its angle brackets, or from a phrase."""
+    return _identifier_and_digest(msg_id)[0]
+
+
+def short_form(message_id: str) -> str | None:
+    """The key by which to find a Message-ID that is too long for X.400 again. None if it fits."""
+    return _identifier_and_digest(message_id)[1]
+
+
+def short_form_in(identifier: IPMIdentifier) -> str | None:
+    """The `short_form` of the Message-ID that this was shortened from, if it looks shortened."""
+    found = _SHORTENED.fullmatch(identifier.local)
+    return found[1].lower() if found else None
+
+
+def _identifier_and_digest(msg_id: str) -> tuple[IPMIdentifier, str | None]:
     text = in_ascii(msg_id).strip()
     if text.startswith("<") and text.endswith(">"):
         text = text[1:-1].strip()
         if native := _made_in_x400(text):
-            return native
+            return native, None
     local = encode_ascii(text)
-    if len(local) > _UB_IPM_IDENTIFIER:
-        tail = "-" + digest(text.encode(), 16)
-        local = _CUT_ESCAPE.sub("", local[: _UB_IPM_IDENTIFIER - len(tail)]) + tail
-    return IPMIdentifier(local)
+    if len(local) <= _UB_IPM_IDENTIFIER:
+        return IPMIdentifier(local), None
+    key = digest(text.encode(), _DIGEST_LENGTH)
+    start = _CUT_ESCAPE.sub("", local[: _UB_IPM_IDENTIFIER - _DIGEST_LENGTH - 1])
+    return IPMIdentifier(f"{start}-{key}"), key
 
 
 def _made_in_x400(text: str) -> IPMIdentifier | None:
@@ -121,8 +144,23 @@ def to_reference(identifier: IPMIdentifier) -> str:
     return to_msg_id(identifier)
 
 
+def new_local_identifier(msg_id: str) -> str:
+    """For the MTS identifier of something that we send. It begins as the msg-id does, and ends at random.
+
+    4.6.3 takes the msg-id alone. But MTAs drop repeats by this identifier, and one msg-id may stand on
+    several mails: on one that was sent again, or on the parts of one that was split by recipients.
+    """
+    start = in_ascii(msg_id)[: UB_LOCAL_IDENTIFIER - _RANDOM_LENGTH - 1]
+    return f"{start}-{digest(secrets.token_bytes(), _RANDOM_LENGTH)}"
+
+
+def could_be_ours(local_identifier: str) -> bool:
+    """Whether it has the form that `new_local_identifier` gives."""
+    return _ISSUED.fullmatch(local_identifier) is not None
+
+
 def to_local_identifier(msg_id: str) -> str:
-    """For an MTS identifier (4.6.3). Two long msg-ids with one beginning stay different."""
+    """The identifier of 4.6.3. Two long msg-ids with one beginning stay different."""
     text = in_ascii(msg_id)
     if len(text) <= UB_LOCAL_IDENTIFIER:
         return text

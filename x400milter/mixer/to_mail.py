@@ -5,6 +5,7 @@ The header is put together from the trace, the envelope, the heading and the car
 field_list.py), in that order.
 """
 
+from collections.abc import Mapping
 from datetime import datetime
 
 from msgspec.structs import replace
@@ -15,13 +16,13 @@ from x400milter.base.profile import Profile
 from x400milter.mail import envelope as smtp
 from x400milter.mail.dates import format_date
 from x400milter.mail.header import CRLF, Field, make_field, write_fields
-from x400milter.mail.mime_writer import MimeBody
+from x400milter.mail.mime_writer import MIME_VERSION, MimeBody
 from x400milter.mixer.body.rules import Prohibitions
-from x400milter.mixer.content_types import describe_content_type, reader_for
+from x400milter.mixer.content_types import converts, describe_content_type, from_external, reader_for
 from x400milter.mixer.context import MixerContext, ToMail
 from x400milter.mixer.envelope import dates, security_label, to_smtp
 from x400milter.mixer.envelope.criticality import critical_failure
-from x400milter.mixer.envelope.to_header import transfer_fields
+from x400milter.mixer.envelope.to_header import to_field, transfer_fields
 from x400milter.mixer.envelope.trace import TRACE_FIELDS, check_for_loop, is_trace, trace_fields
 from x400milter.mixer.field_list import FieldPool, set_aside
 from x400milter.mixer.heading.descriptors import mail_address, name_to_mailbox, sole_address
@@ -32,8 +33,11 @@ from x400milter.mixer.identifiers import new_msg_id
 from x400milter.mixer.ipm.to_mail import IPMToMail
 from x400milter.mixer.ipn.to_mdn import ipn_to_mail
 from x400milter.mixer.notation import format_mts_identifier
+from x400milter.mixer.original_ids import OriginalIds
 from x400milter.mixer.report.to_dsn import report_to_mail, wanted_recipients
 from x400milter.mixer.size_checks import check_size, within_size
+from x400milter.mixer.wrapped_content import wrapped
+from x400milter.x400.common import ContentType
 from x400milter.x400.p1.envelope import Envelope, Message, MessageFlags, Probe
 from x400milter.x400.p1.mts_extensions import CONVERSION_WITH_LOSS_PROHIBITED
 from x400milter.x400.p1.report import Report
@@ -46,16 +50,28 @@ from x400milter.x400.times import UNKNOWN_TIME
 _OF_THE_ENVELOPE = ("X400-MTS-Identifier", "X400-Originator", "X400-Recipients", "X400-Content-Type")
 
 
-def to_mail(apdu: Message | Report | Probe, context: MixerContext, profile: Profile, now: datetime) -> ToMail:
-    """Raises Refused for a fault of the whole APDU, and Unavailable if a look-up fails."""
+def to_mail(
+    apdu: Message | Report | Probe,
+    context: MixerContext,
+    profile: Profile,
+    now: datetime,
+    originals: Mapping[str, str] = {},
+) -> ToMail:
+    """Raises Refused for a fault of the whole APDU, and Unavailable if a look-up fails.
+
+    `originals` holds Message-IDs by the keys that an earlier result gave in `unknown_ids`.
+    """
+    ids = OriginalIds(originals)
     try:
         if isinstance(apdu, Report):
-            return _report(apdu, context, profile, now)
-        _check(apdu, context)
+            return _report(apdu, context, profile, now, ids)
+        if isinstance(apdu, Message) and apdu.content_type == ContentType.EXTERNAL:
+            apdu = _out_of_external(apdu, context, profile)
+        _check(apdu, context, profile)
         recipients, refused = _recipients(apdu, context)
         if isinstance(apdu, Probe) or not recipients:  # 5.3.9
             return ToMail(None, tuple(recipients), refused, format_mts_identifier(apdu.identifier))
-        mail, message_id = _Delivery(apdu, recipients, context, profile, now).convert()
+        mail, message_id = _Delivery(apdu, recipients, context, profile, now, ids).convert()
         within_size(mail.content, "mail", context.limits)
     except LimitExceeded as error:
         raise Refused(error.failure) from None
@@ -63,20 +79,33 @@ def to_mail(apdu: Message | Report | Probe, context: MixerContext, profile: Prof
         name = describe_content_type(apdu.content_type or 0)
         text = f"the content of type {name} cannot be read: {error}"
         raise Refused(Failure("5.6.0", text, diagnostic=Diagnostic.CONTENT_SYNTAX_ERROR)) from None
-    return ToMail(mail, tuple(recipients), refused, message_id)
+    return ToMail(mail, tuple(recipients), refused, message_id, ids.unknown)
 
 
-def _report(report: Report, context: MixerContext, profile: Profile, now: datetime) -> ToMail:
+def _report(
+    report: Report, context: MixerContext, profile: Profile, now: datetime, ids: OriginalIds
+) -> ToMail:
     if report.recipients and not wanted_recipients(report):
         return ToMail(None, (0,), {}, format_mts_identifier(report.identifier))
-    result = report_to_mail(report, context, profile, now)
+    result = report_to_mail(report, context, profile, now, ids)
     if report.returned_content and result.mail and len(result.mail.content) > context.limits.message_size:
-        return report_to_mail(replace(report, returned_content=None), context, profile, now)
+        return report_to_mail(replace(report, returned_content=None), context, profile, now, ids)
     return result
 
 
-def _check(envelope: Message | Probe, context: MixerContext) -> None:
-    reader_for(envelope.content_type)  # refuses a type that does not convert, for a probe too
+def _out_of_external(message: Message, context: MixerContext, profile: Profile) -> Message:
+    try:
+        content_type, content = from_external(message.content, context.limits)
+    except DecodeError:
+        if profile.unknown_content == "wrap":
+            return message  # only its sender and its recipient know what it holds
+        raise
+    return replace(message, content_type=content_type, content=content)
+
+
+def _check(envelope: Message | Probe, context: MixerContext, profile: Profile) -> None:
+    if profile.unknown_content != "wrap":
+        reader_for(envelope.content_type)  # refuses a type that does not convert, for a probe too
     if failure := critical_failure(security_label.to_mail(envelope.extensions, context.security_labels)[1]):
         raise Refused(failure)
     check_for_loop(envelope.trace, context)
@@ -109,8 +138,10 @@ class _Delivery:
         context: MixerContext,
         profile: Profile,
         now: datetime,
+        ids: OriginalIds,
     ) -> None:
         self._message = message
+        self._ids = ids
         self._recipients = list(recipients.values())
         self._context = context
         self._profile = profile
@@ -125,7 +156,10 @@ class _Delivery:
 
     def convert(self) -> tuple[smtp.Mail, str]:
         """The mail and its Message-ID."""
-        content = reader_for(self._message.content_type)(self._message.content, self._context.limits)
+        content_type = self._message.content_type
+        if content_type == ContentType.EXTERNAL or not converts(content_type):
+            return self._wrapped()
+        content = reader_for(content_type)(self._message.content, self._context.limits)
         if isinstance(content, IPN):
             return self._from_ipn(content)
         sender, fields, body = self._from_ipm(content)
@@ -134,11 +168,28 @@ class _Delivery:
         message_id = next(msg_id_of(field) for field in fields if field.key == "message-id")
         return to_smtp.to_mail(self._message, sender, self._recipients, fields, joined), message_id
 
+    def _fields_without_heading(self, message_id: str) -> list[Field]:
+        date = make_field("Date", format_date(self._submitted))
+        return [*self._trace, date, *self._services, make_field("Message-ID", message_id)]
+
+    def _wrapped(self) -> tuple[smtp.Mail, str]:
+        message, message_id = self._message, self._new_id()
+        body = wrapped(message.content_type, message.content, self._context.limits)
+        fields = [
+            *self._fields_without_heading(message_id),
+            make_field("From", self._originator()),
+            to_field(message, self._context.mapper),
+            make_field("Subject", f"X.400 content of type {describe_content_type(message.content_type)}"),
+            MIME_VERSION,
+            *body.fields,
+        ]
+        content = MimeBody(tuple(fields), body.chunks).to_bytes()
+        return to_smtp.to_mail(message, self._sender, self._recipients, fields, content), message_id
+
     def _from_ipn(self, ipn: IPN) -> tuple[smtp.Mail, str]:
         message_id = self._new_id()
-        date = make_field("Date", format_date(self._submitted))
-        fields = [*self._trace, date, *self._services, make_field("Message-ID", message_id)]
-        content, is_mdn = ipn_to_mail(ipn, self._message, fields, self._context, self._profile)
+        fields = self._fields_without_heading(message_id)
+        content, is_mdn = ipn_to_mail(ipn, self._message, fields, self._context, self._profile, self._ids)
         sender = "" if is_mdn else self._sender  # RFC 8098 3
         return to_smtp.to_mail(self._message, sender, self._recipients, fields, content), message_id
 
@@ -161,7 +212,7 @@ class _Delivery:
         fields += dates.date_fields(carried, self._submitted)
         fields += [
             *security_label.with_carried(self._services, carried),
-            *heading,
+            *self._ids.in_fields(heading, ipm.heading),
             *self._defaults(heading, ipm.heading),
         ]
         if self._context.read_receipts:

@@ -21,12 +21,12 @@ from x400milter.mixer.body.rules import NO_PROHIBITIONS, Prohibitions
 from x400milter.mixer.context import Converted, MixerContext, ToX400
 from x400milter.mixer.envelope import dates, security_label
 from x400milter.mixer.envelope import to_x400 as submission
-from x400milter.mixer.envelope.trace import TRACE_FIELDS, domain_for, to_trace_history
+from x400milter.mixer.envelope.trace import TRACE_FIELDS, domain_for, domain_of_msg_id, to_trace_history
 from x400milter.mixer.envelope.trace_text import mta_name
 from x400milter.mixer.field_list import FieldPool
 from x400milter.mixer.heading.identifiers import msg_id_of
 from x400milter.mixer.heading.receipt_requests import asks_for_receipt, with_requests
-from x400milter.mixer.identifiers import in_ascii, new_msg_id, to_local_identifier
+from x400milter.mixer.identifiers import in_ascii, new_local_identifier, new_msg_id
 from x400milter.mixer.ipm.to_x400 import MailToIPM
 from x400milter.mixer.ipn.from_mdn import content_type_of, mdn_to_ipn
 from x400milter.mixer.notation import joined_types, parse_time, parse_types
@@ -43,7 +43,9 @@ from x400milter.x400.common import (
 from x400milter.x400.oids import EIT_MIXER
 from x400milter.x400.p1.downgrade import to_1984
 from x400milter.x400.p1.envelope import Message, MessageFlags, Recipient
+from x400milter.x400.p1.mixer_marker import without_mixer_marker
 from x400milter.x400.p1.mts_extensions import INTERNAL_TRACE, LATEST_DELIVERY_TIME
+from x400milter.x400.p1.report import Report
 from x400milter.x400.p1.security_label import label_extensions
 from x400milter.x400.p2.content import encode_content
 from x400milter.x400.p772.military_extensions import P772
@@ -71,6 +73,10 @@ def to_x400(mail: Mail, context: MixerContext, profile: Profile, now: datetime) 
         raise Refused(error.failure) from None
 
 
+def _knows_mixer_marker(profile: Profile) -> bool:
+    return profile.mixer_marker and profile.has_extensions and profile.reads_mixer_fields
+
+
 class _Submission:
     def __init__(self, mail: Mail, context: MixerContext, profile: Profile, now: datetime) -> None:
         self._mail = mail
@@ -83,12 +89,11 @@ class _Submission:
         self._p772 = content.is_military(self._header, profile)
         field = self._header.get("Message-ID")
         self._given_id = in_ascii(msg_id_of(field)) if field and field.value.strip("<> ") else None
-        self._seed = f"{now.isoformat()} {mail.envelope}"
-        self._msg_id = self._given_id or self._new_id()
+        self._msg_id = self._given_id or self._new_id(now)
 
-    def _new_id(self) -> str:
-        checksum = zlib.crc32(self._mail.content)
-        return new_msg_id(f"{self._seed} {checksum}".encode(errors="replace"), self._context.domain)
+    def _new_id(self, now: datetime) -> str:
+        seed = f"{now.isoformat()} {self._envelope} {zlib.crc32(self._mail.content)}"
+        return new_msg_id(seed.encode(errors="replace"), self._context.domain)
 
     def convert(self) -> ToX400:
         names, refused = self._recipient_names()
@@ -100,9 +105,13 @@ class _Submission:
         apdus = reports.apdus
         if not reports.complete:
             apdus += (Converted(self._notification(names) or self._message(names), tuple(names)),)
-        if not self._profile.has_extensions:
-            apdus = tuple(replace(one, apdu=to_1984(one.apdu, self._context.or_address)) for one in apdus)
+        apdus = tuple(replace(one, apdu=self._for_peer(one.apdu)) for one in apdus)
         return ToX400(apdus, refused, self._msg_id)
+
+    def _for_peer(self, apdu: Message | Report) -> Message | Report:
+        if not self._profile.has_extensions:
+            return to_1984(apdu, self._context.or_address)
+        return apdu if _knows_mixer_marker(self._profile) else without_mixer_marker(apdu)
 
     def _reports(self, names: dict[int, ORName]) -> Reports:
         reports = dsn_to_reports(self._entity, names, self._msg_id, self._context, self._profile, self._now)
@@ -218,11 +227,11 @@ class _Submission:
             raise Refused(Failure("5.1.7", text, diagnostic=Diagnostic.INVALID_ARGUMENTS)) from None
 
     def _identifier(self, pool: FieldPool) -> MTSIdentifier:
-        """The MTS identifier (4.6.3). A resent mail gets a new one, though its Message-ID is old (5.1.6)."""
+        """The MTS identifier (4.6.3). A resent mail does not come from its Message-ID's domain (5.1.6)."""
+        domain = self._context.global_domain
         if self._given_id and not any(key.startswith("resent-") for key in pool.names):
-            host = self._given_id.rpartition("@")[2].rstrip(">")
-            return MTSIdentifier(domain_for(host, self._context), to_local_identifier(self._given_id))
-        return MTSIdentifier(self._context.global_domain, to_local_identifier(self._new_id()))
+            domain = domain_of_msg_id(self._given_id, self._context)
+        return MTSIdentifier(domain, new_local_identifier(self._msg_id))
 
     def _recipients(self, names: dict[int, ORName], pool: FieldPool) -> tuple[Recipient, ...]:
         usual = submission.usual_reports(pool, self._envelope.sender)

@@ -44,7 +44,7 @@ def result_of(apdu, context=CONTEXT):
 
 def test_the_defaults_of_a_submission():
     found = sent(f"To: {JOE}\nSubject: An order for 20 bolts\nMessage-ID: <1@x88.example>")
-    assert (found.identifier.domain, found.identifier.local) == (X88, "<1@x88.example>")
+    assert (found.identifier.domain, found.identifier.local[:-12]) == (X88, "<1@x88.example>-")
     assert found.flags == MessageFlags.ALTERNATE_RECIPIENT_ALLOWED | MessageFlags.RETURN_CONTENT
     assert found.content_identifier == "An order for ..."
     assert mts.CONTENT_CORRELATOR.get(found.extensions) == (

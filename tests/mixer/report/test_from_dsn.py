@@ -76,8 +76,8 @@ def test_a_failure_with_all_that_the_dsn_said():
     (report,) = apdus_for(dsn(FAILED + more, common="Arrival-Date: 2 Mar 2026 09:00 +0000\n"))
     (recipient,) = report.recipients
     assert str(report.destination.address) == "/I=J/S=Doe/O=Widget/ADMD=BTT/C=TC/"
-    assert (report.identifier.local, report.subject_identifier.local) == (
-        "<dsn@b.example>",
+    assert (report.identifier.local[:-12], report.subject_identifier.local) == (
+        "<dsn@b.example>-",
         "<first@a.example>",
     )
     names = [CONTEXT.mapper.to_mail(name.address) for name in (recipient.name, recipient.intended_name)]

@@ -63,6 +63,16 @@ def transfer_fields(message: Message, served: Sequence[Recipient], scope: Header
     return fields + label + discarded_field(extensions)
 
 
+def to_field(message: Message, mapper: AddressMapper) -> Field:
+    """The To field for content that has no heading."""
+    served = [recipient for recipient in message.recipients if recipient.responsible]
+    if len(served) > 1 and MessageFlags.DISCLOSE_RECIPIENTS not in message.flags:
+        return make_field("To", "list:;")
+    histories = ((recipient, mts.REDIRECTION_HISTORY.get(recipient.extensions)) for recipient in served)
+    names = (history[0].name if history else recipient.name for recipient, history in histories)
+    return make_field("To", ", ".join(name_to_mailbox(name, mapper) for name in names))
+
+
 def delivery_fields(envelope: DeliveryEnvelope, scope: HeaderScope) -> list[Field]:
     """For the envelope with which a forwarded message was delivered."""
     mailboxes = [_recipient(envelope.this_recipient, envelope.extensions, scope)]

@@ -43,6 +43,11 @@ def domain_for(host: str, context: MixerContext) -> GlobalDomain:
         return context.global_domain
 
 
+def domain_of_msg_id(msg_id: str, context: MixerContext) -> GlobalDomain:
+    """For an MTS identifier (4.6.3)."""
+    return domain_for(msg_id.rpartition("@")[2].rstrip(">"), context)
+
+
 def is_trace(field: Field) -> bool:
     """Whether a trace field can be mapped. Any other travels as text."""
     parse = parse_x400_received if field.key == "x400-received" else parse_received
@@ -92,7 +97,7 @@ def _hop(field: Field, context: MixerContext) -> Trace | None:
 
 
 def check_for_loop(hops: Iterable[Trace], context: MixerContext) -> None:
-    # 1984 has no room for the mark of MIXER, so any conversion in our own domain counts too.
+    # Old MTAs are not sent the marker of MIXER, so any conversion in our own domain counts too.
     conversions = sum(
         EIT_MIXER in hop.converted_types.extended or hop.domain.key == context.global_domain.key
         for hop in hops

@@ -14,18 +14,29 @@ from x400milter.mail.mime_writer import MimeBody
 from x400milter.mail.report import typed_mail_address
 from x400milter.mail.words import decode_words
 from x400milter.mixer.context import MixerContext
-from x400milter.mixer.heading.descriptors import mail_address, name_to_mailbox, to_mailbox
+from x400milter.mixer.envelope.to_header import to_field
+from x400milter.mixer.heading.descriptors import mail_address, to_mailbox
 from x400milter.mixer.identifiers import to_msg_id, to_reference
 from x400milter.mixer.ipm.to_mail import IPMToMail
+from x400milter.mixer.ipn.advices import describe_advices
 from x400milter.mixer.ipn.from_mdn import DISCARD_MODIFIERS
 from x400milter.mixer.notation import format_labelled, format_oid
+from x400milter.mixer.original_ids import OriginalIds
 from x400milter.mixer.report.fields import types_text
 from x400milter.mixer.report.text import content_return
 from x400milter.mixer.report.to_dsn import text_with_original
-from x400milter.x400.p1.envelope import Message, MessageFlags
-from x400milter.x400.p1.mts_extensions import REDIRECTION_HISTORY
+from x400milter.x400.common import Extension
+from x400milter.x400.p1.envelope import Message
 from x400milter.x400.p2.heading import ORDescriptor
-from x400milter.x400.p2.ipn import IPN, DiscardReason, NonReceipt, NonReceiptReason, Receipt
+from x400milter.x400.p2.ipn import (
+    IPN,
+    DiscardReason,
+    NonReceipt,
+    NonReceiptReason,
+    OtherNotification,
+    Receipt,
+)
+from x400milter.x400.p2.ipn_advices import Absence, Advice, read_advice
 
 _SUBJECT = "X.400 Inter-Personal Notification"
 _DISCARD_REASONS: dict[int | None, str] = {
@@ -37,7 +48,7 @@ _DISCARD_REASONS: dict[int | None, str] = {
 }
 
 
-def _lines(ipn: IPN, recipient: str, returns_content: bool) -> Iterator[str]:
+def _lines(ipn: IPN, recipient: str, advice_lines: Sequence[str], returns_content: bool) -> Iterator[str]:
     """The text for a person, in the ipn-body-format of RFC 2156 5.3.5."""
     outcome = ipn.outcome
     yield f"Your message to: {recipient}"
@@ -46,6 +57,8 @@ def _lines(ipn: IPN, recipient: str, returns_content: bool) -> Iterator[str]:
         yield f"This notification was generated {'Automatically' if outcome.automatic else 'Manually'}"
         if outcome.supplementary_information:
             yield from ("The following extra information was given:", outcome.supplementary_information)
+    elif advice_lines:
+        yield from ("was answered automatically.", *advice_lines)
     elif not isinstance(outcome, NonReceipt):
         yield "caused a notification of a kind that has no form in Internet mail."
     elif outcome.reason == NonReceiptReason.AUTO_FORWARDED:
@@ -61,24 +74,31 @@ def _lines(ipn: IPN, recipient: str, returns_content: bool) -> Iterator[str]:
         yield from ("", content_return(returns_content))
 
 
-def _returned(ipn: IPN, context: MixerContext, profile: Profile) -> MimeBody | None:
+def _advices(ipn: IPN, context: MixerContext) -> tuple[list[Advice], list[Extension]]:
+    """The advices that a notification gives, and its other extensions."""
+    advices, others = [], list(ipn.extensions)
+    for extension in ipn.outcome.extensions:
+        if isinstance(ipn.outcome, OtherNotification) and (advice := read_advice(extension, context.limits)):
+            advices.append(advice)
+        else:
+            others.append(extension)
+    return advices, others
+
+
+def _subject(ipn: IPN, advices: Sequence[Advice]) -> str:
+    if advices:
+        return f"{_SUBJECT} ({'absence' if isinstance(advices[0], Absence) else 'change of address'})"
+    return f"{_SUBJECT} (failure)" if isinstance(ipn.outcome, NonReceipt) else _SUBJECT
+
+
+def _returned(ipn: IPN, context: MixerContext, profile: Profile, ids: OriginalIds) -> MimeBody | None:
     if not isinstance(ipn.outcome, NonReceipt) or ipn.outcome.returned_ipm is None:
         return None
+    ipm = ipn.outcome.returned_ipm
     try:
-        return mime_writer.message(IPMToMail(context, profile).whole(ipn.outcome.returned_ipm))
+        return mime_writer.message(ids.in_message(IPMToMail(context, profile).whole(ipm), ipm.heading))
     except (DecodeError, Refused):
         return None  # the sender has the original, and has only this to learn what became of it
-
-
-def _to(message: Message, context: MixerContext) -> str:
-    served = [recipient for recipient in message.recipients if recipient.responsible]
-    if len(served) > 1 and MessageFlags.DISCLOSE_RECIPIENTS not in message.flags:
-        return "list:;"
-    histories = ((recipient, REDIRECTION_HISTORY.get(recipient.extensions)) for recipient in served)
-    return ", ".join(
-        name_to_mailbox(history[0].name if history else recipient.name, context.mapper)
-        for recipient, history in histories
-    )
 
 
 def _typed(descriptor: ORDescriptor | None, context: MixerContext) -> str | None:
@@ -87,7 +107,7 @@ def _typed(descriptor: ORDescriptor | None, context: MixerContext) -> str | None
 
 
 def _disposition(
-    ipn: IPN, outcome: Receipt | NonReceipt, author: ORDescriptor, context: MixerContext
+    ipn: IPN, outcome: Receipt | NonReceipt, author: ORDescriptor, context: MixerContext, ids: OriginalIds
 ) -> Disposition:
     modifiers: tuple[str, ...] = ()
     if isinstance(outcome, Receipt):
@@ -104,12 +124,17 @@ def _disposition(
         gateway=f"dns; {context.domain}",
         original_recipient=_typed(ipn.intended_recipient, context),
         final_recipient=_typed(author, context) or typed_mail_address(context.postmaster),
-        original_message_id=to_msg_id(ipn.subject_ipm),
+        original_message_id=ids.of(ipn.subject_ipm) or to_msg_id(ipn.subject_ipm),
     )
 
 
 def ipn_to_mail(
-    ipn: IPN, message: Message, envelope_fields: Sequence[Field], context: MixerContext, profile: Profile
+    ipn: IPN,
+    message: Message,
+    envelope_fields: Sequence[Field],
+    context: MixerContext,
+    profile: Profile,
+    ids: OriginalIds,
 ) -> tuple[bytes, bool]:
     """The whole mail, and whether it is an MDN, which must go with a null sender (RFC 8098 3)."""
     outcome = ipn.outcome
@@ -117,22 +142,24 @@ def ipn_to_mail(
     if not (author.name and mail_address(author.name, context.mapper)):
         author = ORDescriptor(message.originator, author.free_form_name, author.telephone)
     known = _typed(author, context) is not None
+    advices, extensions = _advices(ipn, context)
     fields = [
         *envelope_fields,
         make_field("From", to_mailbox(author, context.mapper) if known else str(Mailbox(context.postmaster))),
-        make_field("To", _to(message, context)),
-        make_field("Subject", f"{_SUBJECT} (failure)" if isinstance(outcome, NonReceipt) else _SUBJECT),
+        to_field(message, context.mapper),
+        make_field("Subject", _subject(ipn, advices)),
         make_field("Message-Type", "InterPersonal Notification"),
-        make_field("References", to_reference(ipn.subject_ipm)),
+        make_field("References", ids.of(ipn.subject_ipm) or to_reference(ipn.subject_ipm)),
         make_field("Auto-Submitted", "auto-replied"),
     ]
-    if discarded := dict.fromkeys(
-        str(extension.type) for extension in (*ipn.extensions, *outcome.extensions)
-    ):
+    if discarded := dict.fromkeys(str(extension.type) for extension in extensions):
         fields.append(make_field("Discarded-X400-IPMS-Extensions", ", ".join(map(format_oid, discarded))))
-    original = _returned(ipn, context, profile)
+    advice_lines, attached = describe_advices(advices, context, profile)
+    original = attached or _returned(ipn, context, profile, ids)
     recipient = decode_words(to_mailbox(ipn.intended_recipient or author, context.mapper))
-    text = "".join(f"{printable(line)}\n" for line in _lines(ipn, recipient, original is not None))
+    text = "".join(
+        f"{printable(line)}\n" for line in _lines(ipn, recipient, advice_lines, original is not None)
+    )
     if context.read_receipts and profile.reads_notifications and isinstance(outcome, Receipt | NonReceipt):
-        return write_mdn(fields, text, _disposition(ipn, outcome, author, context), original), True
+        return write_mdn(fields, text, _disposition(ipn, outcome, author, context, ids), original), True
     return text_with_original(fields, text, original, profile), False

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from typing import Any
 
 from x400milter.base.failure import Diagnostic, Reason
 from x400milter.mail.dates import format_date
@@ -19,19 +20,18 @@ from x400milter.mixer.heading.descriptors import mail_address, name_to_mailbox
 from x400milter.mixer.report.status import code_label, labelled, status_for_codes
 from x400milter.x400.address import directory_name
 from x400milter.x400.common import EncodedTypes, Extension, ORName
-from x400milter.x400.extension import unsupported
+from x400milter.x400.extension import ExtensionKind, unsupported
 from x400milter.x400.p1 import mts_extensions as mts
 from x400milter.x400.p1.report import Delivery, NonDelivery, Report, ReportedRecipient, UserType
 
-_MAPPED = (
+_OF_A_REPORT = (
     mts.CONTENT_CORRELATOR,
     mts.INTERNAL_TRACE,
     mts.ORIGINATOR_AND_DL_EXPANSION_HISTORY,
-    mts.PHYSICAL_FORWARDING_ADDRESS,
-    mts.REDIRECTION_HISTORY,
     mts.REPORTING_DL_NAME,
     mts.REPORTING_MTA_NAME,
 )
+_OF_A_RECIPIENT = (mts.PHYSICAL_FORWARDING_ADDRESS, mts.REDIRECTION_HISTORY)
 
 
 def report_extensions(report: Report) -> tuple[Extension, ...]:
@@ -77,7 +77,7 @@ def redirections(extensions: tuple[Extension, ...], mapper: AddressMapper) -> li
     ]
 
 
-def subject_pairs(report: Report, mapper: AddressMapper) -> Iterator[Pair]:
+def subject_pairs(report: Report, mapper: AddressMapper, *, before_mixer: bool = False) -> Iterator[Pair]:
     """What the report says of the message, under the names of RFC 1327. RFC 2156 puts X400- before them."""
     extensions = report_extensions(report)
     if report.content_identifier:
@@ -86,9 +86,12 @@ def subject_pairs(report: Report, mapper: AddressMapper) -> Iterator[Pair]:
         yield "Content-Type", format_content_type(report.content_type)
     if types := types_text(report.original_types):
         yield "Original-Encoded-Information-Types", types
-    for step in reversed(mts.ORIGINATOR_AND_DL_EXPANSION_HISTORY.get(extensions) or ()):
-        mailbox = name_to_mailbox(step.name, mapper)
-        yield "Originator-and-DL-Expansion-History", f"{mailbox}; {format_date(step.time)};"
+    history = mts.ORIGINATOR_AND_DL_EXPANSION_HISTORY.get(extensions) or ()
+    steps = [(name_to_mailbox(step.name, mapper), format_date(step.time)) for step in history]
+    if steps and before_mixer:  # their dl-history is one list
+        yield "Originator-and-DL-Expansion-History", ", ".join(f"{who} ({when})" for who, when in steps)
+    else:
+        yield from (("Originator-and-DL-Expansion-History", f"{who}; {when};") for who, when in steps[::-1])
     if name := mts.REPORTING_DL_NAME.get(extensions):
         yield "Reporting-DL-Name", name_to_mailbox(name, mapper)
     if (text := correlator(report)) and not text.startswith(ENVID_CORRELATOR):
@@ -97,8 +100,8 @@ def subject_pairs(report: Report, mapper: AddressMapper) -> Iterator[Pair]:
         yield "Subject-Intermediate-Trace-Information", format_x400_received(hop)
 
 
-def _discarded(extensions: tuple[Extension, ...]) -> Iterator[Pair]:
-    if labels := dict.fromkeys(map(extension_label, unsupported(extensions, _MAPPED))):
+def _discarded(extensions: tuple[Extension, ...], mapped: Sequence[ExtensionKind[Any]]) -> Iterator[Pair]:
+    if labels := dict.fromkeys(map(extension_label, unsupported(extensions, mapped))):
         yield "X400-Discarded-DR-Extensions", ", ".join(labels)
 
 
@@ -136,7 +139,7 @@ def _recipient_pairs(recipient: ReportedRecipient, mapper: AddressMapper) -> Ite
     if forwarded := mts.PHYSICAL_FORWARDING_ADDRESS.get(recipient.extensions):
         yield "X400-Physical-Forwarding-Address", name_to_mailbox(forwarded, mapper)
     yield "X400-Originally-Specified-Recipient-Number", str(recipient.number)
-    yield from _discarded(recipient.extensions)
+    yield from _discarded(recipient.extensions, _OF_A_RECIPIENT)
 
 
 def _recipient_status(recipient: ReportedRecipient, mapper: AddressMapper) -> RecipientStatus:
@@ -170,6 +173,6 @@ def delivery_status(
         reporting_mta=f"x400; {report_point(report, context)}",
         gateway=f"dns; {context.domain}",
         arrival_date=format_date(recipients[0].arrival),
-        other=(*other, *_discarded(report_extensions(report))),
+        other=(*other, *_discarded(report_extensions(report), _OF_A_REPORT)),
         recipients=tuple(_recipient_status(recipient, context.mapper) for recipient in recipients),
     )

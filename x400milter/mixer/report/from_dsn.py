@@ -18,11 +18,11 @@ from x400milter.mail.sevenbit import ascii_field
 from x400milter.mixer.context import Converted, MixerContext
 from x400milter.mixer.envelope.to_smtp import ENVID_PREFIX
 from x400milter.mixer.envelope.to_x400 import is_content_identifier
-from x400milter.mixer.envelope.trace import TRACE_FIELDS, domain_for, to_trace_history
+from x400milter.mixer.envelope.trace import TRACE_FIELDS, domain_for, domain_of_msg_id, to_trace_history
 from x400milter.mixer.envelope.trace_text import mta_name
 from x400milter.mixer.field_list import FieldPool
 from x400milter.mixer.heading.identifiers import msg_id_of
-from x400milter.mixer.identifiers import to_local_identifier
+from x400milter.mixer.identifiers import new_local_identifier, to_local_identifier
 from x400milter.mixer.ipm.to_x400 import MailToIPM
 from x400milter.mixer.notation import parse_mts_identifier, parse_time
 from x400milter.mixer.report.names import recipient_name
@@ -84,7 +84,7 @@ def dsn_to_reports(
     )
     original = Header(returned_fields(mail, context.limits))
     report = Report(
-        identifier=_identifier(msg_id, context),
+        identifier=_new_identifier(msg_id, context),
         destination=next(iter(names.values())),
         trace=history.external,
         extensions=(INTERNAL_TRACE.make(history.internal),),
@@ -107,20 +107,23 @@ def dsn_to_reports(
         maker = MailToIPM(context, lenient, msg_id)
         content = encode_content(maker.whole(_readable(mail)))
         report = replace(report, returned_content=content, content_type=maker.content_type)
-    return Reports(tuple(_addressed(report, names)), complete)
+    return Reports(tuple(_addressed(report, names, msg_id, context)), complete)
 
 
 def holds_whole_mail(apdu: Message | Report) -> bool:
     return isinstance(apdu, Message) or apdu.returned_content is not None
 
 
-def _addressed(report: Report, names: Mapping[int, ORName]) -> Iterator[Converted]:
+def _new_identifier(msg_id: str, context: MixerContext) -> MTSIdentifier:
+    return MTSIdentifier(domain_of_msg_id(msg_id, context), new_local_identifier(msg_id))
+
+
+def _addressed(
+    report: Report, names: Mapping[int, ORName], msg_id: str, context: MixerContext
+) -> Iterator[Converted]:
     """A report has one destination, and an identifier of its own."""
-    for count, (position, name) in enumerate(names.items()):
-        local = (
-            to_local_identifier(f"{count}.{report.identifier.local}") if count else report.identifier.local
-        )
-        one = replace(report, destination=name, identifier=replace(report.identifier, local=local))
+    for position, name in names.items():
+        one = replace(report, destination=name, identifier=_new_identifier(msg_id, context))
         yield Converted(one, (position,))
 
 
@@ -140,13 +143,6 @@ def _lines(pairs: Iterable[tuple[str, str | None]]) -> tuple[str, ...]:
     return tuple(f"{field.name}: {field.value}".rstrip() for field in fields)
 
 
-def _identifier(msg_id: str, context: MixerContext) -> MTSIdentifier:
-    """RFC 2156 4.6.3."""
-    return MTSIdentifier(
-        domain_for(msg_id.rpartition("@")[2].rstrip(">"), context), to_local_identifier(msg_id)
-    )
-
-
 def _subject_identifier(
     status: DeliveryStatus, original: Header, msg_id: str, context: MixerContext
 ) -> MTSIdentifier:
@@ -154,11 +150,16 @@ def _subject_identifier(
     envelope_id = status.envelope_id or ""
     if "+20" in envelope_id and " " not in envelope_id:  # some MTAs leave it as xtext
         envelope_id = decode_xtext(envelope_id)
-    for text in (envelope_id.removeprefix(ENVID_PREFIX), original.value("X400-MTS-Identifier") or ""):
+    for text in (
+        envelope_id.removeprefix(ENVID_PREFIX),
+        original.value("X400-MTS-Identifier") or "",
+        _other(status.other, "x400-subject-submission-identifier"),  # in a DSN that was made from a report
+    ):
         if identifier := parse_mts_identifier(text):
             return identifier
     field = original.get("Message-ID")
-    return _identifier(msg_id_of(field) if field and field.value.strip("<> ") else msg_id, context)
+    subject = msg_id_of(field) if field and field.value.strip("<> ") else msg_id
+    return MTSIdentifier(domain_of_msg_id(subject, context), to_local_identifier(subject))  # RFC 2156 4.6.3
 
 
 def _content_identifier(original: Header) -> str | None:
@@ -201,7 +202,8 @@ def _recipient(
     return ReportedRecipient(
         name=name,
         number=int(given) if _NUMBER.fullmatch(given) and 0 < int(given) <= _UB_INTEGER else number,
-        flags=_FLAGS[recipient.action],
+        # X.411 calls the responsibility bit immaterial in a report, but PP 6.0 deletes one without it.
+        flags=_FLAGS[recipient.action] | RecipientFlags.RESPONSIBILITY,
         arrival=arrival,
         outcome=_non_delivery(recipient) if recipient.action == "failed" else Delivery(arrival),
         # In X.411 it means a redirection, and Postfix gives it for every recipient.

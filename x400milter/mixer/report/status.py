@@ -35,6 +35,15 @@ _STATUSES: dict[Codes, str] = {
     (1, 43): "5.1.6", (1, 46): "5.7.0", (2, 47): "5.3.3", (0, 48): "5.3.4", (0, 49): "4.4.7",
 }  # fmt: skip
 
+# The diagnostics of security are later than the RFC too. Each has the nearest status of RFC 3463 3.8,
+# whatever the reason that it comes with.
+_SECURITY_STATUSES: dict[int | None, str] = {
+    51: "5.7.2", 52: "5.7.1", 53: "5.7.1", 54: "5.7.4", 55: "5.7.2", 56: "5.7.2", 57: "5.7.1", 58: "5.7.1",
+    59: "5.7.1", 60: "5.7.0", 61: "5.7.5", 62: "5.7.5", 63: "5.7.5", 64: "5.7.3", 65: "5.7.3", 66: "5.7.5",
+    67: "5.7.7", 68: "5.7.0", 69: "5.7.5", 70: "5.7.0", 71: "5.7.0", 72: "5.7.5", 73: "5.7.0", 74: "5.7.5",
+    75: "5.7.5", 76: "5.7.0", 77: "5.7.6", 78: "5.7.4",
+}  # fmt: skip
+
 # The reply codes of RFC 5321 4.2.3 that have only one meaning, for servers without RFC 2034.
 _REPLY_STATUSES = {
     421: "4.3.2", 452: "4.3.1", 500: "5.5.2", 501: "5.5.4", 502: "5.5.1", 503: "5.5.1", 504: "5.5.4",
@@ -52,7 +61,8 @@ def codes_for_status(status: str) -> Codes:
 
 
 def status_for_codes(reason: int, diagnostic: int | None) -> str:
-    return _STATUSES.get((reason, diagnostic)) or _STATUSES.get((reason, None), "5.0.0")
+    exact = _STATUSES.get((reason, diagnostic)) or _SECURITY_STATUSES.get(diagnostic)
+    return exact or _STATUSES.get((reason, None), "5.0.0")
 
 
 def failure_from_status(status: str, text: str) -> Failure:

@@ -84,7 +84,7 @@ def _details(report: Report, recipients: Sequence[ReportedRecipient], mapper: Ad
     """The report's details for an administrator: the drc-field-list of the RFCs."""
     pairs = [
         ("Subject-Submission-Identifier", format_mts_identifier(report.subject_identifier)),
-        *fields.subject_pairs(report, mapper),
+        *fields.subject_pairs(report, mapper, before_mixer=True),
         *(("Recipient-Info", "; ".join(_recipient_info(one, mapper)) + ";") for one in recipients),
     ]
     return ascii_fields(pairs).decode().splitlines()

@@ -1,8 +1,10 @@
 """An X.400 report as a DSN (RFC 2156 5.3.8), or as the plain text of old gateways."""
 
+import re
 from collections.abc import Sequence
 from datetime import datetime
 
+from x400milter.asn1 import ber
 from x400milter.base.errors import DecodeError, Refused
 from x400milter.base.failure import Diagnostic, Failure
 from x400milter.base.profile import Profile
@@ -25,27 +27,33 @@ from x400milter.mixer.heading.descriptors import mail_address, name_to_mailbox
 from x400milter.mixer.identifiers import new_msg_id
 from x400milter.mixer.ipm.to_mail import IPMToMail
 from x400milter.mixer.notation import format_mts_identifier
-from x400milter.mixer.report.fields import delivery_status, reporting_mta
+from x400milter.mixer.original_ids import OriginalIds
+from x400milter.mixer.report.fields import correlator, delivery_status, reporting_mta
 from x400milter.mixer.report.text import report_text
+from x400milter.x400.common import ContentType
 from x400milter.x400.p1.envelope import RecipientFlags
 from x400milter.x400.p1.mts_extensions import DSN_FIELD_LIST
 from x400milter.x400.p1.report import Delivery, Report, ReportedRecipient
-from x400milter.x400.p2.content import decode_content
 from x400milter.x400.p2.ipm import IPM
 
 _FOR_THE_MTA = RecipientFlags.MTA_REPORT | RecipientFlags.MTA_NON_DELIVERY_REPORT
 _FOR_THE_ORIGINATOR = RecipientFlags.ORIGINATOR_REPORT | RecipientFlags.ORIGINATOR_NON_DELIVERY_REPORT
+_MESSAGE_ID = re.compile(r"^Message-ID:\s*+(<[!-;=?-~]++>)", re.IGNORECASE | re.MULTILINE | re.ASCII)
+
+
+def _was_asked_for(recipient: ReportedRecipient) -> bool:
+    if not recipient.flags & (_FOR_THE_MTA | _FOR_THE_ORIGINATOR):
+        return True  # the report does not say who asked
+    if isinstance(recipient.outcome, Delivery):
+        return RecipientFlags.ORIGINATOR_REPORT in recipient.flags
+    return bool(recipient.flags & _FOR_THE_ORIGINATOR)
 
 
 def wanted_recipients(report: Report) -> list[ReportedRecipient]:
-    """Those that the sender asked to hear of. X.400 reports a failure to the MTA even after NOTIFY=NEVER."""
+    """Those that the sender asked to hear of. The MTA may have asked for more, even after NOTIFY=NEVER."""
     # A gateway that makes a report from a DSN need set only the MTA's bits (5.1.8.3).
     from_dsn = any(extension.type == DSN_FIELD_LIST.type for extension in report.content_extensions)
-    return [
-        recipient
-        for recipient in report.recipients
-        if from_dsn or recipient.flags & _FOR_THE_ORIGINATOR or not recipient.flags & _FOR_THE_MTA
-    ]
+    return [recipient for recipient in report.recipients if from_dsn or _was_asked_for(recipient)]
 
 
 def _subject(report: Report, recipients: Sequence[ReportedRecipient], context: MixerContext) -> str:
@@ -59,16 +67,27 @@ def _subject(report: Report, recipients: Sequence[ReportedRecipient], context: M
     return f"{subject} for MTA {phrase(mta)}" if mta else subject
 
 
-def _returned(report: Report, context: MixerContext, profile: Profile, header_only: bool) -> MimeBody | None:
+def _subject_message_id(report: Report, ids: OriginalIds) -> str | None:
+    """That of the mail reported on. The correlator holds it, unless the mail had an ENVID."""
+    if found := _MESSAGE_ID.search(correlator(report) or ""):
+        return found[1]
+    return ids.sent_as(report.subject_identifier)
+
+
+def _returned(
+    report: Report, context: MixerContext, profile: Profile, ids: OriginalIds, header_only: bool
+) -> MimeBody | None:
     """The returned content as a MIME part. What cannot be converted is attached as it came."""
     if not report.returned_content:
         return None
+    # A report of 1984 names no content type.
+    likely = ContentType.EXTERNAL if report.returned_content[0] == ber.EXTERNAL else ContentType.IPM_1984
     try:
-        read = decode_content if report.content_type is None else reader_for(report.content_type)
+        read = reader_for(likely if report.content_type is None else report.content_type)
         content = read(report.returned_content, context.limits)
         if isinstance(content, IPM):
             sent = [make_field("Date", format_date(hop.arrival)) for hop in report.subject_trace[:1]]
-            chunks = IPMToMail(context, profile).whole(content, sent)
+            chunks = ids.in_message(IPMToMail(context, profile).whole(content, sent), content.heading)
             if header_only:
                 return returned_part(bytes(chunks[0]), context.limits, header_only=True)
             return mime_writer.message(chunks)
@@ -93,7 +112,9 @@ def text_with_original(
     return MimeBody((*fields, MIME_VERSION, *body.fields), body.chunks).to_bytes()
 
 
-def report_to_mail(report: Report, context: MixerContext, profile: Profile, now: datetime) -> ToMail:
+def report_to_mail(
+    report: Report, context: MixerContext, profile: Profile, now: datetime, ids: OriginalIds
+) -> ToMail:
     """Raises Refused if there is nobody to send it to. Of extensions, only a security label can stop it."""
     destination = mail_address(report.destination, context.mapper)
     if destination is None or not report.recipients:
@@ -123,8 +144,12 @@ def report_to_mail(report: Report, context: MixerContext, profile: Profile, now:
     if report.content_identifier:
         name = "X400-Content-Identifier" if profile.reads_mixer_fields else "Content-Identifier"
         fields.append(make_field(name, printable_ascii(report.content_identifier)))
+    if subject_id := _subject_message_id(report, ids):
+        ids.add(subject_id)
+        if as_dsn:
+            fields += (make_field("In-Reply-To", subject_id), make_field("References", subject_id))
     all_delivered = all(isinstance(recipient.outcome, Delivery) for recipient in recipients)
-    original = _returned(report, context, profile, header_only=all_delivered and as_dsn)
+    original = _returned(report, context, profile, ids, header_only=all_delivered and as_dsn)
     text = report_text(report, recipients, context, profile, now, returns_content=original is not None)
     if not as_dsn:
         content = text_with_original(fields, text, original, profile)
@@ -133,4 +158,4 @@ def report_to_mail(report: Report, context: MixerContext, profile: Profile, now:
     envelope = smtp.Envelope(
         "", (smtp.Recipient(destination),), body=None if content.isascii() else "8BITMIME"
     )
-    return ToMail(smtp.Mail(envelope, content), (0,), {}, message_id)
+    return ToMail(smtp.Mail(envelope, content), (0,), {}, message_id, ids.unknown)

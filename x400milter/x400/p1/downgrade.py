@@ -20,6 +20,7 @@ from x400milter.x400.common import (
     Trace,
 )
 from x400milter.x400.p1.envelope import Envelope, Message, Probe, Recipient
+from x400milter.x400.p1.mixer_marker import without_mixer_marker
 from x400milter.x400.p1.mts_extensions import SECURITY_LABEL, name_of
 from x400milter.x400.p1.report import Report, ReportedRecipient
 from x400milter.x400.p2.external import write_external
@@ -149,9 +150,10 @@ def to_1984(apdu: A, gateway: ORAddress | None = None) -> A:
     type is wrapped in an EXTERNAL that names the type.
     """
     _check_none_critical(apdu.extensions)
+    # The marker says nothing of the content, so it must not turn into the type "undefined".
+    apdu = without_mixer_marker(replace(apdu, extensions=()))
     changes: dict[str, Any] = {
         "trace": _trace(apdu.trace),
-        "extensions": (),
         "original_types": _types(apdu.original_types),
         "content_type": ContentType.EXTERNAL if isinstance(apdu.content_type, str) else apdu.content_type,
     }

@@ -33,7 +33,8 @@ def _read_outcome(tree: Tree) -> Delivery | NonDelivery:
 
 def _write_outcome(outcome: Delivery | NonDelivery) -> Tree:
     if isinstance(outcome, Delivery):
-        return "delivery", present(time=write_utc_time(outcome.time), userType=outcome.user_type or None)
+        # The type of user has a default, but PP 6.0 crashes on a report that leaves it out.
+        return "delivery", present(time=write_utc_time(outcome.time), userType=int(outcome.user_type))
     return "nonDelivery", present(reason=outcome.reason, diagnostic=outcome.diagnostic)
 
 
