@@ -25,6 +25,12 @@ _MOST_UNREAD = 256 * 1024
 _EXTENSIONS = ("DSN", "8BITMIME", "DELIVERBY", "MT-PRIORITY", "SIZE", "SMTPUTF8", "PIPELINING")
 _REPLY = re.compile(rb"(?:[0-9]{3}-[^\n]*\n)*([0-9]{3})(?:[ \r][^\n]*)?\n")
 _UNFINISHED = re.compile(rb"(?:[0-9]{3}-[^\n]*\n)*[^\n]*")
+_TOO_MANY = re.compile(r"[45]\.5\.3\b|.*too many rec", re.I)
+_STATUS = re.compile(r"[45]\.[0-9]+\.[0-9]+")
+
+
+class TransactionFull(Exception):
+    """The relay takes this recipient only in another transaction (RFC 5321 4.5.3.1.10)."""
 
 
 class Response(Struct, frozen=True):
@@ -40,6 +46,12 @@ def failure_in(response: Response) -> Failure:
     if not 400 <= code < 600:
         return try_later(f"the relay answered out of turn: {code} {text}", "4.5.0")
     return failure_from_smtp(code, text)
+
+
+def _says_too_many(response: Response) -> bool:
+    if response.code == 452 and not _STATUS.match(response.text):
+        return True
+    return response.code in (451, 452, 552) and bool(_TOO_MANY.match(response.text))
 
 
 class _Responses(asyncio.Protocol):
@@ -83,6 +95,7 @@ class Connection:
         self._smtp, self._transport = smtp, smtp.transport
         self._responses = _Responses(self._transport)
         self._sent_ahead = 0
+        self._has_recipient = False
         self.extensions = frozenset(name for name in _EXTENSIONS if smtp.supports_extension(name))
         self.in_transaction = False
 
@@ -97,6 +110,17 @@ class Connection:
         else:
             self._write(f"{line}\r\n".encode())
         return await self._responses.next(_COMMAND_SECONDS)
+
+    async def _continue(self, line: str) -> Response:
+        """A command within a transaction. A 421 is about the connection, and no answer to it."""
+        response = await self._command(line)
+        if response.code == 421:
+            raise ConnectionError(f"it said: 421 {response.text}")
+        return response
+
+    @property
+    def has_sent_ahead(self) -> bool:
+        return bool(self._sent_ahead)
 
     def _check_ascii(self, address: str) -> None:
         if not address.isascii() and "SMTPUTF8" not in self.extensions:
@@ -116,8 +140,8 @@ class Connection:
         self._write("\r\n".join([*lines, ""]).encode())
         self._sent_ahead = len(lines)
 
-    async def begin(self, envelope: Envelope, data: bytes) -> Response:
-        """`add` must follow for each of the recipients, in their order."""
+    async def begin(self, envelope: Envelope, data: bytes, may_pipeline: bool) -> Response:
+        """`add` must follow for the recipients in their order, and for all if it `has_sent_ahead`."""
         if self._responses.unread:  # it would be taken for the reply to a later command
             raise ConnectionError("it spoke out of turn")
         self._check_ascii(envelope.sender)
@@ -128,22 +152,29 @@ class Connection:
         addresses = (envelope.sender, *(recipient.address for recipient in envelope.recipients))
         if "SMTPUTF8" in self.extensions and not all(address.isascii() for address in addresses):
             line += " SMTPUTF8"
-        self.in_transaction = True
-        if "PIPELINING" in self.extensions and len(envelope.recipients) <= _MOST_PIPELINED:
+        self.in_transaction, self._has_recipient = True, False
+        if may_pipeline and "PIPELINING" in self.extensions and len(envelope.recipients) <= _MOST_PIPELINED:
             self._send_ahead(line, envelope.recipients)
         return await self._command(line)
 
     async def add(self, recipient: Recipient) -> Failure | None:
+        """Raises TransactionFull."""
         try:
-            response = await self._command(self._rcpt(recipient))
+            response = await self._continue(self._rcpt(recipient))
         except Refused as refused:
             return refused.failure
-        return None if response.code in (250, 251) else failure_in(response)
+        if response.code in (250, 251):
+            self._has_recipient = True
+            return None
+        if self._has_recipient and _says_too_many(response):
+            raise TransactionFull
+        return failure_in(response)
+
+    async def open_data(self) -> Failure | None:
+        response = await self._continue("DATA")
+        return None if response.code == 354 else failure_in(response)
 
     async def finish(self, data: bytes) -> Outcome:
-        response = await self._command("DATA")
-        if response.code != 354:
-            return Outcome(failure_in(response))
         if self._responses.unread:
             raise ConnectionError("it spoke out of turn")
         self._write(data)

@@ -1,4 +1,8 @@
-"""Hands mail to the site's MTA over SMTP, on connections that are used again."""
+"""Hands mail to the site's MTA over SMTP, on connections that are used again.
+
+No recipient waits because of the others. Those for whom a transaction has no room go in the next one. If
+the relay hangs up before the content, as Postfix does after 20 refusals, we call again without the refused.
+"""
 
 import asyncio
 import re
@@ -9,13 +13,13 @@ from aiosmtplib import SMTP, SMTPException, SMTPHeloError
 from msgspec.structs import replace
 
 from x400milter.base.errors import ConfigError, Error, Refused
-from x400milter.base.failure import Failure, try_later
+from x400milter.base.failure import try_later
 from x400milter.base.limits import Limits
 from x400milter.config.mail import MailSection
 from x400milter.engine.failures import failure_for
-from x400milter.engine.smtp.connection import Connection, failure_in
+from x400milter.engine.smtp.connection import Connection, TransactionFull, failure_in
 from x400milter.link.messages import Outcome
-from x400milter.mail.envelope import Mail
+from x400milter.mail.envelope import Mail, Recipient
 from x400milter.mail.priority import with_priority_field
 from x400milter.mail.sevenbit import to_7bit
 from x400milter.mail.transfer import is_7bit, is_8bit
@@ -24,6 +28,7 @@ from x400milter.runtime.offload import offload_conversion
 _CONNECT_SECONDS = 60
 _IDLE_SECONDS = 2  # an idle connection ties up one of the MTA's processes
 _RECIPIENTS_AT_ONCE = 1000  # Postfix's default limit
+_MOST_BLAMED = 3  # after so many hang-ups with no refusal before them, it is not the recipients' doing
 _BARE_LINE_END = re.compile(rb"\r(?!\n)|\n(?<!\r\n)")
 
 
@@ -46,6 +51,39 @@ def _for_the_wire(content: bytes, eight_bit: bool, limits: Limits) -> bytes:
     return b"".join((start, content.replace(b"\r\n.", b"\r\n.."), end))
 
 
+class _HungUp(Exception):
+    """The relay ended the connection before any content was sent, so another try repeats nothing."""
+
+    def __init__(self, cause: ConnectionError, position: int | None) -> None:
+        self.cause = cause
+        self.position = position  # of the recipient that it was asked about
+
+
+async def _offer(
+    connection: Connection, recipients: dict[int, Recipient], outcomes: dict[int, Outcome]
+) -> list[int]:
+    """RCPT and DATA. Refusals go into `outcomes`. Returns the positions for which the content may follow."""
+    accepted: list[int] = []
+    position = None
+    try:
+        for position, recipient in recipients.items():
+            try:
+                if failure := await connection.add(recipient):
+                    outcomes[position] = Outcome(failure)
+                else:
+                    accepted.append(position)
+            except TransactionFull:
+                if not connection.has_sent_ahead:
+                    break
+        position = None
+        if accepted and (failure := await connection.open_data()):
+            outcomes.update(dict.fromkeys(accepted, Outcome(failure)))
+            return []
+    except ConnectionError as error:
+        raise _HungUp(error, position) from None
+    return accepted
+
+
 class Relay:
     def __init__(self, settings: MailSection, our_name: str, limits: Limits) -> None:
         self._settings = settings
@@ -56,54 +94,67 @@ class Relay:
 
     async def send(self, mail: Mail) -> Sequence[Outcome]:
         """An outcome for each recipient."""
-        outcomes: list[Outcome] = []
-        for start in range(0, len(mail.envelope.recipients), _RECIPIENTS_AT_ONCE):
-            recipients = mail.envelope.recipients[start : start + _RECIPIENTS_AT_ONCE]
-            outcomes += await self._send(Mail(replace(mail.envelope, recipients=recipients), mail.content))
-        return outcomes
+        positions = range(len(mail.envelope.recipients))
+        outcomes: dict[int, Outcome] = {}
+        careful, blamed = False, 0
+        while left := [position for position in positions if position not in outcomes]:
+            known = len(outcomes)
+            try:
+                await self._transact(mail, left[:_RECIPIENTS_AT_ONCE], outcomes, careful)
+            except _HungUp as hung_up:
+                if careful and len(outcomes) == known:
+                    blamed += 1
+                    if hung_up.position is not None and blamed <= _MOST_BLAMED:
+                        left = [hung_up.position]
+                    outcomes.update(dict.fromkeys(left, self._outcome_of(hung_up.cause)))
+                careful = True
+            except (Error, SMTPException, OSError) as error:
+                outcomes = dict.fromkeys(left, self._outcome_of(error)) | outcomes
+        return [outcomes[position] for position in positions]
 
     def close(self) -> None:
         for connection in list(self._idle):
             self._retire(connection)
 
-    async def _send(self, mail: Mail) -> list[Outcome]:
-        failures: dict[int, Failure | None] = {}
-        connection = None
-        try:
-            connection, data = await self._begin(mail)
-            for position, recipient in enumerate(mail.envelope.recipients):
-                failures[position] = await connection.add(recipient)
-            last_word = await connection.finish(data) if None in failures.values() else Outcome()
-        except Error as error:
-            last_word = Outcome(failure_for(error))
-        except (SMTPException, OSError) as error:
-            cause = "it did not answer in time" if isinstance(error, TimeoutError) else error
-            last_word = Outcome(try_later(f"cannot use the relay {self._settings.relay}: {cause}", "4.4.1"))
-        finally:
-            if connection:
-                self._release(connection)
-        return [
-            Outcome(failure) if (failure := failures.get(position)) else last_word
-            for position in range(len(mail.envelope.recipients))
-        ]
+    def _outcome_of(self, error: Exception) -> Outcome:
+        if isinstance(error, Error):
+            return Outcome(failure_for(error))
+        cause = "it did not answer in time" if isinstance(error, TimeoutError) else error
+        return Outcome(try_later(f"cannot use the relay {self._settings.relay}: {cause}", "4.4.1"))
 
-    async def _begin(self, mail: Mail) -> tuple[Connection, bytes]:
+    async def _transact(
+        self, mail: Mail, positions: list[int], outcomes: dict[int, Outcome], careful: bool
+    ) -> None:
+        """Adds at least one outcome, or raises.
+
+        If `careful`, it takes a new connection and does not pipeline, so that a hang-up has a clear cause.
+        """
+        recipients = {position: mail.envelope.recipients[position] for position in positions}
+        envelope = replace(mail.envelope, recipients=tuple(recipients.values()))
+        connection, data = await self._begin(Mail(envelope, mail.content), careful)
+        try:
+            if accepted := await _offer(connection, recipients, outcomes):
+                outcomes.update(dict.fromkeys(accepted, await connection.finish(data)))
+        finally:
+            self._release(connection)
+
+    async def _begin(self, mail: Mail, careful: bool) -> tuple[Connection, bytes]:
         """A connection on which MAIL was accepted, and the content in a form that it can carry."""
-        if self._idle:
+        if self._idle and not careful:
             connection, timer = self._idle.popitem()
             timer.cancel()
             # The relay may have hung up meanwhile, or have had enough of this connection.
             try:
-                return connection, await self._begin_on(connection, mail)
+                return connection, await self._begin_on(connection, mail, careful)
             except Refused as refused:
                 if not refused.failure.temporary:
                     raise
             except (SMTPException, ConnectionError):
                 pass
         connection = await self._connect()
-        return connection, await self._begin_on(connection, mail)
+        return connection, await self._begin_on(connection, mail, careful)
 
-    async def _begin_on(self, connection: Connection, mail: Mail) -> bytes:
+    async def _begin_on(self, connection: Connection, mail: Mail, careful: bool) -> bytes:
         eight_bit = "8BITMIME" in connection.extensions
 
         def content() -> bytes:
@@ -114,7 +165,7 @@ class Relay:
             data = await offload_conversion(
                 lambda: _for_the_wire(content(), eight_bit, self._limits), len(mail.content)
             )
-            response = await connection.begin(mail.envelope, data)
+            response = await connection.begin(mail.envelope, data, may_pipeline=not careful)
             if response.code != 250:
                 raise Refused(failure_in(response))
         except BaseException:
