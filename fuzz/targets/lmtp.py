@@ -17,7 +17,7 @@ _LOOP = asyncio.new_event_loop()
 
 
 class Submission:
-    async def resolve(self, address):
+    async def resolve(self, address, sender):
         return Failure("5.1.1", f"no {address}") if address.startswith("n") else Reachable("peer")
 
     async def submit(self, mail, routes):

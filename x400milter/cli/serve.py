@@ -13,7 +13,7 @@ from x400milter.runtime import supervisor
 @click.command("serve")
 @config_option
 def command(config_path: Path) -> None:
-    """Run the agent and the engine, and restart either if it dies.
+    """Run the agent and the engine, and restart either if it dies or freezes.
 
     \b
     Example:

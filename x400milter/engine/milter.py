@@ -23,7 +23,7 @@ from x400milter.engine.lmtp.client import Address, LmtpClient, Reply
 from x400milter.engine.lmtp.sockets import SOCKET_UMASK, address_of
 from x400milter.mail.dates import format_date
 from x400milter.mail.esmtp import MAIL_KEYWORDS, RCPT_KEYWORDS
-from x400milter.runtime import logs
+from x400milter.runtime import logs, watchdog
 from x400milter.runtime.budget import MILTER_DIVERTING, MemoryBudget, Slot
 
 log = logging.getLogger(__name__)
@@ -34,6 +34,8 @@ _ENGINE_DOWN = Reply(b"451 4.4.1 the X.400 gateway is not answering")
 # Sendmail shows these to a milter, and removes them only on delivery.
 _PRIVATE_FIELDS = frozenset({"bcc", "resent-bcc", "return-path"})
 _NOT_IN_A_NAME = re.compile(r"[^A-Za-z0-9._:\[\]-]")
+# What Postfix makes up for mail from its sendmail command (MILTER_README). No real client has port 0.
+_NO_SMTP_CLIENT = ("127.0.0.1", 0)
 _LINE_END = re.compile(rb"\r?\n")
 
 CONTINUE: int = Milter.CONTINUE
@@ -102,6 +104,7 @@ class _Session(Milter.Base):  # type: ignore[misc]
         self._engine = engine
         self._client = "unknown"
         self._helo = "unknown"
+        self._by_smtp = True
         self._slot: Slot | None = None
         self._forget()
 
@@ -120,6 +123,7 @@ class _Session(Milter.Base):  # type: ignore[misc]
     @Milter.noreply  # type: ignore[untyped-decorator]
     def connect(self, hostname: str, family: int, address: tuple[str, int] | str | None) -> int:
         self._client = _name(hostname)
+        self._by_smtp = address != _NO_SMTP_CLIENT
         if isinstance(address, tuple):
             self._client += f" [{'IPv6:' if ':' in address[0] else ''}{_name(address[0])}]"
         return CONTINUE
@@ -141,6 +145,9 @@ class _Session(Milter.Base):  # type: ignore[misc]
 
     @Milter.decode("bytes")  # type: ignore[untyped-decorator]
     def envrcpt(self, path: bytes, *parameters: bytes) -> int:
+        # Outside SMTP, the refusal of one recipient holds the mail for all. The transport answers for each.
+        if not self._by_smtp:
+            return CONTINUE
         mailer = self.getsymval("{rcpt_mailer}")
         if mailer == "error":  # the MTA has refused this recipient
             return CONTINUE
@@ -261,6 +268,7 @@ def run_milter(config: Config, endpoint: Endpoint, lmtp: Endpoint, reload: signa
                 log.info("the milter has reloaded %s", config.path)
 
     threading.Thread(target=reload_on_signal, daemon=True).start()
+    threading.Thread(target=watchdog.feed_from_thread, daemon=True).start()
     engine = _Engine(address_of(lmtp))
     Milter.factory = lambda: _Session(config, engine)
     # After a fault of ours the recipient stays with the MTA, whose transport brings it again.

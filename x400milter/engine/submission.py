@@ -54,13 +54,14 @@ class Submission:
         self._context = context
         self._link = link
 
-    async def resolve(self, address: str) -> Reachable | Failure:
+    async def resolve(self, address: str, sender: str) -> Reachable | Failure:
+        """May this envelope sender, which is empty for a report, write to the address, and by which peer?"""
         try:
             answer = await self._link.resolve(address)
         except Exception as error:
             answer = failure_for(error)
         if isinstance(answer, Failure):
-            log.info("to=<%s> refused: %s", address, answer)
+            log.info("from=<%s> to=<%s> refused: %s", sender, address, answer)
         return answer
 
     async def submit(self, mail: Mail, routes: Sequence[Reachable]) -> list[Queued | Failure]:

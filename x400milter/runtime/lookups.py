@@ -6,18 +6,18 @@ So mail whose answers are local or cached never queues behind a slow server.
 import asyncio
 import contextlib
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from contextvars import ContextVar
 from functools import partial
 from typing import TypeVar
+
+from x400milter.runtime.loop import WAITING_THREADS
 
 T = TypeVar("T")
 
 _MOST_STARTS = 16  # then answers are too many, or too short-lived, to be fetched one by one
 
 _cached_only = ContextVar("cached only", default=False)
-# They start when needed, and only wait.
-_threads = ThreadPoolExecutor(256, "look-up")
 
 
 class CacheMiss(BaseException):
@@ -50,11 +50,11 @@ async def run_with_lookups(work: Callable[[], T], scarce: Executor | None = None
     if scarce is None:
         with contextlib.suppress(CacheMiss):
             return cached_only(work)
-        return await _run(_threads, work)
+        return await _run(WAITING_THREADS, work)
     for _ in range(_MOST_STARTS):
         try:
             return await _run(scarce, partial(cached_only, work))
         except CacheMiss as missing:
             fetch = missing.fetch
-        await _run(_threads, fetch)
+        await _run(WAITING_THREADS, fetch)
     return await _run(scarce, work)

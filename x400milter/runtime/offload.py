@@ -1,6 +1,7 @@
 """Keeps work on large messages off the event loop, so that small mail is not held up."""
 
 import asyncio
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -13,6 +14,8 @@ T = TypeVar("T")
 _content_threads = ThreadPoolExecutor(6, "content")
 # One at a time, because conversion needs a few times the message's size in memory.
 _conversion_thread = ThreadPoolExecutor(1, "conversion")
+_converting_since: float | None = None
+_STUCK_SECONDS = 1800  # the largest message takes seconds
 
 
 async def offload(work: Callable[[], T], size: int) -> T:
@@ -24,4 +27,21 @@ async def offload(work: Callable[[], T], size: int) -> T:
 
 async def offload_conversion(work: Callable[[], T], size: int) -> T:
     """The same for the engine's work, which may also have to wait for a look-up."""
-    return await run_with_lookups(work, _conversion_thread if size >= THREAD_THRESHOLD else None)
+    if size < THREAD_THRESHOLD:
+        return await run_with_lookups(work)
+
+    def timed() -> T:
+        global _converting_since
+        _converting_since = time.monotonic()
+        try:
+            return work()
+        finally:
+            _converting_since = None
+
+    return await run_with_lookups(timed, _conversion_thread)
+
+
+def conversion_is_stuck() -> bool:
+    """Then no large message gets through this process, and only its end can free the thread."""
+    since = _converting_since
+    return since is not None and time.monotonic() - since > _STUCK_SECONDS

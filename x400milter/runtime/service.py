@@ -1,13 +1,10 @@
 """What the long-running processes have in common."""
 
 import asyncio
-import contextlib
 import ctypes
 import gc
 import os
-import re
 import signal
-import socket
 import sys
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -15,6 +12,9 @@ from pathlib import Path
 from x400milter.base.errors import ConfigError
 from x400milter.config.root import Config
 from x400milter.runtime import logs
+from x400milter.runtime.loop import EventLoop
+from x400milter.runtime.watchdog import feed_from_loop
+from x400milter.runtime.watchdog import notify as notify
 
 _PR_SET_PDEATHSIG = 1
 
@@ -26,13 +26,6 @@ def die_with_parent(how: signal.Signals = signal.SIGKILL) -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(how))
         if os.getppid() != parent:
             os.kill(os.getpid(), how)
-
-
-def notify(state: str) -> None:
-    """Tell systemd or `serve` of our state, such as "READY=1" (sd_notify(3))."""
-    if address := os.environ.get("NOTIFY_SOCKET"):
-        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel, contextlib.suppress(OSError):
-            channel.sendto(state.encode(), re.sub("^@", "\0", address))
 
 
 def state_dir(config: Config) -> Path:
@@ -57,8 +50,13 @@ def run(name: str, config: Config, main: Callable[[asyncio.Event], Awaitable[Non
         signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until `main` says what it means
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        await main(stop)
+        feeding = asyncio.create_task(feed_from_loop())
+        try:
+            await main(stop)
+        finally:
+            feeding.cancel()
 
     # Each message makes thousands of short-lived objects, and next to no cycles.
     gc.set_threshold(50_000)
-    asyncio.run(with_signals())
+    with asyncio.Runner(loop_factory=EventLoop) as runner:
+        runner.run(with_signals())

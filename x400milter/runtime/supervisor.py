@@ -1,18 +1,16 @@
-"""Runs the agent and the engine as child processes."""
+"""Runs the agent and the engine as child processes, and starts again one that ends or freezes."""
 
 import asyncio
 import contextlib
 import logging
 import os
-import secrets
 import signal
-import socket
 import sys
 from functools import partial
 from pathlib import Path
 
 from x400milter.config.root import Config
-from x400milter.runtime import service
+from x400milter.runtime import service, watchdog
 
 log = logging.getLogger(__name__)
 
@@ -27,29 +25,45 @@ class Child:
         self.name = command
         self._arguments = [sys.executable, "-P", "-m", "x400milter", command, "-c", str(config_path)]
         self._process: asyncio.subprocess.Process | None = None
+        self._watching: asyncio.Task[None] | None = None
 
     async def start(self, stderr: int | None = None) -> bool:
         """Whether it got as far as being ready."""
-        name = f"x400milter-{secrets.token_hex(16)}"
-        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as notices:
-            notices.bind(f"\0{name}")
-            self._process = await asyncio.create_subprocess_exec(
-                *self._arguments,
-                stdin=asyncio.subprocess.DEVNULL,
-                stderr=stderr,
-                env={**os.environ, "NOTIFY_SOCKET": f"@{name}"},
-                process_group=0,  # a Ctrl-C reaches only us, and we stop the children in order
-                preexec_fn=partial(service.die_with_parent, signal.SIGTERM),
-            )
-            ready = asyncio.create_task(asyncio.get_running_loop().sock_recv(notices, 256))
-            ended = asyncio.create_task(self._process.wait())
-            try:
-                done, _ = await asyncio.wait((ready, ended), return_when=asyncio.FIRST_COMPLETED)
-            finally:
-                ready.cancel()
-                ended.cancel()
-                await asyncio.wait((ready, ended))
-        return ready in done
+        dog = watchdog.Watchdog()
+        self._process = await asyncio.create_subprocess_exec(
+            *self._arguments,
+            stdin=asyncio.subprocess.DEVNULL,
+            stderr=stderr,
+            env=os.environ | dog.environment,
+            process_group=0,  # a Ctrl-C reaches only us, and we stop the children in order
+            preexec_fn=partial(service.die_with_parent, signal.SIGTERM),
+        )
+        started = asyncio.Event()
+        self._watching = asyncio.create_task(self._watch(dog, started))
+        await started.wait()
+        return dog.ready
+
+    async def _watch(self, dog: watchdog.Watchdog, started: asyncio.Event) -> None:
+        """Until the process ends. `started` is set then, or once it is ready."""
+
+        def read_notices() -> None:
+            dog.read_notices()
+            if dog.ready:
+                started.set()
+
+        loop = asyncio.get_running_loop()
+        loop.add_reader(dog.notices, read_notices)
+        ended = asyncio.create_task(self.wait())
+        try:
+            while not (await asyncio.wait([ended], timeout=watchdog.LOOK_SECONDS))[0]:
+                if dog.finds_frozen():
+                    log.error("the %s is frozen, and is killed", self.name)
+                    self.signal(signal.SIGKILL)
+                read_notices()
+        finally:
+            loop.remove_reader(dog.notices)
+            dog.close()
+            started.set()
 
     async def wait(self) -> int:
         return await self._process.wait() if self._process else 0

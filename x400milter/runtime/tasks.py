@@ -29,7 +29,7 @@ class Tasks:
         """Await work that goes on to its end even if the caller is cancelled."""
         return await asyncio.shield(self._add(work))
 
-    async def finish(self, seconds: float) -> None:
+    async def finish(self, seconds: float | None) -> None:
         """Give the tasks that long, then cancel them."""
         if self._running:
             await asyncio.wait(self._running, timeout=seconds)

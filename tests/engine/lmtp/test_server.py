@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from x400milter.base.failure import Failure, try_later
 from x400milter.base.limits import Limits
+from x400milter.engine.lmtp.entrance import Entrance
 from x400milter.engine.lmtp.server import LmtpServer
 from x400milter.engine.submission import Queued
 from x400milter.link.messages import Reachable
@@ -21,10 +22,12 @@ ONE_MAIL = b"MAIL FROM:<a@b>\r\nRCPT TO:<c@d>\r\nDATA\r\n%b.\r\n"
 class Submission:
     def __init__(self):
         self.mails = []
+        self.asked = []
         self.proceed = asyncio.Event()
         self.proceed.set()
 
-    async def resolve(self, address):
+    async def resolve(self, address, sender):
+        self.asked.append((sender, address))
         return Failure("5.1.1", "no\r\n250 such üser") if address.startswith("bad") else Reachable("peer")
 
     async def submit(self, mail, routes):
@@ -37,14 +40,20 @@ class Submission:
 
 
 @contextlib.asynccontextmanager
-async def served(**limits):
-    intake, stop = Submission(), asyncio.Event()
-    listener = socket.create_server(("127.0.0.1", 0))
-    serving = asyncio.create_task(LmtpServer("gw", intake, Limits(**limits)).serve(listener, stop))
-    intake.address, intake.stop = listener.getsockname(), stop
-    yield intake
-    stop.set()
-    await serving
+async def served(entrance=None, **limits):
+    """A worker's server. Given the entrance of another, it is the one that relieves it."""
+    intake = Submission()
+    intake.stop, intake.relieved = asyncio.Event(), asyncio.Event()
+    with contextlib.ExitStack() as opened:
+        if not entrance:
+            listener = socket.create_server(("127.0.0.1", 0))
+            intake.address = listener.getsockname()
+            entrance = intake.entrance = opened.enter_context(contextlib.closing(Entrance(listener)))
+        server = LmtpServer("gw", intake, Limits(**limits))
+        intake.serving = asyncio.create_task(server.serve(entrance, intake.stop, intake.relieved))
+        yield intake
+        intake.stop.set()
+        await intake.serving
 
 
 async def talk(intake, *pieces):
@@ -157,3 +166,53 @@ async def test_a_stop_waits_for_the_mail_in_hand():
         await asyncio.sleep(0.05)
         intake.proceed.set()
         assert (await talking)[-1] == "250 2.0.0 queued as Q1"
+
+
+async def test_each_recipient_is_resolved_for_its_sender():
+    async with served() as intake:
+        await talk(intake, OPENING + b"RCPT TO:<c@d>\r\nRSET\r\nMAIL FROM:<>\r\nRCPT TO:<e@d>\r\n")
+    assert intake.asked == [("a@b", "c@d"), ("", "e@d")]
+
+
+@pytest.mark.parametrize("lines_before", range(7))
+async def test_a_relieved_server_finishes_the_transaction_and_passes_the_connection_on(lines_before):
+    steps = [
+        b"LHLO x\r\n",
+        b"MAIL FROM:<a@b>\r\n",
+        b"RCPT TO:<c@d>\r\n",
+        b"DATA\r\n",
+        b"x\r\n.\r\n",
+        b"RSET\r\n",
+    ]
+    codes = []
+
+    async def say(*commands):
+        for command in commands:
+            writer.write(command)
+            while (line := await reader.readline())[3:4] == b"-":
+                pass
+            codes.append(int(line[:3]))
+
+    async with asyncio.timeout(60), served() as old:
+        reader, writer = await asyncio.open_connection(*old.address)
+        await say(b"", *steps[:lines_before])
+        old.relieved.set()
+        await asyncio.sleep(0.05)
+        async with served(old.entrance) as new:
+            await say(*steps[lines_before:])
+            await old.serving
+            await say(*steps[1:5])
+            writer.close()
+    assert codes == [220, 250, 250, 250, 354, 250, 250, 250, 250, 354, 250]
+    assert (len(old.mails), len(new.mails)) == ((0, 2) if lines_before < 2 else (1, 1))
+
+
+async def test_a_stop_ends_a_relieved_server_that_waits_for_its_client():
+    async with asyncio.timeout(60), served() as intake:
+        reader, writer = await asyncio.open_connection(*intake.address)
+        writer.write(OPENING)
+        await reader.readuntil(b"250 2.1.0")
+        intake.relieved.set()
+        await asyncio.sleep(0.05)
+        assert not intake.serving.done()
+    writer.close()

@@ -78,7 +78,13 @@ class LmtpClient:
             raise ConnectionError(reply.text)
         return reply
 
-    def check(self, sender: bytes, recipients: list[bytes], then: bytes = b"") -> list[Reply]:
+    def check(self, sender: bytes, recipients: list[bytes]) -> list[Reply]:
+        """A reply for each recipient. No transaction stays open, which a reload would have to wait for."""
+        replies = self._begin(sender, recipients, b"RSET\r\n")
+        self._reply()
+        return replies
+
+    def _begin(self, sender: bytes, recipients: list[bytes], then: bytes = b"") -> list[Reply]:
         """Opens a transaction with these arguments of MAIL and RCPT. A reply for each recipient."""
         commands = [_command(b"RCPT TO:", recipient) for recipient in recipients]
         commands[:0] = b"RSET\r\n", _command(b"MAIL FROM:", sender)
@@ -90,18 +96,24 @@ class LmtpClient:
             replies += [self._reply() for _ in batch]
         return replies[2:] if replies[1].accepted else [replies[1]] * len(recipients)
 
+    def _reset(self) -> None:
+        self._socket.sendall(b"RSET\r\n")
+        self._reply()
+
     def send_whole(self, sender: bytes, recipients: list[bytes], content: bytes) -> list[Reply]:
         """As `send`, for a small mail, in one round trip. BDAT, unlike DATA, need not wait for a reply."""
         content += b"" if content.endswith(b"\r\n") else b"\r\n"
-        replies = self.check(sender, recipients, b"BDAT %d LAST\r\n%b" % (len(content), content))
+        replies = self._begin(sender, recipients, b"BDAT %d LAST\r\n%b" % (len(content), content))
         if not any(reply.accepted for reply in replies):
             self._reply()  # the refusal of BDAT
+            self._reset()
         return [self._reply() if reply.accepted else reply for reply in replies]
 
     def send(self, sender: bytes, recipients: list[bytes], content: Iterable[bytes]) -> list[Reply]:
         """The last word on each recipient. `content` is in pieces, and has CRLF line ends."""
-        replies = self.check(sender, recipients)
+        replies = self._begin(sender, recipients)
         if not any(reply.accepted for reply in replies):
+            self._reset()
             return replies
         self._socket.sendall(b"DATA\r\n")
         if self._reply().code != "354":

@@ -1,10 +1,12 @@
 """The LMTP server (RFC 2033). The milter and `pipe` are its clients too."""
 
 import asyncio
+import contextlib
 import re
 import socket
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
+from typing import cast
 
 from msgspec.structs import replace
 
@@ -12,11 +14,13 @@ from x400milter.base.errors import Refused
 from x400milter.base.failure import Failure
 from x400milter.base.limits import MEMORY_SLOT_THRESHOLD, Limits
 from x400milter.base.text import printable_ascii
+from x400milter.engine.lmtp.entrance import Entrance, Stage
 from x400milter.engine.submission import Submission
 from x400milter.link.messages import Reachable
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mail.esmtp import read_mail_from, read_rcpt_to
 from x400milter.runtime.budget import LMTP_RECEIVING, MemoryBudget, Slot
+from x400milter.runtime.tasks import Tasks
 
 _COMMAND_LIMIT = 16_384  # an O/R address can be long, and ORCPT repeats it at up to three times the size
 _REPLY_TEXT_LIMIT = 480  # RFC 5321 4.5.3.1.5
@@ -60,24 +64,29 @@ def _after(prefix: str, argument: str) -> str:
 
 class _Session:
     def __init__(
-        self, server: "LmtpServer", reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+        self, server: "LmtpServer", reader: asyncio.StreamReader, writer: asyncio.StreamWriter, stage: Stage
     ) -> None:
         self._server = server
         self._reader = reader
         self._writer = writer
         self._input = bytearray()
         self._replies: list[str] = []
-        self._greeted = False
+        self._stage = stage
         self._envelope: Envelope | None = None
         self._recipients: list[tuple[Recipient, Reachable]] = []
         self._chunks: bytearray | None = None  # what BDAT has brought so far
         self._slot: Slot | None = None
+        self._idle: asyncio.Timeout | None = None  # while it waits between transactions
         self.submitting = False
 
     async def run(self) -> None:
-        self._replies.append(f"220 {self._server.name} LMTP x400milter")
+        if self._stage == Stage.NEW:
+            self._replies.append(f"220 {self._server.name} LMTP x400milter")
+            self._stage = Stage.WELCOMED
         try:
             while not self._server.stopping:
+                if not (self._envelope or self._input or await self._await_transaction()):
+                    return
                 verb, _, argument = (await self._read_command()).partition(" ")
                 if verb.upper() == "QUIT":
                     self._replies.append("221 2.0.0 bye")
@@ -109,6 +118,41 @@ class _Session:
             raise EOFError
         self._input += chunk
 
+    async def _await_transaction(self) -> bool:
+        """Wait for input. False if another worker has the connection now."""
+        if not self._server.successors:
+            try:
+                async with asyncio.timeout(None) as self._idle:
+                    await self._read_more()
+                return True
+            except TimeoutError:
+                if not self._server.successors:
+                    raise
+            finally:
+                self._idle = None
+        return not await self._pass_on(self._server.successors)
+
+    def interrupt_idling(self) -> None:
+        if self._idle:
+            self._idle.reschedule(0)
+
+    async def _pass_on(self, successors: Entrance) -> bool:
+        """Not if we have read some of the next command already."""
+        transport = cast(asyncio.Transport, self._writer.transport)
+        self._flush()
+        transport.set_write_buffer_limits(0)
+        async with asyncio.timeout(_IDLE_SECONDS):
+            await self._writer.drain()
+        transport.pause_reading()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(0):
+                await self._read_more()
+        if self._input:
+            transport.resume_reading()
+            return False
+        await successors.pass_on(transport.get_extra_info("socket").fileno(), self._stage)
+        return True
+
     async def _read_command(self) -> str:
         """The next line, or an empty one in place of a line that is too long."""
         too_long = False
@@ -126,7 +170,7 @@ class _Session:
 
     async def _lhlo(self, argument: str) -> None:
         self._reset()
-        self._greeted = True
+        self._stage = Stage.GREETED
         self._replies += [f"250-{line}" for line in (self._server.name, *_EXTENSIONS)]
         self._replies.append(f"250 SIZE {self._server.limits.message_size}")
 
@@ -155,8 +199,9 @@ class _Session:
         return Failure("5.3.4", f"the message is larger than limits.message_size, {limit} bytes")
 
     async def _mail(self, argument: str) -> None:
-        if not self._greeted or self._envelope:
-            raise Refused(Failure("5.5.1", "MAIL was given already" if self._greeted else "send LHLO first"))
+        greeted = self._stage == Stage.GREETED
+        if not greeted or self._envelope:
+            raise Refused(Failure("5.5.1", "MAIL was given already" if greeted else "send LHLO first"))
         envelope, size = read_mail_from(_after("FROM:", argument), datetime.now(UTC))
         if size > self._server.limits.message_size:
             raise Refused(self._too_big())
@@ -171,7 +216,7 @@ class _Session:
         recipient = read_rcpt_to(_after("TO:", argument))
         if len(self._recipients) >= (limit := self._server.limits.recipients):
             raise Refused(Failure("4.5.3", f"more recipients than limits.recipients, {limit}"))
-        route = await self._server.submission.resolve(recipient.address)
+        route = await self._server.submission.resolve(recipient.address, self._envelope.sender)
         if isinstance(route, Failure):
             raise Refused(route)
         self._recipients.append((recipient, route))
@@ -283,25 +328,45 @@ class LmtpServer:
         self.limits = limits
         self.budget = MemoryBudget(LMTP_RECEIVING)
         self.stopping = False
-        self._sessions: dict[asyncio.Task[None], _Session] = {}
+        self.successors: Entrance | None = None  # the way to the workers that have relieved this one
+        self._sessions: dict[_Session, asyncio.Task[None] | None] = {}
 
-    async def serve(self, listener: socket.socket, stop: asyncio.Event) -> None:
-        """Until `stop`. A mail that is on its way to the agent by then still gets its replies."""
-        server = await asyncio.start_server(self.converse, sock=listener, backlog=socket.SOMAXCONN)
+    async def serve(self, entrance: Entrance, stop: asyncio.Event, relieved: asyncio.Event) -> None:
+        """Once `relieved`, it finishes each transaction, and then passes the connection on.
+
+        On `stop` it hangs up, but a mail that is on its way to the agent by then still gets its replies.
+        """
+        connections = Tasks("an LMTP session")
+        stopped, relief = asyncio.create_task(self._stop_on(stop)), asyncio.create_task(relieved.wait())
         try:
-            await stop.wait()
+            with entrance.admitting(lambda *taken: connections.start(self._open(*taken))):
+                await asyncio.wait([stopped, relief], return_when=asyncio.FIRST_COMPLETED)
+            if not self.stopping:
+                self.successors = entrance
+                for session in self._sessions:
+                    session.interrupt_idling()
+            await connections.finish(None)
         finally:
-            server.close()
-            self.stopping = True
-            for task, session in self._sessions.items():
-                if not session.submitting:
-                    task.cancel()
-        await asyncio.gather(*self._sessions, return_exceptions=True)
+            stopped.cancel()
+            relief.cancel()
 
-    def converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> asyncio.Task[None]:
-        """Start the session of one connection."""
-        session = _Session(self, reader, writer)
-        task = asyncio.create_task(session.run())
-        self._sessions[task] = session
-        task.add_done_callback(self._sessions.pop)
-        return task
+    async def _stop_on(self, stop: asyncio.Event) -> None:
+        await stop.wait()
+        self.stopping = True
+        for session, task in self._sessions.items():
+            if task and not session.submitting:
+                task.cancel()
+
+    async def _open(self, connection: socket.socket, stage: Stage) -> None:
+        await self.converse(*await asyncio.open_connection(sock=connection), stage)
+
+    async def converse(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, stage: Stage = Stage.NEW
+    ) -> None:
+        """The session of one connection."""
+        session = _Session(self, reader, writer, stage)
+        self._sessions[session] = asyncio.current_task()
+        try:
+            await session.run()
+        finally:
+            del self._sessions[session]
