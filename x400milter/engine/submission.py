@@ -57,7 +57,7 @@ class Submission:
     async def resolve(self, address: str, sender: str) -> Reachable | Failure:
         """May this envelope sender, which is empty for a report, write to the address, and by which peer?"""
         try:
-            answer = await self._link.resolve(address)
+            answer = await self._link.resolve(address, sender)
         except Exception as error:
             answer = failure_for(error)
         if isinstance(answer, Failure):
