@@ -7,13 +7,19 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: The agent is down, has no engine, or cannot write its queue. Run `x400milter status`.
+          summary: The agent is down, has no engine, or its queue is full or damaged. Run `x400milter status`.
       - alert: X400PeerDown
         expr: x400milter_peer_down == 1 and on (instance, peer) x400milter_queue_messages{state="queued"} > 0
         for: 15m
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.peer }} cannot be reached. Run `x400milter ping {{ $labels.peer }}`."
+      - alert: X400PeerCannotCall
+        expr: x400milter_peer_refused == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Calls from {{ $labels.peer }} are refused. `x400milter status` says why."
       - alert: X400MailIsLate
         expr: x400milter_queue_oldest_seconds > 3600 unless on (instance, peer) x400milter_peer_silent == 1
         for: 5m

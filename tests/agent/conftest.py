@@ -2,6 +2,7 @@ import pytest
 
 from tests.support.agent import core
 from tests.support.gateway import Gateway
+from x400milter.runtime import service
 
 
 @pytest.fixture
@@ -18,3 +19,10 @@ def gateway(tmp_path):
 async def qmgr(gateway):
     async with core(gateway) as qmgr:
         yield qmgr
+
+
+@pytest.fixture
+def config(gateway):
+    """With its state folder made."""
+    service.state_dir(config := gateway.config())
+    return config

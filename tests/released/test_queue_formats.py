@@ -1,7 +1,8 @@
-"""A queue that any release wrote opens whole. Each new format adds its own file to this folder."""
+"""A queue that any release wrote opens whole. Each released format adds its own file to this folder."""
 
 import contextlib
 import sqlite3
+import zlib
 from pathlib import Path
 
 import pytest
@@ -9,13 +10,15 @@ import pytest
 from tests.support.agent import core, message, queued, send_next
 from tests.support.gateway import Gateway
 from tests.support.multicast import PlayedNode, agent, join, loopback_link
-from x400milter.agent.queue.database import queue_file
 from x400milter.agent.queue.ids import queue_id
 from x400milter.agent.queue.schema import STEPS
+from x400milter.agent.queue.sqlite_file import queue_file
 from x400milter.engine.fingerprint import fingerprint_of
 from x400milter.link.messages import Item, Submit
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.x400.p1.apdu import encode_apdu
+
+RELEASED_FORMATS = (1,)
 
 
 @pytest.fixture
@@ -39,7 +42,7 @@ def columns(db):
     return sorted(db.execute(query))
 
 
-@pytest.mark.parametrize("version", range(1, len(STEPS) + 1))
+@pytest.mark.parametrize("version", RELEASED_FORMATS)
 async def test_an_earlier_queue_opens_whole(gateway, version):
     gateway.settings["pmul"] = {"node_id": "192.0.2.1", "interface": "127.0.0.1"}
     gateway.settings["peer"]["ship"] = {
@@ -51,6 +54,7 @@ async def test_an_earlier_queue_opens_whole(gateway, version):
     async with core(gateway) as qmgr:
         db = qmgr.store.database.reader
         with contextlib.closing(sqlite3.connect(":memory:")) as new:
+            new.create_function("crc32", 1, zlib.crc32)
             new.executescript("".join(STEPS))
             assert columns(db) == columns(new)
         states = [(peer, state) for peer, state, _ in queued(qmgr)]
@@ -95,3 +99,13 @@ async def test_a_transmission_that_release_c5d6cca_began_goes_on(gateway):
             address, _, content = await d.take()
     assert address.message == begun
     assert content.endswith(b"Order 4\r\n")
+
+
+def test_commands_read_a_released_queue_without_changing_it(gateway):
+    put_queue(gateway, "queue-c5d6cca.sql")
+    before = queue_file(gateway.folder / "state").read_bytes()
+    gateway.write()
+    assert len(gateway.queue()) == 7
+    assert "queued for b" in gateway.run("track", "<1@a.example>").stdout
+    assert "with 7 queued messages" in gateway.run("backup", str(gateway.folder / "copy")).stdout
+    assert queue_file(gateway.folder / "state").read_bytes() == before

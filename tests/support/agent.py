@@ -93,9 +93,10 @@ class Core(QueueManager):
 @contextlib.asynccontextmanager
 async def core(gateway):
     config = gateway.config()
-    qmgr = Core(Router(config), QueueStore(service.state_dir(config)))
+    service.state_dir(config)
+    qmgr = Core(Router(config), QueueStore(config))
     timers = Timers(qmgr)
-    await timers.drop_lost_hops()
+    await timers.start()
     task = asyncio.create_task(timers.run())
     try:
         yield qmgr

@@ -39,6 +39,7 @@ class Gateway:
         self.config_path = self.folder / "x400milter.toml"
         self.lmtp_port, self.p1_port = free_port(), free_port()
         self.processes = {}
+        self.prefix = ()  # of every command, such as a SmallDisk's
         rules = [(f"{site}.example", f"PRMD${site}.ADMD$ .C$GB") for site in SITES]
         (self.folder / "domain-to-or.txt").write_text("".join(f"{d}#{o}#\n" for d, o in rules))
         (self.folder / "or-to-domain.txt").write_text("".join(f"{o}#{d}#\n" for d, o in rules))
@@ -82,7 +83,7 @@ class Gateway:
         """Start "agent", "engine" or "serve" without waiting for it."""
         with (self.folder / "log").open("ab") as log:
             self.processes[command] = subprocess.Popen(
-                [*prefix, COMMAND, command, "-c", str(self.config_path)],
+                [*self.prefix, *prefix, COMMAND, command, "-c", str(self.config_path)],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -128,7 +129,7 @@ class Gateway:
 
     def run(self, *arguments, **options):
         """Run a command with this gateway's configuration."""
-        call = [COMMAND, *arguments, "-c", str(self.config_path)]
+        call = [*self.prefix, COMMAND, *arguments, "-c", str(self.config_path)]
         return subprocess.run(call, capture_output=True, text=True, **options)
 
     def queue(self):

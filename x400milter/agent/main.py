@@ -34,7 +34,7 @@ def run(config: Config) -> None:
 class Agent:
     def __init__(self, config: Config) -> None:
         self._started_with = config
-        store = QueueStore(service.state_dir(config))
+        store = QueueStore(config)
         self._manager = manager = QueueManager(Router(config), store)
         self._timers = Timers(manager)
         self._pmul = PmulChannel(config, manager, store.pmul)
@@ -47,7 +47,7 @@ class Agent:
     async def serve(self, stop: asyncio.Event) -> None:
         apdu.compile_modules()
         try:
-            await self._timers.drop_lost_hops()
+            await self._timers.start()
             for part in self._parts:
                 await part.start()
             # A task that fails ends the agent, so that it is restarted rather than left half alive.
@@ -72,8 +72,7 @@ class Agent:
             name: Contact(hop.failures, hop.retry_at, hop.last_error, hop.last_contact, hop.refused_call)
             for name, hop in self._manager.scheduler.hops.items()
         }
-        problems = tuple(filter(None, (channel.problem() for channel in self._manager.channels)))
-        return State(hops, self._mail.engines, self._manager.store.fault, problems)
+        return State(hops, self._mail.engines, self._manager.store.fault, self._manager.problems())
 
     async def _operate(self, request: OperatorRequest) -> Message:
         if isinstance(request, Emcon):
@@ -98,9 +97,9 @@ class Agent:
             for hop in list(self._manager.scheduler.hops):
                 self._manager.scheduler.end_backoff(hop)  # the change may be the cure
             try:
-                await self._timers.drop_lost_hops()
+                await self._timers.follow_peers()
             except Error as error:
-                log.error("mail for peers that are gone keeps its route until the next reload: %s", error)
+                log.error("mail for peers that are gone keeps its route for now: %s", error)
             log.info("reloaded %s", config.path)
 
     def _adopt(self, config: Config, router: Router) -> None:

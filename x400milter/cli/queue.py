@@ -9,12 +9,14 @@ import click
 
 from x400milter.agent.admin import queue_actions, queue_list, track
 from x400milter.agent.admin.queue_list import EVERYTHING, Filter, QueuedMessage, Selection
+from x400milter.agent.admin.queue_salvage import salvage_queue
 from x400milter.base import human
 from x400milter.base.errors import Error
-from x400milter.cli.options import json_option
+from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json, print_table, print_text
 from x400milter.cli.selection import selecting
 from x400milter.cli.track import print_results
+from x400milter.config.load import load
 from x400milter.config.root import Config
 from x400milter.link.messages import Action
 
@@ -119,10 +121,31 @@ def export(config: Config, wanted: Filter, out_dir: Path | None) -> None:
             return
         os.umask(0o077)
         out_dir.mkdir(parents=True, exist_ok=True)
+        damaged = []
         for name, pieces in contents.items():
             with (out_dir / name).open("wb") as file:
-                file.writelines(pieces)
+                try:
+                    file.writelines(pieces)
+                except Error:
+                    damaged.append(name)
             click.echo(out_dir / name)
+    if damaged:
+        raise Error(f"written as they are, but damaged: {' '.join(damaged)}")
+
+
+@command.command()
+@config_option
+def salvage(config_path: Path) -> None:
+    """Save what can be read of a damaged queue, while the agent is stopped.
+
+    It makes a new queue, and keeps the damaged file beside it.
+
+    \b
+    Example:
+      x400milter queue salvage
+    """
+    for sentence in salvage_queue(load(config_path)):
+        print_text(sentence, 2)
 
 
 def _names(transfers: Selection) -> list[str]:

@@ -21,7 +21,7 @@ from x400milter.config.load import load
 def command(config_path: Path, as_json: bool) -> None:
     """Show each peer's state, backlog, last error and next attempt.
 
-    The exit code is 69 if the agent is not running.
+    The exit code is 69 if the agent is not running, or does not answer.
 
     \b
     Example:
@@ -41,8 +41,8 @@ def command(config_path: Path, as_json: bool) -> None:
         print_table(COLUMNS, (peer.cells() for peer in status.peers))
         # Errors are sentences, and would squeeze the table.
         for peer in status.peers:
-            if peer.last_error:
+            for sentence in filter(None, (peer.last_error, peer.advice)):
                 click.echo()
-                print_text(f"{peer.peer}: {peer.last_error}", 2)
+                print_text(f"{peer.peer}: {sentence}", 2)
     if not status.running:
         sys.exit(os.EX_UNAVAILABLE)

@@ -26,6 +26,19 @@ class QueueSection(Struct, frozen=True, kw_only=True):
         Meta(gt=0, description="Seconds for which a repeat is recognised; as long as senders go on trying."),
     ] = 7 * _DAY
 
+    longest_deferral: Annotated[
+        float,
+        Meta(ge=0, description="Seconds for which a sender may have delivery deferred. More is refused."),
+    ] = 30 * _DAY
+    min_free: Annotated[
+        int,
+        Meta(
+            ge=0,
+            description="Bytes that stay free on the queue's disk; below that, new mail is declined."
+            " With 0 it is 1.5 times `limits.message_size`, or an eighth of the disk if that is less.",
+        ),
+    ] = 0
+
     def retry_delay(self, failures: int) -> float:
         return min(self.first_retry * 2.0 ** min(failures - 1, 40), self.longest_retry)
 

@@ -119,3 +119,28 @@ async def test_a_wrapper_of_1984_hides_no_foreign_originator(gateway):
     gateway.settings["peer"]["c"]["originators"] = [prefix("c")]
     forged = message("ann@a", sender=wrapped(f"/S=dan{prefix('d')}", "c"))
     assert "may not send mail from" in await hops(gateway, forged, "c")
+
+
+@pytest.mark.parametrize(
+    ("sender", "hop"),
+    [
+        ("erp@a.example", "c"),
+        ("ERP@A.example", "c"),
+        ("", "c"),
+        ("x@shop.a.example", "d"),
+        ("eve@a.example", None),
+    ],
+)
+async def test_a_peer_with_senders_gets_mail_only_from_those(gateway, sender, hop):
+    gateway.settings["peer"]["c"]["senders"] = ["erp@a.example"]
+    gateway.settings["peer"]["d"].update(routes=[prefix("c")], weight=9, senders=[".a.example"])
+    async with core(gateway) as qmgr:
+        answer = await qmgr.resolve("cat@c.example", sender)
+        request = Submit((Item("x400", b"mail"),), sender)
+        (receipt,) = await qmgr.submit(request, [encode_apdu(message("cat@c", sender="ann@a"))])
+        assert [peer for peer, *_ in queued(qmgr)] == ([hop] if hop else [])
+    if hop:
+        assert answer.peer == hop
+    else:
+        assert answer == receipt.refused[0]
+        assert str(answer) == "5.7.1 eve@a.example is not among the senders that may write to c"

@@ -10,8 +10,9 @@ from msgspec.structs import replace
 from tests.support.agent import core, domain, message, name, next_lease, queued, send_next
 from tests.support.environment import until
 from tests.support.gateway import prefix
-from x400milter.agent.queue.database import Database, queue_file
+from x400milter.agent.queue.database import Database
 from x400milter.agent.queue.model import MAIL
+from x400milter.agent.queue.sqlite_file import queue_file
 from x400milter.base.errors import Error, Unavailable
 from x400milter.base.failure import Diagnostic, Failure, try_later
 from x400milter.config.queue import QueueSection
@@ -184,17 +185,17 @@ async def test_history_is_forgotten_but_not_for_a_queued_message(gateway):
 async def test_one_agent_has_the_queue_and_its_files_are_private(qmgr):
     folder = qmgr.config.gateway.state_dir
     with pytest.raises(Unavailable, match="another agent"):
-        Database(folder)
+        Database(qmgr.config)
     assert {stat.S_IMODE(file.stat().st_mode) for file in folder.iterdir()} == {0o600}
 
 
-async def test_a_queue_of_a_later_release_is_left_alone(tmp_path):
-    await Database(tmp_path).close()
-    db = sqlite3.connect(queue_file(tmp_path))
+async def test_a_queue_of_a_later_release_is_left_alone(config):
+    await Database(config).close()
+    db = sqlite3.connect(queue_file(config.gateway.state_dir))
     db.execute("PRAGMA user_version = 99")
     db.close()
     with pytest.raises(Error, match="has format 99"):
-        Database(tmp_path)
+        Database(config)
 
 
 async def test_a_fault_after_one_commit_stops_no_other(qmgr, caplog):
@@ -205,14 +206,14 @@ async def test_a_fault_after_one_commit_stops_no_other(qmgr, caplog):
     assert "ZeroDivisionError" in caplog.text
 
 
-async def test_a_new_agent_waits_for_one_that_is_stopping(tmp_path):
-    old = Database(tmp_path)
+async def test_a_new_agent_waits_for_one_that_is_stopping(config):
+    old = Database(config)
     old.announce_stop()
 
     def succeed():
-        new = Database(tmp_path)
+        new = Database(config)
         with pytest.raises(Unavailable, match="another agent"):
-            Database(tmp_path)
+            Database(config)
         asyncio.run(new.close())
 
     starting = asyncio.create_task(asyncio.to_thread(succeed))

@@ -5,13 +5,15 @@ import os
 import tempfile
 from pathlib import Path
 
+from x400milter.agent.queue.ids import queue_id
 from x400milter.agent.queue.snapshot import read_queue
+from x400milter.agent.queue.sqlite_file import QueueDamaged
 from x400milter.base.errors import Error, Unavailable
 from x400milter.config.root import Config
 
 
 def backup(config: Config, file: Path) -> int:
-    """Gives the number of queued messages. The file is replaced only by a complete copy."""
+    """Gives the number of queued messages. The file is replaced only by a complete copy of a sound queue."""
     with read_queue(config, must_exist=True) as queue:
         if file.resolve().parent == config.gateway.state_dir.resolve():
             raise Error(f"{file} is in the state folder; name a file elsewhere")
@@ -21,8 +23,15 @@ def backup(config: Config, file: Path) -> int:
         with tempfile.TemporaryDirectory(dir=file.parent, prefix=f".{file.name}.") as folder:
             draft = Path(folder, "queue")
             draft.touch(0o600)
+            if damaged := queue.check(thoroughly=True):
+                names = " ".join(map(queue_id, damaged))
+                raise Error(
+                    f"no backup was made: these messages are damaged, so export and delete them: {names}"
+                )
             try:
                 count = queue.copy_to(draft)
+            except QueueDamaged:
+                raise
             except Unavailable as error:
                 raise Unavailable(f"cannot write {file}: {error}") from None
             os.replace(draft, file)

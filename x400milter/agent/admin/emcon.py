@@ -45,7 +45,8 @@ def emcon(config: Config, peers: tuple[str, ...], silent: bool | None) -> Silenc
 
 
 async def _store_for_next_start(config: Config, nodes: Collection[int], silent: bool) -> None:
-    store = QueueStore(service.state_dir(config))
+    service.state_dir(config)
+    store = QueueStore(config)
     try:
         await store.pmul.set_silent(nodes, silent)
     finally:

@@ -60,7 +60,7 @@ def await_answer(config: Config, queue_id: str, seconds: float) -> TrackEvent:
         late = datetime.now(UTC) >= deadline
         hops = agent_contacts(config) if late else {}
         with read_queue(config) as queue:
-            result = result_for(queue, message_of(queue_id) or 0, hops)
+            result = result_for(queue, config, message_of(queue_id) or 0, hops)
             silence = silence_in(queue, config)
         for step in (step for recipient in result.recipients for step in recipient.events):
             if step.event in REPORTED:

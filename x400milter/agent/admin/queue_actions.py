@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from x400milter.agent.formats.base import StoredMessage
 from x400milter.agent.qmgr.manager import QueueManager
-from x400milter.agent.queue.model import UNROUTED, Changes, Lease, Transfer
+from x400milter.agent.queue.model import MAIL, UNROUTED, Changes, Lease, Transfer
 from x400milter.base.failure import Diagnostic, Failure
 from x400milter.config.root import Config
 from x400milter.link.control import ask
@@ -58,9 +58,9 @@ async def act(manager: QueueManager, request: Act) -> Acted:
                 manager.release(lease)
                 return
             if request.action == "bounce":
-                await manager.advance(lease, partial(_bounce, manager, chosen, request.reason))
+                await manager.try_to_advance(lease, partial(_bounce, manager, chosen, request.reason))
             else:
-                await manager.commit(lease, _change(manager, request.action, lease.transfer, chosen))
+                await manager.try_to_advance(lease, _change(manager, request.action, lease, chosen))
             done.append(number)
 
     await asyncio.gather(*(one(*transfer) for transfer in request.transfers.items()))
@@ -90,11 +90,13 @@ async def _bounce(
     await manager.dispatcher.outcomes(changes, lease, stored, dict.fromkeys(chosen, outcome))
 
 
-def _change(manager: QueueManager, action: Action, transfer: Transfer, chosen: dict[int, str]) -> Changes:
+def _change(manager: QueueManager, action: Action, lease: Lease, chosen: dict[int, str]) -> Changes:
     changes = Changes()
-    transfer = _split_off(manager, changes, transfer, chosen)
+    transfer = _split_off(manager, changes, lease.transfer, chosen)
     if action == "delete":
         changes.finished.append(transfer)
+        if lease.origin == MAIL:
+            changes.unseen += [(transfer.message, address) for address in chosen.values()]
     elif action == "hold":
         changes.transfers.append(replace(transfer, state="held"))
     else:

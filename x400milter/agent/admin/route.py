@@ -35,7 +35,10 @@ def route(
         if is_name:
             name = ORName(ORAddress(), name_ber(parse_name(text)))
             return router.final_hops(name, peer or MAIL, query, notes), notes
-        return _hops(router, text, peer, query, notes), notes
+        hops = _hops(router, text, peer, query, notes)
+        if not peer and originator and "@" in originator and not isinstance(hops, Failure):
+            hops = access.hops_open_to(originator, hops, router.peers.get)
+        return hops, notes
     except AddressError as error:
         return Failure("5.1.3", str(error)), notes
     except Unavailable as error:

@@ -5,9 +5,10 @@ import re
 from datetime import UTC, datetime
 
 from msgspec import Struct
-from msgspec.structs import asdict, astuple
+from msgspec.structs import asdict, astuple, replace
 
 from x400milter.agent.admin.address_match import address_matcher
+from x400milter.agent.admin.advice import advice_on
 from x400milter.agent.admin.queue_list import (
     Filter,
     MessageInfo,
@@ -18,6 +19,7 @@ from x400milter.agent.admin.queue_list import (
 )
 from x400milter.agent.formats.x400.message import identifier_text
 from x400milter.agent.queue.ids import message_of, queue_id, time_of
+from x400milter.agent.queue.model import NON_DELIVERY_REPORT
 from x400milter.agent.queue.snapshot import PastEvent, Snapshot, read_queue
 from x400milter.base.errors import AddressError
 from x400milter.config.root import Config
@@ -84,13 +86,22 @@ def find(queue: Snapshot, text: str, mapper: AddressMapper, most: int) -> list[i
     return sorted(found.union(*map(queue.related, found)))
 
 
-def result_for(queue: Snapshot, message: int, hops: dict[str, Contact]) -> TrackResult:
+def _with_advice(queue: Snapshot, past: PastEvent, config: Config) -> PastEvent:
+    event = past.event
+    if event.event == NON_DELIVERY_REPORT and (
+        advice := advice_on(event.detail, queue.message(past.message).origin, config)
+    ):
+        return replace(past, event=replace(event, detail=f"{event.detail}; {advice}"))
+    return past
+
+
+def result_for(queue: Snapshot, config: Config, message: int, hops: dict[str, Contact]) -> TrackResult:
     record, events = queue.message(message), queue.events(message)
     if record.kind != "report" and record.mts_id:
         # After a redirection a report names a recipient that we never saw.
         events += queue.events_of_reports(record, REPORTED)
     by_recipient: dict[str, list[TrackEvent]] = {}
-    for event in track_events(events):
+    for event in track_events([_with_advice(queue, past, config) for past in events]):
         by_recipient.setdefault(event.recipient.lower(), []).append(event)
     waiting = {r.address.lower(): r for t in queue.transfers([message]) for r in queued_recipients(t, hops)}
     recipients = [
@@ -103,10 +114,13 @@ def result_for(queue: Snapshot, message: int, hops: dict[str, Contact]) -> Track
 def track(config: Config, text: str, most: int) -> list[TrackResult]:
     hops = agent_contacts(config)
     with read_queue(config) as queue:
-        return [result_for(queue, message, hops) for message in find(queue, text, open_mapper(config), most)]
+        return [
+            result_for(queue, config, message, hops)
+            for message in find(queue, text, open_mapper(config), most)
+        ]
 
 
 def show(config: Config, wanted: Filter) -> list[TrackResult]:
     hops = agent_contacts(config)
     with read_queue(config) as queue:
-        return [result_for(queue, message, hops) for message in selected_messages(queue, wanted)]
+        return [result_for(queue, config, message, hops) for message in selected_messages(queue, wanted)]

@@ -43,7 +43,7 @@ class TooLargeToReport(Error):
 class ChannelQueue(Protocol):
     """Custody changes hands here. A coroutine that changes the queue returns once that is committed."""
 
-    async def resolve(self, address: str) -> Reachable | Failure:
+    async def resolve(self, address: str, sender: str = "") -> Reachable | Failure:
         """Whether a recipient of the mail system can be reached, and in what form."""
 
     async def admit(self, origin: str, *messages: Incoming, mail_ids: MailIds = ...) -> list[Receipt]:

@@ -1,6 +1,7 @@
 """Why a whole message is turned down, in the same words for X.400 and for MULE."""
 
-from x400milter.base.failure import Diagnostic, Failure
+from x400milter.base import human
+from x400milter.base.failure import Diagnostic, Failure, Reason
 from x400milter.base.limits import Limits
 
 
@@ -16,3 +17,8 @@ def too_many_recipients(limits: Limits) -> Failure:
 
 def looping(why: str) -> Failure:
     return Failure("5.4.6", f"routing loop: {why}", diagnostic=Diagnostic.LOOP_DETECTED)
+
+
+def deferred_too_long(seconds: float) -> Failure:
+    text = f"delivery can be deferred by at most {human.span(seconds)} (queue.longest_deferral)"
+    return Failure("5.7.1", text, Reason.DEFERRED_DELIVERY_NOT_PERFORMED)

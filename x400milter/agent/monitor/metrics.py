@@ -26,6 +26,9 @@ class _Gateway(Collector):
             "x400milter_peer_silent", "1 if the peer or this node keeps radio silence.", labels=["peer"]
         )
         down = GaugeMetricFamily("x400milter_peer_down", "1 if the last attempt failed.", labels=["peer"])
+        refused = GaugeMetricFamily(
+            "x400milter_peer_refused", "1 if its last call was turned away.", labels=["peer"]
+        )
         depth = GaugeMetricFamily(
             "x400milter_queue_messages", "Messages in the queue.", labels=["peer", "state"]
         )
@@ -34,8 +37,9 @@ class _Gateway(Collector):
         )
         for peer in status.peers:
             down.add_metric([peer.peer], peer.state == "down")
+            refused.add_metric([peer.peer], peer.state == "refused")
             silent.add_metric([peer.peer], peer.state == "silent")
-            age.add_metric([peer.peer], (now - peer.oldest).total_seconds() if peer.oldest else 0)
+            age.add_metric([peer.peer], max((now - (peer.oldest or now)).total_seconds(), 0))
             for state in ("queued", "held", "aside"):
                 depth.add_metric([peer.peer, state], getattr(peer, state))
         events = CounterMetricFamily(
@@ -43,7 +47,7 @@ class _Gateway(Collector):
         )
         for event, count in {**dict.fromkeys(_EVENTS, 0), **self._events}.items():
             events.add_metric([event], count)
-        yield from (down, silent, depth, age, events)
+        yield from (down, refused, silent, depth, age, events)
 
 
 def exposition(status: Status, events: Mapping[str, int]) -> bytes:

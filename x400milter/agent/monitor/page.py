@@ -51,6 +51,6 @@ def render(
         failures=track.track_events(queue.latest_events(track.TROUBLE, _FAILURES)),
         trouble=track.TROUBLE,
         search=search,
-        results=[track.result_for(queue, message, state.hops) for message in found],
+        results=[track.result_for(queue, config, message, state.hops) for message in found],
         human=human,
     )

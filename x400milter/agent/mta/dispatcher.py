@@ -12,7 +12,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from x400milter.agent.formats.base import StoredMessage
+from x400milter.agent.formats.failures import deferred_too_long
 from x400milter.agent.formats.x400.message import X400Message, X400Report
+from x400milter.agent.formats.x400.remarks import with_remark
 from x400milter.agent.mta import access
 from x400milter.agent.mta.peers import NO_RIGHTS
 from x400milter.agent.mta.router import Origin, Router, RouteResult
@@ -21,14 +23,17 @@ from x400milter.agent.queue.model import (
     COPIED,
     MAIL,
     NO_MAIL_IDS,
+    NON_DELIVERY_REPORT,
     OWN_REPORT,
     QUEUED,
+    TRANSFERRED,
     UNROUTED,
     Changes,
     Hops,
     Lease,
     MailIds,
     NewMessage,
+    Subject,
     Summary,
     Transfer,
 )
@@ -43,6 +48,7 @@ from x400milter.runtime.offload import offload
 
 NOBODY = "no recipient has the responsibility bit set"
 _LOOKUP_SECONDS = 15.0  # for one transfer, before its other recipients wait for another turn
+_NOT_MAILED = Outcome()  # a mail that was sent has the reply of the relay
 _NO_OUTCOME = Outcome(try_later("the engine gave no outcome"))
 
 
@@ -52,6 +58,8 @@ class _Job(Struct, frozen=True):
     stored: StoredMessage
     origin: Origin
     pattern: Transfer  # what its new transfers have in common
+    sender: str = ""  # of a mail from the mail system
+    refusal: Failure | None = None  # of a report that its peer may not make
 
 
 class Dispatcher:
@@ -94,7 +102,7 @@ class Dispatcher:
     def sent(self, changes: Changes, transfer: Transfer) -> None:
         changes.finished.append(transfer)
         for address in transfer.recipients.values():
-            changes.record(transfer.message, address, "transferred", f"to {transfer.hop}")
+            changes.record(transfer.message, address, TRANSFERRED, f"to {transfer.hop}")
 
     async def outcomes(
         self, changes: Changes, lease: Lease, stored: StoredMessage, outcomes: dict[int, Outcome]
@@ -112,7 +120,24 @@ class Dispatcher:
             self.defer(changes, lease.transfer, later)
         else:
             changes.finished.append(lease.transfer)
-        await self._finish(changes, _Job(stored, Origin(lease.origin), lease.transfer), final)
+        job = _Job(stored, Origin(lease.origin), lease.transfer)
+        if stored.summary.kind == "report" and lease.hop == MAIL and final == {0: _NOT_MAILED}:
+            await self._unwanted_report(changes, job)
+        else:
+            await self._finish(changes, job, final)
+
+    async def _unwanted_report(self, changes: Changes, job: _Job) -> None:
+        """The engine mailed nothing, since the sender was null or asked for no report."""
+        report, transfer = job.stored, job.pattern
+        subject = await self._store.subject(report.summary.mts_id, report.recipients[0])
+        failed = [event.recipient for event in report.report_events() if event.event == NON_DELIVERY_REPORT]
+        if failed and not (subject and subject.kind == "probe"):  # the probe command reads the history
+            why = (
+                f"nobody is told that mail for {failed[0]} failed: its sender is null, or asked for no report"
+            )
+            self.set_aside(changes, transfer, transfer.recipients, why)
+        else:
+            changes.record(transfer.message, report.recipients[0], "discarded", "nobody asked for it by mail")
 
     async def route_again(self, changes: Changes, lease: Lease, stored: StoredMessage) -> None:
         """The checks apply again too, since an operator may retry what they set aside."""
@@ -123,9 +148,11 @@ class Dispatcher:
         if not positions:
             raise DecodeError(NOBODY)
         expires_at = min(transfer.expires_at, summary.not_after or transfer.expires_at)
-        origin = await self._origin(stored, lease.origin)
+        origin, _, doubt = await self._origin(stored, lease.origin)
         origin = replace(origin, redirected=await self._store.is_copy(transfer.message))
-        job = _Job(stored, origin, replace(transfer, due=summary.not_before, expires_at=expires_at))
+        pattern = replace(transfer, due=summary.not_before, expires_at=expires_at, deadline=summary.not_after)
+        sender = (await self._store.mail_ids(transfer.message)).sender if lease.origin == MAIL else ""
+        job = _Job(stored, origin, pattern, sender, doubt if isinstance(doubt, Failure) else None)
         await self._fail(changes, job, await self._route(changes, job, positions, _LOOKUP_SECONDS))
 
     def defer(self, changes: Changes, transfer: Transfer, failures: dict[int, Failure]) -> None:
@@ -148,19 +175,38 @@ class Dispatcher:
         for address in recipients.values():
             changes.record(transfer.message, address, "set aside", why)
 
-    async def _origin(self, stored: StoredMessage, name: str) -> Origin:
+    async def _origin(
+        self, stored: StoredMessage, name: str
+    ) -> tuple[Origin, Subject | None, Failure | str | None]:
+        """For a peer's report also its subject, and any doubt that this peer should have sent it."""
         if name.startswith(OWN_REPORT):
-            return Origin(name, name.removeprefix(OWN_REPORT))
-        if stored.summary.kind != "report" or name == MAIL:
-            return Origin(name)
-        return Origin(name, await self._store.origin_of_subject(stored.summary.mts_id, stored.recipients[0]))
+            return Origin(name, name.removeprefix(OWN_REPORT)), None, None
+        summary = stored.summary
+        is_report = summary.kind == "report" and name != MAIL
+        if not (is_report and (subject := await self._store.subject(summary.mts_id, stored.recipients[0]))):
+            return Origin(name), None, None
+        peer, reported = self.config.peer.get(name, NO_RIGHTS), [e.recipient for e in stored.report_events()]
+        doubt = summary.mts_id and access.doubt_about_report(name, peer, reported, subject, summary.form)
+        return Origin(name, subject.origin), subject, doubt
 
     async def _add(
-        self, changes: Changes, message: int, stored: StoredMessage, origin: str, mail_ids: MailIds
+        self, changes: Changes, message: int, stored: StoredMessage, name: str, mail_ids: MailIds
     ) -> _Job:
-        changes.messages.append(NewMessage(message, origin, stored.summary, mail_ids, stored.content))
-        changes.events += [(message, event) for event in stored.report_events()]
-        return _Job(stored, await self._origin(stored, origin), self._pattern(message, stored.summary))
+        origin, subject, doubt = await self._origin(stored, name)
+        events = stored.report_events()
+        if isinstance(doubt, Failure):
+            events = []
+        elif doubt:
+            events = [replace(event, detail=f"{event.detail} ({doubt})".lstrip()) for event in events]
+            if isinstance(stored, X400Report) and origin.of_subject == MAIL:
+                stored = await offload(partial(with_remark, stored, doubt), len(stored.content))
+        elif subject and subject.origin == MAIL and stored.summary.mts_id:
+            failed = [event.recipient for event in events if event.event == NON_DELIVERY_REPORT]
+            changes.unseen += [(original, address) for original in subject.messages for address in failed]
+        changes.messages.append(NewMessage(message, name, stored.summary, mail_ids, stored.content))
+        changes.events += [(message, event) for event in events]
+        refusal = doubt if isinstance(doubt, Failure) else None
+        return _Job(stored, origin, self._pattern(message, stored.summary), mail_ids.sender, refusal)
 
     def _pattern(self, message: int, summary: Summary) -> Transfer:
         expires_at = max(time.time(), summary.not_before) + self.config.queue.lifetime
@@ -171,6 +217,7 @@ class Dispatcher:
             urgency=summary.urgency,
             due=summary.not_before,
             expires_at=expires_at if summary.not_after is None else min(expires_at, summary.not_after),
+            deadline=summary.not_after,
             recipients={},
         )
 
@@ -179,9 +226,12 @@ class Dispatcher:
         # A copy has passed the checks as its original, and its trace would now look like a loop.
         if job.origin.redirected or name.startswith(OWN_REPORT):
             return {}
-        if failure := access.check_originator(name, config.peer.get(name, NO_RIGHTS), stored.originator):
-            return dict.fromkeys(stored.recipients, failure)
-        return stored.check(name, config)
+        failure = job.refusal or access.check_originator(
+            name, config.peer.get(name, NO_RIGHTS), stored.originator
+        )
+        if stored.summary.not_before > time.time() + config.queue.longest_deferral:
+            failure = failure or deferred_too_long(config.queue.longest_deferral)
+        return dict.fromkeys(stored.recipients, failure) if failure else stored.check(name, config)
 
     async def _results(
         self, router: Router, job: _Job, positions: list[int], lookup_seconds: float
@@ -197,7 +247,7 @@ class Dispatcher:
                     results[position] = await run_with_lookups(route) if may_wait else cached_only(route)
                 except CacheMiss:
                     results[position] = (UNROUTED,)
-        return {position: results[position] for position in positions}
+        return {position: router.open_to(job.sender, results[position]) for position in positions}
 
     async def _route(
         self, changes: Changes, job: _Job, positions: list[int], lookup_seconds: float = 0.0
@@ -256,7 +306,7 @@ class Dispatcher:
         for address in copy.recipients.values():
             changes.record(message, address, COPIED, f"from {queue_id(original)}")
         pattern = replace(self._pattern(message, copy.summary), expires_at=job.pattern.expires_at)
-        job = _Job(copy, replace(job.origin, redirected=True), pattern)
+        job = _Job(copy, replace(job.origin, redirected=True), pattern, job.sender)
         await self._fail(changes, job, await self._route(changes, job, list(copy.recipients)))
 
     async def _fail(self, changes: Changes, job: _Job, failures: dict[int, Failure]) -> None:
@@ -272,9 +322,12 @@ class Dispatcher:
                 changes.record(message, address, "delivered", outcome.reply)
             elif stored.reportable(position):
                 changes.record(message, address, "failed", str(outcome.failure))
+                if job.origin.name == MAIL:  # whoever now sends the same file again means it
+                    changes.unseen.append((message, address))
             else:
                 untold.setdefault(outcome.failure, {})[position] = address
         for failure, recipients in untold.items():
             self.set_aside(changes, job.pattern, recipients, str(failure))
-        if outcomes and (report := stored.report(outcomes, message, own_id := self._ids.next(), self.config)):
+        told = {p: each for p, each in outcomes.items() if not each.failure or stored.reportable(p)}
+        if told and (report := stored.report(told, message, own_id := self._ids.next(), self.config)):
             await self.own_report(changes, own_id, report, job.origin.name)

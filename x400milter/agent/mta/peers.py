@@ -65,6 +65,13 @@ class PeerRegistry:
         if routed_by is not self:  # a reload may have changed them since the look-up
             self.stale.set()
 
+    def identities(self) -> dict[str, str]:
+        """By what the far side knows each configured peer, which a new name for its table leaves alone."""
+        return {
+            name: f"{peer.protocol} {peer.node_id or (peer.mta_name or name).casefold()}"
+            for name, peer in self._file.peer.items()
+        }
+
     def added_to(self, config: Config) -> Config:
         return replace(config, peer=self._in_use | config.peer)
 

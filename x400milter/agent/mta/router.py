@@ -4,6 +4,8 @@ A router belongs to one configuration, and a reload makes a new one. Its methods
 event loop calls them through `runtime.lookups`.
 """
 
+from collections.abc import Callable
+
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -18,6 +20,7 @@ from x400milter.agent.mta.x400_routes import X400Routes, no_route
 from x400milter.agent.queue.model import MAIL, UNROUTED, Hops
 from x400milter.base.errors import AddressError, Unavailable
 from x400milter.base.failure import Diagnostic, Failure, Reason, bad_recipient, try_later
+from x400milter.config.peer import Peer
 from x400milter.config.root import Config
 from x400milter.directory.mapping.open import open_mapper
 from x400milter.directory.routes.open import open_ldap, routing_sources
@@ -53,20 +56,21 @@ class Router:
         self.x400 = X400Routes(config, sources, self.mapper, self.peers, self.mule)
 
     def route_recipient(self, stored: StoredMessage, position: int, origin: Origin, seed: int) -> RouteResult:
+        back = origin.of_subject or ""
         if isinstance(stored, X400Message):
             name, query = stored.routing_query(position, origin.name != MAIL, seed)
             hops = self.route(name, origin.name, query, origin.redirected)
             return self._without_1984(stored, position, hops) if isinstance(hops, tuple) else hops
         if isinstance(stored, X400Report):
             name, query = stored.routing_query(seed)
-            if not (back := origin.of_subject):
+            if not back:
                 return self.route(name, origin.name, query, origin.redirected)
-            return (MAIL,) if back == MAIL else self._or_return(self.route(name, back, query), back, "x400")
+            return self._route_back(lambda peer: self.route(name, back, query, rights=peer), back, "x400")
         assert isinstance(stored, MuleMessage)
         mailbox = stored.recipients[position]
-        if not ((back := origin.of_subject) and stored.names_its_subject):
+        if not (back and stored.names_its_subject):
             return self.route_mule(mailbox, origin.name)
-        return (MAIL,) if back == MAIL else self._or_return(self.route_mule(mailbox, back), back, "mule")
+        return self._route_back(lambda peer: self.route_mule(mailbox, back, peer), back, "mule")
 
     def _without_1984(self, stored: X400Message, position: int, hops: Hops) -> Hops | Failure:
         """A recipient that cannot be downgraded fails alone now. Later it would fail its whole transfer."""
@@ -75,21 +79,27 @@ class Router:
             return hops
         return later or objection
 
-    def _or_return(self, result: RouteResult, came_from: str, form: Form) -> RouteResult:
+    def _route_back(self, route: Callable[[Peer], RouteResult], came_from: str, form: Form) -> RouteResult:
         """A report that cannot be routed goes back to the peer that sent its subject."""
-        if not isinstance(result, Failure) or result.temporary:
-            return result
+        if came_from == MAIL:
+            return (MAIL,)
         try:
             peer = self.peers.rights_of(came_from)
         except Unavailable as error:
             return try_later(str(error), "4.4.3")
-        return result if peer is NO_RIGHTS or (form == "mule" and peer.protocol != "mule") else (came_from,)
+        if peer is NO_RIGHTS:
+            return route(access.FOR_REPORTS_TO_A_GONE_PEER)
+        result = route(peer)
+        can_return = form == "x400" or peer.protocol == "mule"
+        return (came_from,) if isinstance(result, Failure) and not result.temporary and can_return else result
 
-    def _permitted(self, origin: str, destination: Destination | Failure) -> Hops | Failure:
+    def _permitted(
+        self, origin: str, rights: Peer | None, destination: Destination | Failure
+    ) -> Hops | Failure:
         """Every route passes here. Raises Unavailable."""
         if isinstance(destination, Failure):
             return destination
-        return access.permitted_hops(origin, self.peers.rights_of(origin), destination)
+        return access.permitted_hops(origin, rights or self.peers.rights_of(origin), destination)
 
     def route(
         self,
@@ -98,6 +108,7 @@ class Router:
         query: RoutingQuery,
         redirected: bool = False,
         notes: list[str] | None = None,
+        rights: Peer | None = None,
     ) -> RouteResult:
         """For a recipient of an X.400 message. With `redirected`, we chose that recipient."""
         address = upgrade_address(name.address)
@@ -110,7 +121,7 @@ class Router:
                 result: Hops | Failure = decision
             else:
                 destination = self.x400.destination(decision, address, origin == MAIL, redirected)
-                result = self._permitted(origin, destination)
+                result = self._permitted(origin, rights, destination)
         except Unavailable as error:
             return Failure("4.4.3", str(error), Reason.DIRECTORY_OPERATION_UNSUCCESSFUL)
         # The message itself may yet meet the filter of a redirect.
@@ -128,10 +139,10 @@ class Router:
             name, query = result.names[0], replace(query, earlier=(*query.earlier, name))
         return result
 
-    def route_mule(self, mailbox: str, origin: str) -> Hops | Failure:
+    def route_mule(self, mailbox: str, origin: str, rights: Peer | None = None) -> Hops | Failure:
         """For a recipient of a MULE payload."""
         try:
-            return self._permitted(origin, self._mule_destination(mailbox, origin == MAIL))
+            return self._permitted(origin, rights, self._mule_destination(mailbox, origin == MAIL))
         except AddressError as error:
             return bad_recipient(str(error))
         except Unavailable as error:
@@ -164,9 +175,15 @@ class Router:
         ours = domain == gateway.domain.lower() or self.mapper.domain_to_x400(domain) != gateway.or_address
         return (answer.peer,) if ours else ()
 
-    def resolve(self, mailbox: str) -> Reachable | Failure:
+    def open_to(self, sender: str, result: RouteResult) -> RouteResult:
+        """A result for mail from the mail system, with only the peers that this sender may write to."""
+        return access.hops_open_to(sender, result, self.peers.get) if isinstance(result, tuple) else result
+
+    def resolve(self, mailbox: str, sender: str = "") -> Reachable | Failure:
         """The answer to an engine that asks about a recipient."""
         form, hops = self.route_from_mail(mailbox, _NOTHING_KNOWN)
+        if not isinstance(hops, Failure):
+            hops = access.hops_open_to(sender, hops, self.peers.get)
         if isinstance(hops, Failure):
             return hops
         if form == "mule":

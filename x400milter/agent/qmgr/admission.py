@@ -131,8 +131,9 @@ class Admission:
         stored, digests = opened.stored, opened.digests
         if fresh := [position for position, digest in digests.items() if digest not in repeats]:
             message, refused = await self._dispatcher.arrival(changes, stored, fresh, origin, mail_ids)
-            changes.seen += [(digests[position], message) for position in fresh if position not in refused]
-            self._cache.keep(message, stored)
+            changes.seen += [(digests[p], message, stored.recipients[p]) for p in fresh if p not in refused]
+            if stored.summary.kind != "report":  # which may have been given a remark
+                self._cache.keep(message, stored)
         elif digests:
             return Receipt(queue_id(repeats[next(iter(digests.values()))]))
         else:

@@ -21,7 +21,9 @@ from x400milter.agent.qmgr.message_cache import MessageCache
 from x400milter.agent.qmgr.scheduler import Scheduler
 from x400milter.agent.queue.ids import queue_id
 from x400milter.agent.queue.model import NO_MAIL_IDS, Changes, Lease, MailIds
+from x400milter.agent.queue.rows import ContentDamaged
 from x400milter.agent.queue.store import QueueStore
+from x400milter.base import human
 from x400milter.base.errors import Error, Refused, Unavailable
 from x400milter.base.failure import Failure, try_later
 from x400milter.base.text import printable
@@ -50,6 +52,9 @@ class QueueManager:
         self._admission = Admission(store, self.dispatcher, self._cache)
         self._tasks = Tasks("a change to the queue")
         store.on_commit, store.on_free = self._log, self.scheduler.notice
+        store.on_recovery = lambda: self.scheduler.wake_all(self.config.peer)
+        store.on_clock_step = self.scheduler.follow_clock
+        self.damaged_messages = 0  # that are set aside; the timers count them
         router.peers.on_change = self._peers_changed
         self.has_work, self.release = store.has_work, store.release
         self.lease, self.lease_by_id = store.lease, store.lease_by_id
@@ -70,6 +75,14 @@ class QueueManager:
         old, self.dispatcher.router = self.router, router
         router.peers.take_over(old.peers)
         self.scheduler.settings = self.config.queue
+        self.store.reconfigure(self.config)
+
+    def problems(self) -> tuple[str, ...]:
+        """Beside the store's own fault."""
+        damaged = f"{human.count(self.damaged_messages, 'message')} in the queue failed the checksum"
+        damaged += "; check the disk, and see `x400milter queue list --state aside`"
+        found = (damaged if self.damaged_messages else "", *(channel.problem() for channel in self.channels))
+        return tuple(filter(None, found))
 
     async def close(self, seconds: float) -> None:
         await self._tasks.finish(seconds)
@@ -88,8 +101,8 @@ class QueueManager:
         if self.scheduler.hops[hop].failures:
             self._tasks.start(self.scheduler.forget_failures_if_idle(hop))
 
-    async def resolve(self, address: str) -> Reachable | Failure:
-        return await run_with_lookups(partial(self.router.resolve, address))
+    async def resolve(self, address: str, sender: str = "") -> Reachable | Failure:
+        return await run_with_lookups(partial(self.router.resolve, address, sender))
 
     async def admit(self, origin: str, *messages: Incoming, mail_ids: MailIds = NO_MAIL_IDS) -> list[Receipt]:
         return await self._tasks.shielded(self._admission.admit(origin, messages, mail_ids))
@@ -102,6 +115,8 @@ class QueueManager:
             return await offload(encode, lease.size)
         except Refused:
             raise
+        except ContentDamaged as error:
+            raise Refused(try_later(str(error))) from None  # `failed` then meets it too, and sets it aside
         except Exception as error:
             if not isinstance(error, Error):
                 log.exception("%s: cannot be prepared", lease.queue_id)
@@ -111,8 +126,8 @@ class QueueManager:
         self.dispatcher.sent(changes := Changes(), lease.transfer)
         self.scheduler.hops[lease.hop].failures = 0
         # A full disk must stop the sending: all that is not yet written would go again after a crash.
-        if wait or self.store.fault or len(self._tasks) >= _MOST_UNCOMMITTED:
-            await self.commit(lease, changes)
+        if wait or not self.store.can_record or len(self._tasks) >= _MOST_UNCOMMITTED:
+            await self._commit(lease, changes)
         else:
             self._tasks.start(self._commit_with_retry(lease, changes, urgent=False))
 
@@ -130,7 +145,7 @@ class QueueManager:
     async def set_aside(self, lease: Lease, why: str) -> None:
         changes = Changes(finished=[lease.transfer])
         self.dispatcher.set_aside(changes, lease.transfer, lease.transfer.recipients, why)
-        await self.commit(lease, changes)
+        await self._commit(lease, changes)
 
     async def delay_warning_due(self, lease: Lease) -> float | None:
         stored = await self._cache.open(lease) if lease.form == "mule" else None
@@ -148,19 +163,41 @@ class QueueManager:
         """Open a leased message, have `step` plan what becomes of it, and commit that."""
         await self._tasks.shielded(self._advance(lease, step))
 
-    async def commit(self, lease: Lease, changes: Changes) -> None:
-        """Commit what was planned for a leased transfer."""
+    async def try_to_advance(self, lease: Lease, step: Step | Changes) -> None:
+        """For a transfer that has not been sent. Raises Unavailable, with the lease ended."""
+        try:
+            changes = step if isinstance(step, Changes) else await self._plan(lease, step)
+            await self._tasks.shielded(self.store.settle(lease, changes))
+        except Unavailable:
+            self.release(lease)
+            raise
+
+    async def _commit(self, lease: Lease, changes: Changes) -> None:
+        """Commit what was planned for a leased transfer, however long that takes."""
         await self._tasks.shielded(self._commit_with_retry(lease, changes, urgent=True))
 
-    async def _advance(self, lease: Lease, step: Step) -> None:
+    async def _plan(self, lease: Lease, step: Step) -> Changes:
+        """A message that cannot be handled is set aside. Raises Unavailable."""
         changes, transfer = Changes(), lease.transfer
         try:
             await step(changes, lease, await self._cache.open(lease))
+        except Unavailable:
+            raise
         except Exception as error:
             if not isinstance(error, Error):
                 log.exception("%s: failed unexpectedly", lease.queue_id)
-            changes, why = Changes(finished=[transfer]), printable(f"cannot be handled: {error}")
-            self.dispatcher.set_aside(changes, transfer, transfer.recipients, why)
+            why = str(error) if isinstance(error, ContentDamaged) else f"cannot be handled: {error}"
+            changes = Changes(finished=[transfer])
+            self.dispatcher.set_aside(changes, transfer, transfer.recipients, printable(why))
+        return changes
+
+    async def _advance(self, lease: Lease, step: Step) -> None:
+        while True:
+            try:
+                changes = await self._plan(lease, step)
+                break
+            except Unavailable:
+                await asyncio.sleep(_COMMIT_RETRY_SECONDS)
         await self._commit_with_retry(lease, changes, urgent=bool(changes.transfers))
 
     async def _commit_with_retry(self, lease: Lease, changes: Changes, *, urgent: bool) -> None:

@@ -9,13 +9,17 @@ import contextlib
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
-from x400milter.agent.queue.model import Hops, Transfer
+from x400milter.agent.queue.model import MAIL, UNROUTED, Hops, Transfer
 from x400milter.agent.queue.store import QueueStore
+from x400milter.base import human
+from x400milter.base.errors import Unavailable
 from x400milter.config.queue import QueueSection
 
 log = logging.getLogger(__name__)
+
+_READ_AGAIN_SECONDS = 1.0
 
 
 class HopState:
@@ -37,6 +41,7 @@ class Scheduler:
         self.hops: defaultdict[str, HopState] = defaultdict(HopState)
         self.alarm = asyncio.Event()  # wakes the timers, when something is due before `alarm_at`
         self.alarm_at = 0.0
+        self.clock_stepped_at: float | None = None
 
     def choose(self, hops: Hops) -> str:
         """The best that is not backing off."""
@@ -55,6 +60,19 @@ class Scheduler:
         if when < self.alarm_at:
             self.alarm.set()
 
+    def wake_all(self, peers: Iterable[str]) -> None:
+        for hop in {MAIL, UNROUTED, *peers, *self.hops}:
+            self._wake(hop)
+        self.alarm.set()
+
+    def follow_clock(self, step: float) -> None:
+        log.warning("the clock was set %s by %s", "forward" if step > 0 else "back", human.span(abs(step)))
+        for hop, state in self.hops.items():
+            state.last_contact = state.last_contact and min(state.last_contact + step, time.time())
+            self.end_backoff(hop)
+        self.clock_stepped_at = time.monotonic()
+        self.alarm.set()
+
     def _wake(self, hop: str) -> None:
         self.hops[hop].changed.set()
         self._on_change(hop)
@@ -66,8 +84,11 @@ class Scheduler:
             if state.changed.is_set():
                 state.changed = asyncio.Event()
             changed, pause = state.changed, state.retry_at - time.time()
-            if pause <= 0 and await self._store.has_work(hop):
-                return
+            try:
+                if pause <= 0 and await self._store.has_work(hop):
+                    return
+            except Unavailable:
+                pause = _READ_AGAIN_SECONDS
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(pause if pause > 0 else None):
                     await changed.wait()
@@ -94,8 +115,9 @@ class Scheduler:
 
     async def forget_failures_if_idle(self, hop: str) -> None:
         """A peer that binds and then takes nothing, as with a full disk, must still see the waits grow."""
-        if self.hops[hop].failures and not await self._store.has_work(hop):
-            self.hops[hop].failures = 0
+        with contextlib.suppress(Unavailable):
+            if self.hops[hop].failures and not await self._store.has_work(hop):
+                self.hops[hop].failures = 0
 
     def hop_down(self, hop: str, why: str) -> None:
         state, now = self.hops[hop], time.time()

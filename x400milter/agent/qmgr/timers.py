@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import math
 import time
 
 from x400milter.agent.formats.base import StoredMessage
@@ -17,6 +18,9 @@ log = logging.getLogger(__name__)
 
 _OPEN_AT_ONCE = 8  # messages in memory for one commit
 _LONGEST_SLEEP = 60.0
+_WATCH_SECONDS = 1.0
+_SHORTEST_SEARCH_PAUSE = 10.0
+_DISTRUST_CLOCK_SECONDS = 86_400.0
 _SHORTEST_REFRESH = 1.0
 _REFRESH_RETRY = 5.0
 
@@ -24,15 +28,52 @@ _REFRESH_RETRY = 5.0
 class Timers:
     def __init__(self, manager: QueueManager) -> None:
         self._manager, self._store, self._scheduler = manager, manager.store, manager.scheduler
-        self._forgot_at = 0.0
+        self._tidied_at = -math.inf
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._run_what_is_due())
             tasks.create_task(self._route_unrouted(tasks))
             tasks.create_task(self._refresh_peers())
+            tasks.create_task(self._watch_store())
+            tasks.create_task(self._search_for_damage())
 
-    async def drop_lost_hops(self) -> bool:
+    async def start(self) -> None:
+        """Bring the queue in line with the peers, which may have changed since it was closed."""
+        try:
+            await self.follow_peers()
+        except Unavailable as error:  # the agent must still start, and say what is wrong
+            log.error("%s", error)
+            self._manager.router.peers.stale.set()
+
+    async def follow_peers(self) -> bool:
+        """After a change of the peers. Says whether any mail had to be routed again."""
+        identities = self._manager.router.peers.identities()
+        for old, new in (await self._store.follow_renames(identities)).items():
+            log.info("the peer %s is now called %s", old, new)
+        return await self._drop_lost_hops()
+
+    async def _search_for_damage(self) -> None:
+        """So rarely that it takes a thousandth of the time."""
+        pause = _SHORTEST_SEARCH_PAUSE
+        while True:
+            await asyncio.sleep(pause)
+            started = time.monotonic()
+            with contextlib.suppress(Unavailable):
+                await self._store.check_all()
+            pause = max(_SHORTEST_SEARCH_PAUSE, 1000 * (time.monotonic() - started))
+
+    async def _watch_store(self) -> None:
+        counted_at = None  # how many were ever set aside when the damaged ones were last counted
+        while True:
+            with contextlib.suppress(Unavailable):
+                await self._store.check()
+                if self._manager.damaged_messages or counted_at != self._manager.events["set aside"]:
+                    counted_at = self._manager.events["set aside"]
+                    self._manager.damaged_messages = await self._store.damaged_messages()
+            await asyncio.sleep(_WATCH_SECONDS)
+
+    async def _drop_lost_hops(self) -> bool:
         """Route again whatever waits for a peer that we do not know, and say whether there was any."""
         lost = False
         for hop, routes in await self._store.routes_in_use():
@@ -54,11 +95,11 @@ class Timers:
                 # Again after a loss, for the transfers that were leased then.
                 if await peers.refresh() or lost or reloaded:
                     lost = True  # and stays so if the next step fails
-                    lost = await self.drop_lost_hops()
+                    lost = await self.follow_peers()
                 last_error = ""
             except Unavailable as error:
                 if str(error) != last_error:
-                    log.error("the directory's peers cannot be brought up to date: %s", error)
+                    log.error("the peers cannot be brought up to date: %s", error)
                 pause, last_error = min(pause, _REFRESH_RETRY), str(error)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(pause if ldap.servers or lost else None):
@@ -70,13 +111,12 @@ class Timers:
             scheduler.alarm.clear()
             scheduler.alarm_at = float("inf")  # any change while we work means another round
             try:
-                jobs = (self._store.make_due_ready, self._expire, self._fail_over, self._forget)
+                jobs = (self._store.make_due_ready, self._expire, self._fail_over, self._tidy)
                 more = [await job() for job in jobs]
-                soon = time.time() + self._forget_interval
+                soon = time.time() + self._tidy_interval
                 scheduler.alarm_at = 0.0 if any(more) else min(await self._store.next_due(), soon)
-            except Unavailable as error:
-                log.error("%s", error)
-                await asyncio.sleep(scheduler.settings.first_retry)
+            except Unavailable:  # the store has logged it
+                await asyncio.sleep(_WATCH_SECONDS)
                 continue
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(max(scheduler.alarm_at - time.time(), 0.001)):
@@ -95,7 +135,9 @@ class Timers:
 
     async def _expire(self) -> bool:
         leases = await self._store.lease_expired(_OPEN_AT_ONCE)
-        await asyncio.gather(*(self._manager.advance(lease, self._report_expiry) for lease in leases))
+        steps = (self._manager.try_to_advance(lease, self._report_expiry) for lease in leases)
+        for error in filter(None, await asyncio.gather(*steps, return_exceptions=True)):
+            raise error
         return bool(leases)
 
     async def _report_expiry(self, changes: Changes, lease: Lease, stored: StoredMessage) -> None:
@@ -109,17 +151,21 @@ class Timers:
         await self._manager.dispatcher.outcomes(changes, lease, stored, outcomes)
 
     @property
-    def _forget_interval(self) -> float:
+    def _tidy_interval(self) -> float:
         settings = self._scheduler.settings
         return min(_LONGEST_SLEEP, settings.history, settings.repeats)
 
-    async def _forget(self) -> bool:
+    async def _tidy(self) -> bool:
         settings, now = self._scheduler.settings, time.time()
-        if now < self._forgot_at + self._forget_interval:
+        stepped_at = self._scheduler.clock_stepped_at
+        if time.monotonic() < self._tidied_at + self._tidy_interval:
             return False
-        if await self._store.forget(now - settings.history, now - settings.repeats):
+        await self._store.mend_times(settings.longest_retry, settings.lifetime)
+        # A clock that was set forward by mistake would take all history and digests with it.
+        trusted = stepped_at is None or time.monotonic() > stepped_at + _DISTRUST_CLOCK_SECONDS
+        if trusted and await self._store.forget(now - settings.history, now - settings.repeats):
             return True
-        self._forgot_at = now
+        self._tidied_at = time.monotonic()
         return False
 
     async def _route_unrouted(self, tasks: asyncio.TaskGroup) -> None:
@@ -132,5 +178,6 @@ class Timers:
 
         while True:
             await self._scheduler.wait(UNROUTED)
-            if lease := await self._store.lease(UNROUTED):
-                tasks.create_task(route(lease, await budget.take(lease.size)))
+            with contextlib.suppress(Unavailable):
+                if lease := await self._store.lease(UNROUTED):
+                    tasks.create_task(route(lease, await budget.take(lease.size)))

@@ -1,26 +1,33 @@
-"""The queue's SQLite file.
+"""The agent's connections to the queue's SQLite file.
 
-One agent holds a lock on it, and writes through one connection. A commit waits for the disk, so it runs in a
-thread, and the changes that arrive meanwhile share the next commit.
+It writes through one connection. A commit waits for the disk, so it runs in a thread, and the changes that
+arrive meanwhile share the next commit. Once the file is found to be damaged, nothing more is written to it.
 """
 
 import asyncio
 import contextlib
-import fcntl
 import logging
-import os
 import sqlite3
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, TypeVar
 
 from msgspec import Struct
 
-from x400milter.agent.queue.schema import APPLICATION_ID, STEPS
-from x400milter.base.errors import Error, Unavailable
+from x400milter.agent.queue.disk import Disk
+from x400milter.agent.queue.sqlite_file import (
+    Lock,
+    QueueDamaged,
+    check_pages,
+    explained,
+    open_for_writing,
+    queue_file,
+    reading,
+)
+from x400milter.base.errors import Unavailable
 from x400milter.base.limits import THREAD_THRESHOLD
+from x400milter.config.root import Config
 from x400milter.runtime.offload import offload
 
 log = logging.getLogger(__name__)
@@ -29,76 +36,9 @@ T = TypeVar("T")
 Work = Callable[[sqlite3.Connection], T]
 
 _LINGER_SECONDS = 0.01
-_LARGEST_IDLE_LOG = 32 * 1024 * 1024
-_STOPPING = 1  # as the size of the lock file, which can be set on a full disk
-_SUCCESSION_SECONDS = 30.0
-
-
-def queue_file(state_dir: Path) -> Path:
-    return state_dir / "queue.sqlite"
-
-
-def _version(connection: sqlite3.Connection, path: Path) -> int:
-    version: int = connection.execute("PRAGMA user_version").fetchone()[0]
-    if version and connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
-        raise Error(f"{path} is not a queue of x400milter")
-    if version > len(STEPS):
-        raise Error(f"{path} has format {version}, and this release reads up to {len(STEPS)}; upgrade it")
-    return version
-
-
-@contextlib.contextmanager
-def reading(state_dir: Path) -> Iterator[sqlite3.Connection]:
-    """One consistent view of the queue, whether or not the agent runs. No file reads as an empty queue."""
-    path = queue_file(state_dir)
-    try:
-        if path.exists():
-            with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as connection:
-                connection.execute("BEGIN")
-                if (version := _version(connection, path)) == len(STEPS):
-                    yield connection
-                    return
-                if version:
-                    raise Error(f"{path} has the older format {version}; start the agent to upgrade it")
-    except sqlite3.Error as error:
-        hint = "" if os.access(path, os.R_OK) else "; run this as the agent's user"
-        raise Unavailable(f"cannot read {path}: {error}{hint}") from None
-    with contextlib.closing(sqlite3.connect(":memory:")) as connection:
-        connection.executescript("".join(STEPS))
-        yield connection
-
-
-def _lock(path: Path) -> int:
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
-    deadline = time.monotonic() + _SUCCESSION_SECONDS
-    while True:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            if os.fstat(descriptor).st_size != _STOPPING or time.monotonic() > deadline:
-                os.close(descriptor)
-                raise Unavailable(f"another agent is using the queue in {path.parent}") from None
-            time.sleep(0.05)
-        else:
-            os.ftruncate(descriptor, 0)
-            return descriptor
-
-
-def _open_for_writing(path: Path) -> sqlite3.Connection:
-    os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))  # SQLite gives its other files the same mode
-    connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
-    version = _version(connection, path)
-    connection.executescript(f"""
-        PRAGMA auto_vacuum = INCREMENTAL;
-        PRAGMA journal_mode = WAL;
-        PRAGMA synchronous = FULL;
-        PRAGMA secure_delete = FAST;
-        PRAGMA journal_size_limit = {_LARGEST_IDLE_LOG};
-    """)
-    for number, step in enumerate(STEPS[version:], version + 1):
-        marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {number};"
-        connection.executescript(f"BEGIN; {step} {marks} COMMIT;")
-    return connection
+_PAGE = 4096
+_PAGES_GIVEN_BACK = 2000  # in one commit
+_SHOW_REFUSAL_SECONDS = 60.0
 
 
 class _Waiting(Struct):
@@ -109,24 +49,54 @@ class _Waiting(Struct):
 
 
 class Database:
-    def __init__(self, state_dir: Path) -> None:
-        self.state_dir = state_dir
-        self._lock = _lock(state_dir / "agent.lock")
+    def __init__(self, config: Config) -> None:
+        self._state_dir = config.gateway.state_dir
+        self._path = queue_file(self._state_dir)
+        self.disk = Disk(config)
+        self._lock = Lock(self._state_dir)
         try:
-            self._writer = _open_for_writing(queue_file(state_dir))
-            self.reader = sqlite3.connect(queue_file(state_dir), isolation_level=None)
-        except sqlite3.Error as error:
-            raise Unavailable(f"cannot open {queue_file(state_dir)}: {error}") from None
+            self._open()
+        except BaseException:
+            self._lock.close()
+            raise
         self._thread = ThreadPoolExecutor(1, "commit")
         self._waiting: list[_Waiting] = []
         self._committer: asyncio.Task[None] | None = None
         self._urgent = asyncio.Event()
-        self.fault = ""  # why the last commit failed
+        self._damage: QueueDamaged | None = None
+        self._unwritable = ""  # why even a small commit may fail
+        self._admitting = 0  # octets
+        self._refused = (0, 0.0)  # the size of the last message that found no room, and until when to say so
+
+    def _open(self) -> None:
+        if self.disk.free() < self.disk.margin:
+            self.disk.give_up_reserve()
+        try:
+            self._writer = open_for_writing(self._path)
+            # Half of the log's room is left for the commits that are under way when the disk fills.
+            self._writer.execute(f"PRAGMA wal_autocheckpoint = {self.disk.margin // 2 // _PAGE}")
+            self._writer.execute(f"PRAGMA journal_size_limit = {self.disk.largest_idle_log}")
+            self.reader = sqlite3.connect(self._path, isolation_level=None)
+            self.reader.execute("SELECT 1 FROM transfers LIMIT 1").fetchall()  # this makes the log
+        except sqlite3.Error as error:
+            raise explained(error, self._path, f"cannot open {self._path}") from None
+        self._inode = self._path.stat().st_ino
+        self.disk.allocate()
+
+    @property
+    def can_record(self) -> bool:
+        """Whether an outcome could be committed. If not, nothing may be sent."""
+        return not (self._damage or self._unwritable)
+
+    @property
+    def fault(self) -> str:
+        """Why mail is declined."""
+        size, until = self._refused
+        size = size if time.monotonic() < until else 0
+        return str(self._damage or "") or self._unwritable or self.disk.shortage(size)
 
     def announce_stop(self) -> None:
-        """An agent that starts from now on waits for the queue, as after a kill of `serve`."""
-        with contextlib.suppress(OSError):
-            os.ftruncate(self._lock, _STOPPING)
+        self._lock.announce_stop()
 
     async def close(self) -> None:
         if self._committer:
@@ -134,19 +104,70 @@ class Database:
         self._thread.shutdown()
         self.reader.close()
         self._writer.close()
-        os.close(self._lock)
+        self._lock.close()
+
+    @contextlib.contextmanager
+    def room_for(self, size: int) -> Iterator[None]:
+        """Around the commit of new mail. Raises Unavailable."""
+        if why := str(self._damage or "") or self._unwritable or self.disk.shortage(self._admitting + size):
+            if not self.fault:
+                log.error("%s", why)
+            self._refused = size, time.monotonic() + _SHOW_REFUSAL_SECONDS
+            raise Unavailable(why)
+        self._admitting += size
+        try:
+            yield
+        finally:
+            self._admitting -= size
+
+    def note_fault(self, error: Exception, cannot: str = "the queue cannot be read") -> Exception:
+        """The error to raise in place of this one."""
+        if isinstance(error, sqlite3.Error):
+            error = explained(error, self._path, cannot)
+        if isinstance(error, QueueDamaged) and not self._damage:
+            self._damage = error
+            log.error("%s", error)
+        return error
+
+    async def check(self) -> None:
+        """Called every second, so that a fault comes and goes by itself even when no mail does."""
+        with contextlib.suppress(Unavailable):
+            self._check_file()
+            if self._unwritable:
+                await self.write(_rewrite_header)
+            while self.disk.is_tight() and await self.give_pages_back():
+                pass
+            self.disk.allocate()
+
+    async def check_pages(self) -> None:
+        """Read the whole file, since damage may lie where no mail looks. Raises Unavailable."""
+        if not self.disk.is_tight():  # a long read makes the log grow
+            await self.read(lambda db: check_pages(db, self._path), large=True)
+
+    async def give_pages_back(self) -> bool:
+        """Shrink the file by some of its free pages. True if there were any."""
+        spare = await self.read(lambda db: db.execute("PRAGMA freelist_count").fetchone()[0])
+
+        def vacuum(db: sqlite3.Connection) -> None:
+            # sqlite3 steps this statement once, and each step moves one page, through the log.
+            for _ in range(min(spare, _PAGES_GIVEN_BACK, self.disk.margin // 4 // _PAGE)):
+                db.execute("PRAGMA incremental_vacuum(1)").fetchall()
+
+        if spare:
+            await self.write(vacuum, large=True)
+        return bool(spare)
 
     async def read(self, query: Work[T], *, large: bool = False) -> T:
         """A small read never gives way to another task, so nothing changes between it and its use."""
 
         def read_large() -> T:
-            with reading(self.state_dir) as db:
+            with reading(self._state_dir) as db:
                 return query(db)
 
         try:
             return await offload(read_large, THREAD_THRESHOLD) if large else query(self.reader)
-        except sqlite3.Error as error:
-            raise Unavailable(f"the queue cannot be read: {error}") from None
+        except (sqlite3.Error, QueueDamaged) as error:
+            raise self.note_fault(error) from None
 
     async def write(
         self,
@@ -184,11 +205,52 @@ class Database:
             if len(group) == 1 or await self._commit(group) is not None:
                 # Alone, a change that does not fit or is faulty takes no other with it.
                 for waiting in group:
-                    if error := await self._commit([waiting]):
-                        log.error("%s", error)
-                        if not waiting.done.done():
-                            waiting.done.set_exception(error)
+                    error = await self._commit([waiting])
+                    if isinstance(error, Unavailable) and self.disk.free() < self.disk.margin:
+                        error = await self._commit([waiting]) if self.disk.give_up_reserve() else error
+                    if error:
+                        self._failed(waiting, error)
         self._committer = None
+
+    def _failed(self, waiting: _Waiting, error: Exception) -> None:
+        if isinstance(error, Unavailable) and not self._damage:
+            if str(error) != self._unwritable:
+                log.error("%s", error)
+            if not waiting.large:
+                self._unwritable = str(error)
+        if not waiting.done.done():
+            waiting.done.set_exception(error)
+
+    def _check_file(self) -> None:
+        """SQLite would go on committing to a file that nobody could open again."""
+        if self._damage:
+            raise Unavailable(str(self._damage))
+        try:
+            status = self._path.stat()
+            how = (
+                "was replaced"
+                if status.st_ino != self._inode
+                else ""
+                if status.st_size
+                else "has become empty"
+            )
+        except OSError as error:
+            how = f"cannot be found: {error.strerror}"
+        if how:
+            raise self.note_fault(QueueDamaged(self._path, f"the file {how}"))
+
+    def _finish_commit(self) -> str:
+        """In the thread. Says why the next commit may find no room in the log."""
+        self._writer.commit()
+        # SQLite ignores a failure of its own checkpoints, so on a tight disk we make them.
+        while self.disk.free() < 2 * self.disk.margin:
+            try:
+                self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+                break
+            except sqlite3.Error as error:
+                if not self.disk.give_up_reserve():
+                    return f"the queue cannot be written: {error}"
+        return ""
 
     async def _commit(self, group: list[_Waiting]) -> Exception | None:
         def apply() -> list[Any]:
@@ -197,20 +259,19 @@ class Database:
 
         loop = asyncio.get_running_loop()
         try:
+            self._check_file()
             # Small statements stay on the loop: in a thread, each would have to win the GIL back.
             if any(waiting.large for waiting in group):
                 results = await loop.run_in_executor(self._thread, apply)
             else:
                 results = apply()
-            await loop.run_in_executor(self._thread, self._writer.commit)
+            self._unwritable = await loop.run_in_executor(self._thread, self._finish_commit)
         except Exception as error:
             with contextlib.suppress(sqlite3.Error):
                 self._writer.rollback()
-            if isinstance(error, sqlite3.Error | MemoryError):
-                self.fault = f"the queue cannot be written: {error}"
-                return Unavailable(self.fault)
-            return error
-        self.fault = ""
+            if isinstance(error, MemoryError):
+                return Unavailable("the queue cannot be written: there is no memory")
+            return self.note_fault(error, "the queue cannot be written")
         for waiting, result in zip(group, results, strict=True):
             try:
                 if waiting.then:
@@ -220,3 +281,8 @@ class Database:
             if not waiting.done.done():
                 waiting.done.set_result(result)
         return None
+
+
+def _rewrite_header(db: sqlite3.Connection) -> None:
+    """A write that changes nothing, to find out whether writes work."""
+    db.execute(f"PRAGMA user_version = {db.execute('PRAGMA user_version').fetchone()[0]}")

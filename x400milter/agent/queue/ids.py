@@ -1,19 +1,29 @@
 """Identifiers that are also times, so that they sort by age and never repeat after a restore."""
 
 import time
+from collections.abc import Callable
 from datetime import UTC, datetime
 
 _DIGITS = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"  # without the letters that look like digits
 _LENGTH = 11
 _MICROSECONDS = 1_000_000
+_MOST_AHEAD = 10 * _MICROSECONDS
 
 
 class Ids:
-    def __init__(self, last: int) -> None:
-        self._last = last
+    """`highest` is the last one in the queue, and `is_taken` looks for one there."""
+
+    def __init__(self, highest: int, is_taken: Callable[[int], bool]) -> None:
+        self._last = self._highest = highest
+        self._is_taken = is_taken
 
     def next(self) -> int:
-        self._last = max(self._last + 1, time.time_ns() // 1000)
+        now = time.time_ns() // 1000
+        # After the clock is set back they follow it, or every later message would seem to be from the future.
+        self._last = now if self._last > now + _MOST_AHEAD else max(self._last + 1, now)
+        while self._last <= self._highest and self._is_taken(self._last):
+            self._last += 1
+        self._highest = max(self._highest, self._last)
         return self._last
 
 

@@ -17,7 +17,11 @@ OWN_REPORT = "(report for) "  # the origin of a report that we made is this, and
 
 # The events that decide what happens later. The others are only shown.
 QUEUED = "queued"  # a report on the message may go back to where it came from
+TRANSFERRED = "transferred"  # that hop may report on it
+NON_DELIVERY_REPORT = "non-delivery report"  # the same mail is no repeat after this
 COPIED = "copied"  # we made the message for redirected recipients
+
+DAMAGED = "its content is damaged: the checksum is wrong"  # why a transfer is set aside
 
 NORMAL = 6  # MT-PRIORITY 0 on P_Mul's scale of urgency, where 0 is the most urgent (RFC 8494 3, step 6)
 
@@ -77,6 +81,7 @@ class Transfer(Struct, frozen=True, kw_only=True):
     urgency: int
     due: float = 0.0
     expires_at: float
+    deadline: float | None = None  # the latest delivery time, which `expires_at` does not pass
     attempts: int = 0
     last_error: str = ""
     recipients: dict[int, str]  # by position in the envelope
@@ -107,6 +112,15 @@ class Lease(Struct, frozen=True, eq=False):
         return self.transfer.queue_id
 
 
+class Subject(Struct, frozen=True):
+    """What the history knows of the message that a report is about."""
+
+    origin: str
+    kind: str
+    messages: list[int]  # it, and our redirected copies of it
+    hops: dict[str, set[str]]  # where each recipient, in lower case, has gone or may go
+
+
 class Event(Struct, frozen=True):
     """A line of a message's history."""
 
@@ -122,7 +136,8 @@ class Changes(Struct):
     transfers: list[Transfer] = []  # new, or in place of the one with the same id
     finished: list[Transfer] = []
     events: list[tuple[int, Event]] = []  # with the message's id
-    seen: list[tuple[bytes, int]] = []  # a digest by which to know a repeat, and the message's id
+    seen: list[tuple[bytes, int, str]] = []  # a digest by which to know a repeat, its message and recipient
+    unseen: list[tuple[int, str]] = []  # a message and recipient whose next arrival is no repeat
     message_ids: list[tuple[str, int]] = []  # the Message-ID that conversion gave to a message
 
     def record(self, message: int, recipient: str, event: str, detail: str = "") -> None:

@@ -100,4 +100,19 @@ STEPS = (
         PRIMARY KEY (source, message)
     ) WITHOUT ROWID;
     """,
+    """
+    -- The CRC-32 of the content. It stands here because a blob is streamed only from a table's last column.
+    ALTER TABLE messages ADD COLUMN checksum INTEGER;
+    UPDATE messages SET checksum = (SELECT crc32(data) FROM contents WHERE message = messages.id)
+        WHERE id IN (SELECT message FROM contents);
+
+    -- The latest delivery time. Unlike a lifetime, it does not move when the clock is set.
+    ALTER TABLE transfers ADD COLUMN deadline REAL;
+
+    -- The CRC-32 of the recipient in lower case, by which a digest is forgotten after a bounce. 0 is any.
+    ALTER TABLE seen ADD COLUMN recipient INTEGER NOT NULL DEFAULT 0;
+
+    -- By what each peer is known to the far side, so that a peer whose table is renamed is recognised.
+    CREATE TABLE peers (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, identity TEXT NOT NULL);
+    """,
 )

@@ -2,15 +2,16 @@
 
 import contextlib
 import sqlite3
+from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 from msgspec import Struct
 
 from x400milter.agent.queue import rows
-from x400milter.agent.queue.database import queue_file, reading
 from x400milter.agent.queue.model import Event, MessageRecord, Transfer
-from x400milter.base.errors import Error, Unavailable
+from x400milter.agent.queue.sqlite_file import check_pages, explained, queue_file, reading
+from x400milter.base.errors import Error
 from x400milter.config.root import Config
 
 
@@ -32,14 +33,25 @@ class Backlog(Struct):
 
 
 class Snapshot:
-    def __init__(self, db: sqlite3.Connection) -> None:
-        self._db = db
+    def __init__(self, db: sqlite3.Connection, path: Path) -> None:
+        self._db, self._path = db, path
+
+    def check(self, *, thoroughly: bool = False) -> list[int]:
+        """Raises QueueDamaged. If `thoroughly`, gives the messages whose content is damaged."""
+        check_pages(self._db, self._path, indexes=thoroughly)
+        damaged = []
+        for message in sorted(self._ids("SELECT message FROM transfers")) if thoroughly else ():
+            try:
+                deque(self.content(message), 0)
+            except rows.ContentDamaged:
+                damaged.append(message)
+        return damaged
 
     def message(self, message: int) -> MessageRecord:
         return rows.read_message(self._db, message)
 
     def content(self, message: int) -> Iterator[bytes]:
-        """In pieces."""
+        """In pieces. After the last one, raises ContentDamaged if they are not what was stored."""
         return rows.read_content(self._db, message)
 
     def transfers(
@@ -64,8 +76,8 @@ class Snapshot:
             "urgency <= ?": least_urgent,
         }
         given = {condition: value for condition, value in conditions.items() if value is not None}
-        query = f"SELECT {rows.TRANSFER} FROM transfers WHERE {' AND '.join(given) or 1} ORDER BY message"
-        return list(map(rows.transfer_of, self._db.execute(query, tuple(given.values()))))
+        where = f"{' AND '.join(given) or 1} ORDER BY message"
+        return rows.read_transfers(self._db, where, *given.values())
 
     def backlogs(self) -> dict[str, Backlog]:
         backlogs: dict[str, Backlog] = {}
@@ -151,7 +163,7 @@ class Snapshot:
                 copy.execute("PRAGMA journal_mode = DELETE")  # one file, that can be read where it lies
                 return int(copy.execute("SELECT count(*) FROM contents").fetchone()[0])
         except sqlite3.Error as error:
-            raise Unavailable(str(error)) from None
+            raise explained(error, self._path, "SQLite says") from None
 
     def _ids(self, query: str, *parameters: object) -> set[int]:
         return {number for (number,) in self._db.execute(query, parameters)}
@@ -173,4 +185,4 @@ def read_queue(config: Config, *, must_exist: bool = False) -> Iterator[Snapshot
     if must_exist and not queue_file(state_dir).exists():
         raise Error(f"there is no queue in {state_dir}")
     with reading(state_dir) as db:
-        yield Snapshot(db)
+        yield Snapshot(db, queue_file(state_dir))

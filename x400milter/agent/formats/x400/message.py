@@ -157,7 +157,10 @@ class X400Message:
         return self.content if outgoing is self._apdu else encode_apdu(outgoing, strict=False)
 
     def reportable(self, position: int) -> bool:
-        return isinstance(self._apdu, Probe) or wants_failure_report(self._apdu.recipients[position])
+        if isinstance(self._apdu, Probe):
+            return True
+        # For mail that we converted, the originating MTA is we, and only its sender reads reports.
+        return wants_failure_report(self._apdu.recipients[position], by_originator=self._traced)
 
     def report(
         self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config

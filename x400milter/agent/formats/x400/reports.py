@@ -13,12 +13,8 @@ from x400milter.x400.p1 import mts_extensions as known
 from x400milter.x400.p1.envelope import Message, MessageFlags, Probe, Recipient, RecipientFlags
 from x400milter.x400.p1.report import Delivery, NonDelivery, Report, ReportedRecipient
 
-_ANY_REPORT = (
-    RecipientFlags.MTA_REPORT
-    | RecipientFlags.MTA_NON_DELIVERY_REPORT
-    | RecipientFlags.ORIGINATOR_REPORT
-    | RecipientFlags.ORIGINATOR_NON_DELIVERY_REPORT
-)
+_ORIGINATORS_REPORT = RecipientFlags.ORIGINATOR_REPORT | RecipientFlags.ORIGINATOR_NON_DELIVERY_REPORT
+_ANY_REPORT = _ORIGINATORS_REPORT | RecipientFlags.MTA_REPORT | RecipientFlags.MTA_NON_DELIVERY_REPORT
 _LOOKALIKES = str.maketrans(
     {"@": "(a)", "<": "(", ">": ")", "[": "(", "]": ")", '"': "'", ";": ",", "_": "-"}
 )
@@ -26,8 +22,8 @@ _LONGEST_INFORMATION = 256  # ub-supplementary-info-length
 _ROOM_FOR_EACH_RECIPIENT = 2048
 
 
-def wants_failure_report(recipient: Recipient) -> bool:
-    return bool(recipient.flags & _ANY_REPORT)
+def wants_failure_report(recipient: Recipient, *, by_originator: bool = False) -> bool:
+    return bool(recipient.flags & (_ORIGINATORS_REPORT if by_originator else _ANY_REPORT))
 
 
 def _is_wanted(subject: Message | Probe, recipient: Recipient, outcome: Outcome) -> bool:
@@ -47,7 +43,12 @@ def _information(subject: Message | Probe, outcome: Outcome) -> str:
         text = "Probe serviced by the MIXER gateway"  # RFC 2156 5.3.9
     else:
         text = "Passed to Internet mail by the MIXER gateway"
-    return NOT_PRINTABLE.sub("?", text.translate(_LOOKALIKES))[:_LONGEST_INFORMATION]
+    return as_information(text)
+
+
+def as_information(text: str) -> str:
+    """As far as a report's supplementary information can hold it."""
+    return NOT_PRINTABLE.sub("?", text.translate(_LOOKALIKES))[:_LONGEST_INFORMATION].rstrip()
 
 
 def _reported(

@@ -1,0 +1,76 @@
+"""A step of the clock stalls nothing, and expires nothing early."""
+
+import time
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from tests.support.agent import core, message, next_lease, queued, send_next
+from tests.support.environment import until
+from x400milter.agent.queue.ids import Ids, message_of, time_of
+from x400milter.base.failure import try_later
+from x400milter.x400.p1.apdu import encode_apdu
+from x400milter.x400.p1.mts_extensions import LATEST_DELIVERY_TIME
+
+YEAR = 365 * 86_400
+
+
+@pytest.fixture
+def step(monkeypatch):
+    real, offset = time.time, [0]
+    monkeypatch.setattr(time, "time", lambda: real() + offset[0])
+    monkeypatch.setattr(time, "time_ns", lambda: int(time.time() * 1e9))
+    return lambda seconds: offset.__setitem__(0, offset[0] + seconds)
+
+
+async def test_a_step_back_stalls_neither_a_peer_nor_a_message(qmgr, step):
+    await qmgr.accept(encode_apdu(message("cat@c", "dan@d")), "b")
+    await qmgr.failed(await qmgr.lease("d"), try_later("not now"))
+    qmgr.hop_down("c", "connection refused")
+    step(-3600)
+    assert [(await next_lease(qmgr, hop)).hop for hop in "cd"] == ["c", "d"]
+
+
+async def test_a_year_forward_and_back_loses_nothing_and_leaves_no_trace(gateway, step):
+    gateway.settings["queue"].update(history=0.05, repeats=600)
+    first = encode_apdu(message("cat@c"))
+    async with core(gateway) as qmgr:
+        queue_id = await qmgr.accept(first, "b")
+        await qmgr.accept(encode_apdu(message("dan@d")), "b")
+        being_sent = await qmgr.lease("d")
+        step(YEAR)
+        await qmgr.accept(encode_apdu(message("cat@c")), "b")
+        await qmgr.failed(being_sent, try_later("not now"))
+        await next_lease(qmgr, "d")
+        assert await qmgr.accept(first, "b") == queue_id
+        step(-YEAR)
+        last = await qmgr.accept(encode_apdu(message("cat@c")), "b")
+        assert abs(time_of(message_of(last)) - time.time()) < 3600
+        lifetimes = [round((each.expires_at - time.time()) / 86_400) for each in qmgr.transfers()]
+        assert lifetimes == [5, 5, 5, 5]
+
+
+async def test_a_step_back_while_the_agent_is_stopped(gateway, step):
+    step(YEAR)
+    async with core(gateway) as qmgr:
+        await qmgr.accept(encode_apdu(message("cat@c")), "b")
+        await qmgr.failed(await qmgr.lease("c"), try_later("not now"))
+    step(-YEAR)
+    async with core(gateway) as qmgr:
+        await until(lambda: qmgr.transfers()[0].expires_at < time.time() + 6 * 86_400)
+        assert await next_lease(qmgr, "c")
+        assert time_of(message_of(await qmgr.accept(encode_apdu(message("cat@c")), "b"))) < time.time() + 3600
+
+
+async def test_a_latest_delivery_time_does_not_move(qmgr, step):
+    latest = LATEST_DELIVERY_TIME.make(datetime.now(UTC) + timedelta(hours=1))
+    await qmgr.accept(encode_apdu(message("cat@c", extensions=(latest,))), "b")
+    step(7200)
+    await until(lambda: [peer for peer, *_ in queued(qmgr)] == ["b"])
+    assert "latest delivery time" in (await send_next(qmgr, "b")).recipients[0].supplementary_information
+
+
+def test_an_id_is_never_used_twice_after_a_step_back(monkeypatch):
+    monkeypatch.setattr(time, "time_ns", lambda: 5_000_000)
+    ids = Ids(10**12, {5000, 5001, 5003}.__contains__)
+    assert [ids.next() for _ in range(3)] == [5002, 5004, 5005]

@@ -1,0 +1,25 @@
+"""`queue salvage`: a new queue from what can be read of a damaged one."""
+
+from collections.abc import Iterator
+
+from x400milter.agent.queue.ids import queue_id
+from x400milter.agent.queue.salvage import salvage
+from x400milter.base import human
+from x400milter.config.root import Config
+
+
+def salvage_queue(config: Config) -> Iterator[str]:
+    """What was done, in sentences."""
+    result = salvage(config.gateway.state_dir)
+    yield f"Saved {human.count(result.whole, 'queued message')} whole."
+    if result.set_aside:
+        count = human.count(result.set_aside, "message")
+        yield f"Set {count} aside; see `x400milter queue show --state aside`."
+    if result.lost:
+        names = " ".join(map(queue_id, result.lost))
+        yield f"These are lost, so ask their senders, whom `x400milter track` shows: {names}"
+    if result.incomplete:
+        yield f"Some rows of these tables could not be read: {', '.join(result.incomplete)}."
+    if "pmul_silent" in result.incomplete and config.pmul.node_id:
+        yield "This node now keeps radio silence, in case it did before; `x400milter emcon off` ends that."
+    yield f"The damaged file is kept as {result.kept_as}. Start the agent again."

@@ -1,0 +1,70 @@
+"""What the agent itself asks of the history, and does to it."""
+
+from collections import defaultdict
+from sqlite3 import Connection
+
+from x400milter.agent.queue import rows
+from x400milter.agent.queue.model import OWN_REPORT, QUEUED, TRANSFERRED, Subject
+
+_MOST_SUBJECTS = 100
+
+
+def read_subject(mts_id: str, originator: str, db: Connection) -> Subject | None:
+    query = (
+        "SELECT id, origin, kind FROM messages WHERE mts_id = ? AND originator = ? COLLATE NOCASE ORDER BY id"
+    )
+    passed_on, hops = [], defaultdict[str, set[str]](set)
+    for row in db.execute(f"{query} LIMIT {_MOST_SUBJECTS}", (mts_id, originator)).fetchall():
+        query = "SELECT recipient, detail FROM events WHERE message = ? AND event IN (?, ?)"
+        if events := db.execute(query, (row[0], QUEUED, TRANSFERRED)).fetchall():
+            passed_on.append(row)
+        for recipient, detail in events:
+            hops[recipient.lower()].add(detail.rpartition(" ")[2])
+        # A report can come before the commit that says which route was taken.
+        for transfer in rows.read_transfers(db, "message = ?", row[0]):
+            for recipient in transfer.recipients.values():
+                hops[recipient.lower()].update((transfer.routes or transfer.hop).split())
+    if not passed_on:
+        return None
+    return Subject(passed_on[0][1], passed_on[0][2], [message for message, *_ in passed_on], dict(hops))
+
+
+def read_identities(db: Connection) -> dict[str, str]:
+    return dict(db.execute("SELECT name, identity FROM peers").fetchall())
+
+
+def rename_peers(identities: dict[str, str], db: Connection) -> dict[str, str]:
+    """A peer is renamed if its name is gone, and just one new name has its identity."""
+    before, renamed = read_identities(db), {}
+    for old in before.keys() - identities.keys():
+        heirs = [name for name in identities.keys() - before.keys() if identities[name] == before[old]]
+        if len(heirs) == 1:
+            renamed[old] = new = heirs[0]
+            for start in ("", OWN_REPORT):
+                db.execute("UPDATE messages SET origin = ? WHERE origin = ?", (start + new, start + old))
+            for event, word in ((QUEUED, "for"), (TRANSFERRED, "to")):
+                change = "UPDATE events SET detail = ? WHERE event = ? AND detail = ?"
+                db.execute(change, (f"{word} {new}", event, f"{word} {old}"))
+    db.execute("DELETE FROM peers")
+    db.executemany("INSERT INTO peers (name, identity) VALUES (?, ?)", list(identities.items()))
+    return renamed
+
+
+def read_outdated(
+    history_before: int, repeats_before: int, most: int, db: Connection
+) -> tuple[list[tuple[int]], list[tuple[bytes]]]:
+    """Finished messages with no event since an id, and the digests of messages before another."""
+    messages = db.execute(
+        "SELECT id FROM messages WHERE id < ?1"
+        " AND NOT EXISTS (SELECT 1 FROM transfers WHERE message = messages.id)"
+        " AND NOT EXISTS (SELECT 1 FROM events WHERE message = messages.id AND events.id >= ?1) LIMIT ?2",
+        (history_before, most),
+    ).fetchall()
+    digests = db.execute("SELECT digest FROM seen WHERE message < ? LIMIT ?", (repeats_before, most))
+    return messages, digests.fetchall()
+
+
+def forget(messages: list[tuple[int]], digests: list[tuple[bytes]], db: Connection) -> None:
+    db.executemany("DELETE FROM events WHERE message = ?", messages)
+    db.executemany("DELETE FROM messages WHERE id = ?", messages)
+    db.executemany("DELETE FROM seen WHERE digest = ?", digests)

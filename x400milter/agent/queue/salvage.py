@@ -1,0 +1,178 @@
+"""Copies what can still be read of a damaged SQLite queue into a new one.
+
+Each table is read in the order of its key. At a damaged page, the reading jumps ahead until it works again,
+and then goes backwards from there. A content that has lost its transfers, or fails its checksum, is set aside
+for the operator. The damaged file is kept.
+"""
+
+import contextlib
+import sqlite3
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from msgspec import Struct
+
+from x400milter.agent.queue import rows
+from x400milter.agent.queue.model import NORMAL, UNROUTED, Changes, Transfer
+from x400milter.agent.queue.pmul_store import THIS_NODE
+from x400milter.agent.queue.sqlite_file import Lock, creating, queue_file, table_names
+from x400milter.base.errors import Error, Unavailable
+
+_UNKNOWN_ORIGIN = "(salvaged)"
+_DIGEST = 20  # octets in the one key that is not a number
+# P_Mul sends these messages anew, and asks again for what it had partly received.
+_LEFT_BEHIND = ("pmul_sending", "pmul_fragments", "pmul_destinations", "pmul_received")
+
+
+class Salvage(Struct):
+    kept_as: Path
+    whole: int = 0  # messages that go on as they were
+    set_aside: int = 0
+    lost: list[int] = []  # messages that were queued, and whose content is gone
+    incomplete: list[str] = []  # tables
+
+
+class _Table:
+    def __init__(self, db: sqlite3.Connection, name: str) -> None:
+        self._db, self._name = db, name
+        columns = db.execute(f"SELECT name, type FROM pragma_table_info('{name}')").fetchall()
+        self.columns = [column for column, _ in columns]
+        self._key, self._key_is_digest = columns[0][0], columns[0][1] == "BLOB"
+        self.complete = True
+        self._failed = False  # in the last reading
+
+    def rows(self) -> Iterator[tuple[Any, ...]]:
+        """Some may come twice."""
+        last, end = -2, 2 ** (8 * _DIGEST if self._key_is_digest else 63) - 1
+        step = 1
+        while last + step <= end:
+            start, self._failed = last + step, False
+            found = False
+            for row in self._read(">=", start, "ASC"):
+                found, key = True, int.from_bytes(row[0]) if self._key_is_digest else row[0]
+                last = max(last, key) if isinstance(key, int) else last
+                yield row
+            failed = self._failed
+            if step > 1 and (found or not failed):
+                yield from self._read("<", start, "DESC")
+            if not failed:
+                return
+            last, step = (max(last, start), 1) if found else (last, step + step // 4 + 1)
+
+    def _read(self, comparison: str, key: int, order: str) -> Iterator[tuple[Any, ...]]:
+        query = f"SELECT * FROM {self._name} WHERE {self._key} {comparison} ? ORDER BY {self._key} {order}"
+        value = max(key, 0).to_bytes(_DIGEST) if self._key_is_digest else key
+        count = 0
+        try:
+            for row in self._db.execute(query, (value,)):
+                count += 1
+                yield row
+        except (sqlite3.Error, MemoryError):
+            self._failed, self.complete = True, False
+            # sqlite3 reads a row ahead, and drops the last good one with the bad.
+            with contextlib.suppress(sqlite3.Error, MemoryError):
+                yield from self._db.execute(f"{query} LIMIT 1 OFFSET {count}", (value,)).fetchall()
+
+
+def _copy_tables(old: sqlite3.Connection, new: sqlite3.Connection, result: Salvage) -> None:
+    old.execute("PRAGMA writable_schema = ON")  # this also opens a file that was cut short
+    try:
+        present = table_names(old)
+    except sqlite3.Error:
+        present = []
+    for name in table_names(new):
+        if name in present and name not in _LEFT_BEHIND:
+            table = _Table(old, name)
+            marks = ", ".join("?" * len(table.columns))
+            new.executemany(
+                f"INSERT OR IGNORE INTO {name} ({', '.join(table.columns)}) VALUES ({marks})", table.rows()
+            )
+            if not table.complete:
+                result.incomplete.append(name)
+        elif not present:
+            result.incomplete.append(name)
+    if "pmul_silent" in result.incomplete:  # in doubt, a radio stays silent
+        new.execute("REPLACE INTO pmul_silent VALUES (?)", (THIS_NODE,))
+
+
+def _fault_of(db: sqlite3.Connection, message: int) -> str:
+    """Why a saved content cannot simply go on."""
+    if db.execute(
+        "INSERT OR IGNORE INTO messages (id, origin, form, kind, size, originator, mts_id, sender,"
+        " message_id, mta_queue_id) SELECT message, ?,"
+        " iif(substr(data, 1, 5) = CAST('MULE/' AS BLOB), 'mule', 'x400'),"
+        " 'unreadable', length(data), '', '', '', '', '' FROM contents WHERE message = ?",
+        (_UNKNOWN_ORIGIN, message),
+    ).rowcount:
+        return "salvaged without its origin; `queue retry` delivers it only to mail.domains"
+    try:
+        for _ in rows.read_content(db, message):
+            pass
+    except rows.ContentDamaged as error:
+        return str(error)
+    try:
+        if rows.read_transfers(db, "message = ?", message):
+            return ""
+    except sqlite3.Error:
+        pass
+    return "salvaged without its recipients' state; `queue retry` sends it to all of them"
+
+
+def _mend(db: sqlite3.Connection, result: Salvage) -> None:
+    """Make the tables agree with each other again."""
+    contentless = "FROM transfers WHERE message NOT IN (SELECT message FROM contents)"
+    result.lost = [message for (message,) in db.execute(f"SELECT DISTINCT message {contentless}")]
+    db.execute(f"DELETE {contentless}")
+    changes = Changes()
+    for message in result.lost:
+        db.execute("DELETE FROM seen WHERE message = ?", (message,))  # so that it can be sent again
+        changes.record(message, "", "lost", "its content was destroyed with a part of the queue's file")
+    for (message,) in db.execute("SELECT message FROM contents").fetchall():
+        if not (why := _fault_of(db, message)):
+            result.whole += 1
+            continue
+        result.set_aside += 1
+        db.execute("DELETE FROM transfers WHERE message = ?", (message,))
+        changes.record(message, "", "set aside", why)
+        changes.transfers.append(
+            Transfer(
+                id=message,
+                message=message,
+                state="aside",
+                hop=UNROUTED,
+                urgency=NORMAL,
+                expires_at=0.0,
+                last_error=why,
+                recipients={0: ""},
+            )
+        )
+    now = time.time_ns() // 1000
+    rows.write_changes(db, changes, range(now, now + len(changes.events)))
+    db.execute("DELETE FROM events WHERE message NOT IN (SELECT id FROM messages)")
+
+
+def salvage(state_dir: Path) -> Salvage:
+    """Raises Unavailable while an agent runs."""
+    path = queue_file(state_dir)
+    if not path.exists():
+        raise Error(f"there is no queue in {state_dir}")
+    result = Salvage(path.with_name(f"damaged-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}.sqlite"))
+    with contextlib.closing(Lock(state_dir)):
+        try:
+            with creating(path) as new:
+                source = f"{path.as_uri()}?mode=ro" if path.stat().st_size else "file::memory:"
+                with contextlib.closing(sqlite3.connect(source, uri=True)) as old:
+                    old.text_factory = lambda octets: octets.decode(errors="replace")
+                    new.execute("BEGIN")
+                    _copy_tables(old, new, result)
+                _mend(new, result)
+                new.commit()
+                result.kept_as.hardlink_to(path)  # so that the queue's name never stands empty
+                for ending in ("-wal", "-shm"):
+                    with contextlib.suppress(FileNotFoundError):
+                        Path(f"{path}{ending}").rename(f"{result.kept_as}{ending}")
+        except sqlite3.Error as error:
+            raise Unavailable(f"cannot write a new queue in {state_dir}: {error}") from None
+    return result
