@@ -1,4 +1,4 @@
-.PHONY: demo test fuzz bench soak lint venv generated clean
+.PHONY: demo test fuzz bench soak chaos lint venv generated clean
 
 BIN := .venv/bin
 
@@ -28,6 +28,9 @@ bench: venv
 
 soak: venv
 	$(BIN)/python -m benchmarks.soak
+
+chaos: venv
+	$(BIN)/python -m chaos --seconds $(or $(SECONDS),400) --seed $(or $(SEED),2156)
 
 generated:
 	$(BIN)/python -m x400milter.asn1.parse_trees > x400milter/asn1/modules/parsed.txt

@@ -1,0 +1,76 @@
+"""The faults. Each does its harm, and undoes it after some seconds."""
+
+import contextlib
+import os
+import signal
+import time
+from functools import partial
+from pathlib import Path
+
+
+def _workers(host):
+    pid = host.processes["engine"].pid
+    return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+
+
+def _signal(pids, number):
+    for pid in pids:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, number)
+
+
+def kill(site, host, role, ledger, seconds):
+    host.stop(role, how=signal.SIGKILL)
+    if role == "engine":
+        ledger.engine_kills[site.name].append(time.time())
+    time.sleep(seconds / 2)
+    host.start(role)
+
+
+def restart(host, role, ledger, seconds):
+    if (codes := host.stop(role)) != [0]:
+        ledger.wrongs.append(f"the {role} of {host.name} stopped with {codes}")
+    host.start(role)
+
+
+def kill_worker(site, host, ledger, seconds):
+    _signal(_workers(host), signal.SIGKILL)
+    ledger.engine_kills[site.name].append(time.time())
+
+
+def freeze(host, role, seconds):
+    pids = _workers(host) if role == "engine" else [host.processes[role].pid]
+    _signal(pids, signal.SIGSTOP)
+    time.sleep(seconds)
+    _signal(pids, signal.SIGCONT)
+
+
+def reload(host, role, seconds):
+    host.processes[role].send_signal(signal.SIGHUP)
+
+
+def fill_disk(site, seconds):
+    """Like a runaway log, it also takes whatever is freed meanwhile."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        site.disk.fill()
+        time.sleep(0.02)
+    site.disk.empty()
+
+
+def cut(proxy, seconds):
+    proxy.cut()
+
+
+def faults_of(site, ledger):
+    """Each as its name, its weight, what no other fault may use meanwhile, and its function."""
+    yield "cut connections", 22, site.proxy, partial(cut, site.proxy)
+    if hasattr(site, "disk"):
+        yield "full disks", 10, site.disk, partial(fill_disk, site)
+    for host in site.hosts:
+        yield "kills of a worker", 8, (host, "engine"), partial(kill_worker, site, host, ledger)
+        for role, kills in (("agent", 10), ("engine", 3)):
+            yield f"kills of an {role}", kills, (host, role), partial(kill, site, host, role, ledger)
+            yield "restarts", 1, (host, role), partial(restart, host, role, ledger)
+            yield "freezes", 10, (host, role), partial(freeze, host, role)
+            yield "reloads", 10, (host, role), partial(reload, host, role)

@@ -1,0 +1,50 @@
+"""Two sites that are each other's P1 peer, through proxies."""
+
+import contextlib
+import json
+import time
+
+from chaos.proxy import Proxy
+from tests.support.gateway import Gateway
+from tests.support.small_disk import small_disk
+from tests.support.smtp_sink import SmtpSink
+
+_DISK_MEGABYTES = 128
+
+
+class Host(Gateway):
+    def write(self):
+        """Only once, so that a restart never meets a half-written file."""
+        return self.config_path if self.config_path.exists() else super().write()
+
+
+class _Arrivals(list):
+    def append(self, mail):
+        mail.time = time.time()
+        super().append(mail)
+
+
+class Site:
+    """One host, with its queue on a small disk."""
+
+    def __init__(self, folder, name, stack):
+        self.name, self.domain = name, f"{name}.example"
+        self.sink = stack.enter_context(SmtpSink(replies={"^RCPT TO:<nobody@": "550 5.1.1 no such mailbox"}))
+        self.sink.received = _Arrivals()
+        self.hosts = self.make_hosts(folder, stack)
+        self.proxy = stack.enter_context(contextlib.closing(Proxy(*(host.p1_port for host in self.hosts))))
+
+    def make_hosts(self, folder, stack):
+        host = Host(folder, self.name, self.sink.port)
+        self.disk = stack.enter_context(small_disk(host.folder / "state", _DISK_MEGABYTES))
+        host.prefix = self.disk.prefix
+        return [host]
+
+    def start(self, other, stack):
+        for host in self.hosts:
+            host.add_peer(other.name, other.proxy.port)
+            stack.enter_context(host).start()
+
+    def left_in_the_queue(self):
+        listed = self.hosts[0].run("queue", "list", "--json")
+        return json.loads(listed.stdout) if listed.returncode == 0 else [listed.stderr]
