@@ -56,6 +56,13 @@ def test_the_defaults_of_a_submission():
     )
 
 
+@pytest.mark.parametrize(
+    ("subject", "identifier"), [("Rechnung 500 €", "Rechnung 500 EUR"), ("Заказ", "Zakaz")]
+)
+def test_the_content_identifier_is_the_subject_in_latin_letters(subject, identifier):
+    assert sent(f"Subject: {subject}").content_identifier == identifier
+
+
 def test_a_resent_mail_gets_a_new_identifier_and_keeps_its_date():
     found = sent(
         "Resent-Date: 2 Jan 2020 00:00 +0000\nDate: 1 Jan 2020 00:00 +0000\nMessage-ID: <1@a.example>"

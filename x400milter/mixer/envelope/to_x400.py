@@ -1,7 +1,6 @@
 """What a mail's header and SMTP parameters ask of X.400 (RFC 2156 5.1.5 to 5.1.7, Appendices A and C)."""
 
 import re
-import unicodedata
 from datetime import datetime
 
 from x400milter.base.errors import AddressError
@@ -19,6 +18,7 @@ from x400milter.mixer.heading.descriptors import sole_address
 from x400milter.mixer.notation import parse_time
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.address.rules import fault
+from x400milter.x400.charset import stand_ins
 from x400milter.x400.charset.printable import NOT_PRINTABLE, is_printable
 from x400milter.x400.common import Extension, ORName, Priority
 from x400milter.x400.p1 import mts_extensions as mts
@@ -130,9 +130,7 @@ def content_identifier(pool: FieldPool, header: Header) -> str | None:
             return given
     subject = header.get("Subject")
     text = one_line(subject.text).strip()[: 4 * _UB_CONTENT_IDENTIFIER] if subject else ""
-    if not text.isascii():
-        text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    text = NOT_PRINTABLE.sub("?", text.replace("\t", " "))
+    text = NOT_PRINTABLE.sub("?", stand_ins.in_ascii(text).replace("\t", " "))
     return text[: _UB_CONTENT_IDENTIFIER - 3] + "..." if len(text) > _UB_CONTENT_IDENTIFIER else text or None
 
 
