@@ -89,3 +89,11 @@ def test_the_milter_is_not_offered_without_pymilter(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "Milter", None)
     result = init(tmp_path / "x.toml", "--mta", "postfix", "--milter", "check", *SITE)
     assert (result.exit_code, "needs pymilter" in result.stderr) == (78, True)
+
+
+def test_local_senders_never_close_the_sites_own_domain(tmp_path):
+    result = init(
+        tmp_path / "x.toml", "--mta", "postfix", "--senders=local", "--mail-domain=a.gw.example", *SITE
+    )
+    assert (result.exit_code, "would close a.gw.example" in result.stderr) == (78, True)
+    assert not list(tmp_path.iterdir())

@@ -6,6 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from tests.support.environment import COMMAND
+from x400milter.agent.admin.config_check import partner_domains
 from x400milter.cli.root import root
 from x400milter.config.load import load
 
@@ -181,6 +182,15 @@ def test_check_finds_what_still_loads_and_reloads(run, path, more, said, monkeyp
     assert said in run("config", "check", "--warn-only").stderr
     monkeypatch.setenv("MAINPID", "1")
     assert said in run("config", "check").stderr
+
+
+def test_the_mta_must_route_the_domains_that_a_route_file_serves(run, path):
+    path.with_name("there").write_text("a.example#ADMD$viat.C$DE#\nb.example#ADMD$x.C$FR#\n")
+    path.with_name("routes").write_text('tree.t."/C=DE/".mtas = { a = 5 }')
+    path.write_text(
+        path.read_text() + '[mapping]\ndomain_to_or = "there"\n[routing]\nfile = "routes"\n[peer.a]'
+    )
+    assert partner_domains(load(path)) == ["a.example"]
 
 
 def test_two_commands_at_once_both_take_effect(run, path):

@@ -2,11 +2,13 @@
 
 import re
 import smtplib
+import socketserver
+import threading
 
 import pytest
 
 from tests.support.environment import wait_for
-from tests.support.mail_site import mail_site, manual_commands, new_mail, x400
+from tests.support.mail_site import converse, mail_site, manual_commands, new_mail, x400
 from tests.support.postfix import Postfix
 from tests.support.sendmail import Sendmail
 
@@ -78,6 +80,48 @@ def test_a_strangers_bounce_returns_but_is_not_relayed(site):
     assert not [one for one in strangers_replies(site, elsewhere, sender="") if one[0] == "2"]
 
 
+class AnyLogin(socketserver.StreamRequestHandler):
+    """As much of Dovecot's authentication protocol as Postfix needs."""
+
+    def handle(self):
+        self.wfile.write(b"VERSION\t1\t0\nMECH\tPLAIN\tplaintext\nDONE\n")
+        for line in self.rfile:
+            if line.startswith(b"AUTH"):
+                self.wfile.write(b"OK\t%b\tuser=anna\n" % line.split()[1])
+
+
+def reconfigure(site, settings):
+    with site.mta.reloading():
+        site.machine.sh(f"postconf -e {settings}; touch -d -1min /etc/postfix/main.cf; postfix reload")
+
+
+def test_an_authenticated_user_may_send_from_anywhere(site):
+    if site.mta.name == "sendmail":  # it has no accounts here, so its rules are told of a login
+        lines = f".D{{client_addr}}{STRANGER}\n.Dfeve@example.org\n.C{{TrustAuthMech}}PLAIN\n"
+        ask = "check_rcpt <smith@kunde.example>\n"
+        said = site.machine.sh(f"sendmail -bt <<'END'\n{lines}{ask}.D{{auth_type}}PLAIN\n{ask}END")
+        before, after = re.findall(r"(?m)^check_rcpt +returns: (.*)", said)
+        assert ("Only local users" in before, "error" in after) == (True, False)
+        return
+    with site.machine.network():
+        accounts = socketserver.ThreadingTCPServer(("127.0.0.1", 2700), AnyLogin)
+    accounts.daemon_threads = True
+    threading.Thread(target=accounts.serve_forever, daemon=True).start()
+    reconfigure(
+        site, "smtpd_sasl_auth_enable=yes smtpd_sasl_type=dovecot smtpd_sasl_path=inet:127.0.0.1:2700"
+    )
+    with site.machine.network():
+        client = smtplib.SMTP("127.0.0.1", 25, "client", timeout=60, source_address=(STRANGER, 0))
+    with client, accounts:
+        assert converse(client, "anna@example.org", IN_X400[:1], b"")[0].startswith("550 5.7.1")
+        client.rset()
+        client.login("anna", "secret")
+        client.mail("anna@example.org")
+        assert client.rcpt("smith@kunde.example")[0] == 250
+        reconfigure(site, "smtpd_sasl_auth_enable=no")
+        accounts.shutdown()
+
+
 def test_many_recipients_stay_one_message(site):
     token, mail = new_mail()
     site.send([x400(f"user{n}") for n in range(120)], mail)
@@ -138,6 +182,13 @@ def test_a_second_init_mends_an_older_set_up_and_keeps_the_rule_unless_told(site
     wait_for(lambda: strangers_replies(site, IN_X400) == ["250 2.1.5"] * 4, "the rule to be lifted")
     # The stranger's host name is in the partner's domain, which must not let it relay.
     assert strangers_replies(site, ["a@other.example"])[0][0] != "2"
+
+
+def test_postfix_still_delivers_to_its_own_name_below_the_gateways_domain(site):
+    if site.mta.name == "postfix":  # Sendmail looks at its own names before the mailertable
+        site.machine.sh("postconf -e mydestination=mx.x400.example.org")
+        init(site, "")
+        assert site.machine.sh("postmap -q mx.x400.example.org texthash:/etc/postfix/x400_transport") == ":\n"
 
 
 def test_remove_says_what_is_queued_and_that_mail_returns(site):

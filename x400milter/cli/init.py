@@ -196,7 +196,6 @@ def command(
         ),
         program=program(),
     )
-    _check(plan)
     if apply:
         need_root()
     text = _configuration(plan, or_address, mta_name or domain.partition(".")[0][:32])
@@ -205,6 +204,7 @@ def command(
     except ConfigError as error:
         raise ConfigError(*(problem.removeprefix(f"{config_path}: ") for problem in error.problems)) from None
     if force or not config_path.exists():
+        _check(plan)
         _write(config_path, text)
     else:
         wanted, config = config, _load_kept(config_path)
@@ -217,6 +217,7 @@ def command(
             state_dir=config.gateway.state_dir,
             milter=config.mail.milter_mode if has_milter else None,
         )
+        _check(plan)
     print_or_run(script.connect(plan), apply, f"{mta.title()} is not connected")
     if apply:
         say(f"Connected {mta.title()}.")
@@ -235,5 +236,11 @@ def _check(plan: Plan) -> None:
     for path in (plan.config_path, plan.program):
         if plan.transport == "pipe" and not _PLAIN_PATH.fullmatch(str(path)):
             raise ConfigError(f"{path}: the MTA cannot run a pipe with spaces or such signs in this path")
+    for domain in plan.mail_domains:
+        if plan.senders == "local" and f".{domain.lower()}".endswith(f".{plan.domain.lower()}"):
+            raise ConfigError(
+                f"--senders local would close {domain} to the Internet, since it lies in {plan.domain};"
+                " give the gateway a domain of its own"
+            )
     if plan.milter and not importlib.util.find_spec("Milter"):
         raise ConfigError("--milter needs pymilter: install x400milter[milter], or leave the option out")

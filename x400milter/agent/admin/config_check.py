@@ -5,11 +5,16 @@ The second kind never keeps a file from loading, since an earlier release loaded
 
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
 from x400milter.agent.channels.p1 import tls
+from x400milter.agent.mta.router import Router
 from x400milter.base.errors import ConfigError
+from x400milter.base.failure import Failure
 from x400milter.config.peer import Peer
 from x400milter.config.root import Config
 from x400milter.directory.mapping.open import read_tables
+from x400milter.mixer.address.rule import MappingRule
 from x400milter.mixer.address.tables import Tables
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.address.rules import bounds_fault
@@ -36,24 +41,35 @@ def dead_prefix(prefix: ORAddress) -> str | None:
     return bounds_fault(prefix)
 
 
-def domains_of(config: Config, tables: Tables, peer: Peer) -> list[str]:
-    """The mapped domains whose mail goes to this peer."""
+def _foreign_rules(config: Config, tables: Tables) -> Iterator[MappingRule]:
+    """The mapped domains that neither are nor hold one of `mail.domains`."""
     own = [f".{domain.lower()}" for domain in config.mail.domains]
+    for table, rule in tables.rules():
+        if table == "domain_to_or" and not any(domain.endswith(f".{rule.domain.lower()}") for domain in own):
+            yield rule
+
+
+def domains_of(config: Config, tables: Tables, peer: Peer) -> list[str]:
+    """The mapped domains whose mail, or some of it, goes to this peer."""
     return [
         rule.domain.lower()
-        for table, rule in tables.rules()
-        if table == "domain_to_or"
-        and not any(domain.endswith(f".{rule.domain.lower()}") for domain in own)
-        and any(
-            rule.address.is_under(prefix) or prefix.is_under(rule.address) for prefix in peer.route_prefixes
-        )
+        for rule in _foreign_rules(config, tables)
+        if any(rule.address.is_under(route) or route.is_under(rule.address) for route in peer.route_prefixes)
     ]
 
 
 def partner_domains(config: Config) -> list[str]:
-    """The domains that the MTA must route to the gateway."""
+    """The domains that the MTA must route to the gateway. LDAP is not asked."""
     tables = read_tables(config.mapping)
-    return [domain for peer in config.peer.values() for domain in domains_of(config, tables, peer)]
+    domains = [domain for peer in config.peer.values() for domain in domains_of(config, tables, peer)]
+    if config.routing.file and not config.ldap.servers:
+        router = Router(replace(config, mapping=replace(config.mapping, dns=())))
+        domains += [
+            rule.domain.lower()
+            for rule in _foreign_rules(config, tables)
+            if not isinstance(router.resolve(f"user@{rule.domain}"), Failure)
+        ]
+    return domains
 
 
 def _one_way_rules(config: Config) -> Iterator[str]:

@@ -17,7 +17,14 @@ _RELOAD = """\
 if postfix status 2>/dev/null; then postfix reload; else echo "Postfix is not running: start it" >&2; fi
 """
 _LISTS = {"relay_domains", "transport_maps", "smtpd_milters", "smtpd_restriction_classes"}
-_ADMIT_RECIPIENTS = r"""
+_AFTER_ROUTING = r"""
+# The table would override mydestination. A colon leaves such a name's delivery as it is.
+for name in $(postconf -xh mydestination | tr ',A-Z' ' a-z'); do
+    for below in $(ours 1 | grep '^[.]'); do
+        case "$name" in *"$below") (way=: && route "$name") ;; esac
+    done
+done
+
 # O/R addresses cannot be listed, so a site that lists its relay recipients admits our domains by patterns.
 listed=$(postconf -h relay_recipient_maps)
 if [ -n "$listed" ]; then
@@ -96,7 +103,7 @@ with() {{
 }}
 set --
 {settings}
-{_ADMIT_RECIPIENTS}
+{_AFTER_ROUTING}
 postconf -e "$@"
 {_RELOAD}"""
 
@@ -106,7 +113,7 @@ def route(domains: Iterable[str], mail_domains: Iterable[str]) -> str:
 [ -e {TABLE} ] || fail "{TABLE} is missing: run x400milter init first"
 cd /etc/postfix
 {route_domains("x400_transport", _LMTP, domains, mail_domains)}\
-{_ADMIT_RECIPIENTS}
+{_AFTER_ROUTING}
 {_RELOAD}"""
 
 
