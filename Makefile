@@ -8,6 +8,7 @@ demo:
 
 test: lint
 	$(BIN)/pytest -n auto --dist loadfile
+	tools/test-lowest
 
 lint: venv
 	$(BIN)/ruff check .

@@ -5,6 +5,7 @@ import pytest
 from tests.support import mixer
 from x400milter.asn1 import ber
 from x400milter.base.profile import Profile
+from x400milter.x400.address.equivalence import without_empty
 from x400milter.x400.address.model import ORAddress
 
 
@@ -12,7 +13,7 @@ from x400milter.x400.address.model import ORAddress
 def test_an_address_with_an_empty_attribute_can_be_replied_to(empty):
     text = f"/{empty}/ADMD=x/C=US/"
     sent = mixer.sent(f"Cc: {text}@gw.example", to=(f"{text}@gw.example",))
-    assert sent.recipients[0].name.address == ORAddress.from_text(text)
+    assert sent.recipients[0].name.address == without_empty(ORAddress.from_text(text))
 
 
 def test_teletex_ddas_keep_their_order_through_text():

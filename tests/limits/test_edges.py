@@ -70,7 +70,7 @@ async def deliver(folder, form, content, **limits):
         gateway.settings["limits"] = limits
         config = gateway.config()
         relay = Relay(config.mail, "gw", config.limits)
-        done = await Delivery(config, open_context(config), relay).deliver(Deliver("Q", form), content)
+        done = await Delivery(config, open_context(config), relay, None).deliver(Deliver("Q", form), content)
         relay.close()
     return done.outcomes[0].failure, len(sink.received)
 

@@ -55,6 +55,7 @@ async def test_an_earlier_queue_opens_whole(gateway, version):
         db = qmgr.store.database.reader
         with contextlib.closing(sqlite3.connect(":memory:")) as new:
             new.create_function("crc32", 1, zlib.crc32)
+            new.create_function("short_form", 1, str)
             new.executescript("".join(STEPS))
             assert columns(db) == columns(new)
         states = [(peer, state) for peer, state, _ in queued(qmgr)]

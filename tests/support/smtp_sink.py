@@ -5,6 +5,7 @@ import email.policy
 import re
 import socket
 import socketserver
+import sys
 import threading
 from dataclasses import dataclass
 from pathlib import Path
@@ -84,6 +85,10 @@ class _Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = True
     daemon_threads = True
     request_queue_size = 128
+
+    def handle_error(self, request, client_address):
+        if not isinstance(sys.exception(), ConnectionError):  # a client may be killed
+            super().handle_error(request, client_address)
 
 
 class _UnixServer(_Server):

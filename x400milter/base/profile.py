@@ -99,6 +99,11 @@ class Profile(Struct, frozen=True, kw_only=True):
         """Whether header fields may go as a first text part where a heading has no field list."""
         return self.audience == "gateway"
 
+    @property
+    def knows_mixer_marker(self) -> bool:
+        """Whether `eit-mixer` may be among the encoded information types (RFC 2156 5.1.5)."""
+        return self.mixer_marker and self.has_extensions and self.reads_mixer_fields
+
     def problems(self) -> Iterator[str]:
         if self.p772 == "always" and not self.has_extensions:
             yield "p772: X.400 of 1984 has no military messages"

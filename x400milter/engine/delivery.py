@@ -1,10 +1,13 @@
 """The path from the agent's queue to mail: decode, convert, relay."""
 
+from collections.abc import Awaitable, Callable, Iterable
 from datetime import UTC, datetime
+from functools import partial
 
 from msgspec.structs import replace
 
-from x400milter.base.failure import Diagnostic, Failure
+from x400milter.base.errors import Unavailable
+from x400milter.base.failure import Diagnostic, Failure, try_later
 from x400milter.base.limits import WIDEST_LIMITS
 from x400milter.config.root import Config
 from x400milter.engine.domains import is_gateway_address
@@ -34,27 +37,45 @@ def _ours(apdu: Message | Probe | Report) -> list[int]:
 
 
 class Delivery:
-    def __init__(self, config: Config, context: MixerContext, relay: Relay) -> None:
+    def __init__(
+        self,
+        config: Config,
+        context: MixerContext,
+        relay: Relay,
+        find_message_ids: Callable[[Iterable[str]], Awaitable[dict[str, str]]],
+    ) -> None:
         self._config = config
         self._context = context
         self._relay = relay
+        self._find_message_ids = find_message_ids
 
     async def deliver(self, request: Deliver, content: bytes) -> Delivered:
         """The agent tries again whatever has no outcome, and everything if this raises."""
         if request.form == "mule":
             return await deliver_mule(content, self._relay)
-        converted = await offload_conversion(lambda: self._convert(request, content), len(content))
+        converted = await offload_conversion(partial(self._convert, request, content, {}), len(content))
+        if converted.unknown_ids:  # a reply names a Message-ID that was too long for X.400
+            try:
+                originals = await self._find_message_ids(converted.unknown_ids)
+            except Unavailable as error:
+                return Delivered(
+                    dict.fromkeys((*converted.positions, *converted.refused), Outcome(try_later(str(error))))
+                )
+            if originals:
+                del converted  # so that only one result is in memory
+                convert = partial(self._convert, request, content, originals)
+                converted = await offload_conversion(convert, len(content))
         outcomes = {position: Outcome(failure) for position, failure in converted.refused.items()}
         if converted.mail is None:  # a probe, or nobody is left to serve
             outcomes.update(dict.fromkeys(converted.positions, Outcome()))
         else:
             outcomes.update(await self._send(converted.mail, converted.positions))
-        return Delivered(outcomes, converted.message_id)
+        return Delivered(outcomes, converted.message_id, converted.references)
 
-    def _convert(self, request: Deliver, content: bytes) -> ToMail:
+    def _convert(self, request: Deliver, content: bytes, originals: dict[str, str]) -> ToMail:
         apdu = decode_apdu(content, WIDEST_LIMITS)  # `to_mail` holds it to the limits, for a report
         try:
-            return to_mail(apdu, self._context, request.profile, datetime.now(UTC))
+            return to_mail(apdu, self._context, request.profile, datetime.now(UTC), originals)
         except Exception as error:
             return ToMail(None, (), dict.fromkeys(_ours(apdu), failure_for(error)), "")
 

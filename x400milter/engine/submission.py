@@ -15,7 +15,7 @@ from x400milter.engine.mule import message_id_of, to_mule
 from x400milter.link.client import AgentLink
 from x400milter.link.messages import Form, Item, Reachable, Submit
 from x400milter.mail.envelope import Mail
-from x400milter.mixer.context import MixerContext
+from x400milter.mixer.context import MixerContext, References
 from x400milter.mixer.size_checks import within_size
 from x400milter.mixer.to_x400 import to_x400
 from x400milter.runtime.offload import offload_conversion
@@ -34,6 +34,8 @@ class _Content(Struct, frozen=True):
     form: Form
     data: bytes
     positions: tuple[int, ...]  # of its recipients, in the mail's envelope
+    references: References = ()
+    notes: tuple[str, ...] = ()
 
 
 class _Prepared(Struct, frozen=True):
@@ -112,6 +114,8 @@ class Submission:
                         form,
                         within_size(encode_apdu(one.apdu), "X.400", self._context.limits),
                         tuple(positions[at] for at in one.positions),
+                        one.references,
+                        one.notes,
                     )
                     for one in converted.apdus
                 ]
@@ -124,7 +128,9 @@ class Submission:
 
     async def _hand_over(self, prepared: _Prepared, sender: str) -> dict[int, Queued | Failure]:
         request = Submit(
-            items=tuple(Item(content.form, prepared.identity.fingerprint) for content in prepared.contents),
+            items=tuple(
+                Item(c.form, prepared.identity.fingerprint, c.references, c.notes) for c in prepared.contents
+            ),
             sender=sender,
             message_id=prepared.message_id,
             mta_queue_id=prepared.identity.mta_queue_id,

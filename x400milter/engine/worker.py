@@ -27,11 +27,11 @@ def run_worker(config: Config, context: MixerContext, entrance: Entrance, reliev
         asyncio.get_running_loop().add_signal_handler(relieve, relieved.set)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {relieve})
         relay = Relay(config.mail, config.gateway.domain, config.limits)
-        deliver = Delivery(config, context, relay).deliver
         async with AgentLink(config) as link, asyncio.TaskGroup() as tasks:
+            deliver = Delivery(config, context, relay, link.find_message_ids).deliver
             server = LmtpServer(config.gateway.domain, Submission(context, link), config.limits)
             submission = tasks.create_task(server.serve(entrance, stop, relieved))
-            deliveries = tasks.create_task(link.serve(deliver, _DELIVERIES_AT_ONCE))
+            deliveries = tasks.create_task(link.serve(deliver, _DELIVERIES_AT_ONCE, relay.check))
 
             async def finish() -> None:
                 await asyncio.sleep(0 if stop.is_set() else _UNDER_WAY_SECONDS)

@@ -86,6 +86,8 @@ class Item(Struct, frozen=True):
     form: Form
     # The same for every repeat of a mail. Conversion adds the time, so only the engine can tell.
     fingerprint: bytes
+    references: tuple[tuple[str, str], ...] = ()  # labels and values by which `track` finds it
+    notes: tuple[str, ...] = ()  # for its history
 
 
 class Submit(Message, frozen=True, tag="Submit"):
@@ -131,6 +133,7 @@ class Delivered(Message, frozen=True, tag="Delivered"):
     # By position among all the content's recipients, from 0. A report has the one position 0.
     outcomes: dict[int, Outcome]
     message_id: str = ""
+    references: tuple[tuple[str, str], ...] = ()  # as in Item
 
 
 class Ready(Message, frozen=True, tag="Ready"):

@@ -11,6 +11,9 @@ from x400milter.x400.common import GlobalDomain
 from x400milter.x400.p1.envelope import Message
 from x400milter.x400.p1.report import Report
 
+# What else a message can be tracked by, as pairs of a label and a value, such as an order's number.
+References = tuple[tuple[str, str], ...]
+
 
 class MixerContext(Struct, frozen=True):
     """The settings of the gateway that converts, and its address mapper."""
@@ -34,6 +37,8 @@ class Converted(Struct, frozen=True):
 
     apdu: Message | Report
     positions: tuple[int, ...]  # of the mail's recipients that it serves, in the APDU's order
+    references: References = ()
+    notes: tuple[str, ...] = ()  # for the history: what was left behind
 
 
 class ToX400(Struct, frozen=True):
@@ -48,3 +53,4 @@ class ToMail(Struct, frozen=True):
     refused: dict[int, Failure]  # by position among the APDU's recipients
     message_id: str
     unknown_ids: tuple[str, ...] = ()  # keys of Message-IDs that `originals` lacked; see original_ids.py
+    references: References = ()

@@ -99,7 +99,7 @@ def _made_in_x400(text: str) -> IPMIdentifier | None:
     if not found[2]:
         return IPMIdentifier(found[1])
     try:
-        user = ORAddress.from_text(found[2])
+        user = ORAddress.from_standard_text(found[2])
     except AddressError:
         return None
     return None if fault(user) else IPMIdentifier(found[1], ORName(user))

@@ -73,10 +73,6 @@ def to_x400(mail: Mail, context: MixerContext, profile: Profile, now: datetime) 
         raise Refused(error.failure) from None
 
 
-def _knows_mixer_marker(profile: Profile) -> bool:
-    return profile.mixer_marker and profile.has_extensions and profile.reads_mixer_fields
-
-
 class _Submission:
     def __init__(self, mail: Mail, context: MixerContext, profile: Profile, now: datetime) -> None:
         self._mail = mail
@@ -111,7 +107,7 @@ class _Submission:
     def _for_peer(self, apdu: Message | Report) -> Message | Report:
         if not self._profile.has_extensions:
             return to_1984(apdu, self._context.or_address)
-        return apdu if _knows_mixer_marker(self._profile) else without_mixer_marker(apdu)
+        return apdu if self._profile.knows_mixer_marker else without_mixer_marker(apdu)
 
     def _reports(self, names: dict[int, ORName]) -> Reports:
         reports = dsn_to_reports(self._entity, names, self._msg_id, self._context, self._profile, self._now)

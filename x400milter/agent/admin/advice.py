@@ -18,7 +18,7 @@ def advice_on(detail: str, peer: str, config: Config) -> str:
     profile, diagnostic = config.peer[peer].effective_profile, detail.partition(":")[0].rpartition(", ")[2]
     steps = {}
     if diagnostic in (code_name(Diagnostic, code) for code in _TYPES):
-        steps["mixer_marker = false"] = profile.mixer_marker and profile.has_extended_parts
+        steps["mixer_marker = false"] = profile.knows_mixer_marker
         steps['attachments = "bp14"'] = profile.attachments != "bp14" and profile.has_extended_parts
     elif diagnostic == code_name(Diagnostic, Diagnostic.CONTENT_TYPE_NOT_SUPPORTED):
         steps['p772 = "never"'] = profile.p772 == "always"

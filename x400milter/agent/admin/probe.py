@@ -16,6 +16,7 @@ from x400milter.config.root import Config
 from x400milter.directory.mapping.context import open_context
 from x400milter.link.control import agent_contacts, ask
 from x400milter.link.messages import Item, Reachable, Receipt, Submit, Submitted
+from x400milter.x400.address.equivalence import without_empty
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import ContentType, MTSIdentifier, ORName
 from x400milter.x400.p1.apdu import encode_apdu
@@ -43,6 +44,7 @@ def send_probe(config: Config, address: str, size: int | None) -> Receipt:
 def _probe(config: Config, address: str, size: int | None) -> Probe:
     context = open_context(config)
     recipient = context.mapper.to_x400(address) if "@" in address else ORAddress.from_text(address)
+    recipient = without_empty(recipient)
     probe = Probe(
         identifier=MTSIdentifier(config.gateway.global_domain, f"probe.{secrets.token_hex(10)}"),
         originator=ORName(context.mapper.to_x400(context.postmaster, role="sender")),

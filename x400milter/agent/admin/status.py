@@ -101,7 +101,8 @@ def _advice(queue: Snapshot, config: Config) -> dict[str, str]:
 def problems(state: State | None) -> list[str]:
     if state is None:
         return ["the agent is not running"]
-    return [*filter(None, [state.fault, *state.problems, "" if state.engines else "no engine is connected"])]
+    no_engine = not state.engines and not any("engine" in problem for problem in state.problems)
+    return [*filter(None, [state.fault, *state.problems, "no engine is connected" if no_engine else ""])]
 
 
 def status_in(queue: Snapshot, config: Config, state: State | None) -> Status:

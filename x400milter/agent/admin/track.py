@@ -53,6 +53,10 @@ class TrackedRecipient(Struct, frozen=True):
 
 class TrackResult(MessageInfo, frozen=True, kw_only=True):
     recipients: list[TrackedRecipient]
+    references: list[tuple[str, str]]  # labels and values
+
+    def labels(self) -> list[tuple[str, str]]:
+        return [*super().labels(), *self.references]
 
 
 def track_events(events: list[PastEvent]) -> list[TrackEvent]:
@@ -78,6 +82,7 @@ def find(queue: Snapshot, text: str, mapper: AddressMapper, most: int) -> list[i
         return []
     identifier = _as_stored(text)
     found = queue.find_by_identifier(identifier, message_of(identifier), most)
+    found |= queue.find_by_reference(text, most)
     if not found and _MTA_QUEUE_ID.fullmatch(identifier):
         found = queue.find_by_reply(identifier, most)
     if not found:
@@ -108,7 +113,9 @@ def result_for(queue: Snapshot, config: Config, message: int, hops: dict[str, Co
         TrackedRecipient(steps[0].recipient, sorted(steps, key=lambda step: step.time), waiting.get(key))
         for key, steps in by_recipient.items()
     ]
-    return TrackResult(**asdict(message_info(record)), recipients=recipients)
+    return TrackResult(
+        **asdict(message_info(record)), recipients=recipients, references=queue.references(message)
+    )
 
 
 def track(config: Config, text: str, most: int) -> list[TrackResult]:

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from msgspec import Struct
 
-from x400milter.agent.queue.model import Lease, MailIds
+from x400milter.agent.queue.model import Lease, MailIds, References
 from x400milter.base.errors import Error
 from x400milter.base.failure import Failure
 from x400milter.config.root import Config
@@ -34,6 +34,8 @@ class Incoming(Struct, frozen=True):
     whole_size: int | None = None  # set if the message is too large, and `content` is only its start
     multicast: Multicast | None = None
     unreadable: Exception | None = None  # why the channel could not unwrap it
+    references: References = ()
+    notes: tuple[str, ...] = ()  # what conversion left behind
 
 
 class TooLargeToReport(Error):
@@ -45,6 +47,9 @@ class ChannelQueue(Protocol):
 
     async def resolve(self, address: str, sender: str = "") -> Reachable | Failure:
         """Whether a recipient of the mail system can be reached, and in what form."""
+
+    async def find_message_ids(self, keys: Collection[str]) -> dict[str, str]:
+        """The Message-IDs that the history has for shortened ones, or for MTS identifiers."""
 
     async def admit(self, origin: str, *messages: Incoming, mail_ids: MailIds = ...) -> list[Receipt]:
         """Take messages in one commit. After Unavailable or TooLargeToReport, the sender keeps them."""
@@ -70,7 +75,10 @@ class ChannelQueue(Protocol):
     async def is_leased(self, transfer: int) -> bool: ...
 
     async def content(self, lease: Lease, *alongside: Lease) -> bytes:
-        """The bytes to send: the same each time, so that a broken transfer can resume. Raises Refused."""
+        """The bytes to send: the same each time, so that a broken transfer can resume.
+
+        Raises Refused, or Unavailable.
+        """
 
     async def sent(self, lease: Lease, *, wait: bool = True) -> None:
         """The next hop has confirmed the transfer. Without `wait`, the commit may follow in a moment."""
@@ -78,7 +86,9 @@ class ChannelQueue(Protocol):
     async def failed(self, lease: Lease, failure: Failure) -> None:
         """The transfer is tried later or reported, as the failure says."""
 
-    async def settle(self, lease: Lease, outcomes: dict[int, Outcome], message_id: str = "") -> None:
+    async def settle(
+        self, lease: Lease, outcomes: dict[int, Outcome], message_id: str = "", references: References = ()
+    ) -> None:
         """Commit each recipient's outcome, and end the lease."""
 
     async def set_aside(self, lease: Lease, why: str) -> None:

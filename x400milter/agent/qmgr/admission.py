@@ -23,7 +23,7 @@ from x400milter.agent.mta.dispatcher import NOBODY, Dispatcher
 from x400milter.agent.mta.responsibility import UNKNOWN_OWNER, share_by_routes
 from x400milter.agent.qmgr.message_cache import MessageCache
 from x400milter.agent.queue.ids import queue_id
-from x400milter.agent.queue.model import MAIL, Changes, MailIds, NewMessage
+from x400milter.agent.queue.model import MAIL, Changes, Event, MailIds, NewMessage
 from x400milter.agent.queue.store import QueueStore
 from x400milter.base.errors import DecodeError, Error, Unavailable
 from x400milter.base.text import printable
@@ -35,6 +35,7 @@ log = logging.getLogger(__name__)
 
 
 class _Opened(Struct, frozen=True):
+    incoming: Incoming
     stored: StoredMessage
     digests: dict[int, bytes]  # by position, for the recipients that are ours
     left_to_others: list[tuple[str, str]]  # a recipient, and whose it is
@@ -81,12 +82,12 @@ class Admission:
         if multicast := incoming.multicast:
             ours, left = await self._share(origin, stored, multicast)
             if not ours:
-                return _Opened(stored, {}, left)
+                return _Opened(incoming, stored, {}, left)
             if left:
                 narrow = partial(stored.encode_for, MAIL, ours, 0, self._dispatcher.config)
                 stored = await self._decode(origin, incoming, await offload(narrow, len(stored.content)))
         fingerprint = incoming.fingerprint or await offload(stored.fingerprint, len(stored.content))
-        return _Opened(stored, _digests(stored, fingerprint), left)
+        return _Opened(incoming, stored, _digests(stored, fingerprint), left)
 
     async def _decode(self, origin: str, incoming: Incoming, content: bytes) -> StoredMessage:
         form, limits = incoming.form, self._dispatcher.config.limits
@@ -132,6 +133,9 @@ class Admission:
         if fresh := [position for position, digest in digests.items() if digest not in repeats]:
             message, refused = await self._dispatcher.arrival(changes, stored, fresh, origin, mail_ids)
             changes.seen += [(digests[p], message, stored.recipients[p]) for p in fresh if p not in refused]
+            changes.references += [(message, *reference) for reference in opened.incoming.references]
+            for note in opened.incoming.notes:
+                changes.events += [(message, Event(stored.recipients[p], "converted", note)) for p in fresh]
             if stored.summary.kind != "report":  # which may have been given a remark
                 self._cache.keep(message, stored)
         elif digests:

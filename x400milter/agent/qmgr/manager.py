@@ -20,7 +20,7 @@ from x400milter.agent.qmgr.admission import Admission
 from x400milter.agent.qmgr.message_cache import MessageCache
 from x400milter.agent.qmgr.scheduler import Scheduler
 from x400milter.agent.queue.ids import queue_id
-from x400milter.agent.queue.model import NO_MAIL_IDS, Changes, Lease, MailIds
+from x400milter.agent.queue.model import NO_MAIL_IDS, Changes, Lease, MailIds, References
 from x400milter.agent.queue.rows import ContentDamaged
 from x400milter.agent.queue.store import QueueStore
 from x400milter.base import human
@@ -57,6 +57,7 @@ class QueueManager:
         self.damaged_messages = 0  # that are set aside; the timers count them
         router.peers.on_change = self._peers_changed
         self.has_work, self.release = store.has_work, store.release
+        self.find_message_ids = store.find_message_ids
         self.lease, self.lease_by_id = store.lease, store.lease_by_id
         self.lease_alongside, self.is_leased = store.lease_alongside, store.is_leased
         self.wait, self.hop_down = self.scheduler.wait, self.scheduler.hop_down
@@ -113,7 +114,7 @@ class QueueManager:
             stored = await self._cache.open(lease)
             encode = partial(stored.encode_for, lease.hop, positions, lease.transfer.message, self.config)
             return await offload(encode, lease.size)
-        except Refused:
+        except (Refused, Unavailable):
             raise
         except ContentDamaged as error:
             raise Refused(try_later(str(error))) from None  # `failed` then meets it too, and sets it aside
@@ -134,11 +135,14 @@ class QueueManager:
     async def failed(self, lease: Lease, failure: Failure) -> None:
         await self.settle(lease, dict.fromkeys(lease.transfer.recipients, Outcome(failure)))
 
-    async def settle(self, lease: Lease, outcomes: dict[int, Outcome], message_id: str = "") -> None:
+    async def settle(
+        self, lease: Lease, outcomes: dict[int, Outcome], message_id: str = "", references: References = ()
+    ) -> None:
         async def step(changes: Changes, lease: Lease, stored: StoredMessage) -> None:
             await self.dispatcher.outcomes(changes, lease, stored, outcomes)
             if message_id:
                 changes.message_ids.append((message_id, lease.transfer.message))
+            changes.references += [(lease.transfer.message, *reference) for reference in references]
 
         await self.advance(lease, step)
 

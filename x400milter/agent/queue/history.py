@@ -1,6 +1,7 @@
 """What the agent itself asks of the history, and does to it."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from sqlite3 import Connection
 
 from x400milter.agent.queue import rows
@@ -27,6 +28,23 @@ def read_subject(mts_id: str, originator: str, db: Connection) -> Subject | None
     if not passed_on:
         return None
     return Subject(passed_on[0][1], passed_on[0][2], [message for message, *_ in passed_on], dict(hops))
+
+
+def read_message_ids(keys: Collection[str], db: Connection) -> dict[str, str]:
+    """A key is the short form of a Message-ID, or an MTS identifier in its brackets."""
+    by_mts_id = "SELECT message_id FROM messages WHERE mts_id = ? COLLATE NOCASE AND kind = 'message'"
+    by_short_form = (
+        "SELECT message_id FROM names JOIN messages ON id = message"
+        " WHERE value = ? COLLATE NOCASE AND label = ''"
+    )
+    found = {}
+    for key in keys:
+        query = (
+            f"{by_mts_id if key.startswith('[') else by_short_form} AND message_id != '' ORDER BY id LIMIT 1"
+        )
+        for (message_id,) in db.execute(query, (key,)).fetchall():
+            found[key] = message_id
+    return found
 
 
 def read_identities(db: Connection) -> dict[str, str]:
@@ -66,5 +84,6 @@ def read_outdated(
 
 def forget(messages: list[tuple[int]], digests: list[tuple[bytes]], db: Connection) -> None:
     db.executemany("DELETE FROM events WHERE message = ?", messages)
+    db.executemany("DELETE FROM names WHERE message = ?", messages)
     db.executemany("DELETE FROM messages WHERE id = ?", messages)
     db.executemany("DELETE FROM seen WHERE digest = ?", digests)

@@ -8,6 +8,7 @@ from x400milter.agent.queue.ids import queue_id
 from x400milter.link.messages import Form
 
 State = Literal["ready", "waiting", "held", "aside"]
+References = tuple[tuple[str, str], ...]  # what else a message can be tracked by: labels and values
 Hops = tuple[str, ...]  # the best first
 
 # In place of a peer's name, which cannot hold parentheses.
@@ -139,6 +140,7 @@ class Changes(Struct):
     seen: list[tuple[bytes, int, str]] = []  # a digest by which to know a repeat, its message and recipient
     unseen: list[tuple[int, str]] = []  # a message and recipient whose next arrival is no repeat
     message_ids: list[tuple[str, int]] = []  # the Message-ID that conversion gave to a message
+    references: list[tuple[int, str, str]] = []  # a message's id, a label and a value
 
     def record(self, message: int, recipient: str, event: str, detail: str = "") -> None:
         self.events.append((message, Event(recipient, event, detail)))

@@ -10,6 +10,7 @@ import msgspec
 from x400milter.agent.queue.model import DAMAGED, Changes, MailIds, MessageRecord, NewMessage, Transfer
 from x400milter.base.errors import Error
 from x400milter.base.limits import MEGABYTE
+from x400milter.mixer.identifiers import short_form
 
 _TRANSFER = (
     "message, state, hop, routes, urgency, due, expires_at, deadline, attempts, last_error, recipients"
@@ -17,6 +18,7 @@ _TRANSFER = (
 TRANSFER = f"transfers.id, {_TRANSFER}"
 _MESSAGE = "id, origin, form, kind, size, originator, mts_id, sender, message_id, mta_queue_id"
 _PIECE = MEGABYTE
+_LONGEST_NAME = 200
 
 _decode_recipients = msgspec.json.Decoder(dict[int, str]).decode
 
@@ -80,6 +82,14 @@ def _recipient_key(address: str) -> int:
     return zlib.crc32(address.lower().encode(errors="replace"))
 
 
+def names_in(changes: Changes) -> list[tuple[int, str, str]]:
+    message_ids = [*changes.message_ids, *((new.mail_ids.message_id, new.id) for new in changes.messages)]
+    shortened = [(message, "", key) for text, message in message_ids if text and (key := short_form(text))]
+    return shortened + [
+        (message, label, value[:_LONGEST_NAME]) for message, label, value in changes.references
+    ]
+
+
 def write_changes(db: Connection, changes: Changes, event_ids: Sequence[int]) -> None:
     for transfer in changes.finished:
         db.execute("DELETE FROM transfers WHERE id = ?", (transfer.id,))
@@ -109,6 +119,8 @@ def write_changes(db: Connection, changes: Changes, event_ids: Sequence[int]) ->
         db.execute(
             "DELETE FROM seen WHERE message = ? AND recipient IN (?, 0)", (subject, _recipient_key(address))
         )
+    if names := names_in(changes):
+        db.executemany("INSERT OR IGNORE INTO names VALUES (?, ?, ?)", names)
     if changes.message_ids:
         db.executemany(
             "UPDATE messages SET message_id = ? WHERE id = ? AND message_id = ''", changes.message_ids

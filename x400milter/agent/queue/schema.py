@@ -112,6 +112,14 @@ STEPS = (
     -- The CRC-32 of the recipient in lower case, by which a digest is forgotten after a bounce. 0 is any.
     ALTER TABLE seen ADD COLUMN recipient INTEGER NOT NULL DEFAULT 0;
 
+    -- What else a message can be found by. Under the label '' stands the short form of a long Message-ID.
+    CREATE TABLE names (
+        message INTEGER NOT NULL, label TEXT NOT NULL, value TEXT NOT NULL,
+        PRIMARY KEY (message, label, value)
+    ) WITHOUT ROWID;
+    CREATE INDEX names_by_value ON names (value COLLATE NOCASE);
+    INSERT OR IGNORE INTO names SELECT id, '', short_form(message_id) FROM messages WHERE message_id != '';
+
     -- By what each peer is known to the far side, so that a peer whose table is renamed is recognised.
     CREATE TABLE peers (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, identity TEXT NOT NULL);
     """,

@@ -133,6 +133,16 @@ class Snapshot:
             *(number, text, f"<{bare}>", f"[{text}]", f";{text}]", most),
         )
 
+    def find_by_reference(self, value: str, most: int) -> set[int]:
+        query = (
+            "SELECT DISTINCT message FROM names WHERE value = ? COLLATE NOCASE ORDER BY message DESC LIMIT ?"
+        )
+        return self._ids(query, value, most)
+
+    def references(self, message: int) -> list[tuple[str, str]]:
+        query = "SELECT label, value FROM names WHERE message = ? AND label != '' ORDER BY label, value"
+        return [(label, value) for label, value in self._db.execute(query, (message,))]
+
     def find_by_reply(self, word: str, most: int) -> set[int]:
         """By a word in the relay's reply, which names the relay's own queue ID."""
         query = "SELECT message FROM events WHERE event = 'delivered' AND instr(detail || ' ', ?)"

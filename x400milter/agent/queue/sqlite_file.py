@@ -11,6 +11,7 @@ from pathlib import Path
 
 from x400milter.agent.queue.schema import APPLICATION_ID, STEPS
 from x400milter.base.errors import Error, Unavailable
+from x400milter.mixer.identifiers import short_form
 
 _STOPPING = 1  # as the size of the lock file, which can be set on a full disk
 _SUCCESSION_SECONDS = 30.0
@@ -129,6 +130,7 @@ def give_to_owner_of_folder(path: Path) -> None:
 
 def _upgrade(connection: sqlite3.Connection, version: int) -> None:
     connection.create_function("crc32", 1, zlib.crc32)
+    connection.create_function("short_form", 1, short_form)
     for number, step in enumerate(STEPS[version:], version + 1):
         marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {number};"
         connection.executescript(f"BEGIN; {step} {marks} COMMIT;")

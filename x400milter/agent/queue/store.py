@@ -245,6 +245,9 @@ class QueueStore:
         """The message that a report is about, if we passed it on."""
         return await self.database.read(partial(history.read_subject, mts_id, originator))
 
+    async def find_message_ids(self, keys: Collection[str]) -> dict[str, str]:
+        return await self.database.read(partial(history.read_message_ids, keys))
+
     async def damaged_messages(self) -> int:
         query = "SELECT count(DISTINCT message) FROM transfers WHERE state = 'aside' AND last_error = ?"
         return int((await self._rows(query, DAMAGED))[0][0])

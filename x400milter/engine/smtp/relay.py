@@ -4,6 +4,7 @@ No recipient waits because of the others. Those for whom a transaction has no ro
 the relay hangs up before the content, as Postfix does after 20 refusals, we call again without the refused.
 """
 
+from x400milter.base.certificates import why_untrusted
 import asyncio
 import re
 import ssl
@@ -112,6 +113,14 @@ class Relay:
                 outcomes = dict.fromkeys(left, self._outcome_of(error)) | outcomes
         return [outcomes[position] for position in positions]
 
+    async def check(self) -> bool:
+        """Whether the relay takes a connection."""
+        try:
+            self._release(await self._connect())
+        except (SMTPException, OSError):
+            return False
+        return True
+
     def close(self) -> None:
         for connection in list(self._idle):
             self._retire(connection)
@@ -119,7 +128,7 @@ class Relay:
     def _outcome_of(self, error: Exception) -> Outcome:
         if isinstance(error, Error):
             return Outcome(failure_for(error))
-        cause = "it did not answer in time" if isinstance(error, TimeoutError) else error
+        cause = "it did not answer in time" if isinstance(error, TimeoutError) else why_untrusted(error) or error
         return Outcome(try_later(f"cannot use the relay {self._settings.relay}: {cause}", "4.4.1"))
 
     async def _transact(

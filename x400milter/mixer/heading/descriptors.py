@@ -14,7 +14,9 @@ from x400milter.mail.words import as_encoded_words, decode_words
 from x400milter.mixer.address.mapper import AddressMapper
 from x400milter.mixer.heading.rule import HeaderScope
 from x400milter.x400.address import directory_name
+from x400milter.x400.address.downgrade import upgrade_address
 from x400milter.x400.address.model import ORAddress
+from x400milter.x400.address.universal import display_name
 from x400milter.x400.charset import t61
 from x400milter.x400.common import ORName
 from x400milter.x400.p2.heading import ORDescriptor
@@ -115,7 +117,7 @@ def to_mailbox(descriptor: ORDescriptor, mapper: AddressMapper, remarks: Sequenc
     if name and name.directory_name:
         comments.append(directory_name.to_text(name.directory_name))
     address = mail_address(name, mapper) if name else None
-    shown = descriptor.free_form_name or ""
+    shown = descriptor.free_form_name or (display_name(upgrade_address(name.address)) if name else "")
     if address and (only_a_comment := _ONLY_A_COMMENT.fullmatch(shown)):
         return _mailbox("", address, [only_a_comment[1], *comments, *remarks])
     return _mailbox(shown, address, [*comments, *remarks])

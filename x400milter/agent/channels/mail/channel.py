@@ -12,7 +12,6 @@ import logging
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import TypeVar
 
 from msgspec.structs import replace
 
@@ -21,6 +20,7 @@ from x400milter.agent.channels.mail import losses
 from x400milter.agent.channels.mail.relay import RelayState
 from x400milter.agent.channels.mail.requests import Operator, Requests
 from x400milter.agent.channels.mail.worker import Delivery, Worker
+from x400milter.agent.channels.unavailable import QueuePause
 from x400milter.agent.queue.model import MAIL, Lease
 from x400milter.base.errors import Error, Refused, Unavailable
 from x400milter.base.failure import Failure, try_later
@@ -41,8 +41,6 @@ from x400milter.runtime.budget import DELIVERING, MemoryBudget
 from x400milter.runtime.tasks import Tasks
 
 log = logging.getLogger(__name__)
-
-T = TypeVar("T")
 
 # After a restart, engines need a moment to say which deliveries they still hold.
 _GATHER_SECONDS = 0.5
@@ -68,6 +66,7 @@ class MailChannel(Channel):
         self._claiming = asyncio.Lock()  # so that nothing is handed out while its outcome is being looked up
         self._settling: set[int] = set()
         self._relay = RelayState(queue)
+        self._pause = QueuePause("the delivery of mail")
         self._stopping = False
 
     @property
@@ -89,11 +88,11 @@ class MailChannel(Channel):
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._watch())
             tasks.create_task(self._relay.check(self._server, self._workers.values()))
-            if await _patiently(partial(self._queue.has_work, MAIL)):
+            if await self._pause.retry(partial(self._queue.has_work, MAIL)):
                 await asyncio.sleep(_GATHER_SECONDS)
             while True:
                 self._look.clear()
-                if not await _patiently(self._hand_out):
+                if not await self._pause.retry(self._hand_out):
                     await self._look.wait()
 
     async def stop(self, seconds: float = _STOP_SECONDS) -> None:
@@ -246,7 +245,7 @@ class MailChannel(Channel):
 
     def _commit_outcomes(self, caller: Caller, lease: Lease, delivered: Delivered) -> None:
         async def commit() -> None:
-            await self._queue.settle(lease, delivered.outcomes, delivered.message_id)
+            await self._queue.settle(lease, delivered.outcomes, delivered.message_id, delivered.references)
             self._server.send(caller, lease.id, Done())
 
         self._settle(lease, commit)
@@ -260,7 +259,7 @@ class MailChannel(Channel):
 
         async def settle() -> None:
             try:
-                await _patiently(commit)
+                await self._pause.retry(commit)
             except Exception:
                 log.exception("%s: its outcome cannot be recorded", lease.queue_id)
                 await asyncio.sleep(_QUEUE_RETRY_SECONDS)
@@ -326,11 +325,3 @@ async def _wait_until_alone(worker: Worker, lease: Lease) -> None:
             await worker.emptied.wait()
     except TimeoutError:
         raise Refused(losses.still_suspect(lease)) from None
-
-
-async def _patiently(work: Callable[[], Awaitable[T]]) -> T:
-    """Try again for as long as the queue is away. It reports its fault itself."""
-    while True:
-        with contextlib.suppress(Unavailable):
-            return await work()
-        await asyncio.sleep(_QUEUE_RETRY_SECONDS)

@@ -8,12 +8,14 @@ from x400milter.agent.channels.base import ChannelQueue, Incoming
 from x400milter.agent.queue.model import MAIL, MailIds
 from x400milter.base.errors import Error, LimitExceeded, Unavailable
 from x400milter.base.failure import Failure, try_later
-from x400milter.base.limits import MEGABYTE, MEMORY_SLOT_THRESHOLD
+from x400milter.base.limits import MEMORY_SLOT_THRESHOLD
 from x400milter.config.root import Config
 from x400milter.link.messages import (
     KEY_REMOVED,
     AnyMessage,
     Failed,
+    FindMessageIds,
+    FoundMessageIds,
     InPieces,
     Message,
     OperatorRequest,
@@ -24,13 +26,11 @@ from x400milter.link.messages import (
     Unreachable,
 )
 from x400milter.link.server import Caller, LinkServer
-from x400milter.runtime.budget import Allowance, MemoryBudget
+from x400milter.runtime.budget import SUBMITTING, MemoryBudget
 
 log = logging.getLogger(__name__)
 
 Operator = Callable[[OperatorRequest], Awaitable[Message]]
-
-_SUBMITTING = Allowance(for_one_holder=2, octets=256 * MEGABYTE)
 
 
 class Requests:
@@ -39,7 +39,7 @@ class Requests:
     def __init__(self, config: Config, queue: ChannelQueue, server: LinkServer, operator: Operator) -> None:
         self.config = config
         self._queue, self._server, self._operator = queue, server, operator
-        self._budget = MemoryBudget(_SUBMITTING)
+        self._budget = MemoryBudget(SUBMITTING)
 
     async def answer(self, caller: Caller, number: int, request: AnyMessage, contents: list[bytes]) -> None:
         try:
@@ -70,10 +70,15 @@ class Requests:
     async def _serve(self, request: AnyMessage, contents: list[bytes]) -> Message:
         if isinstance(request, Submit):
             items = zip(request.items, contents, strict=True)
-            messages = [Incoming(content, item.form, item.fingerprint) for item, content in items]
+            messages = [
+                Incoming(content, item.form, item.fingerprint, references=item.references, notes=item.notes)
+                for item, content in items
+            ]
             mail_ids = MailIds(request.sender, request.message_id, request.mta_queue_id)
             return Submitted(tuple(await self._queue.admit(MAIL, *messages, mail_ids=mail_ids)))
+        if isinstance(request, FindMessageIds):
+            return FoundMessageIds(await self._queue.find_message_ids(request.keys))
         if isinstance(request, Resolve):
-            answer = await self._queue.resolve(request.address)
+            answer = await self._queue.resolve(request.address, request.sender or "")
             return Resolved(Unreachable(answer) if isinstance(answer, Failure) else answer)
         raise Error(f"{type(request).__name__} is not a request that an engine may make")

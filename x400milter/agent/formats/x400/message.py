@@ -24,6 +24,7 @@ from x400milter.x400.common import MTSIdentifier, ORName
 from x400milter.x400.p1.apdu import APDU, encode_apdu
 from x400milter.x400.p1.downgrade import recipient_to_1984, to_1984
 from x400milter.x400.p1.envelope import Message, Probe, RecipientFlags
+from x400milter.x400.p1.mixer_marker import without_mixer_marker
 from x400milter.x400.p1.mts_extensions import (
     LATEST_DELIVERY_TIME,
     RECIPIENT_REASSIGNMENT_PROHIBITED,
@@ -63,6 +64,8 @@ def _for_hop(apdu: APDU, hop: str, message: int, config: Config, traced: bool) -
     if not traced:
         # The downgrade drops internal trace, so only an external element would show this hop.
         apdu = checks.traced(apdu, config.gateway, moment_of(message), always_external=old)
+    if peer and not peer.effective_profile.knows_mixer_marker:
+        apdu = without_mixer_marker(apdu)
     return to_1984(apdu) if old else apdu
 
 
