@@ -4,7 +4,6 @@ No recipient waits because of the others. Those for whom a transaction has no ro
 the relay hangs up before the content, as Postfix does after 20 refusals, we call again without the refused.
 """
 
-from x400milter.base.certificates import why_untrusted
 import asyncio
 import re
 import ssl
@@ -13,6 +12,7 @@ from collections.abc import Sequence
 from aiosmtplib import SMTP, SMTPException, SMTPHeloError
 from msgspec.structs import replace
 
+from x400milter.base.certificates import why_untrusted
 from x400milter.base.errors import ConfigError, Error, Refused
 from x400milter.base.failure import try_later
 from x400milter.base.limits import Limits
@@ -128,7 +128,9 @@ class Relay:
     def _outcome_of(self, error: Exception) -> Outcome:
         if isinstance(error, Error):
             return Outcome(failure_for(error))
-        cause = "it did not answer in time" if isinstance(error, TimeoutError) else why_untrusted(error) or error
+        cause = (
+            "it did not answer in time" if isinstance(error, TimeoutError) else why_untrusted(error) or error
+        )
         return Outcome(try_later(f"cannot use the relay {self._settings.relay}: {cause}", "4.4.1"))
 
     async def _transact(
