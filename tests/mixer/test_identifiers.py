@@ -18,7 +18,7 @@ from x400milter.x400.p1.envelope import USUAL_RECIPIENT_FLAGS
 from x400milter.x400.p1.report import NonDelivery, Report, ReportedRecipient
 from x400milter.x400.p2.content import encode_content
 from x400milter.x400.p2.heading import Heading, IPMIdentifier
-from x400milter.x400.p2.ipm import IPM
+from x400milter.x400.p2.ipm import IPM, ForwardedMessage
 from x400milter.x400.p2.ipn import IPN, NonReceipt
 
 OUTLOOK = "<AM0PR07MB1234ABCDEF0123456789ABCDEF01234@AM0PR07MB1234.eurprd07.prod.outlook.example>"
@@ -141,3 +141,11 @@ def test_a_dsn_with_an_envid_asks_by_the_mts_identifier():
     assert again.subject_identifier == subject.identifier
     foreign = replace(failure_of(subject), subject_identifier=MTSIdentifier(X88, "m1"))
     assert converted(foreign)[1].unknown_ids == ()
+
+
+def test_a_forwarded_message_gets_its_originals_too():
+    heading = Heading(this_ipm=to_ipm_identifier(GMAIL), replied_to=to_ipm_identifier(OUTLOOK))
+    apdu = message(content(body=(ForwardedMessage(IPM(heading, ())),), replied_to=to_ipm_identifier(ESCAPES)))
+    assert converted(apdu, {})[1].unknown_ids == tuple(map(short_form, (ESCAPES, GMAIL, OUTLOOK)))
+    *_, inner = email.message_from_bytes(converted(apdu)[1].mail.content).walk()
+    assert (inner["Message-ID"].strip(), inner["In-Reply-To"].strip()) == (GMAIL, OUTLOOK)

@@ -7,9 +7,7 @@ notes the keys of the others. The caller may then look them up, and convert agai
 import re
 from collections.abc import Mapping, Sequence
 
-from x400milter.base.limits import WIDEST_LIMITS
-from x400milter.mail.header import CRLF, Field, make_field, read_header, write_fields
-from x400milter.mail.transfer import Chunk
+from x400milter.mail.header import Field, make_field
 from x400milter.mixer.identifiers import (
     could_be_ours,
     in_ascii,
@@ -85,9 +83,3 @@ class OriginalIds:
                 if spelling in value and (original := self.of(identifier)):
                     value = value.replace(spelling, original)
         return field if value == field.value else make_field(field.name, value)
-
-    def in_message(self, chunks: Sequence[Chunk], heading: Heading) -> tuple[Chunk, ...]:
-        """The same for a returned message, whose first chunk is its header."""
-        fields = list(read_header(bytes(chunks[0]) + CRLF, WIDEST_LIMITS)[0])
-        restored = self.in_fields(fields, heading)
-        return tuple(chunks) if restored == fields else (write_fields(restored), *chunks[1:])

@@ -205,14 +205,14 @@ class _Delivery:
             conversion=MessageFlags.CONVERSION_PROHIBITED in message.flags,
             loss=bool(CONVERSION_WITH_LOSS_PROHIBITED.get(message.extensions)),
         )
-        heading, body = IPMToMail(self._context, self._profile, prohibitions).convert(ipm)
+        heading, body = IPMToMail(self._context, self._profile, prohibitions, ids=self._ids).convert(ipm)
         carried = FieldPool(body.fields)
         sender, return_path = self._return_path(carried)
         fields = [*self._trace, *_carried_trace(carried), *return_path]
         fields += dates.date_fields(carried, self._submitted)
         fields += [
             *security_label.with_carried(self._services, carried),
-            *self._ids.in_fields(heading, ipm.heading),
+            *heading,
             *self._defaults(heading, ipm.heading),
         ]
         if self._context.read_receipts:

@@ -265,3 +265,9 @@ def test_all_sample_mails(tmp_path):
     assert faults == {}
     verdict = subprocess.run([shared("tools/dissect"), *tmp_path.iterdir()], capture_output=True, text=True)
     assert verdict.stdout == "204 of 204 decode without a fault\n"
+
+
+@pytest.mark.parametrize("profile", FORMS, ids=str)
+@pytest.mark.parametrize("entity", [b"\r\n", part("text/plain", b" \r\n"), part("text/html", b"")])
+def test_a_mail_without_text_or_files_says_so(entity, profile):
+    assert [words_in(each) for each in body(entity, **profile)] == ["[This message has no text.]\r\n"]

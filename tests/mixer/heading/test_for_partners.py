@@ -4,6 +4,7 @@ import pytest
 
 from tests.support.bodies import deliver, from_partner, partner_mail, read
 from tests.support.mixer import content, field_list, header_of, ipm_of, message, sent, values
+from x400milter.x400.p772 import military_extensions as mm
 
 
 def test_subjects_and_names_are_transliterated_and_come_back():
@@ -45,3 +46,25 @@ def test_a_value_that_was_set_aside_needlessly_is_mapped():
 
 def test_rfc_1327_has_languages_without_countries():
     assert from_partner("heading-1999", standard="rfc1327").get_all("Language") == ["en", "fr"]
+
+
+@pytest.mark.parametrize("euro", ["?", "EUR"])
+@pytest.mark.parametrize(
+    ("name", "extension"),
+    [
+        ("MMHS-Originator-Reference", mm.ORIGINATOR_REFERENCE.make),
+        ("MMHS-Handling-Instructions", lambda text: mm.HANDLING_INSTRUCTIONS.make((text,))),
+        (
+            "MMHS-Other-Recipients-Indicator-To",
+            lambda text: mm.OTHER_RECIPIENTS.make((mm.OtherRecipient(text, False),)),
+        ),
+    ],
+)
+def test_a_military_original_comes_back_with_or_without_transliteration(name, extension, euro):
+    carried = [f"X-MIXER-Original-{name}: =?utf-8?q?caf=C3=A9_=E2=82=AC?="]
+    ipm = content(carried, extensions=(extension(f"cafe {euro}"),))
+    assert header_of(message(ipm)).get(name).text == "café €"
+
+
+def test_a_universal_name_is_shown_to_the_reader():
+    assert from_partner("universal-name")["From"].addresses[0].display_name == "Jörg Müller"

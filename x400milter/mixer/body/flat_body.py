@@ -39,6 +39,8 @@ def flat_body(
             notes.append(f"The file {one_line(name)} was empty.")
         else:
             files.append((name, mapped))
+    if not (files or notes or any(contents.texts)):
+        notes.append("This message has no text.")  # a client may not open a body without parts
     texts = _text_parts(contents.texts, notes, files, chooser)
     return [*texts[:1], *(mapped for _, mapped in files), *texts[1:]]
 

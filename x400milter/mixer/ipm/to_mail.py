@@ -16,6 +16,7 @@ from x400milter.mixer.envelope.to_header import delivery_fields
 from x400milter.mixer.field_list import FieldPool, from_extensions, set_aside, with_signatures_set_aside
 from x400milter.mixer.heading.rule import HeaderScope
 from x400milter.mixer.heading.table import to_fields
+from x400milter.mixer.original_ids import OriginalIds
 from x400milter.mixer.p772.heading import rules_for
 from x400milter.x400.p2.ipm import IPM, ForwardedMessage
 
@@ -27,8 +28,14 @@ class IPMToMail:
     """Converts one IPM."""
 
     def __init__(
-        self, context: MixerContext, profile: Profile, prohibitions: Prohibitions = NO_PROHIBITIONS
+        self,
+        context: MixerContext,
+        profile: Profile,
+        prohibitions: Prohibitions = NO_PROHIBITIONS,
+        *,
+        ids: OriginalIds | None = None,
     ) -> None:
+        self._ids = ids or OriginalIds({})
         self._scope = HeaderScope(context.mapper, profile, context.security_labels)
         self._bodies = BodyToMail(profile, context.limits, self._forwarded, prohibitions)
 
@@ -37,6 +44,8 @@ class IPMToMail:
         in_part, parts = split_header_part(ipm.body)
         carried = FieldPool([*from_extensions(ipm.heading.extensions), *in_part])
         fields = to_fields(ipm.heading, carried, rules_for(ipm.heading), self._scope)
+        # Before the body, so that this heading's identifiers are asked for before those of forwarded ones.
+        fields = self._ids.in_fields(fields, ipm.heading)
         body = self._bodies.convert(parts, ipm.heading, carried.rest())
         return fields, MimeBody(tuple(with_signatures_set_aside(body.fields)), body.chunks)
 

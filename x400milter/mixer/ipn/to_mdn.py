@@ -96,7 +96,7 @@ def _returned(ipn: IPN, context: MixerContext, profile: Profile, ids: OriginalId
         return None
     ipm = ipn.outcome.returned_ipm
     try:
-        return mime_writer.message(ids.in_message(IPMToMail(context, profile).whole(ipm), ipm.heading))
+        return mime_writer.message(IPMToMail(context, profile, ids=ids).whole(ipm))
     except (DecodeError, Refused):
         return None  # the sender has the original, and has only this to learn what became of it
 

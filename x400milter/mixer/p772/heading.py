@@ -40,7 +40,7 @@ class _Value(HeadingRule, Generic[T]):
         kind: ExtensionKind[T],
         parse: Callable[[Field], T | None],
         write: Callable[[T], str],
-        fit: Callable[[T], T | None] = lambda value: value,
+        fit: Callable[[T, HeaderScope], T | None] = lambda value, _: value,
     ) -> None:
         self.names = (name,)
         self.kinds = (kind,)
@@ -51,7 +51,7 @@ class _Value(HeadingRule, Generic[T]):
 
     def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:
         given = self._parse(fields[0])
-        value = None if given is None else self._fit(given)
+        value = None if given is None else self._fit(given, scope)
         if value is None:
             return MappedFields(as_text=fields)
         originals = () if value == given else [ascii_field(fields[0])]
@@ -70,13 +70,15 @@ def _split(field: Field) -> tuple[str, ...]:
     return tuple(filter(None, map(str.strip, _plain(field).split(";"))))
 
 
-def _fitted(text: str) -> str | None:
+def _fitted(text: str, scope: HeaderScope) -> str | None:
     """A military-string."""
-    return (text if len(text) <= _UB_STRING and is_printable(text) else readable(text, _UB_STRING)) or None
+    if len(text) > _UB_STRING or not is_printable(text):
+        text = readable(text, _UB_STRING, transliterate=scope.transliterate)
+    return text or None
 
 
-def _all_fitted(texts: Iterable[str]) -> tuple[str, ...] | None:
-    return tuple(filter(None, map(_fitted, texts))) or None
+def _all_fitted(texts: Iterable[str], scope: HeaderScope) -> tuple[str, ...] | None:
+    return tuple(filter(None, (_fitted(text, scope) for text in texts))) or None
 
 
 def _shown(text: str) -> str:
@@ -88,7 +90,7 @@ def _joined(texts: Iterable[str]) -> str:
     return "; ".join(filter(None, map(_shown, texts)))
 
 
-def _legal_codes(distribution: mm.Distribution) -> mm.Distribution | None:
+def _legal_codes(distribution: mm.Distribution, _: HeaderScope) -> mm.Distribution | None:
     """A code that was cut or changed would name another subject, so it is left out."""
     codes = [code for code in distribution.codes if len(code) in _SIC_LENGTHS and is_printable(code)]
     return mm.Distribution(tuple(codes[:_MOST_SICS])) if codes else None
@@ -100,8 +102,8 @@ def _parse_type(field: Field) -> mm.MessageType | None:
     return mm.MessageType(code, found["quoted"] or found["bare"]) if found and code is not None else None
 
 
-def _fit_type(kind: mm.MessageType) -> mm.MessageType:
-    return mm.MessageType(kind.code, _fitted(kind.name or ""))
+def _fit_type(kind: mm.MessageType, scope: HeaderScope) -> mm.MessageType:
+    return mm.MessageType(kind.code, _fitted(kind.name or "", scope))
 
 
 def _format_type(kind: mm.MessageType) -> str:
@@ -162,7 +164,7 @@ class _OtherRecipients(HeadingRule):
             for field in named(fields, name)
             for text in _split(field)
         ]
-        others = [mm.OtherRecipient(name, one.is_copy) for one in given if (name := _fitted(one.name))]
+        others = [mm.OtherRecipient(name, one.is_copy) for one in given if (name := _fitted(one.name, scope))]
         if not others:
             return MappedFields(as_text=fields)
         originals = [] if others == given else [ascii_field(field) for field in fields]

@@ -87,7 +87,7 @@ def _returned(
         content = read(report.returned_content, context.limits)
         if isinstance(content, IPM):
             sent = [make_field("Date", format_date(hop.arrival)) for hop in report.subject_trace[:1]]
-            chunks = ids.in_message(IPMToMail(context, profile).whole(content, sent), content.heading)
+            chunks = IPMToMail(context, profile, ids=ids).whole(content, sent)
             if header_only:
                 return returned_part(bytes(chunks[0]), context.limits, header_only=True)
             return mime_writer.message(chunks)

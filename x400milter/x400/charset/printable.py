@@ -1,6 +1,7 @@
 """PrintableString, and the ways of RFC 2156 chapter 3 to put other text into it."""
 
 import re
+import unicodedata
 
 from x400milter.base.errors import AddressError
 from x400milter.x400.charset.stand_ins import in_ascii
@@ -41,9 +42,13 @@ def complete_encoding(text: str) -> str:
     return NOT_PRINTABLE.sub(_escape, text)
 
 
-def readable(text: str, longest: int) -> str:
+def readable(text: str, longest: int, *, transliterate: bool = True) -> str:
     """The nearest PrintableString for a person to read. It cannot be reversed."""
-    text = " ".join(in_ascii(" ".join(text[: 4 * longest].split())).split())
+    text = " ".join(text[: 4 * longest].split())
+    if transliterate:
+        text = " ".join(in_ascii(text).split())
+    else:  # only accents are taken off
+        text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     text = NOT_PRINTABLE.sub("?", text.translate(_LOOKALIKES))
     return text if len(text) <= longest else text[: longest - 3] + "..."
 
