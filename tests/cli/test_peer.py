@@ -1,5 +1,6 @@
 import json
 import subprocess
+import threading
 import tomllib
 
 import pytest
@@ -191,6 +192,56 @@ def test_the_mta_must_route_the_domains_that_a_route_file_serves(run, path):
         path.read_text() + '[mapping]\ndomain_to_or = "there"\n[routing]\nfile = "routes"\n[peer.a]'
     )
     assert partner_domains(load(path)) == ["a.example"]
+
+
+@pytest.mark.parametrize(
+    ("prefix", "said"), [("C=DEU;A=viat", "two letters"), ("C=DE;A=viat;O=*", "wildcard")]
+)
+def test_check_finds_a_dead_route_in_the_route_file(run, path, prefix, said):
+    path.with_name("routes").write_text(f'tree.t."{prefix}".mtas = {{ a = 5 }}')
+    path.write_text(path.read_text() + '[routing]\nfile = "routes"\n[peer.a]')
+    assert said in run("config", "check", code=78).stderr
+    assert said in run("config", "check", "--warn-only").stderr
+
+
+def test_a_route_with_commas_works_and_is_not_reported(run, path):
+    run("peer", "add", "a", "--address", "127.0.0.1:10102", "--route", "C=DE, A=viat")
+    path.with_name("routes").write_text(
+        'tree.t."C=FR, A=atlas".mtas = { a = 5 }\ntree.t."/".on_failure = "stop"\n'
+        'tree.t."/S=Smith/O=Acme/ADMD= /C=GB/".supporting_mtas = { a = 5 }'
+    )
+    path.write_text(path.read_text() + '[routing]\nfile = "routes"\n')
+    assert "no problems" in run("config", "check").stdout
+    for address in ("/S=x/O=y/ADMD=viat/C=DE/", "/S=x/O=y/ADMD=atlas/C=FR/"):
+        assert run("route", address).stdout.splitlines()[0] == "a"
+
+
+@pytest.mark.parametrize(
+    ("address", "said"),
+    [
+        ("192.0.2.1", "0.0.0.0:102. This opens port 102 to other hosts"),
+        ("127.0.0.1:10102", "127.0.0.1:102, where only this host"),
+        ("[::1]:10102", "[::1]:102, where only this host"),
+    ],
+)
+def test_add_says_when_it_opens_the_listener(run, address, said):
+    assert said in run("peer", "add", "a", "--address", address, "--route", "C=DE;A=viat").stderr
+    assert "p1.listen" not in run("peer", "add", *OTHER).stderr
+
+
+def test_ping_does_not_wait_for_a_hung_look_up(run, path, monkeypatch):
+    path.write_text(path.read_text() + '[p1]\nbind_timeout = 1\n[peer.a]\naddress = "hung.example"\n')
+    released, ended = threading.Event(), threading.Event()
+
+    def hang(*_):
+        released.wait(20)
+        ended.set()
+        return []
+
+    monkeypatch.setattr("socket.getaddrinfo", hang)
+    run("ping", "a", code=75)
+    assert not ended.is_set()
+    released.set()
 
 
 def test_two_commands_at_once_both_take_effect(run, path):

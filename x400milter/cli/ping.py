@@ -13,6 +13,7 @@ from x400milter.cli.output import say
 from x400milter.config.load import load, load_with_reader
 from x400milter.config.reader import suggestion
 from x400milter.osi.errors import LayerError
+from x400milter.runtime.loop import EventLoop
 
 
 @click.command("ping")
@@ -39,7 +40,8 @@ def command(config_path: Path, name: str) -> None:
         )
     peer, started = known[name], time.monotonic()
     try:
-        terms = asyncio.run(bind_and_release(config, name, peer))
+        with asyncio.Runner(loop_factory=EventLoop) as runner:  # which does not wait for a hung look-up
+            terms = runner.run(bind_and_release(config, name, peer))
     except LayerError as error:
         say(*(f"Warning: {finding}" for finding in load_with_reader(config_path)[1].findings))
         raise Unavailable(f"{name}: {error}") from None

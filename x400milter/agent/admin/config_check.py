@@ -9,11 +9,12 @@ from msgspec.structs import replace
 
 from x400milter.agent.channels.p1 import tls
 from x400milter.agent.mta.router import Router
-from x400milter.base.errors import ConfigError
+from x400milter.base.errors import AddressError, ConfigError
 from x400milter.base.failure import Failure
 from x400milter.config.peer import Peer
 from x400milter.config.root import Config
 from x400milter.directory.mapping.open import read_tables
+from x400milter.directory.routes.route_file import read_route_file
 from x400milter.mixer.address.rule import MappingRule
 from x400milter.mixer.address.tables import Tables
 from x400milter.x400.address.model import ORAddress
@@ -92,12 +93,29 @@ def _one_way_rules(config: Config) -> Iterator[str]:
             )
 
 
+def _dead_nodes(config: Config) -> Iterator[str]:
+    """What cannot be read at all is left out, since opening the routes names that."""
+    try:
+        trees = read_route_file(config.routing.file)[0].tree if config.routing.file else {}
+    except ConfigError:
+        return
+    for name, nodes in trees.items():
+        for prefix in nodes:
+            try:
+                why = dead_prefix(ORAddress.from_text(prefix))
+            except AddressError:
+                continue
+            if why:
+                yield f"{config.routing.file}: tree.{name}: {prefix} matches no address: {why}"
+
+
 def findings(config: Config) -> Iterator[str]:
     for name, peer in config.peer.items():
         for key, prefixes in (("routes", peer.route_prefixes), ("originators", peer.originator_prefixes)):
             for prefix in prefixes:
                 if why := dead_prefix(prefix):
                     yield f"{config.path}: peer.{name}.{key}: {prefix} matches no address: {why}"
+    yield from _dead_nodes(config)
     if config.limits.message_size > LARGEST_MESSAGE_SIZE:
         yield f"{config.path}: limits.message_size: the queue can store at most {LARGEST_MESSAGE_SIZE} octets"
     yield from _one_way_rules(config)

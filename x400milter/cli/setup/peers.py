@@ -22,6 +22,7 @@ from x400milter.config.load import load_text
 from x400milter.config.peer import Peer
 from x400milter.config.reader import read_saved
 from x400milter.config.root import Config
+from x400milter.config.values import HostPort
 from x400milter.directory.mapping.open import read_tables
 from x400milter.mail.address import ascii_domain
 from x400milter.mixer.address.rule import hierarchy
@@ -126,10 +127,24 @@ def _why_no_short_addresses(config: Config, tables: Tables) -> str:
     return "gateway.or_address is mapped already" if tables.by_levels(own.levels, gateway=False) else ""
 
 
+def _is_loopback(host: str) -> bool:
+    return host in ("localhost", "::1") or host.startswith("127.")
+
+
+def _listener_notice(listen: HostPort) -> str:
+    if _is_loopback(listen.host):
+        return f"Set p1.listen to {listen}, where only this host can call."
+    return (
+        f"Set p1.listen to {listen}. This opens port {listen.port} to other hosts, so that partners can call."
+        " To close it, take p1.listen out of the file."
+    )
+
+
 def _usual_listener(peer: Peer) -> str:
     hosts = [network.host for network in peer.address.networks] if peer.address else []
-    is_here = hosts and all(host == "localhost" or host.startswith("127.") for host in hosts)
-    return "127.0.0.1:102" if is_here else "0.0.0.0:102"
+    if not hosts or not all(map(_is_loopback, hosts)):
+        return "0.0.0.0:102"
+    return "[::1]:102" if hosts[0] == "::1" else "127.0.0.1:102"
 
 
 def add(config: Config, new: NewPeer) -> tuple[Config, list[str]]:
@@ -156,7 +171,6 @@ def add(config: Config, new: NewPeer) -> tuple[Config, list[str]]:
         listen = _usual_listener(peer)
     if listen:
         document.setdefault("p1", tomlkit.table())["listen"] = listen
-        done.append(f"Partners call at {listen}.")
 
     tables = read_tables(config.mapping)
     mappings = _partner_mappings(config, peer, new.domains)
@@ -177,6 +191,8 @@ def add(config: Config, new: NewPeer) -> tuple[Config, list[str]]:
         done.append(f"{domain} stands for {prefix}.")
 
     result = load_text(path, tomlkit.dumps(document))
+    if result.p1.listen and result.p1.listen != config.p1.listen:
+        done.append(_listener_notice(result.p1.listen))
     for table, content in contents.items():
         files.write(table, content.encode(), mode=0o644)
     if tomlkit.dumps(document) != text:
