@@ -59,6 +59,7 @@ def test_add_may_be_repeated_but_overwrites_nothing(run, path):
     before = files(path)
     assert run("peer", "add", *ACME, "--domain", "acme.example").stdout == first
     assert "differs in password" in run("peer", "add", *ACME, given="another", code=78).stderr
+    assert "the peer acme exists" in run("peer", "add", "ACME", *ACME[1:], code=78).stderr
     assert files(path) == before
 
 

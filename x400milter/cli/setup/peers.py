@@ -154,6 +154,8 @@ def add(config: Config, new: NewPeer) -> tuple[Config, list[str]]:
         _check_same(config, text, new)
         document = tomlkit.parse(text)
         done.append(f"{new.name} is in {path} already.")
+    elif alike := [name for name in config.peer if name.lower() == new.name.lower()]:
+        raise ConfigError(f"{path}: the peer {alike[0]} exists; spell it so, or choose another name")
     else:
         settings = dict(new.settings)
         settings.setdefault("our_password", _new_password())
