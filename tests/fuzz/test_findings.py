@@ -9,7 +9,9 @@ from x400milter.x400.address.equivalence import without_empty
 from x400milter.x400.address.model import ORAddress
 
 
-@pytest.mark.parametrize("empty", ["S=", "S=a/O=", "S=a/G=", "S=a/OU=", "S=a/PRMD=", "S=a/DD.x=", "S=a/CN="])
+@pytest.mark.parametrize(
+    "empty", ["S=/O=a", "S=a/O=", "S=a/G=", "S=a/OU=", "S=a/PRMD=", "S=a/DD.x=", "S=a/CN="]
+)
 def test_an_address_with_an_empty_attribute_can_be_replied_to(empty):
     text = f"/{empty}/ADMD=x/C=US/"
     sent = mixer.sent(f"Cc: {text}@gw.example", to=(f"{text}@gw.example",))

@@ -8,6 +8,7 @@ import pytest
 from tests.link.ends import agent, bare_engine, for_mail, in_background, next_delivery, site, take
 from tests.support.agent import queued
 from tests.support.environment import until
+from x400milter.agent.channels import unavailable
 from x400milter.agent.channels.mail import channel, losses, relay, worker
 from x400milter.agent.queue.model import MAIL
 from x400milter.base.errors import Unavailable
@@ -190,7 +191,7 @@ async def test_a_queue_that_is_slow_and_often_away_loses_and_repeats_nothing(gat
 
 
 async def test_a_queue_that_stays_away_is_not_asked_in_a_spin(gateway, monkeypatch):
-    monkeypatch.setattr(channel, "_QUEUE_RETRY_SECONDS", 1000)
+    monkeypatch.setattr(unavailable, "_SHORTEST", 1000)
     calls = []
 
     async def away(*arguments, **options):

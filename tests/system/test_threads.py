@@ -18,13 +18,13 @@ def test_a_reply_and_a_bounce_name_the_original(tmp_path, mode):
         Gateway(tmp_path, "b", far.port) as b,
     ):
         link(a, b, mode=mode)
-        a.settings["peer"]["b"]["profile"] = {"audience": "people"}  # so that the original does not travel
+        a.settings["peer"]["b"]["profile"] = {"audience": "people"}  # under 1984 the original then stays here
         a.start()
         b.start()
         order = f"From: ann@a.example\r\nMessage-ID: {GMAIL}\r\nSubject: Order\r\n\r\nTen boxes.\r\n".encode()
         assert hand_over(a, order)[0] == 250
         shortened = far.wait_for("Ten boxes")[0].message["Message-ID"].strip()
-        assert shortened != GMAIL
+        assert (shortened == GMAIL) == (mode == "1988")
         reply = f"From: bob@b.example\r\nIn-Reply-To: {shortened}\r\nSubject: Re: Order\r\n\r\nOn Monday.\r\n"
         assert hand_over(b, reply.encode(), "bob@b.example", "ann@a.example")[0] == 250
         assert home.wait_for("On Monday")[0].message["In-Reply-To"].strip() == GMAIL

@@ -6,7 +6,7 @@ from x400milter.mail.charsets import decode_leniently
 
 _TOKEN = re.compile(
     rb"\\(?P<word>[a-z]++)(?P<number>-?[0-9]{1,9})? ?"
-    rb"|(?P<octets>(?:\\'[0-9a-fA-F]{2})++)"
+    rb"|(?P<octets>(?>\\'[0-9a-fA-F]{2})++)"
     rb"|\\(?P<symbol>.)|(?P<brace>[{}])|(?P<text>[^\\{}\r\n]++)",
     re.DOTALL,
 )

@@ -34,7 +34,7 @@ _TNEF = (tnef.MEDIA_TYPE, "application/vnd.ms-tnef")
 # OpenPGP in plain text (RFC 4880 6.2 and 7).
 _PGP_MESSAGE = "-----BEGIN PGP MESSAGE-----"
 _PGP_SIGNED = re.compile(
-    r"\s*+-----BEGIN PGP SIGNED MESSAGE-----\r?\n(?:Hash:.*+\n)*+\r?\n((?>(?!-----).*+\n)*+)"
+    r"\s*+-----BEGIN PGP SIGNED MESSAGE-----\r?\n(?>Hash:.*+\n)*+\r?\n((?>(?!-----).*+\n)*+)"
     r"-----BEGIN PGP SIGNATURE-----[^-]*+(?>-(?!----END)[^-]*+)*+-----END PGP SIGNATURE-----"
 )
 _NOT_BLANK = re.compile(rb"\S")
