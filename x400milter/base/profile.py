@@ -33,9 +33,16 @@ class Profile(Struct, frozen=True, kw_only=True):
     ] = "auto"
 
     audience: Annotated[
-        Literal["gateway", "people"],
-        Meta(description="Who reads there: another gateway, which restores the mail, or people."),
+        Literal["gateway", "people", "edi"],
+        Meta(
+            description="Who reads there: another gateway, which restores the mail, people, "
+            "or an EDI translator."
+        ),
     ] = "gateway"
+    edi_body: Annotated[
+        Literal["bp14", "ia5", "latin1", "ftbp", "x435"],
+        Meta(description="The form in which the audience edi gets an interchange."),
+    ] = "bp14"
     mixer_marker: Annotated[
         bool, Meta(description="List MIXER's own encoded information type. Old MTAs refuse it.")
     ] = True
@@ -95,6 +102,16 @@ class Profile(Struct, frozen=True, kw_only=True):
         return self.audience == "people"
 
     @property
+    def wants_interchange_alone(self) -> bool:
+        """Whether a message is one EDI interchange in the form of `edi_body`, and nothing else."""
+        return self.audience == "edi"
+
+    @property
+    def reads_x435(self) -> bool:
+        """Whether an interchange goes as content of X.435, and not as the body part of an IPM."""
+        return self.wants_interchange_alone and self.edi_body == "x435"
+
+    @property
     def reads_header_part(self) -> bool:
         """Whether header fields may go as a first text part where a heading has no field list."""
         return self.audience == "gateway"
@@ -107,6 +124,12 @@ class Profile(Struct, frozen=True, kw_only=True):
     def problems(self) -> Iterator[str]:
         if self.p772 == "always" and not self.has_extensions:
             yield "p772: X.400 of 1984 has no military messages"
+        if self.p772 == "always" and self.wants_interchange_alone:
+            yield 'p772: the audience "edi" gets no military messages'
+        if self.edi_body != "bp14" and not self.wants_interchange_alone:
+            yield 'edi_body: it has no effect without audience = "edi"'
+        elif self.edi_body not in ("bp14", "ia5") and not self.has_extended_parts:
+            yield f'edi_body: "{self.edi_body}" needs the standard "1988"; take "bp14" or "ia5"'
 
 
 DEFAULT_PROFILE = Profile()
