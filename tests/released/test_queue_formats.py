@@ -11,8 +11,8 @@ from tests.support.agent import core, message, queued, send_next
 from tests.support.gateway import Gateway
 from tests.support.multicast import PlayedNode, agent, join, loopback_link
 from x400milter.agent.queue.ids import queue_id
-from x400milter.agent.queue.schema import STEPS
-from x400milter.agent.queue.sqlite_file import queue_file
+from x400milter.agent.queue.sqlite.file import queue_file
+from x400milter.agent.queue.sqlite.schema import STEPS
 from x400milter.engine.fingerprint import fingerprint_of
 from x400milter.link.messages import Item, Submit
 from x400milter.mail.envelope import Envelope, Mail, Recipient
@@ -56,6 +56,7 @@ async def test_an_earlier_queue_opens_whole(gateway, version):
         with contextlib.closing(sqlite3.connect(":memory:")) as new:
             new.create_function("crc32", 1, zlib.crc32)
             new.create_function("short_form", 1, str)
+            new.create_function("recipients_checksum", 2, max)
             new.executescript("".join(STEPS))
             assert columns(db) == columns(new)
         states = [(peer, state) for peer, state, _ in queued(qmgr)]

@@ -12,8 +12,7 @@ from x400milter.agent.mta.router import Router
 from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.qmgr.timers import Timers
 from x400milter.agent.queue.model import MAIL, MailIds
-from x400milter.agent.queue.snapshot import read_queue
-from x400milter.agent.queue.store import QueueStore
+from x400milter.agent.queue.open import open_store, read_queue
 from x400milter.runtime import service
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import GlobalDomain, MTSIdentifier, ORName, Trace
@@ -55,7 +54,7 @@ def message(*recipients, sender="sam@b", text=b"Hello\r\n", **fields):
 
 
 class Core(QueueManager):
-    """With short ways to play a channel, and to look into the queue's file."""
+    """With short ways to play a channel, and to look into the queue."""
 
     async def accept(self, content, peer, form="x400"):
         """The queue ID."""
@@ -84,17 +83,18 @@ class Core(QueueManager):
         return [past.event for past in self.look(lambda queue: queue.events())]
 
     def select(self, query):
-        return self.store.database.reader.execute(query).fetchall()
+        return self.look(lambda queue: queue._db.execute(query).fetchall())
 
     async def execute(self, statement):
-        return await self.store.database.write(lambda db: db.execute(statement).fetchall())
+        return await self.store.database.write(lambda db: db.execute(statement).rowcount)
 
 
 @contextlib.asynccontextmanager
 async def core(gateway):
     config = gateway.config()
     service.state_dir(config)
-    qmgr = Core(Router(config), QueueStore(config))
+    qmgr = Core(Router(config), open_store(config))
+    await qmgr.start()
     timers = Timers(qmgr)
     await timers.start()
     task = asyncio.create_task(timers.run())

@@ -1,5 +1,6 @@
 """Real gateways, as processes, with the tables of `SITES`."""
 
+import copy
 import json
 import os
 import signal
@@ -8,8 +9,9 @@ import subprocess
 import uuid
 
 from tests.support.environment import COMMAND, free_port, wait_for
+from tests.support.postgresql import common_server
 from x400milter.agent.admin import queue_list
-from x400milter.agent.queue.snapshot import read_queue
+from x400milter.agent.queue.open import read_queue
 from x400milter.config.load import load
 
 SITES = ("a", "b", "c", "d")
@@ -61,6 +63,19 @@ class Gateway:
             "monitor": {"enabled": False},
             "peer": {},
         }
+        if os.environ.get("TEST_STORE") == "postgresql":
+            self.use_postgresql()
+
+    def use_postgresql(self, url=None):
+        self.settings["queue"]["database"] = url or common_server().new_url()
+
+    def second_host(self, name):
+        """Another host of this site, with its own ports and state folder."""
+        other = Gateway(self.folder.parent / name, self.name)
+        other.settings = copy.deepcopy(self.settings)
+        other.settings["mail"]["lmtp"] = f"127.0.0.1:{other.lmtp_port}"
+        other.settings["p1"]["listen"] = f"127.0.0.1:{other.p1_port}"
+        return other
 
     def add_peer(self, name, port=None, **settings):
         """Each side presents the password "NAME-secret"."""

@@ -61,6 +61,9 @@ class MemoryQueue:
     async def has_work(self, hop):
         return bool(self._ready)
 
+    async def reserve_association(self, hop, most):
+        return lambda: None
+
     async def lease(self, hop):
         if not self._ready:
             return None

@@ -13,12 +13,12 @@ from x400milter.agent.monitor.service import Monitor
 from x400milter.agent.mta.router import Router
 from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.qmgr.timers import Timers
-from x400milter.agent.queue.store import QueueStore
+from x400milter.agent.queue.open import open_store
 from x400milter.base.errors import Error
 from x400milter.config.load import load
 from x400milter.config.reload import restart_warnings
 from x400milter.config.root import Config
-from x400milter.link.messages import Act, Contact, Done, Emcon, Message, OperatorRequest, State
+from x400milter.link.messages import Act, Done, Emcon, Message, OperatorRequest
 from x400milter.runtime import logs, service
 from x400milter.x400.p1 import apdu
 
@@ -34,7 +34,7 @@ def run(config: Config) -> None:
 class Agent:
     def __init__(self, config: Config) -> None:
         self._started_with = config
-        store = QueueStore(config)
+        store = open_store(config)
         self._manager = manager = QueueManager(Router(config), store)
         self._timers = Timers(manager)
         self._pmul = PmulChannel(config, manager, store.pmul)
@@ -42,11 +42,12 @@ class Agent:
         p1 = P1Channel(config, manager)
         manager.channels += [p1, self._pmul, self._mail]
         # In the order in which they start. Engines come last, so that they never meet half an agent.
-        self._parts: list[Channel | Monitor] = [p1, self._pmul, Monitor(manager, self.state), self._mail]
+        self._parts: list[Channel | Monitor] = [p1, self._pmul, Monitor(manager, manager.state), self._mail]
 
     async def serve(self, stop: asyncio.Event) -> None:
         apdu.compile_modules()
         try:
+            await self._manager.start()
             await self._timers.start()
             for part in self._parts:
                 await part.start()
@@ -67,18 +68,11 @@ class Agent:
             await self._manager.close(_STOP_SECONDS)
         log.info("stopped")
 
-    def state(self) -> State:
-        hops = {
-            name: Contact(hop.failures, hop.retry_at, hop.last_error, hop.last_contact, hop.refused_call)
-            for name, hop in self._manager.scheduler.hops.items()
-        }
-        return State(hops, self._mail.engines, self._manager.store.fault, self._manager.problems())
-
     async def _operate(self, request: OperatorRequest) -> Message:
         if isinstance(request, Emcon):
             await self._pmul.emcon(request.peers, request.silent)
             return Done()
-        return await act(self._manager, request) if isinstance(request, Act) else self.state()
+        return await act(self._manager, request) if isinstance(request, Act) else self._manager.state()
 
     async def _reload_on_sighup(self) -> None:
         asked = asyncio.Event()

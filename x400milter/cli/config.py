@@ -8,6 +8,7 @@ import click
 import tomlkit
 
 from x400milter.agent.admin.config_check import check_certificates, findings, partner_domains
+from x400milter.agent.queue.open import check_database_url, database_warnings
 from x400milter.base.errors import ConfigError, Error
 from x400milter.cli.options import apply_option, config_option, json_option, need_root
 from x400milter.cli.output import print_json, say
@@ -33,6 +34,7 @@ _OPENERS: tuple[Callable[[Config], object], ...] = (
     lambda config: config.link.key_file and read_key(config.link.key_file),
     check_certificates,
     lambda config: tls_context(config.mail),
+    check_database_url,
 )
 
 
@@ -97,6 +99,7 @@ def check(config_path: Path, warn_only: bool) -> None:
     if warn_only or "MAINPID" in os.environ:
         say(*(f"Warning: {finding}" for finding in others))
     else:
+        say(*(f"Warning: {warning}" for warning in (() if fatal else database_warnings(load(config_path)))))
         fatal += others if fatal else others + _routing_problems(config_path)
     if fatal:
         raise ConfigError(*fatal)

@@ -9,6 +9,7 @@ import click
 
 from x400milter.agent.admin import queue_actions, queue_list, track
 from x400milter.agent.admin.queue_list import EVERYTHING, Filter, QueuedMessage, Selection
+from x400milter.agent.admin.queue_migrate import migrate_queue
 from x400milter.agent.admin.queue_salvage import salvage_queue
 from x400milter.base import human
 from x400milter.base.errors import Error
@@ -131,6 +132,20 @@ def export(config: Config, wanted: Filter, out_dir: Path | None) -> None:
             click.echo(out_dir / name)
     if damaged:
         raise Error(f"written as they are, but damaged: {' '.join(damaged)}")
+
+
+@command.command()
+@config_option
+def migrate(config_path: Path) -> None:
+    """Move the SQLite queue to `queue.database`, while this host's agent is stopped.
+
+    The mail, its history and P_Mul's state all move. If it is interrupted, run it again.
+
+    \b
+    Example:
+      x400milter queue migrate
+    """
+    print_text(migrate_queue(load(config_path)), 2)
 
 
 @command.command()

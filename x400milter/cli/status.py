@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent.admin.status import COLUMNS
+from x400milter.agent.admin.status import AGENT_COLUMNS, COLUMNS
 from x400milter.agent.admin.status import status as read_status
 from x400milter.base import human
 from x400milter.base.text import printable
@@ -34,9 +34,14 @@ def command(config_path: Path, as_json: bool) -> None:
         for problem in status.problems:
             click.secho(f"Problem: {printable(problem)}.", fg="red")
         if not status.problems:
-            click.echo(f"The agent is running, with {human.count(status.engines, 'engine worker')}.")
+            count = sum(agent.state == "running" for agent in status.agents)
+            running = f"{count} agents are" if count > 1 else "The agent is"
+            click.echo(f"{running} running, with {human.count(status.engines, 'engine worker')}.")
         if status.silent:
             click.secho("This node is silent on P_Mul, until `x400milter emcon off`.", fg="yellow")
+        if status.agents:
+            click.echo()
+            print_table(AGENT_COLUMNS, (agent.cells() for agent in status.agents))
         click.echo()
         print_table(COLUMNS, (peer.cells() for peer in status.peers))
         # Errors are sentences, and would squeeze the table.

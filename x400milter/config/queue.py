@@ -5,12 +5,18 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from x400milter.config.values import NO_SECRET, Secret
+
 _DAY = 86_400.0
 
 
 class QueueSection(Struct, frozen=True, kw_only=True):
-    """How long and how often the agent tries."""
+    """Where the queue is, and how long and how often the agent tries."""
 
+    database: Annotated[
+        Secret,
+        Meta(description="A PostgreSQL URL, for a queue that agents share. Unset, the queue is in SQLite."),
+    ] = NO_SECRET
     lifetime: Annotated[
         float, Meta(gt=0, description="Seconds after which a message that could not be sent is reported.")
     ] = 5 * _DAY

@@ -11,6 +11,7 @@ Process = Literal["agent", "engine"]
 # With "warn" the rest of the file takes effect. "refuse" is for settings that peers' tables depend on.
 NEEDS_A_RESTART: dict[str, tuple[Process, Literal["warn", "refuse"]]] = {
     "gateway.state_dir": ("agent", "warn"),
+    "queue.database": ("agent", "warn"),
     "link.listen": ("agent", "warn"),
     "link.key_file": ("agent", "warn"),
     "mail.lmtp": ("engine", "warn"),

@@ -13,7 +13,7 @@ import click
 
 from x400milter.agent.admin import queue_list, track
 from x400milter.agent.queue.ids import message_of
-from x400milter.agent.queue.snapshot import read_queue
+from x400milter.agent.queue.open import read_queue
 from x400milter.base.errors import Error
 from x400milter.base.text import printable
 from x400milter.config.load import load

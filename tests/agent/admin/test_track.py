@@ -3,8 +3,7 @@ import pytest
 from tests.support.gateway import Gateway
 from x400milter.agent.admin import track
 from x400milter.agent.formats.x400.message import identifier_text
-from x400milter.agent.queue.snapshot import Snapshot
-from x400milter.agent.queue.sqlite_file import reading
+from x400milter.agent.queue.sqlite.snapshot import read_file
 from x400milter.directory.mapping.open import open_mapper
 from x400milter.x400.common import GlobalDomain, MTSIdentifier
 
@@ -21,10 +20,8 @@ from x400milter.x400.common import GlobalDomain, MTSIdentifier
 )
 def test_an_mts_identifier_is_found_as_mail_spells_it(tmp_path, pasted):
     stored = identifier_text(MTSIdentifier(GlobalDomain("GB", " ", "b/c"), "order 7"))
-    with reading(tmp_path) as db:
-        db.execute(
+    with read_file(tmp_path) as queue:
+        queue._db.execute(
             "INSERT INTO messages VALUES (1, 'b', 'x400', 'message', 0, '', ?, '', '', '', 0)", (stored,)
         )
-        assert track.find(
-            Snapshot(db, tmp_path), pasted, open_mapper(Gateway(tmp_path, "a").config()), 10
-        ) == [1]
+        assert track.find(queue, pasted, open_mapper(Gateway(tmp_path, "a").config()), 10) == [1]

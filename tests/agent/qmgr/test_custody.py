@@ -10,9 +10,9 @@ from msgspec.structs import replace
 from tests.support.agent import core, domain, message, name, next_lease, queued, send_next
 from tests.support.environment import until
 from tests.support.gateway import prefix
-from x400milter.agent.queue.database import Database
 from x400milter.agent.queue.model import MAIL
-from x400milter.agent.queue.sqlite_file import queue_file
+from x400milter.agent.queue.sqlite.database import SqliteDatabase
+from x400milter.agent.queue.sqlite.file import queue_file
 from x400milter.base.errors import Error, Unavailable
 from x400milter.base.failure import Diagnostic, Failure, try_later
 from x400milter.config.queue import QueueSection
@@ -185,17 +185,17 @@ async def test_history_is_forgotten_but_not_for_a_queued_message(gateway):
 async def test_one_agent_has_the_queue_and_its_files_are_private(qmgr):
     folder = qmgr.config.gateway.state_dir
     with pytest.raises(Unavailable, match="another agent"):
-        Database(qmgr.config)
+        SqliteDatabase(qmgr.config)
     assert {stat.S_IMODE(file.stat().st_mode) for file in folder.iterdir()} == {0o600}
 
 
 async def test_a_queue_of_a_later_release_is_left_alone(config):
-    await Database(config).close()
+    await SqliteDatabase(config).close()
     db = sqlite3.connect(queue_file(config.gateway.state_dir))
     db.execute("PRAGMA user_version = 99")
     db.close()
     with pytest.raises(Error, match="has format 99"):
-        Database(config)
+        SqliteDatabase(config)
 
 
 async def test_a_fault_after_one_commit_stops_no_other(qmgr, caplog):
@@ -207,13 +207,13 @@ async def test_a_fault_after_one_commit_stops_no_other(qmgr, caplog):
 
 
 async def test_a_new_agent_waits_for_one_that_is_stopping(config):
-    old = Database(config)
+    old = SqliteDatabase(config)
     old.announce_stop()
 
     def succeed():
-        new = Database(config)
+        new = SqliteDatabase(config)
         with pytest.raises(Unavailable, match="another agent"):
-            Database(config)
+            SqliteDatabase(config)
         asyncio.run(new.close())
 
     starting = asyncio.create_task(asyncio.to_thread(succeed))
@@ -224,7 +224,7 @@ async def test_a_new_agent_waits_for_one_that_is_stopping(config):
 
 
 async def test_a_commit_waits_for_the_disk(qmgr):
-    [(mode,)] = await qmgr.execute("PRAGMA synchronous")
+    [(mode,)] = await qmgr.store.database.write(lambda db: db.execute("PRAGMA synchronous").fetchall())
     assert mode >= 2  # FULL or EXTRA. In WAL mode, NORMAL can lose the last commits in a power cut.
 
 

@@ -9,8 +9,8 @@ from click.testing import CliRunner
 
 from tests.support.agent import core, message, next_lease, queued, send_next
 from tests.support.environment import until
-from x400milter.agent.queue.sqlite_file import queue_file
-from x400milter.agent.queue.store import QueueStore
+from x400milter.agent.queue.open import open_store
+from x400milter.agent.queue.sqlite.file import queue_file
 from x400milter.base.errors import Refused, Unavailable
 from x400milter.cli.root import root
 from x400milter.x400.p1.apdu import encode_apdu
@@ -82,7 +82,7 @@ async def test_a_page_that_is_destroyed_under_the_agent_declines_good_mail(gatew
 
 
 async def test_damage_where_no_mail_looks_is_found_too(gateway, file, monkeypatch):
-    monkeypatch.setattr("x400milter.agent.qmgr.timers._SHORTEST_SEARCH_PAUSE", 0.01)
+    monkeypatch.setattr("x400milter.agent.queue.sqlite.store._SHORTEST_SEARCH_PAUSE", 0.01)
     page = pages_of(file, "events")[0]
     async with core(gateway) as qmgr:
         zero(file, page)
@@ -105,7 +105,7 @@ def test_every_command_names_the_damage(gateway, file, harm):
     else:
         zero(file, 1 if harm == "first page" else pages_of(file, "contents")[3])
     with pytest.raises(Unavailable, match="is damaged"):
-        QueueStore(gateway.config())
+        open_store(gateway.config())
     status = run(gateway, "status", "--json")
     assert (status.exit_code, "queue salvage" in json.loads(status.stdout)["problems"][-1]) == (69, True)
     backup = run(gateway, "backup", str(gateway.folder / "copy"))

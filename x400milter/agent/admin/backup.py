@@ -6,15 +6,19 @@ import tempfile
 from pathlib import Path
 
 from x400milter.agent.queue.ids import queue_id
-from x400milter.agent.queue.snapshot import read_queue
-from x400milter.agent.queue.sqlite_file import QueueDamaged
+from x400milter.agent.queue.sqlite.file import QueueDamaged, queue_file
+from x400milter.agent.queue.sqlite.snapshot import read_file
 from x400milter.base.errors import Error, Unavailable
 from x400milter.config.root import Config
 
 
 def backup(config: Config, file: Path) -> int:
     """Gives the number of queued messages. The file is replaced only by a complete copy of a sound queue."""
-    with read_queue(config, must_exist=True) as queue:
+    if config.queue.database:
+        raise Error("the queue is on PostgreSQL; copy it with `pg_dump --schema=x400milter DATABASE`")
+    if not queue_file(config.gateway.state_dir).exists():
+        raise Error(f"there is no queue in {config.gateway.state_dir}")
+    with read_file(config.gateway.state_dir) as queue:
         if file.resolve().parent == config.gateway.state_dir.resolve():
             raise Error(f"{file} is in the state folder; name a file elsewhere")
         if not os.access(file.parent, os.W_OK | os.X_OK):
@@ -23,7 +27,7 @@ def backup(config: Config, file: Path) -> int:
         with tempfile.TemporaryDirectory(dir=file.parent, prefix=f".{file.name}.") as folder:
             draft = Path(folder, "queue")
             draft.touch(0o600)
-            if damaged := queue.check(thoroughly=True):
+            if damaged := queue.damaged_messages():
                 names = " ".join(map(queue_id, damaged))
                 raise Error(
                     f"no backup was made: these messages are damaged, so export and delete them: {names}"

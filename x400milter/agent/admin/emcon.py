@@ -6,9 +6,11 @@ from collections.abc import Collection
 from msgspec import Struct
 
 from x400milter.agent.channels.pmul.nodes import Nodes, nodes_named
+from x400milter.agent.mta.router import Router
+from x400milter.agent.qmgr.manager import QueueManager
+from x400milter.agent.queue.open import open_store, read_queue
 from x400milter.agent.queue.pmul_store import THIS_NODE
-from x400milter.agent.queue.snapshot import Snapshot, read_queue
-from x400milter.agent.queue.store import QueueStore
+from x400milter.agent.queue.snapshot import Snapshot
 from x400milter.config.root import Config
 from x400milter.link.control import AgentNotRunning, ask
 from x400milter.link.messages import Done, Emcon
@@ -46,8 +48,9 @@ def emcon(config: Config, peers: tuple[str, ...], silent: bool | None) -> Silenc
 
 async def _store_for_next_start(config: Config, nodes: Collection[int], silent: bool) -> None:
     service.state_dir(config)
-    store = QueueStore(config)
+    manager = QueueManager(Router(config), open_store(config))
     try:
-        await store.pmul.set_silent(nodes, silent)
+        await manager.start()
+        await manager.store.pmul.set_silent(nodes, silent)
     finally:
-        await store.close()
+        await manager.close(0)

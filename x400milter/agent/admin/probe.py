@@ -10,7 +10,7 @@ from x400milter.agent.admin.track import REPORTED, TrackEvent, result_for
 from x400milter.agent.formats.x400.checks import traced
 from x400milter.agent.mta.router import Router
 from x400milter.agent.queue.ids import message_of
-from x400milter.agent.queue.snapshot import read_queue
+from x400milter.agent.queue.open import read_queue
 from x400milter.base.errors import Unavailable
 from x400milter.config.root import Config
 from x400milter.directory.mapping.context import open_context

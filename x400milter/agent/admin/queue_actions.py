@@ -46,8 +46,9 @@ async def act(manager: QueueManager, request: Act) -> Acted:
 
     async def one(number: int, positions: tuple[int, ...]) -> None:
         async with room:
-            for channel in manager.channels if request.action != "release" else ():
-                channel.recall(number)
+            if request.action != "release":
+                manager.recall(number)
+                await manager.store.recall(number)
             if not (lease := await manager.lease_by_id(number)):
                 if await manager.is_leased(number):
                     busy.append(number)

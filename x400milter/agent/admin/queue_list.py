@@ -12,7 +12,8 @@ from msgspec.structs import asdict, replace
 from x400milter.agent.admin.address_match import AddressMatcher
 from x400milter.agent.queue.ids import id_at, message_of, moment_of, queue_id
 from x400milter.agent.queue.model import MAIL, NORMAL, MessageRecord, Transfer
-from x400milter.agent.queue.snapshot import Snapshot, read_queue
+from x400milter.agent.queue.open import read_queue
+from x400milter.agent.queue.snapshot import Snapshot
 from x400milter.base import human
 from x400milter.config.root import Config
 from x400milter.link.control import agent_contacts
@@ -173,7 +174,7 @@ def queued(
 def list_queue(config: Config, wanted: Filter) -> list[QueuedMessage]:
     hops = agent_contacts(config)
     with read_queue(config) as queue:
-        return list(queued(queue, wanted, hops))
+        return list(queued(queue, wanted, queue.contacts() | hops))
 
 
 def select(config: Config, wanted: Filter) -> Selection:

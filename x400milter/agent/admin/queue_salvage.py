@@ -3,13 +3,17 @@
 from collections.abc import Iterator
 
 from x400milter.agent.queue.ids import queue_id
-from x400milter.agent.queue.salvage import salvage
+from x400milter.agent.queue.sqlite.file import queue_file
+from x400milter.agent.queue.sqlite.salvage import salvage
 from x400milter.base import human
+from x400milter.base.errors import Error
 from x400milter.config.root import Config
 
 
 def salvage_queue(config: Config) -> Iterator[str]:
     """What was done, in sentences."""
+    if config.queue.database and not queue_file(config.gateway.state_dir).exists():
+        raise Error("the queue is on PostgreSQL, which has its own tools; this is for an SQLite file")
     result = salvage(config.gateway.state_dir)
     yield f"Saved {human.count(result.whole, 'queued message')} whole."
     if result.set_aside:

@@ -1,6 +1,7 @@
 """`status`: how the gateway and each peer are doing. The fields of these values are the command's JSON."""
 
 import time
+from collections.abc import Iterator
 from datetime import datetime
 from typing import Literal
 
@@ -12,9 +13,11 @@ from x400milter.agent.admin.emcon import silence_in
 from x400milter.agent.admin.queue_list import moment
 from x400milter.agent.queue.ids import moment_of, time_of
 from x400milter.agent.queue.model import MAIL, NON_DELIVERY_REPORT
-from x400milter.agent.queue.snapshot import Backlog, Snapshot, read_queue
-from x400milter.agent.queue.sqlite_file import QueueDamaged
+from x400milter.agent.queue.open import read_queue
+from x400milter.agent.queue.snapshot import AgentRecord, Backlog, Snapshot
+from x400milter.agent.queue.sqlite.file import QueueDamaged, queue_file
 from x400milter.base import human
+from x400milter.base.errors import Unavailable
 from x400milter.config.root import Config
 from x400milter.link.control import AgentFrozen, agent_state
 from x400milter.link.messages import Contact, State
@@ -23,8 +26,10 @@ from x400milter.link.messages import Contact, State
 # "silent": EMCON, the peer's or our own, so that nobody can tell whether it is up.
 # "refused": its last call to us was turned away.
 Condition = Literal["up", "down", "deferring", "refused", "idle", "silent"]
+_NOT_RUNNING = "the agent is not running"
 _REPORTS_READ, _DAY = 200, 86_400
 COLUMNS = ("Peer", "State", "Queued", "Held", "Aside", "Oldest", "Last contact", "Next attempt")
+AGENT_COLUMNS = ("Agent", "State", "Last heard", "Engines", "P_Mul node")
 
 
 class PeerStatus(Struct, frozen=True, kw_only=True):
@@ -53,16 +58,36 @@ class PeerStatus(Struct, frozen=True, kw_only=True):
         )
 
 
+class AgentStatus(Struct, frozen=True, kw_only=True):
+    """One of the agents that share a queue."""
+
+    name: str  # its host and its state folder
+    state: Literal["running", "stopped", "lost"]
+    last_heard: datetime
+    engines: int
+    pmul_node: bool
+    problems: list[str]
+
+    def cells(self) -> tuple[object, ...]:
+        """Under AGENT_COLUMNS."""
+        heard = f"{human.age(self.last_heard)} ago"
+        return self.name, self.state, heard, self.engines, "yes" if self.pmul_node else "-"
+
+
 class Status(Struct, frozen=True):
     running: bool
     engines: int
     problems: list[str]  # of the gateway itself, not of its peers
     peers: list[PeerStatus]
     silent: bool  # this node sends nothing on P_Mul
+    agents: tuple[AgentStatus, ...] = ()  # empty unless the queue is on PostgreSQL
 
 
-def _peer(name: str, backlog: Backlog, contact: Contact, silent: bool, advice: str) -> PeerStatus:
-    state: Condition = "up" if contact.last_contact else "idle"
+def _peer(
+    name: str, backlog: Backlog, contact: Contact, silent: bool, advice: str, running: bool
+) -> PeerStatus:
+    # The mail system is up while an engine is connected and knows of no fault, even before the first mail.
+    state: Condition = "up" if contact.last_contact or (name == MAIL and running) else "idle"
     due, refused = 0.0, contact.refused_call and f"its last call was refused: {contact.refused_call}"
     if silent:
         state, contact = "silent", Contact(last_contact=contact.last_contact)
@@ -100,17 +125,56 @@ def _advice(queue: Snapshot, config: Config) -> dict[str, str]:
 
 def problems(state: State | None) -> list[str]:
     if state is None:
-        return ["the agent is not running"]
+        return [_NOT_RUNNING]
     no_engine = not state.engines and not any("engine" in problem for problem in state.problems)
     return [*filter(None, [state.fault, *state.problems, "no engine is connected" if no_engine else ""])]
 
 
+def _agent(record: AgentRecord) -> AgentStatus:
+    return AgentStatus(
+        name=record.name,
+        state="running" if record.running else "stopped" if record.stopped else "lost",
+        last_heard=moment(record.heard_at),
+        engines=record.state.engines if record.running else 0,
+        pmul_node=record.running and record.is_pmul_node,
+        problems=problems(record.state) if record.running else [],
+    )
+
+
+def _site_problems(agents: list[AgentStatus], config: Config) -> Iterator[str]:
+    for agent in agents:
+        yield from (f"{agent.name}: {problem}" for problem in agent.problems)
+        if agent.state == "lost":
+            yield f"{agent.name}: the agent has not been heard for {human.age(agent.last_heard)}"
+    if not any(agent.state == "running" for agent in agents):
+        yield "no agent is running"
+    elif config.pmul.node_id and not any(agent.pmul_node for agent in agents):
+        yield f"no agent is the P_Mul node; one must have the address {config.pmul.interface}"
+    if queue_file(config.gateway.state_dir).exists():
+        yield "this host still has an SQLite queue, which no agent serves; run `x400milter queue migrate`"
+
+
+def _mail_contact(states: list[State]) -> Contact:
+    """The mail system is down if no agent can reach it."""
+    errors = [
+        s.hops.get(MAIL, Contact()).last_error if s.engines else "no engine is connected" for s in states
+    ]
+    last_contact = max(state.hops.get(MAIL, Contact()).last_contact for state in states)
+    return Contact(last_contact=last_contact, last_error=errors[0] if all(errors) else "")
+
+
 def status_in(queue: Snapshot, config: Config, state: State | None) -> Status:
-    backlogs = queue.backlogs()
-    contacts = dict(state.hops) if state else {}
-    if state:
-        error = contacts.get(MAIL, Contact()).last_error if state.engines else "no engine is connected"
-        contacts[MAIL] = Contact(last_error=error, last_contact=0.0 if error else time.time())
+    """`state` is that of this host's agent."""
+    backlogs, records = queue.backlogs(), queue.agents()
+    agents = list(map(_agent, records))
+    if config.queue.database:
+        states = [record.state for record in records if record.running]
+        found = [*([state.fault] if state and state.fault else []), *_site_problems(agents, config)]
+    else:
+        states, found = [state] if state else [], problems(state)
+    contacts = queue.contacts() | (state.hops if state else {})
+    if states:
+        contacts[MAIL] = _mail_contact(states)
     tried = (name for name, contact in contacts.items() if contact.last_contact or contact.last_error)
     names = dict.fromkeys((MAIL, *config.peer, *tried, *backlogs))
     advice = _advice(queue, config)
@@ -122,25 +186,31 @@ def status_in(queue: Snapshot, config: Config, state: State | None) -> Status:
             contacts.get(name, Contact()),
             silence.cuts_off(name),
             advice.get(name, ""),
+            bool(states),
         )
         for name in names
     ]
-    engines = state.engines if state else 0
-    return Status(state is not None, engines, problems(state), peers, silence.silent)
+    engines = sum(each.engines for each in states)
+    return Status(bool(state or states), engines, found, peers, silence.silent, tuple(agents))
 
 
 def status(config: Config) -> Status:
     """It answers whatever is wrong, and says what."""
     try:
-        state, found = agent_state(config), []
+        state, frozen = agent_state(config), ""
     except AgentFrozen as error:
-        state, found = None, [str(error)]
-    found = found or problems(state)
+        state, frozen = None, str(error)
     try:
         with read_queue(config) as queue:
             if state is None:  # an agent that finds damage does not start
                 queue.check()
-            return replace(status_in(queue, config, state), problems=found)
-    except QueueDamaged as error:
-        found = found if state and "is damaged" in state.fault else [*found, str(error)]
-        return Status(state is not None, state.engines if state else 0, found, [], False)
+            result = status_in(queue, config, state)
+    except Unavailable as error:
+        if not (isinstance(error, QueueDamaged) or config.queue.database):
+            raise
+        named = state and state.fault.partition(":")[0][:40] == str(error).partition(":")[0][:40]
+        found = problems(state) + ([] if named else [str(error)])
+        result = Status(state is not None, state.engines if state else 0, found, [], False)
+    if frozen:
+        return replace(result, problems=[frozen, *(one for one in result.problems if one != _NOT_RUNNING)])
+    return result

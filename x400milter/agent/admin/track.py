@@ -20,7 +20,8 @@ from x400milter.agent.admin.queue_list import (
 from x400milter.agent.formats.x400.message import identifier_text
 from x400milter.agent.queue.ids import message_of, queue_id, time_of
 from x400milter.agent.queue.model import NON_DELIVERY_REPORT
-from x400milter.agent.queue.snapshot import PastEvent, Snapshot, read_queue
+from x400milter.agent.queue.open import read_queue
+from x400milter.agent.queue.snapshot import PastEvent, Snapshot
 from x400milter.base.errors import AddressError
 from x400milter.config.root import Config
 from x400milter.directory.mapping.open import open_mapper
@@ -87,7 +88,9 @@ def find(queue: Snapshot, text: str, mapper: AddressMapper, most: int) -> list[i
         found = queue.find_by_reply(identifier, most)
     if not found:
         with contextlib.suppress(AddressError):
-            found = queue.find_by_address(address_matcher(text, mapper).match, most)
+            found = queue.find_by_address(
+                (matcher := address_matcher(text, mapper)).whole, matcher.ending, most
+            )
     return sorted(found.union(*map(queue.related, found)))
 
 
@@ -122,7 +125,7 @@ def track(config: Config, text: str, most: int) -> list[TrackResult]:
     hops = agent_contacts(config)
     with read_queue(config) as queue:
         return [
-            result_for(queue, config, message, hops)
+            result_for(queue, config, message, queue.contacts() | hops)
             for message in find(queue, text, open_mapper(config), most)
         ]
 
@@ -130,4 +133,7 @@ def track(config: Config, text: str, most: int) -> list[TrackResult]:
 def show(config: Config, wanted: Filter) -> list[TrackResult]:
     hops = agent_contacts(config)
     with read_queue(config) as queue:
-        return [result_for(queue, config, message, hops) for message in selected_messages(queue, wanted)]
+        return [
+            result_for(queue, config, message, queue.contacts() | hops)
+            for message in selected_messages(queue, wanted)
+        ]

@@ -1,6 +1,6 @@
 """What a channel and the rest of the agent see of each other."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Protocol
 
 from msgspec import Struct
@@ -103,6 +103,9 @@ class ChannelQueue(Protocol):
     async def warn_of_delay(self, lease: Lease, *alongside: Lease) -> None:
         """Queue a DSN that says "delayed". Raises Unavailable."""
 
+    async def reserve_association(self, hop: str, most: int) -> Callable[[], None] | None:
+        """Gives the function that ends the reservation, or None if the site's agents have that many."""
+
     def hop_up(self, hop: str) -> None:
         """The hop answered: end its back-off."""
 
@@ -118,6 +121,11 @@ class ChannelQueue(Protocol):
 
 class Channel:
     """What the agent calls. A channel overrides what it needs."""
+
+    @property
+    def engines(self) -> int:
+        """The engine workers that take deliveries through it."""
+        return 0
 
     async def start(self) -> None:
         """Open sockets. Raises one of our errors."""

@@ -6,7 +6,7 @@ from functools import cache
 import jinja2
 
 from x400milter.agent.admin import track
-from x400milter.agent.admin.status import COLUMNS, status_in
+from x400milter.agent.admin.status import AGENT_COLUMNS, COLUMNS, status_in
 from x400milter.agent.monitor import trend
 from x400milter.agent.queue.snapshot import Snapshot
 from x400milter.base import human
@@ -45,6 +45,7 @@ def render(
         now=datetime.now(UTC),
         status=status_in(queue, config, state),
         columns=COLUMNS,
+        agent_columns=AGENT_COLUMNS,
         charts=trend.charts([*samples, trend.sample(queue)]),
         width=trend.WIDTH,
         height=trend.HEIGHT,

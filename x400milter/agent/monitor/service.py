@@ -9,7 +9,7 @@ from x400milter.agent.admin.status import problems, status_in
 from x400milter.agent.monitor import trend
 from x400milter.agent.monitor.http import Response, Server
 from x400milter.agent.qmgr.manager import QueueManager
-from x400milter.agent.queue.snapshot import read_queue
+from x400milter.agent.queue.open import read_queue
 from x400milter.base.errors import Unavailable
 from x400milter.config.monitor import DEFAULT_LISTEN
 from x400milter.config.root import Config

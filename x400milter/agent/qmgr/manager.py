@@ -1,4 +1,5 @@
 """The queue manager, through which channels admit, lease and settle messages (see `ChannelQueue`).
+It is also what the store knows of the agent (see `store.Agent`).
 
 Two rules shape this file. Work that changes the queue runs in a task of its own, so that a connection which
 drops cannot leave it half done. And the outcome of a transfer is committed however long that takes, with the
@@ -8,7 +9,7 @@ lease held meanwhile, because the next hop may have the message already.
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from functools import partial
 
 from x400milter.agent.channels.base import Channel, Incoming
@@ -20,7 +21,16 @@ from x400milter.agent.qmgr.admission import Admission
 from x400milter.agent.qmgr.message_cache import MessageCache
 from x400milter.agent.qmgr.scheduler import Scheduler
 from x400milter.agent.queue.ids import queue_id
-from x400milter.agent.queue.model import NO_MAIL_IDS, Changes, Lease, MailIds, References
+from x400milter.agent.queue.model import (
+    MAIL,
+    NO_MAIL_IDS,
+    UNROUTED,
+    Changes,
+    Lease,
+    MailIds,
+    References,
+    Transfer,
+)
 from x400milter.agent.queue.rows import ContentDamaged
 from x400milter.agent.queue.store import QueueStore
 from x400milter.base import human
@@ -28,7 +38,7 @@ from x400milter.base.errors import Error, Refused, Unavailable
 from x400milter.base.failure import Failure, try_later
 from x400milter.base.text import printable
 from x400milter.config.root import Config
-from x400milter.link.messages import Outcome, Reachable, Receipt
+from x400milter.link.messages import Contact, Outcome, Reachable, Receipt, State
 from x400milter.runtime.lookups import run_with_lookups
 from x400milter.runtime.offload import offload
 from x400milter.runtime.tasks import Tasks
@@ -51,9 +61,6 @@ class QueueManager:
         self._cache = MessageCache(store)
         self._admission = Admission(store, self.dispatcher, self._cache)
         self._tasks = Tasks("a change to the queue")
-        store.on_commit, store.on_free = self._log, self.scheduler.notice
-        store.on_recovery = lambda: self.scheduler.wake_all(self.config.peer)
-        store.on_clock_step = self.scheduler.follow_clock
         self.damaged_messages = 0  # that are set aside; the timers count them
         router.peers.on_change = self._peers_changed
         self.has_work, self.release = store.has_work, store.release
@@ -77,6 +84,42 @@ class QueueManager:
         router.peers.take_over(old.peers)
         self.scheduler.settings = self.config.queue
         self.store.reconfigure(self.config)
+
+    async def start(self) -> None:
+        await self.store.start(self)
+
+    def freed(self, transfer: Transfer) -> None:
+        self.scheduler.notice(transfer)
+
+    def wake(self, hops: Collection[str] | None = None) -> None:
+        self.scheduler.wake(
+            {MAIL, UNROUTED, *self.config.peer, *self.scheduler.hops} if hops is None else hops
+        )
+        if hops is None:
+            self.scheduler.alarm.set()
+
+    def clock_was_set(self, step: float) -> None:
+        self.scheduler.follow_clock(step)
+
+    def recall(self, transfer: int) -> None:
+        for channel in self.channels:
+            channel.recall(transfer)
+
+    def adopt_contact(self, hop: str, contact: Contact) -> None:
+        self.scheduler.adopt(hop, contact)
+
+    def contacts(self) -> dict[str, Contact]:
+        return {
+            name: Contact(hop.failures, hop.retry_at, hop.last_error, hop.last_contact, hop.refused_call)
+            for name, hop in self.scheduler.hops.items()
+        }
+
+    def state(self) -> State:
+        engines = sum(channel.engines for channel in self.channels)
+        return State(self.contacts(), engines, self.store.fault, self.problems())
+
+    async def reserve_association(self, hop: str, most: int) -> Callable[[], None] | None:
+        return await self.store.reserve_association(hop, 1 if self.scheduler.hops[hop].last_error else most)
 
     def problems(self) -> tuple[str, ...]:
         """Beside the store's own fault."""
@@ -211,7 +254,7 @@ class QueueManager:
             except Unavailable:
                 await asyncio.sleep(_COMMIT_RETRY_SECONDS)
 
-    def _log(self, changes: Changes) -> None:
+    def committed(self, changes: Changes) -> None:
         for new in changes.messages:
             ids = new.mail_ids
             names = {

@@ -1,7 +1,7 @@
 """Which hops are backing off, and who must be woken when a transfer is free to go.
 
-A peer that is down is one timer here, however much mail waits for it. None of this is stored, so after a
-restart every peer is tried at once.
+A peer that is down is one timer here, however much mail waits for it. Agents that share a queue also share
+these timers. One that is alone tries every peer at once after a restart.
 """
 
 import asyncio
@@ -11,11 +11,12 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
-from x400milter.agent.queue.model import MAIL, UNROUTED, Hops, Transfer
+from x400milter.agent.queue.model import Hops, Transfer
 from x400milter.agent.queue.store import QueueStore
 from x400milter.base import human
 from x400milter.base.errors import Unavailable
 from x400milter.config.queue import QueueSection
+from x400milter.link.messages import Contact
 
 log = logging.getLogger(__name__)
 
@@ -60,10 +61,20 @@ class Scheduler:
         if when < self.alarm_at:
             self.alarm.set()
 
-    def wake_all(self, peers: Iterable[str]) -> None:
-        for hop in {MAIL, UNROUTED, *peers, *self.hops}:
+    def wake(self, hops: Iterable[str]) -> None:
+        for hop in hops:
             self._wake(hop)
-        self.alarm.set()
+
+    def adopt(self, hop: str, contact: Contact) -> None:
+        """Another agent of the site has tried the hop."""
+        state = self.hops[hop]
+        state.failures, state.retry_at, state.last_error = (
+            contact.failures,
+            contact.retry_at,
+            contact.last_error,
+        )
+        state.last_contact, state.refused_call = contact.last_contact, contact.refused_call
+        self._wake(hop)
 
     def follow_clock(self, step: float) -> None:
         log.warning("the clock was set %s by %s", "forward" if step > 0 else "back", human.span(abs(step)))

@@ -19,7 +19,6 @@ log = logging.getLogger(__name__)
 _OPEN_AT_ONCE = 8  # messages in memory for one commit
 _LONGEST_SLEEP = 60.0
 _WATCH_SECONDS = 1.0
-_SHORTEST_SEARCH_PAUSE = 10.0
 _DISTRUST_CLOCK_SECONDS = 86_400.0
 _SHORTEST_REFRESH = 1.0
 _REFRESH_RETRY = 5.0
@@ -35,8 +34,7 @@ class Timers:
             tasks.create_task(self._run_what_is_due())
             tasks.create_task(self._route_unrouted(tasks))
             tasks.create_task(self._refresh_peers())
-            tasks.create_task(self._watch_store())
-            tasks.create_task(self._search_for_damage())
+            tasks.create_task(self._count_damaged())
 
     async def start(self) -> None:
         """Bring the queue in line with the peers, which may have changed since it was closed."""
@@ -53,21 +51,10 @@ class Timers:
             log.info("the peer %s is now called %s", old, new)
         return await self._drop_lost_hops()
 
-    async def _search_for_damage(self) -> None:
-        """So rarely that it takes a thousandth of the time."""
-        pause = _SHORTEST_SEARCH_PAUSE
-        while True:
-            await asyncio.sleep(pause)
-            started = time.monotonic()
-            with contextlib.suppress(Unavailable):
-                await self._store.check_all()
-            pause = max(_SHORTEST_SEARCH_PAUSE, 1000 * (time.monotonic() - started))
-
-    async def _watch_store(self) -> None:
+    async def _count_damaged(self) -> None:
         counted_at = None  # how many were ever set aside when the damaged ones were last counted
         while True:
             with contextlib.suppress(Unavailable):
-                await self._store.check()
                 if self._manager.damaged_messages or counted_at != self._manager.events["set aside"]:
                     counted_at = self._manager.events["set aside"]
                     self._manager.damaged_messages = await self._store.damaged_messages()
@@ -75,10 +62,11 @@ class Timers:
 
     async def _drop_lost_hops(self) -> bool:
         """Route again whatever waits for a peer that we do not know, and say whether there was any."""
-        lost = False
+        lost, elsewhere = False, await self._store.peers_elsewhere()
         for hop, routes in await self._store.routes_in_use():
-            if not {MAIL, UNROUTED, *self._manager.config.peer}.issuperset((routes or hop).split()):
-                while await self._store.move((hop, routes), (UNROUTED, None)):
+            if unknown := set((routes or hop).split()) - {MAIL, UNROUTED, *self._manager.config.peer}:
+                # Another agent may have read a new configuration before us, or have yet to read ours.
+                while unknown - elsewhere and await self._store.move((hop, routes), (UNROUTED, None)):
                     pass
                 lost = True
         return lost

@@ -12,6 +12,7 @@ is in one of four states:
 Whoever works on a transfer holds a lease on it, and nobody else may change it meanwhile. A transfer that is
 finished is deleted, and the content goes with the last one. The message's row and its events stay as history.
 
-Start with the values in `model.py`, and then `store.py`, through which the agent does everything. Commands
-and the status page read a `snapshot.py`, which needs no running agent.
+Start with the values in `model.py`, and then `store.py`, through which the agent does everything. `sqlite`
+and `postgresql` each implement it, and `open.py` chooses. Commands and the status page read a `snapshot.py`,
+which needs no running agent.
 """

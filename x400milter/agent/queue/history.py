@@ -2,17 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Collection
-from sqlite3 import Connection
 
 from x400milter.agent.queue import rows
+from x400milter.agent.queue.database import Sql
 from x400milter.agent.queue.model import OWN_REPORT, QUEUED, TRANSFERRED, Subject
 
 _MOST_SUBJECTS = 100
 
 
-def read_subject(mts_id: str, originator: str, db: Connection) -> Subject | None:
+def read_subject(mts_id: str, originator: str, db: Sql) -> Subject | None:
     query = (
-        "SELECT id, origin, kind FROM messages WHERE mts_id = ? AND originator = ? COLLATE NOCASE ORDER BY id"
+        "SELECT id, origin, kind FROM messages "
+        "WHERE mts_id = ? COLLATE NOCASE AND originator = ? COLLATE NOCASE ORDER BY id"
     )
     passed_on, hops = [], defaultdict[str, set[str]](set)
     for row in db.execute(f"{query} LIMIT {_MOST_SUBJECTS}", (mts_id, originator)).fetchall():
@@ -30,7 +31,7 @@ def read_subject(mts_id: str, originator: str, db: Connection) -> Subject | None
     return Subject(passed_on[0][1], passed_on[0][2], [message for message, *_ in passed_on], dict(hops))
 
 
-def read_message_ids(keys: Collection[str], db: Connection) -> dict[str, str]:
+def read_message_ids(keys: Collection[str], db: Sql) -> dict[str, str]:
     """A key is the short form of a Message-ID, or an MTS identifier in its brackets."""
     by_mts_id = "SELECT message_id FROM messages WHERE mts_id = ? COLLATE NOCASE AND kind = 'message'"
     by_short_form = (
@@ -47,11 +48,11 @@ def read_message_ids(keys: Collection[str], db: Connection) -> dict[str, str]:
     return found
 
 
-def read_identities(db: Connection) -> dict[str, str]:
+def read_identities(db: Sql) -> dict[str, str]:
     return dict(db.execute("SELECT name, identity FROM peers").fetchall())
 
 
-def rename_peers(identities: dict[str, str], db: Connection) -> dict[str, str]:
+def rename_peers(identities: dict[str, str], db: Sql) -> dict[str, str]:
     """A peer is renamed if its name is gone, and just one new name has its identity."""
     before, renamed = read_identities(db), {}
     for old in before.keys() - identities.keys():
@@ -64,12 +65,14 @@ def rename_peers(identities: dict[str, str], db: Connection) -> dict[str, str]:
                 change = "UPDATE events SET detail = ? WHERE event = ? AND detail = ?"
                 db.execute(change, (f"{word} {new}", event, f"{word} {old}"))
     db.execute("DELETE FROM peers")
-    db.executemany("INSERT INTO peers (name, identity) VALUES (?, ?)", list(identities.items()))
+    db.executemany(
+        "INSERT INTO peers (name, identity) VALUES (?, ?) ON CONFLICT DO NOTHING", list(identities.items())
+    )
     return renamed
 
 
 def read_outdated(
-    history_before: int, repeats_before: int, most: int, db: Connection
+    history_before: int, repeats_before: int, most: int, db: Sql
 ) -> tuple[list[tuple[int]], list[tuple[bytes]]]:
     """Finished messages with no event since an id, and the digests of messages before another."""
     messages = db.execute(
@@ -82,7 +85,7 @@ def read_outdated(
     return messages, digests.fetchall()
 
 
-def forget(messages: list[tuple[int]], digests: list[tuple[bytes]], db: Connection) -> None:
+def forget(messages: list[tuple[int]], digests: list[tuple[bytes]], db: Sql) -> None:
     db.executemany("DELETE FROM events WHERE message = ?", messages)
     db.executemany("DELETE FROM names WHERE message = ?", messages)
     db.executemany("DELETE FROM messages WHERE id = ?", messages)

@@ -11,20 +11,25 @@ _MOST_AHEAD = 10 * _MICROSECONDS
 
 
 class Ids:
-    """`highest` is the last one in the queue, and `is_taken` looks for one there."""
+    """`highest` is the last one in the queue, and `is_taken` looks for one there.
 
-    def __init__(self, highest: int, is_taken: Callable[[int], bool]) -> None:
+    Agents that share a queue make only multiples of `step`, each with its own `offset` added.
+    """
+
+    def __init__(
+        self, highest: int, is_taken: Callable[[int], bool], step: int = 1, offset: Callable[[], int] = int
+    ) -> None:
         self._last = self._highest = highest
-        self._is_taken = is_taken
+        self._is_taken, self._step, self._offset = is_taken, step, offset
 
     def next(self) -> int:
-        now = time.time_ns() // 1000
+        now = time.time_ns() // 1000 // self._step * self._step
         # After the clock is set back they follow it, or every later message would seem to be from the future.
-        self._last = now if self._last > now + _MOST_AHEAD else max(self._last + 1, now)
+        self._last = now if self._last > now + _MOST_AHEAD else max(self._last + self._step, now)
         while self._last <= self._highest and self._is_taken(self._last):
-            self._last += 1
+            self._last += self._step
         self._highest = max(self._highest, self._last)
-        return self._last
+        return self._last + self._offset()
 
 
 def time_of(identifier: int) -> float:

@@ -1,6 +1,6 @@
 """What the queue holds, as values. The strings here are stored, and so are part of the queue's format."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from msgspec import Struct
 
@@ -8,6 +8,7 @@ from x400milter.agent.queue.ids import queue_id
 from x400milter.link.messages import Form
 
 State = Literal["ready", "waiting", "held", "aside"]
+STATES: tuple[State, ...] = get_args(State)
 References = tuple[tuple[str, str], ...]  # what else a message can be tracked by: labels and values
 Hops = tuple[str, ...]  # the best first
 

@@ -5,9 +5,11 @@ Nobody waits for these writes. A crash that loses the last of them costs a repea
 
 import asyncio
 import logging
-from sqlite3 import Connection
+from collections.abc import Callable
+from itertools import groupby
+from operator import itemgetter
 
-from x400milter.agent.queue.database import Database
+from x400milter.agent.queue.database import Database, Sql
 from x400milter.base.errors import Unavailable
 
 log = logging.getLogger(__name__)
@@ -18,8 +20,8 @@ _MOST_WAITING = 20_000
 
 
 class Journal:
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, database: Database, fence: Callable[[Sql], None]) -> None:
+        self._database, self._fence = database, fence
         self._waiting: list[tuple[str, tuple[object, ...]]] = []
         self._writer: asyncio.Task[None] | None = None
         self._closing = False
@@ -50,11 +52,17 @@ class Journal:
         self._writer = None
 
     async def _write(self, batch: list[tuple[str, tuple[object, ...]]]) -> None:
-        def apply(db: Connection) -> None:
-            for statement, values in batch:
-                db.execute(statement, values)
+        def apply(db: Sql) -> None:
+            self._fence(db)
+            for statement, alike in groupby(batch, itemgetter(0)):
+                db.executemany(statement, [values for _, values in alike])
 
         await self._database.write(apply)
+
+    def abandon(self) -> None:
+        """Another agent has the node's state now."""
+        self._closing = True
+        self._waiting.clear()
 
     async def close(self) -> None:
         self._closing = True

@@ -5,12 +5,12 @@ its PDUs. The plain methods write through the journal, and return before the cha
 """
 
 import time
-from collections.abc import Collection
-from sqlite3 import Connection
+from collections.abc import Callable, Collection
+from typing import Protocol
 
 from msgspec import Struct
 
-from x400milter.agent.queue.database import Database
+from x400milter.agent.queue.database import Database, Sql
 from x400milter.agent.queue.pmul_journal import Journal
 from x400milter.base.limits import THREAD_THRESHOLD
 from x400milter.pmul.receiver import Finished, Key
@@ -20,9 +20,21 @@ THIS_NODE = -1  # among the silent nodes, in place of our ID, which the configur
 _YEAR_2020 = 1_577_836_800
 _NEXT_NUMBER = """
     INSERT INTO pmul_counters VALUES (?1, ?2)
-    ON CONFLICT DO UPDATE SET last = max(last + 1, ?2) RETURNING last
+    ON CONFLICT (node) DO UPDATE
+        SET last = CASE WHEN pmul_counters.last < ?2 THEN ?2 ELSE pmul_counters.last + 1 END
+    RETURNING last
 """
 _MESSAGE_IDS = -1  # the other counters are named by a node
+_KEEP_SILENT = "INSERT INTO pmul_silent VALUES (?) ON CONFLICT DO NOTHING"
+_END_SILENCE = "DELETE FROM pmul_silent WHERE node = ?"
+_KEEP_PDU = """
+    INSERT INTO pmul_received VALUES (?1, ?2, ?3, ?4)
+    ON CONFLICT (source, message, number) DO UPDATE SET pdu = ?4
+"""
+_KEEP_FINISHED = """
+    INSERT INTO pmul_finished VALUES (?1, ?2, ?3, ?4, ?5)
+    ON CONFLICT (source, message) DO UPDATE SET priority = ?3, expiry = ?4, confirmed = ?5
+"""
 _THIS_MESSAGE = "WHERE source = ? AND message = ?"
 
 
@@ -39,7 +51,7 @@ class Sending(Struct, frozen=True):
     transfers: dict[int, int]  # by node
 
 
-def _read_sending(db: Connection, message: int) -> Sending:
+def _read_sending(db: Sql, message: int) -> Sending:
     query = "SELECT priority, expiry, total, copies, warn_at FROM pmul_sending WHERE message = ?"
     priority, expiry, total, copies, warn_at = db.execute(query, (message,)).fetchone()
     query = "SELECT node, sequence, transfer FROM pmul_destinations WHERE message = ?"
@@ -49,10 +61,61 @@ def _read_sending(db: Connection, message: int) -> Sending:
     return Sending(message, priority, expiry, total, copies, warn_at, sequences, transfers)
 
 
+class NodeLock(Protocol):
+    """The right to be the P_Mul node, which one agent has at a time."""
+
+    is_shared: bool
+
+    @property
+    def held(self) -> bool: ...
+
+    async def take(self) -> bool: ...
+
+    def leave(self) -> None: ...
+
+    def fence(self) -> Callable[[Sql], None]:
+        """A check for the start of a transaction, which fails once another agent has become the node."""
+
+    async def announce_silence(self, nodes: Collection[int], silent: bool) -> None:
+        """Tell the other agents, since one of them may be the node."""
+
+
+class SoleNode:
+    """The `NodeLock` of an agent that has the queue for itself."""
+
+    is_shared, held = False, True
+
+    async def take(self) -> bool:
+        return True
+
+    def leave(self) -> None:
+        pass
+
+    def fence(self) -> Callable[[Sql], None]:
+        return lambda db: None
+
+    async def announce_silence(self, nodes: Collection[int], silent: bool) -> None:
+        pass
+
+
 class PmulStore:
-    def __init__(self, database: Database) -> None:
-        self._database = database
-        self._journal = Journal(database)
+    def __init__(self, database: Database, lock: NodeLock) -> None:
+        self._database, self.lock = database, lock
+        self._journal = Journal(database, lock.fence())
+        self.on_silence: Callable[[Collection[int], bool], None] = lambda nodes, silent: None  # set elsewhere
+
+    async def become_node(self) -> bool:
+        """False while another agent is."""
+        if not self.lock.held:
+            if not await self.lock.take():
+                return False
+            self._journal.abandon()
+            self._journal = Journal(self._database, self.lock.fence())
+        return True
+
+    def leave_node(self) -> None:
+        self._journal.abandon()
+        self.lock.leave()
 
     async def close(self) -> None:
         await self._journal.close()
@@ -63,11 +126,12 @@ class PmulStore:
         )
 
     async def set_silent(self, nodes: Collection[int], silent: bool) -> None:
-        change = "REPLACE INTO pmul_silent VALUES (?)" if silent else "DELETE FROM pmul_silent WHERE node = ?"
+        change = _KEEP_SILENT if silent else _END_SILENCE
         await self._database.write(lambda db: db.executemany(change, [(node,) for node in nodes]))
+        await self.lock.announce_silence(nodes, silent)
 
     def note_heard(self, node: int) -> None:
-        self._journal.add("DELETE FROM pmul_silent WHERE node = ?", node)
+        self._journal.add(_END_SILENCE, node)
 
     async def add_sending(
         self,
@@ -81,7 +145,10 @@ class PmulStore:
         """Commit a new message, with an ID and sequence numbers that were never used."""
         view, starts = memoryview(content), range(0, len(content), fragment_size)
 
-        def insert(db: Connection) -> Sending:
+        fence = self.lock.fence()
+
+        def insert(db: Sql) -> Sending:
+            fence(db)
             # The clock keeps IDs fresh when the queue was lost, or restored from a backup.
             (count,) = db.execute(_NEXT_NUMBER, (_MESSAGE_IDS, int(time.time()) - _YEAR_2020)).fetchall()[0]
             message = count % 2**32
@@ -113,7 +180,7 @@ class PmulStore:
     async def fragments(self, message: int, first: int, count: int) -> dict[int, bytes]:
         query = "SELECT number, data FROM pmul_fragments WHERE message = ? AND number BETWEEN ? AND ?"
         return await self._database.read(
-            lambda db: dict(db.execute(query, (message, first, first + count - 1)))
+            lambda db: dict(db.execute(query, (message, first, first + count - 1)).fetchall())
         )
 
     def note_copies(self, message: int, copies: int) -> None:
@@ -149,15 +216,15 @@ class PmulStore:
     def note_received(self, key: Key, number: int, pdu: bytes) -> None:
         """The Address PDU has the number 0. While the disk is behind it is not kept: the sender has it."""
         if not self._journal.congested:
-            self._journal.add("REPLACE INTO pmul_received VALUES (?, ?, ?, ?)", *key, number, pdu)
+            self._journal.add(_KEEP_PDU, *key, number, pdu)
 
     def drop_received(self, key: Key) -> None:
         self._journal.add(f"DELETE FROM pmul_received {_THIS_MESSAGE}", *key)
 
     def note_finished(self, key: Key, state: Finished) -> None:
         self.drop_received(key)
-        row = (*key, state.priority, state.expiry, state.confirmed)
-        self._journal.add("REPLACE INTO pmul_finished VALUES (?, ?, ?, ?, ?)", *row)
+        row = (*key, state.priority, state.expiry, int(state.confirmed))
+        self._journal.add(_KEEP_FINISHED, *row)
 
     def forget(self, key: Key) -> None:
         if not self._journal.congested:

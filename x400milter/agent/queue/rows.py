@@ -1,23 +1,43 @@
-"""Between the values of `model.py` and the rows of `schema.py`."""
+"""Between the values of `model.py` and the rows that both databases have."""
 
+import io
 import zlib
-from collections.abc import Iterator, Sequence
-from sqlite3 import Connection, DatabaseError
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import msgspec
+from msgspec import Struct
 
-from x400milter.agent.queue.model import DAMAGED, Changes, MailIds, MessageRecord, NewMessage, Transfer
-from x400milter.base.errors import Error
+from x400milter.agent.queue.database import Sql
+from x400milter.agent.queue.model import (
+    DAMAGED,
+    STATES,
+    Changes,
+    Lease,
+    MailIds,
+    MessageRecord,
+    NewMessage,
+    Transfer,
+)
+from x400milter.base.errors import Error, Unavailable
 from x400milter.base.limits import MEGABYTE
 from x400milter.mixer.identifiers import short_form
+from x400milter.runtime.offload import offload
 
-_TRANSFER = (
-    "message, state, hop, routes, urgency, due, expires_at, deadline, attempts, last_error, recipients"
-)
-TRANSFER = f"transfers.id, {_TRANSFER}"
-_MESSAGE = "id, origin, form, kind, size, originator, mts_id, sender, message_id, mta_queue_id"
-_PIECE = MEGABYTE
+# The columns that new rows have, in the order of their tuples. The tables are written in this order too.
+COLUMNS = {
+    "transfers": "id, message, state, hop, routes, urgency, due, expires_at, deadline, attempts, last_error,"
+    " recipients, recipients_checksum",
+    "messages": "id, origin, form, kind, size, originator, mts_id, sender, message_id, mta_queue_id,"
+    " checksum",
+    "events": "message, id, recipient, event, detail",
+    "seen": "digest, message, recipient",
+    "names": "message, label, value",
+}
+TRANSFER = f"transfers.{COLUMNS['transfers']}"
+LEASE = f"{TRANSFER}, origin, form, size"  # from `transfers` joined with `messages`
+PIECE = MEGABYTE
 _LONGEST_NAME = 200
 
 _decode_recipients = msgspec.json.Decoder(dict[int, str]).decode
@@ -27,13 +47,36 @@ class ContentDamaged(Error):
     """A message is not what was stored. The rest of the queue may be sound."""
 
 
+class RowDamaged(Unavailable):
+    """The tables hold what no agent would have written."""
+
+
+class NewRows(Struct):
+    """What `Changes` does to the tables."""
+
+    added: dict[str, list[tuple[Any, ...]]]  # by table, with its COLUMNS
+    contents: list[tuple[int, bytes]]  # for the new messages that have a transfer
+    finished: list[tuple[int, int]]  # a transfer and its message
+    unseen: list[tuple[int, int]]  # a message and a recipient, as in `seen`
+    message_ids: list[tuple[str, int]]
+
+
+def recipients_checksum(message: int, recipients: str) -> int:
+    """One flipped bit in a position would give a recipient's mail to another, and nothing would show it."""
+    return zlib.crc32(f"{message} {recipients}".encode())
+
+
 def transfer_of(row: Sequence[Any]) -> Transfer:
     """From the columns of TRANSFER."""
-    number, message, state, hop, routes, urgency, due, expires_at, deadline, attempts, error, recipients = row
+    number, message, state, hop, routes, urgency, due, expires_at, deadline, attempts, error, text, crc = row
+    if crc not in (recipients_checksum(message, text), None):  # format 1 has none
+        raise RowDamaged("a transfer's recipients are not those that were stored")
+    if state not in STATES:
+        raise RowDamaged("a transfer has no known state")
     try:
-        recipients = _decode_recipients(recipients)
+        recipients = _decode_recipients(text)
     except (msgspec.DecodeError, TypeError):
-        raise DatabaseError("a transfer's recipients cannot be read") from None
+        raise RowDamaged("a transfer's recipients cannot be read") from None
     return Transfer(
         id=number,
         message=message,
@@ -50,39 +93,56 @@ def transfer_of(row: Sequence[Any]) -> Transfer:
     )
 
 
-def read_transfers(db: Connection, where: str, *parameters: object) -> list[Transfer]:
+def lease_of(row: Sequence[Any]) -> Lease:
+    """From the columns of LEASE."""
+    return Lease(transfer_of(row[:-3]), *row[-3:])
+
+
+def read_transfers(db: Sql, where: str, *parameters: object) -> list[Transfer]:
     """Those that an SQL condition selects. The condition is never built from input."""
     return list(map(transfer_of, db.execute(f"SELECT {TRANSFER} FROM transfers WHERE {where}", parameters)))
 
 
-def read_message(db: Connection, message: int) -> MessageRecord:
-    row = db.execute(f"SELECT {_MESSAGE} FROM messages WHERE id = ?", (message,)).fetchone()
+def read_message(db: Sql, message: int) -> MessageRecord:
+    row = db.execute(f"SELECT {COLUMNS['messages']} FROM messages WHERE id = ?", (message,)).fetchone()
     if not row:
-        raise DatabaseError("a message's row is missing")
-    return MessageRecord(*row[:7], mail_ids=MailIds(*row[7:]))  # type: ignore[misc]
+        raise RowDamaged("a message's row is missing")
+    return MessageRecord(*row[:7], mail_ids=MailIds(*row[7:10]))  # type: ignore[misc]
 
 
-def read_content(db: Connection, message: int) -> Iterator[bytes]:
-    """In pieces. After the last one, raises ContentDamaged if they are not what was stored."""
-    query = (
-        "SELECT contents.id, checksum FROM contents JOIN messages ON messages.id = message WHERE message = ?"
-    )
-    if not (found := db.execute(query, (message,)).fetchone()):
-        raise ContentDamaged(DAMAGED)
-    (row, stored), checksum = found, 0
-    with db.blobopen("contents", "data", row, readonly=True) as blob:
-        while piece := blob.read(_PIECE):
-            checksum = zlib.crc32(piece, checksum)
-            yield piece
+def checked(pieces: Iterable[bytes], stored: int | None) -> Iterator[bytes]:
+    """After the last piece, raises ContentDamaged if they do not have the stored checksum."""
+    checksum = 0
+    for piece in pieces:
+        checksum = zlib.crc32(piece, checksum)
+        yield piece
     if stored not in (checksum, None):  # format 1 has none
         raise ContentDamaged(DAMAGED)
+
+
+def joined(pieces: Iterable[bytes]) -> bytes:
+    whole = io.BytesIO()  # unlike a join, it needs the pieces only one at a time
+    whole.writelines(pieces)
+    return whole.getvalue()
 
 
 def _recipient_key(address: str) -> int:
     return zlib.crc32(address.lower().encode(errors="replace"))
 
 
-def names_in(changes: Changes) -> list[tuple[int, str, str]]:
+def _transfer_row(t: Transfer) -> tuple[Any, ...]:
+    place, times = (t.id, t.message, t.state, t.hop, t.routes, t.urgency), (t.due, t.expires_at, t.deadline)
+    recipients = msgspec.json.encode(t.recipients).decode()
+    return (*place, *times, t.attempts, t.last_error, recipients, recipients_checksum(t.message, recipients))
+
+
+def _message_row(message: NewMessage) -> tuple[Any, ...]:
+    summary, ids, size = message.summary, message.mail_ids, len(message.content)
+    row = (message.id, message.origin, summary.form, summary.kind, size, summary.originator, summary.mts_id)
+    return (*row, ids.sender, ids.message_id, ids.mta_queue_id, zlib.crc32(message.content))
+
+
+def _name_rows(changes: Changes) -> list[tuple[Any, ...]]:
     message_ids = [*changes.message_ids, *((new.mail_ids.message_id, new.id) for new in changes.messages)]
     shortened = [(message, "", key) for text, message in message_ids if text and (key := short_form(text))]
     return shortened + [
@@ -90,52 +150,24 @@ def names_in(changes: Changes) -> list[tuple[int, str, str]]:
     ]
 
 
-def write_changes(db: Connection, changes: Changes, event_ids: Sequence[int]) -> None:
-    for transfer in changes.finished:
-        db.execute("DELETE FROM transfers WHERE id = ?", (transfer.id,))
-    for t in changes.transfers:
-        row = (t.id, t.message, t.state, t.hop, t.routes, t.urgency, t.due, t.expires_at, t.deadline)
-        db.execute(
-            f"REPLACE INTO transfers (id, {_TRANSFER}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            (*row, t.attempts, t.last_error, msgspec.json.encode(t.recipients).decode()),
-        )
-    for message in changes.messages:
-        _write_message(db, message, keep_content=any(t.message == message.id for t in changes.transfers))
-    for transfer in changes.finished:
-        db.execute(
-            "DELETE FROM contents WHERE message = ?1"
-            " AND NOT EXISTS (SELECT 1 FROM transfers WHERE message = ?1)",
-            (transfer.message,),
-        )
-    events = zip(changes.events, event_ids, strict=True)
-    db.executemany(
-        "REPLACE INTO events VALUES (?, ?, ?, ?, ?)",
-        [(message, number, e.recipient, e.event, e.detail) for (message, e), number in events],
+def new_rows(changes: Changes, event_ids: Sequence[int]) -> NewRows:
+    events, queued = zip(changes.events, event_ids, strict=True), {t.message for t in changes.transfers}
+    return NewRows(
+        added={
+            "transfers": list(map(_transfer_row, changes.transfers)),
+            "messages": list(map(_message_row, changes.messages)),
+            "events": [(message, number, e.recipient, e.event, e.detail) for (message, e), number in events],
+            "seen": [(digest, message, _recipient_key(address)) for digest, message, address in changes.seen],
+            "names": _name_rows(changes),
+        },
+        contents=[(message.id, message.content) for message in changes.messages if message.id in queued],
+        finished=[(transfer.id, transfer.message) for transfer in changes.finished],
+        unseen=[(message, _recipient_key(address)) for message, address in changes.unseen],
+        message_ids=changes.message_ids,
     )
-    if changes.seen:
-        seen = [(digest, message, _recipient_key(address)) for digest, message, address in changes.seen]
-        db.executemany("REPLACE INTO seen VALUES (?, ?, ?)", seen)
-    for subject, address in changes.unseen:
-        db.execute(
-            "DELETE FROM seen WHERE message = ? AND recipient IN (?, 0)", (subject, _recipient_key(address))
-        )
-    if names := names_in(changes):
-        db.executemany("INSERT OR IGNORE INTO names VALUES (?, ?, ?)", names)
-    if changes.message_ids:
-        db.executemany(
-            "UPDATE messages SET message_id = ? WHERE id = ? AND message_id = ''", changes.message_ids
-        )
 
 
-def _write_message(db: Connection, message: NewMessage, keep_content: bool) -> None:
-    summary, ids, size = message.summary, message.mail_ids, len(message.content)
-    row = (message.id, message.origin, summary.form, summary.kind, size, summary.originator, summary.mts_id)
-    db.execute(
-        f"INSERT INTO messages ({_MESSAGE}, checksum) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-        (*row, ids.sender, ids.message_id, ids.mta_queue_id, zlib.crc32(message.content)),
-    )
-    if keep_content:
-        # Bound as a parameter, the content would be copied twice more.
-        added = db.execute("INSERT INTO contents VALUES (NULL, ?, zeroblob(?))", (message.id, size))
-        with db.blobopen("contents", "data", added.lastrowid or 0) as blob:
-            blob.write(message.content)
+async def rows_of(changes: Changes, next_id: Callable[[], int]) -> NewRows:
+    """The checksum of a large content is made in a thread."""
+    size = sum(len(message.content) for message in changes.messages)
+    return await offload(partial(new_rows, changes, [next_id() for _ in changes.events]), size)

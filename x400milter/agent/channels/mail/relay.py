@@ -39,6 +39,7 @@ class RelayState:
     def answered(self, worker: Worker | None) -> None:
         self._down = False
         self._queue.reset_backoff(MAIL)
+        self._queue.hop_up(MAIL)
         if worker:
             worker.resume()
 

@@ -1,18 +1,23 @@
 """Opens associations to one peer, for mail that waits or to poll it."""
 
 import asyncio
+import contextlib
 import logging
+from collections.abc import Callable
+from functools import partial
 
 from x400milter.agent.channels.p1.association import BoundAssociation
 from x400milter.agent.channels.p1.connect import Connector
 from x400milter.agent.channels.p1.connection import Connection
 from x400milter.agent.channels.p1.hop import Hop
+from x400milter.base.errors import Unavailable
 from x400milter.osi.errors import LayerError
 from x400milter.osi.spdu import Reference
 from x400milter.runtime.tasks import Tasks
 
 _ONE_MORE_AFTER = 60.0  # seconds, once the peer has refused a further association
 _AFTER_A_FAULT = 1.0  # seconds; the back-off itself may be what failed
+_RESERVE_AGAIN_AFTER = 0.25  # seconds
 _INTERNAL_ERROR = "an internal error; see the log"
 
 log = logging.getLogger(__name__)
@@ -30,8 +35,11 @@ class Initiator:
 
     async def run(self) -> None:
         while True:
+            give_up: Callable[[], None] | None = None
             try:
                 await self._until_needed()
+                if not (give_up := await self._reserve()):
+                    continue
                 connection = await self._dial()
             except LayerError as error:
                 await self._not_reached(str(error))
@@ -44,8 +52,21 @@ class Initiator:
                 task = self._tasks.start(self._converse(connection))
                 self._open.add(task)
                 task.add_done_callback(self._open.discard)
+                task.add_done_callback(partial(lambda end, task: end(), give_up))
+                give_up = None
                 await asyncio.sleep(0)  # it asks for its first message before we look for more
+            finally:
+                if give_up:
+                    give_up()
             self._next_poll = self._now() + self._hop.peer.poll
+
+    async def _reserve(self) -> Callable[[], None] | None:
+        """The peer's limit on associations holds for all agents of the site together."""
+        with contextlib.suppress(Unavailable):
+            if give_up := await self._queue.reserve_association(self._hop.name, self._hop.peer.associations):
+                return give_up
+        await asyncio.sleep(_RESERVE_AGAIN_AFTER)
+        return None
 
     async def _until_needed(self) -> None:
         hop = self._hop

@@ -11,7 +11,7 @@ from x400milter.agent.channels.pmul.fragments import FragmentNotCached
 from x400milter.agent.channels.pmul.inbox import Inbox
 from x400milter.agent.channels.pmul.nodes import Nodes, link_of, nodes_named
 from x400milter.agent.channels.pmul.outbox import Outbox
-from x400milter.agent.channels.pmul.sockets import Sockets
+from x400milter.agent.channels.pmul.sockets import Sockets, has_address
 from x400milter.agent.queue.pmul_store import THIS_NODE, PmulStore
 from x400milter.base.errors import DecodeError, Unavailable
 from x400milter.config.pmul import IPv4
@@ -29,23 +29,30 @@ _LONGEST_SLEEP = 60.0
 
 
 class PmulChannel(Channel):
-    """It does nothing unless `pmul.node_id` is set."""
+    """It does nothing unless `pmul.node_id` is set.
+
+    Of the agents that share a queue, one is the node. The others stand by, and each second try to become it.
+    """
 
     def __init__(self, config: Config, queue: ChannelQueue, store: PmulStore) -> None:
-        self._config, self._store = config, store
+        self._config, self._queue, self._store = config, queue, store
         self._id = config.pmul.node_id.number if config.pmul.node_id else 0
         self._nodes = Nodes(config)
         self._broken = asyncio.Event()
         self._tasks = Tasks("pmul: a message", lambda error: self._broken.set())
-        self._inbox = Inbox(self._id, config, queue, store, self._tasks, self._poll_soon)
-        self._outbox = Outbox(self._id, config, queue, store, self._tasks, self._poll_soon)
-        self._node = Node(self._outbox.sender, self._inbox.receiver)
         self._sockets: Sockets | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._timer_at = math.inf
         self._complain_at = 0.0
-        self._running = False  # from when the saved state is restored
         self._problem = ""
+        self._forget_state()
+        store.on_silence = self._set_silent
+
+    def _forget_state(self) -> None:
+        parts = (self._id, self._config, self._queue, self._store, self._tasks, self._poll_soon)
+        self._inbox, self._outbox = Inbox(*parts), Outbox(*parts)
+        self._node = Node(self._outbox.sender, self._inbox.receiver)
+        self._timer_at = math.inf
+        self._running = False  # from when the saved state is restored
 
     async def start(self) -> None:
         """A fault is shown by `problem` and tried again, since the other channels can work meanwhile."""
@@ -56,17 +63,11 @@ class PmulChannel(Channel):
         if self._id:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._stay_connected())
-                tasks.create_task(self._send_once_restored())
                 await self._broken.wait()
                 raise Unavailable("pmul: a transfer would stay leased until a restart")
 
     def problem(self) -> str:
         return self._problem
-
-    async def _send_once_restored(self) -> None:
-        while not self._running:
-            await asyncio.sleep(_RETRY_SECONDS)
-        await self._outbox.run()
 
     async def _stay_connected(self) -> None:
         while True:
@@ -76,11 +77,27 @@ class PmulChannel(Channel):
                     "pmul: the interface of %s has gone, or is a new one", self._config.pmul.interface
                 )
                 self._disconnect()
+            lock = self._store.lock
+            if lock.is_shared and self._running and not (self._sockets and lock.held):
+                await self._stand_down()
             if not self._sockets:
                 await self._connect()
 
+    async def _stand_down(self) -> None:
+        log.warning("pmul: this agent is no longer the node")
+        await self.stop()
+        self._outbox.release_all()
+        self._store.leave_node()
+        self._forget_state()
+
     async def _connect(self) -> None:
         try:
+            lock = self._store.lock
+            if lock.is_shared and not (
+                (lock.held or has_address(self._config.pmul)) and await self._store.become_node()
+            ):
+                self._problem = ""
+                return
             if not self._running:  # nothing may be sent before we know whether this node keeps silence
                 await self._restore()
             self._sockets = Sockets(self._config.pmul, self._received)
@@ -100,6 +117,7 @@ class PmulChannel(Channel):
         await self._inbox.restore()
         await self._outbox.restore()
         self._running = True
+        self._tasks.start(self._outbox.run())
         if self._node.silent:
             log.warning("pmul: this node keeps silence; `x400milter emcon off` ends that")
 
@@ -179,6 +197,9 @@ class PmulChannel(Channel):
     def _poll(self) -> None:
         self._timer, self._timer_at = None, math.inf
         next_poll = time.monotonic() + _RETRY_SECONDS
+        if not self._store.lock.held:  # another agent may be the node by now, and have begun a silence
+            self._poll_at(next_poll)
+            return
         try:
             for _ in range(_SEND_AT_ONCE):
                 if not ((datagram := self._node.poll(time.monotonic())) and self._sockets):

@@ -60,6 +60,7 @@ class Outbox:
         self.look = asyncio.Event()  # there may be mail, or room for it
         self._queue, self._store, self._tasks, self._poll_soon = queue, store, tasks, poll_soon
         self._nodes = Nodes(config)
+        self._runner: asyncio.Task[None] | None = None
         self._silent: set[int] = set()
         self._leases: dict[int, dict[int, Lease]] = {}  # by message ID and node
         self._places: dict[int, tuple[int, int]] = {}  # the same two, by transfer
@@ -109,6 +110,8 @@ class Outbox:
             self._queue.reset_backoff(hop)
 
     async def run(self) -> None:
+        """Until `stop`."""
+        self._runner = asyncio.current_task()
         while True:
             await self._pause.retry(self._send_next)
 
@@ -116,7 +119,11 @@ class Outbox:
         self.look.clear()
         nodes = self._nodes
         if leases := await self._lease_next(nodes):
-            await self._prepare(leases, nodes)
+            try:
+                await self._prepare(leases, nodes)
+            except asyncio.CancelledError:
+                self._release(leases)
+                raise
         else:
             await self.look.wait()
 
@@ -132,7 +139,13 @@ class Outbox:
             for lease in list(leases.values()):
                 self.recall(lease.id)
 
+    def release_all(self) -> None:
+        """The transmissions stay in the store, for the agent that takes the node over."""
+        self._release(lease for leases in self._leases.values() for lease in leases.values())
+
     def stop(self) -> None:
+        if self._runner:
+            self._runner.cancel()
         for warning in self._warnings.values():
             warning.cancel()
 

@@ -28,6 +28,15 @@ def _bound(host: str, port: int) -> socket.socket:
     return opened
 
 
+def has_address(settings: PmulSection) -> bool:
+    """Where the node's address moves between hosts, only the agent that has it can be the node."""
+    try:
+        _bound(str(settings.interface), 0).close()
+    except OSError:
+        return False
+    return True
+
+
 class Sockets:
     def __init__(self, settings: PmulSection, received: Callable[[bytes, str], None]) -> None:
         """`received` is given each datagram and the host that it came from. Raises Unavailable."""

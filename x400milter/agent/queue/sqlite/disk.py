@@ -9,7 +9,7 @@ import contextlib
 import os
 from pathlib import Path
 
-from x400milter.agent.queue.sqlite_file import give_to_owner_of_folder, queue_file
+from x400milter.agent.queue.sqlite.file import give_to_owner_of_folder, queue_file
 from x400milter.base import human
 from x400milter.base.limits import MEGABYTE
 from x400milter.config.root import Config

@@ -9,7 +9,8 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from x400milter.agent.queue.schema import APPLICATION_ID, STEPS
+from x400milter.agent.queue.rows import recipients_checksum
+from x400milter.agent.queue.sqlite.schema import APPLICATION_ID, STEPS
 from x400milter.base.errors import Error, Unavailable
 from x400milter.mixer.identifiers import short_form
 
@@ -66,19 +67,21 @@ def reading(state_dir: Path) -> Iterator[sqlite3.Connection]:
     """One consistent view of the queue, whether or not the agent runs. No file reads as an empty queue."""
     path = queue_file(state_dir)
     try:
-        with contextlib.closing(_connect(path, "ro") if path.exists() else _empty(":memory:")) as connection:
+        with contextlib.closing(
+            _connect(path, "ro") if path.exists() else empty_queue(":memory:")
+        ) as connection:
             connection.execute("BEGIN")
-            if (version := format_of(connection, path)) < len(STEPS):
-                _read_as_current(connection, version)
+            if format_of(connection, path) < len(STEPS):
+                _read_as_current(connection)
             yield connection
     except sqlite3.Error as error:
         hint = "" if os.access(path, os.R_OK) else "; run this as the agent's user"
         raise explained(error, path, f"cannot read {path}{hint}") from None
 
 
-def _read_as_current(connection: sqlite3.Connection, version: int) -> None:
+def _read_as_current(connection: sqlite3.Connection) -> None:
     """Temporary views hide the tables of an older format, and give them the later columns' defaults."""
-    with contextlib.closing(_empty(":memory:")) as current:
+    with contextlib.closing(empty_queue(":memory:")) as current:
         for table in table_names(current):
             present = {name for _, name, *_ in connection.execute(f"PRAGMA main.table_info({table})")}
             columns = current.execute(f"SELECT name, dflt_value FROM pragma_table_info('{table}')").fetchall()
@@ -130,13 +133,14 @@ def give_to_owner_of_folder(path: Path) -> None:
 
 def _upgrade(connection: sqlite3.Connection, version: int) -> None:
     connection.create_function("crc32", 1, zlib.crc32)
+    connection.create_function("recipients_checksum", 2, recipients_checksum)
     connection.create_function("short_form", 1, short_form)
     for number, step in enumerate(STEPS[version:], version + 1):
         marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {number};"
         connection.executescript(f"BEGIN; {step} {marks} COMMIT;")
 
 
-def _empty(path: Path | str) -> sqlite3.Connection:
+def empty_queue(path: Path | str) -> sqlite3.Connection:
     connection = sqlite3.connect(path, isolation_level=None)
     connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
     _upgrade(connection, 0)
@@ -151,7 +155,7 @@ def creating(path: Path) -> Iterator[sqlite3.Connection]:
     draft.touch(0o600)  # SQLite gives its other files the same mode and owner
     give_to_owner_of_folder(draft)
     try:
-        with contextlib.closing(_empty(draft)) as connection:
+        with contextlib.closing(empty_queue(draft)) as connection:
             yield connection
         draft.rename(path)
     finally:

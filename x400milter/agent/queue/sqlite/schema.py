@@ -109,6 +109,10 @@ STEPS = (
     -- The latest delivery time. Unlike a lifetime, it does not move when the clock is set.
     ALTER TABLE transfers ADD COLUMN deadline REAL;
 
+    -- See `rows.recipients_checksum`.
+    ALTER TABLE transfers ADD COLUMN recipients_checksum INTEGER;
+    UPDATE transfers SET recipients_checksum = recipients_checksum(message, recipients);
+
     -- The CRC-32 of the recipient in lower case, by which a digest is forgotten after a bounce. 0 is any.
     ALTER TABLE seen ADD COLUMN recipient INTEGER NOT NULL DEFAULT 0;
 

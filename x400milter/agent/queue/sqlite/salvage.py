@@ -17,7 +17,8 @@ from msgspec import Struct
 from x400milter.agent.queue import rows
 from x400milter.agent.queue.model import NORMAL, UNROUTED, Changes, Transfer
 from x400milter.agent.queue.pmul_store import THIS_NODE
-from x400milter.agent.queue.sqlite_file import Lock, creating, queue_file, table_names
+from x400milter.agent.queue.sqlite.file import Lock, creating, queue_file, table_names
+from x400milter.agent.queue.sqlite.statements import read_content, write_rows
 from x400milter.base.errors import Error, Unavailable
 
 _UNKNOWN_ORIGIN = "(salvaged)"
@@ -108,14 +109,14 @@ def _fault_of(db: sqlite3.Connection, message: int) -> str:
     ).rowcount:
         return "salvaged without its origin; `queue retry` delivers it only to mail.domains"
     try:
-        for _ in rows.read_content(db, message):
+        for _ in read_content(db, message):
             pass
     except rows.ContentDamaged as error:
         return str(error)
     try:
         if rows.read_transfers(db, "message = ?", message):
             return ""
-    except sqlite3.Error:
+    except rows.RowDamaged:
         pass
     return "salvaged without its recipients' state; `queue retry` sends it to all of them"
 
@@ -149,7 +150,7 @@ def _mend(db: sqlite3.Connection, result: Salvage) -> None:
             )
         )
     now = time.time_ns() // 1000
-    rows.write_changes(db, changes, range(now, now + len(changes.events)))
+    write_rows(db, rows.new_rows(changes, range(now, now + len(changes.events))))
     db.execute("DELETE FROM events WHERE message NOT IN (SELECT id FROM messages)")
 
 

@@ -1,0 +1,52 @@
+"""Opens the queue that the configuration names. The driver for PostgreSQL is loaded only if it is needed."""
+
+import importlib.util
+from contextlib import AbstractContextManager
+
+from x400milter.agent.queue.snapshot import Snapshot
+from x400milter.agent.queue.sqlite.snapshot import read_file
+from x400milter.agent.queue.sqlite.store import SqliteStore
+from x400milter.agent.queue.store import QueueStore
+from x400milter.base.errors import ConfigError
+from x400milter.config.root import Config
+
+
+def uses_postgresql(config: Config) -> bool:
+    """Raises ConfigError if it does, and the driver is missing."""
+    if config.queue.database and not importlib.util.find_spec("psycopg"):
+        raise ConfigError(f"{config.path}: queue.database: needs psycopg; install x400milter[postgresql]")
+    return bool(config.queue.database)
+
+
+def open_store(config: Config) -> QueueStore:
+    if not uses_postgresql(config):
+        return SqliteStore(config)
+    from x400milter.agent.queue.postgresql.store import PostgresStore
+
+    return PostgresStore(config)
+
+
+def read_queue(config: Config) -> AbstractContextManager[Snapshot]:
+    """A queue that has not been made yet reads as empty."""
+    if not uses_postgresql(config):
+        return read_file(config.gateway.state_dir)
+    from x400milter.agent.queue.postgresql.snapshot import read_database
+
+    return read_database(config)
+
+
+def check_database_url(config: Config) -> None:
+    """Raises ConfigError. It does not connect."""
+    if uses_postgresql(config):
+        from x400milter.agent.queue.postgresql.server import Server
+
+        Server(config)
+
+
+def database_warnings(config: Config) -> list[str]:
+    """On the server's settings with which accepted mail could be lost."""
+    if not uses_postgresql(config):
+        return []
+    from x400milter.agent.queue.postgresql.durability import durability_warnings
+
+    return [f"{config.path}: queue.database: {warning}" for warning in durability_warnings(config)]

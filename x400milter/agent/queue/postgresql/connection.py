@@ -1,0 +1,70 @@
+"""A connection on the event loop, for what each message needs. Every statement is a transaction of its own.
+
+In a thread, each round trip would have to win the GIL back from the loop. And an agent that freezes between
+two such statements holds no lock on any row.
+"""
+
+import asyncio
+from collections.abc import Sequence
+from typing import Any
+
+import psycopg
+
+from x400milter.agent.queue.postgresql.server import SESSION, Server, abort, named, translated
+from x400milter.base.errors import Unavailable
+
+# A plan is made once, often while the queue is empty, and must still serve when it is long.
+_INDEXES_ONLY = (
+    "SET enable_seqscan = off; SET enable_bitmapscan = off; SET plan_cache_mode = force_generic_plan"
+)
+
+
+class InDoubt(Unavailable):
+    """The connection broke after the statement was sent, so it may have been committed."""
+
+
+class Connection:
+    """It connects when needed. A task that is in `query` must be cancelled only after `abort`."""
+
+    def __init__(self, server: Server) -> None:
+        self._server = server
+        self.driver: psycopg.AsyncConnection[Any] | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self.driver is not None and not self.driver.closed
+
+    async def open(self) -> psycopg.AsyncConnection[Any]:
+        if self.driver is None or self.driver.closed:
+            try:
+                self.driver = await psycopg.AsyncConnection.connect(autocommit=True, **self._server.options)
+                await self.driver.execute((SESSION + _INDEXES_ONLY).encode())
+            except (psycopg.Error, OSError) as error:
+                await self.close()
+                raise self._server.unavailable(error) from None
+        return self.driver
+
+    async def query(self, query: str, parameters: Sequence[object] = (), seconds: float = 0.0) -> list[Any]:
+        """Raises Unavailable, or InDoubt. A server that is silent for `seconds` counts as gone."""
+        driver = await self.open()
+        timer = asyncio.get_running_loop().call_later(seconds, abort, driver) if seconds else None
+        try:
+            cursor = await driver.execute(translated(query), named(parameters), prepare=True)
+            return await cursor.fetchall() if cursor.description else []
+        except psycopg.Error as error:
+            failure = self._server.unavailable(error)
+            if not driver.closed:
+                raise failure from None
+            await driver.close()
+            raise InDoubt(str(failure)) from None
+        finally:
+            if timer:
+                timer.cancel()
+
+    def abort(self) -> None:
+        if self.driver:
+            abort(self.driver)
+
+    async def close(self) -> None:
+        if self.driver:
+            await self.driver.close()

@@ -1,0 +1,256 @@
+"""The store on SQLite. The file has one agent, so the leases are kept in memory and end with the process."""
+
+import asyncio
+import contextlib
+import math
+import sqlite3
+import time
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import partial
+from sqlite3 import Connection
+from typing import Any
+
+from msgspec.structs import replace
+
+from x400milter.agent.queue import rows
+from x400milter.agent.queue.clock import Clock
+from x400milter.agent.queue.ids import Ids
+from x400milter.agent.queue.model import Changes, Lease, Transfer
+from x400milter.agent.queue.pmul_store import PmulStore, SoleNode
+from x400milter.agent.queue.sqlite import statements
+from x400milter.agent.queue.sqlite.database import SqliteDatabase
+from x400milter.agent.queue.store import BATCH, LIVE, Agent, QueueStore
+from x400milter.base.errors import Unavailable
+from x400milter.base.limits import THREAD_THRESHOLD
+from x400milter.config.root import Config
+from x400milter.runtime.tasks import Tasks
+
+_WATCH_SECONDS = 1.0
+_SHORTEST_SEARCH_PAUSE = 10.0
+_READY = "state = 'ready' AND hop = ? AND expires_at > ?"
+_LEASE = f"SELECT {rows.LEASE} FROM transfers JOIN messages ON messages.id = message"
+_FOLLOW_CLOCK = """
+    UPDATE transfers SET due = due + iif(attempts > 0, ?1, 0),
+        expires_at = iif(expires_at = deadline, deadline, min(expires_at + ?1, coalesce(deadline, 1e18)))
+"""
+
+
+class SqliteStore(QueueStore):
+    database: SqliteDatabase
+
+    def __init__(self, config: Config) -> None:
+        self.database = SqliteDatabase(config)
+        self.pmul = PmulStore(self.database, SoleNode())
+        newest = "SELECT max(id) AS id FROM messages UNION SELECT max(id) FROM transfers"
+        (highest,) = self.database.reader.execute(f"SELECT max(id) FROM ({newest})").fetchone()
+        self.ids = Ids(highest or 0, self._is_taken)
+        self._tasks = Tasks("the watch over the queue's file")
+        self._withheld = False  # somebody was refused work, and must be woken when it can be recorded
+        self._clock = Clock()
+        self._unapplied_step = 0.0
+        self._applying_step = asyncio.Lock()
+        self._steps = 0.0  # the sum of those that the transfers have followed
+        self._leased: dict[int, float] = {}  # with that sum as it was when the transfer was read
+
+    async def start(self, agent: Agent) -> None:
+        await super().start(agent)
+        self._tasks.start(self._watch())
+        self._tasks.start(self._search_for_damage())
+
+    def reconfigure(self, config: Config) -> None:
+        self.database.disk.reconfigure(config)
+
+    def announce_stop(self) -> None:
+        self.database.announce_stop()
+
+    async def close(self) -> None:
+        await self._tasks.finish(0)
+        await self.pmul.close()
+        await self.database.close()
+
+    @property
+    def fault(self) -> str:
+        return self.database.fault
+
+    @property
+    def can_record(self) -> bool:
+        self._withheld |= not self.database.can_record
+        return self.database.can_record
+
+    async def _watch(self) -> None:
+        while True:
+            with contextlib.suppress(Unavailable):
+                await self.database.check()
+                if self._withheld and self.can_record:
+                    self._withheld = False
+                    self.agent.wake()
+                await self._now()
+            await asyncio.sleep(_WATCH_SECONDS)
+
+    async def _search_for_damage(self) -> None:
+        """So rarely that it takes a thousandth of the time."""
+        pause = _SHORTEST_SEARCH_PAUSE
+        while True:
+            await asyncio.sleep(pause)
+            started = time.monotonic()
+            with contextlib.suppress(Unavailable):
+                await self.database.check_pages()
+            pause = max(_SHORTEST_SEARCH_PAUSE, 1000 * (time.monotonic() - started))
+
+    async def _now(self) -> float:
+        """When the clock is set, retries and lifetimes move with it, so that none stalls or ends early."""
+        if step := self._clock.step():
+            self._unapplied_step += step
+            self.agent.clock_was_set(step)
+        if self._unapplied_step:
+            async with self._applying_step:
+                if step := self._unapplied_step:
+                    await self.database.write(lambda db: db.execute(_FOLLOW_CLOCK, (step,)), large=True)
+                    self._unapplied_step -= step
+                    self._steps += step
+        return time.time()
+
+    def _is_taken(self, number: int) -> bool:
+        query = "SELECT 1 FROM messages WHERE id = ?1 UNION ALL SELECT 1 FROM transfers WHERE id = ?1"
+        try:
+            return bool(self.database.reader.execute(query, (number,)).fetchall())
+        except sqlite3.Error as error:
+            raise self.database.note_fault(error) from None
+
+    async def admit(self, changes: Changes, digests: Collection[bytes] = ()) -> dict[bytes, int]:
+        try:
+            with self.database.room_for(sum(len(message.content) for message in changes.messages)):
+                await self._now()
+                return await self._commit(changes, digests, None, urgent=True)
+        except Unavailable:
+            if repeats := await self.database.read(partial(statements.repeats, digests)):  # they need no room
+                return repeats
+            raise
+
+    async def settle(self, lease: Lease, changes: Changes, *, urgent: bool = True) -> None:
+        await self._now()
+        if step := self._steps - self._leased.get(lease.id, self._steps):
+            # A retry is planned by the new time, but the lifetime was read by the old.
+            own = lease.transfer.message
+            moved = [_with_later_expiry(t, step) if t.message == own else t for t in changes.transfers]
+            changes = replace(changes, transfers=moved)
+        await self._commit(changes, (), lease, urgent)
+
+    async def _commit(
+        self, changes: Changes, digests: Collection[bytes], lease: Lease | None, urgent: bool
+    ) -> dict[bytes, int]:
+        new_rows = await rows.rows_of(changes, self.ids.next)
+
+        def write(db: Connection) -> dict[bytes, int]:
+            if not (repeats := statements.repeats(digests, db)):
+                statements.write_rows(db, new_rows)
+            return repeats
+
+        def committed(repeats: dict[bytes, int]) -> None:
+            if lease:
+                self._leased.pop(lease.id, None)
+            if not repeats:
+                self.agent.committed(changes)
+                for transfer in changes.transfers:
+                    self.agent.freed(transfer)
+
+        large = any(len(message.content) >= THREAD_THRESHOLD for message in changes.messages)
+        return await self.database.write(write, large=large, urgent=urgent, then=committed)
+
+    async def has_work(self, hop: str) -> bool:
+        query = f"SELECT id FROM transfers WHERE {_READY}"
+        return self.can_record and bool(await self._unleased(query, (hop, await self._now()), 1))
+
+    async def lease(self, *hops: str, largest: int | None = None, urgency: int | None = None) -> Lease | None:
+        if not self.can_record:
+            return None
+        query, now = f"{_LEASE} WHERE {_READY}", await self._now()
+        query += "" if largest is None else f" AND size <= {largest:d}"
+        query += "" if urgency is None else f" AND urgency <= {urgency:d}"
+        query += " ORDER BY urgency, message"
+        heads = [one for hop in hops for one in await self._unleased(query, (hop, now), 1, rows.lease_of)]
+        heads.sort(key=lambda head: (head.transfer.urgency, head.transfer.message))
+        return next(iter(self._grant(heads[:1])), None)
+
+    async def lease_by_id(self, transfer: int) -> Lease | None:
+        return next(iter(await self._lease_where("transfers.id = ?", (transfer,), 1)), None)
+
+    async def _lease_where(self, where: str, parameters: tuple[object, ...], most: int) -> list[Lease]:
+        return self._grant(await self._unleased(f"{_LEASE} WHERE {where}", parameters, most, rows.lease_of))
+
+    def _grant(self, leases: Iterable[Lease]) -> list[Lease]:
+        granted = list(leases)
+        self._leased.update((lease.id, self._steps) for lease in granted)
+        return granted
+
+    async def _unleased(
+        self, query: str, parameters: Sequence[object], most: int, value_of: Callable[[Any], Any] = tuple
+    ) -> list[Any]:
+        """The first rows of a query whose first column is a transfer's id."""
+
+        def read(db: Connection) -> list[Any]:
+            found = []
+            with contextlib.closing(db.execute(query, parameters)) as cursor:
+                for row in cursor:
+                    if row[0] not in self._leased:
+                        found.append(value_of(row))
+                        if len(found) == most:
+                            break
+            return found
+
+        return await self.database.read(read)
+
+    async def is_leased(self, transfer: int) -> bool:
+        return transfer in self._leased
+
+    def release(self, lease: Lease) -> None:
+        self._leased.pop(lease.id, None)
+        self.agent.freed(lease.transfer)
+
+    async def recall(self, transfer: int) -> None:
+        """There is no other agent."""
+
+    async def reserve_association(self, hop: str, most: int) -> Callable[[], None]:
+        """The P1 channel counts its own, and there are no others."""
+        return lambda: None
+
+    async def peers_elsewhere(self) -> set[str]:
+        return set()
+
+    async def content(self, lease: Lease) -> bytes:
+        def read(db: Connection) -> bytes:
+            return rows.joined(statements.read_content(db, lease.transfer.message))
+
+        return await self.database.read(read, large=lease.size >= THREAD_THRESHOLD)
+
+    async def next_due(self) -> float:
+        times = [math.inf]
+        for column, where in (("due", "state = 'waiting'"), ("expires_at", LIVE)):
+            query = f"SELECT id, {column} FROM transfers WHERE {where} ORDER BY {column}"
+            times += [when for _, when in await self._unleased(query, (), 1)]
+        return min(times)
+
+    async def _update(self, where: str, parameters: tuple[object, ...], values: dict[str, object]) -> int:
+        query = f"SELECT {rows.TRANSFER} FROM transfers WHERE {where}"
+        if not (found := await self._unleased(query, parameters, BATCH, rows.transfer_of)):
+            return 0
+        self._leased.update((transfer.id, self._steps) for transfer in found)
+        try:
+            statement = f"UPDATE transfers SET {', '.join(f'{name} = ?' for name in values)} WHERE id = ?"
+            changed = [(*values.values(), transfer.id) for transfer in found]
+            await self.database.write(lambda db: db.executemany(statement, changed))
+            found = [replace(transfer, **values) for transfer in found]
+        finally:
+            for transfer in found:
+                self._leased.pop(transfer.id, None)
+                self.agent.freed(transfer)
+        return len(found)
+
+    async def _reclaim_space(self) -> bool:
+        return await self.database.give_pages_back()
+
+
+def _with_later_expiry(transfer: Transfer, seconds: float) -> Transfer:
+    if transfer.expires_at == transfer.deadline:
+        return transfer
+    return replace(transfer, expires_at=min(transfer.expires_at + seconds, transfer.deadline or math.inf))
