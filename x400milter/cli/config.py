@@ -7,8 +7,13 @@ from pathlib import Path
 import click
 import tomlkit
 
-from x400milter.agent.admin.config_check import check_certificates, findings, partner_domains
-from x400milter.agent.queue.open import check_database_url, database_warnings
+from x400milter.agent.admin.config_check import (
+    check_certificates,
+    check_database_url,
+    database_warnings,
+    findings,
+    partner_domains,
+)
 from x400milter.base.errors import ConfigError, Error
 from x400milter.cli.options import apply_option, config_option, json_option, need_root
 from x400milter.cli.output import print_json, say

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from x400milter.agent.channels.p1 import tls
 from x400milter.agent.mta.router import Router
+from x400milter.agent.queue.open import uses_postgresql
 from x400milter.base.errors import AddressError, ConfigError
 from x400milter.base.failure import Failure
 from x400milter.config.peer import Peer
@@ -119,3 +120,20 @@ def findings(config: Config) -> Iterator[str]:
     if config.limits.message_size > LARGEST_MESSAGE_SIZE:
         yield f"{config.path}: limits.message_size: the queue can store at most {LARGEST_MESSAGE_SIZE} octets"
     yield from _one_way_rules(config)
+
+
+def check_database_url(config: Config) -> None:
+    """Raises ConfigError. It does not connect."""
+    if uses_postgresql(config):
+        from x400milter.agent.queue.postgresql.server import Server
+
+        Server(config)
+
+
+def database_warnings(config: Config) -> list[str]:
+    """On the server's settings with which accepted mail could be lost."""
+    if not uses_postgresql(config):
+        return []
+    from x400milter.agent.queue.postgresql.durability import durability_warnings
+
+    return [f"{config.path}: queue.database: {warning}" for warning in durability_warnings(config)]

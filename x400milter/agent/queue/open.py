@@ -33,20 +33,3 @@ def read_queue(config: Config) -> AbstractContextManager[Snapshot]:
     from x400milter.agent.queue.postgresql.snapshot import read_database
 
     return read_database(config)
-
-
-def check_database_url(config: Config) -> None:
-    """Raises ConfigError. It does not connect."""
-    if uses_postgresql(config):
-        from x400milter.agent.queue.postgresql.server import Server
-
-        Server(config)
-
-
-def database_warnings(config: Config) -> list[str]:
-    """On the server's settings with which accepted mail could be lost."""
-    if not uses_postgresql(config):
-        return []
-    from x400milter.agent.queue.postgresql.durability import durability_warnings
-
-    return [f"{config.path}: queue.database: {warning}" for warning in durability_warnings(config)]
