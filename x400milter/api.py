@@ -43,7 +43,7 @@ class Gateway:
     def mail_to_x400(
         self, content: bytes, *, sender: str, recipients: Iterable[str], peer: str | None = None
     ) -> list[bytes]:
-        """BER MTS-APDUs: one, except for a DSN that makes several."""
+        """BER MTS-APDUs: one, except for a DSN that makes several, and for several EDI interchanges."""
         addresses = [recipients] if isinstance(recipients, str) else list(recipients)
         return mail_to_apdus(
             content, sender, addresses, self._context, self._profile(peer), datetime.now(UTC)

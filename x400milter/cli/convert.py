@@ -38,6 +38,11 @@ def _common_options(function: F) -> F:
         ),
         click.option("--peer", metavar="NAME", help="Start from this peer's profile."),
         click.option("--audience", type=_choices("audience"), help="Who reads on the X.400 side."),
+        click.option(
+            "--edi-body",
+            type=_choices("edi_body"),
+            help="The form of an interchange; implies --audience edi.",
+        ),
         click.option("--profile", "standard", type=_choices("standard"), help="The standard to follow."),
         click.option("--attachments", type=_choices("attachments"), help="The body part for attachments."),
         click.option(
@@ -124,7 +129,12 @@ def _profile(config: Config, peer: str | None, settings: dict[str, object]) -> P
         known = ", ".join(config.peer) or "none"
         raise click.BadParameter(f"there is no peer {peer!r}; the peers are: {known}", param_hint="--peer")
     base = DEFAULT_PROFILE if peer is None else config.peer[peer].effective_profile
-    profile = replace(base, **{name: value for name, value in settings.items() if value is not None})
+    given = {name: value for name, value in settings.items() if value is not None}
+    if "edi_body" in given:
+        given.setdefault("audience", "edi")
+    profile = replace(base, **given)
+    if not profile.wants_interchange_alone and "edi_body" not in given:
+        profile = replace(profile, edi_body=DEFAULT_PROFILE.edi_body)
     for problem in profile.problems():
         raise click.UsageError(problem)
     return profile
@@ -177,7 +187,7 @@ def _read(file: Path | None, limits: Limits) -> bytes:
 
 
 def _write(results: Sequence[bytes], stem: Path, suffix: str, taken: set[Path]) -> None:
-    """A DSN for several recipients makes a report for each: NAME.p1, NAME.2.p1 and so on."""
+    """Several reports or interchanges from one mail become NAME.p1, NAME.2.p1 and so on."""
     numbers = ("", *(f".{number}" for number in range(2, len(results) + 1)))
     targets = [Path(f"{stem}{number}{suffix}") for number in numbers]
     for target in targets:

@@ -23,6 +23,7 @@ from x400milter.config.reader import bare, read_saved, settings_of, suggestion
 from x400milter.config.root import Config
 
 _AUDIENCES = get_args(bare(settings_of(Profile)["audience"].type))
+_EDI_BODIES = get_args(bare(settings_of(Profile)["edi_body"].type))
 _MODES = get_args(bare(settings_of(Peer)["mode"].type))
 _LISTED = 20
 
@@ -68,6 +69,11 @@ def _ask(question: str, default: str = "", *, hidden: bool = False) -> str:
 @click.option("--our-password-file", metavar="FILE", help="Holds ours, if the partner has chosen it.")
 @click.option("--domain", "domains", multiple=True, help="A mail domain for each --route, in their order.")
 @click.option("--audience", type=click.Choice(_AUDIENCES, False), help="Who reads there.  [default: people]")
+@click.option(
+    "--edi-body",
+    type=click.Choice(_EDI_BODIES, False),
+    help="The form of an interchange; implies --audience edi.  [default: bp14]",
+)
 @click.option("--mode", type=click.Choice(_MODES, False), help="Its protocol.  [default: 1988]")
 @click.option(
     "--source", "sources", multiple=True, metavar="IP", help="Where it calls from. May be repeated."
@@ -94,6 +100,7 @@ def add(
     our_password_file: str | None,
     domains: tuple[str, ...],
     audience: str | None,
+    edi_body: str | None,
     mode: str | None,
     sources: tuple[str, ...],
     senders: tuple[str, ...],
@@ -113,6 +120,7 @@ def add(
     """
     config = load(config_path)
     password, is_new = _password(password_file), name not in config.peer
+    audience = audience or ("edi" if edi_body else None)
     if is_new and _has_terminal():
         if not routes:
             address = address or _ask("Its host and port (none if it only calls you)")
@@ -120,6 +128,8 @@ def add(
             routes = tuple(filter(None, [_ask("The O/R addresses that it serves, as in C=GB;A=Net;P=Acme")]))
             domains = domains or tuple(filter(None, [_ask("A mail domain to stand for them (or none)")]))
             audience = audience or _ask(f"Who reads there ({', '.join(_AUDIENCES)})", "people")
+            if audience == "edi":
+                edi_body = edi_body or _ask(f"The form of an interchange ({', '.join(_EDI_BODIES)})", "bp14")
         password = password or _ask("The password that it presents", hidden=True)
     if is_new and not routes:
         raise click.UsageError("give --route, with the O/R addresses that the partner serves")
@@ -141,7 +151,7 @@ def add(
     new = peers.NewPeer(
         name=name,
         settings={key: value for key, value in given.items() if value},
-        audience=audience,
+        profile={key: value for key, value in (("audience", audience), ("edi_body", edi_body)) if value},
         domains=domains,
         listen="" if listen == "none" else listen,
         short_addresses=short_addresses,

@@ -124,6 +124,8 @@ class Peer(P1Peer, frozen=True, kw_only=True):
     def problems(self) -> Iterator[str]:
         yield from super().problems()
         yield from self._node_problems()
+        for problem in sorted(set(self.effective_profile.problems()) - set(self.profile.problems())):
+            yield f'profile.{problem}, since mode is "1984"'
         for key, scopes in (("routes", self.routes), ("originators", self.originators)):
             for scope in scopes:
                 if problem := self._scope_problem(scope):

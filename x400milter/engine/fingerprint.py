@@ -25,6 +25,12 @@ class Fingerprint(Struct, frozen=True):
     fingerprint: bytes
     mta_queue_id: str
 
+    def after(self, earlier: int) -> bytes:
+        """For a message that follows others from the same mail, and must not pass for their repeat."""
+        return (
+            hashlib.sha256(b"%d\0%b" % (earlier, self.fingerprint)).digest() if earlier else self.fingerprint
+        )
+
 
 def fingerprint_of(mail: Mail) -> Fingerprint:
     content = mail.content

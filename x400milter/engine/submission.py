@@ -36,6 +36,7 @@ class _Content(Struct, frozen=True):
     positions: tuple[int, ...]  # of its recipients, in the mail's envelope
     references: References = ()
     notes: tuple[str, ...] = ()
+    earlier: int = 0
 
 
 class _Prepared(Struct, frozen=True):
@@ -116,6 +117,7 @@ class Submission:
                         tuple(positions[at] for at in one.positions),
                         one.references,
                         one.notes,
+                        one.earlier,
                     )
                     for one in converted.apdus
                 ]
@@ -129,7 +131,8 @@ class Submission:
     async def _hand_over(self, prepared: _Prepared, sender: str) -> dict[int, Queued | Failure]:
         request = Submit(
             items=tuple(
-                Item(c.form, prepared.identity.fingerprint, c.references, c.notes) for c in prepared.contents
+                Item(c.form, prepared.identity.after(c.earlier), c.references, c.notes)
+                for c in prepared.contents
             ),
             sender=sender,
             message_id=prepared.message_id,
@@ -139,7 +142,7 @@ class Submission:
         outcomes: dict[int, Queued | Failure] = {}
         for content, receipt in zip(prepared.contents, submitted.receipts, strict=True):
             for at, position in enumerate(content.positions):
-                # A DSN can become both a report and a message. Then the worse outcome counts.
+                # Where a mail becomes several APDUs, the worst outcome counts.
                 outcome = receipt.refused.get(at) or Queued(receipt.queue_id)
                 outcomes[position] = max(outcomes.get(position, outcome), outcome, key=_severity)
         return outcomes

@@ -39,6 +39,7 @@ class Converted(Struct, frozen=True):
     positions: tuple[int, ...]  # of the mail's recipients that it serves, in the APDU's order
     references: References = ()
     notes: tuple[str, ...] = ()  # for the history: what was left behind
+    earlier: int = 0  # how many other messages the mail has made for the same recipients
 
 
 class ToX400(Struct, frozen=True):

@@ -43,7 +43,7 @@ def mail_to_apdus(
     """The mail as encoded APDUs.
 
     A DSN may give both a report and an IPM. With `fewest`, only the one that holds the whole DSN is
-    returned.
+    returned. Several interchanges for the audience `edi` always give one each.
     """
     if not recipients:
         raise AddressError("a mail needs a recipient")
@@ -52,7 +52,7 @@ def mail_to_apdus(
     for position, failure in result.refused.items():
         raise _refused(recipients[position], failure)
     apdus = [converted.apdu for converted in result.apdus]
-    if fewest and len(recipients) == 1 and len(apdus) > 1:
+    if fewest and len(recipients) == 1 and len(apdus) > 1 and isinstance(apdus[0], Report):
         apdus = [next(filter(holds_whole_mail, apdus))]
     return [within_size(encode_apdu(apdu), "X.400", context.limits) for apdu in apdus]
 

@@ -19,7 +19,8 @@ from x400milter.mail.header import CRLF, Field, make_field, write_fields
 from x400milter.mail.mime_writer import MIME_VERSION, MimeBody
 from x400milter.mixer.body.rules import Prohibitions
 from x400milter.mixer.content_types import converts, describe_content_type, from_external, reader_for
-from x400milter.mixer.context import MixerContext, ToMail
+from x400milter.mixer.context import MixerContext, References, ToMail
+from x400milter.mixer.edi.references import references_in
 from x400milter.mixer.envelope import dates, security_label, to_smtp
 from x400milter.mixer.envelope.criticality import critical_failure
 from x400milter.mixer.envelope.to_header import to_field, transfer_fields
@@ -71,7 +72,8 @@ def to_mail(
         recipients, refused = _recipients(apdu, context)
         if isinstance(apdu, Probe) or not recipients:  # 5.3.9
             return ToMail(None, tuple(recipients), refused, format_mts_identifier(apdu.identifier))
-        mail, message_id = _Delivery(apdu, recipients, context, profile, now, ids).convert()
+        delivery = _Delivery(apdu, recipients, context, profile, now, ids)
+        mail, message_id = delivery.convert()
         within_size(mail.content, "mail", context.limits)
     except LimitExceeded as error:
         raise Refused(error.failure) from None
@@ -79,7 +81,7 @@ def to_mail(
         name = describe_content_type(apdu.content_type or 0)
         text = f"the content of type {name} cannot be read: {error}"
         raise Refused(Failure("5.6.0", text, diagnostic=Diagnostic.CONTENT_SYNTAX_ERROR)) from None
-    return ToMail(mail, tuple(recipients), refused, message_id, ids.unknown)
+    return ToMail(mail, tuple(recipients), refused, message_id, ids.unknown, delivery.references)
 
 
 def _report(
@@ -141,6 +143,7 @@ class _Delivery:
         ids: OriginalIds,
     ) -> None:
         self._message = message
+        self.references: References = ()  # known after `convert`
         self._ids = ids
         self._recipients = list(recipients.values())
         self._context = context
@@ -163,6 +166,7 @@ class _Delivery:
         if isinstance(content, IPN):
             return self._from_ipn(content)
         sender, fields, body = self._from_ipm(content)
+        self.references = references_in(content.body, self._context.limits)
         del content  # the decoded attachments go before the mail is joined
         joined = b"".join([write_fields(fields), CRLF, *body.chunks])
         message_id = next(msg_id_of(field) for field in fields if field.key == "message-id")

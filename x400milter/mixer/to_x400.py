@@ -2,7 +2,8 @@
 
 A DSN becomes reports, an MDN becomes an IPN, and any other mail becomes an IPM. A DSN that says more than
 reports can hold goes as an IPM too. The header's fields are put in a FieldPool: the envelope takes those
-that it maps, then the heading does, and the rest travel as text in the field list.
+that it maps, then the heading does, and the rest travel as text in the field list. For the audience
+`edi`, each interchange in the mail becomes a message of its own, which has no field list.
 """
 
 import zlib
@@ -17,8 +18,14 @@ from x400milter.mail import mime
 from x400milter.mail.envelope import Mail
 from x400milter.mail.header import make_field, with_usual_line_ends
 from x400milter.mail.report import returned_fields
-from x400milter.mixer.body.rules import NO_PROHIBITIONS, Prohibitions
+from x400milter.mixer.body.information_types import information_types
+from x400milter.mixer.body.leaf import ENCODING_FIELDS, is_content_field
+from x400milter.mixer.body.rules import NO_PROHIBITIONS, Prohibitions, check_loss
 from x400milter.mixer.context import Converted, MixerContext, ToX400
+from x400milter.mixer.edi.body_part import to_body_part
+from x400milter.mixer.edi.finding import Found, find_interchanges
+from x400milter.mixer.edi.notes import history_notes
+from x400milter.mixer.edi.references import references_in, references_of
 from x400milter.mixer.envelope import dates, security_label
 from x400milter.mixer.envelope import to_x400 as submission
 from x400milter.mixer.envelope.trace import TRACE_FIELDS, domain_for, domain_of_msg_id, to_trace_history
@@ -48,6 +55,7 @@ from x400milter.x400.p1.mts_extensions import INTERNAL_TRACE, LATEST_DELIVERY_TI
 from x400milter.x400.p1.report import Report
 from x400milter.x400.p1.security_label import label_extensions
 from x400milter.x400.p2.content import encode_content
+from x400milter.x400.p2.ipm import IPM
 from x400milter.x400.p772.military_extensions import P772
 from x400milter.x400.p772.precedence import mt_priority
 
@@ -99,8 +107,10 @@ class _Submission:
         if not self._envelope.sender:
             reports = self._reports(names)
         apdus = reports.apdus
-        if not reports.complete:
-            apdus += (Converted(self._notification(names) or self._message(names), tuple(names)),)
+        if self._profile.wants_interchange_alone and apdus and not reports.complete:
+            apdus = tuple(replace(one, notes=("left behind: the rest of the DSN",)) for one in apdus)
+        elif not reports.complete:
+            apdus += self._messages(names)
         apdus = tuple(replace(one, apdu=self._for_peer(one.apdu)) for one in apdus)
         return ToX400(apdus, refused, self._msg_id)
 
@@ -121,7 +131,52 @@ class _Submission:
         # A report of 1984 has no list of header fields, so only a message beside it can carry the field.
         return Reports(apdus, reports.complete and self._profile.has_extensions)
 
-    def _message(self, names: dict[int, ORName]) -> Message:
+    def _messages(self, names: dict[int, ORName]) -> tuple[Converted, ...]:
+        if notification := self._notification(names):
+            return (Converted(notification, tuple(names)),)
+        if not self._profile.wants_interchange_alone:
+            return (self._message(names),)
+        found = find_interchanges(self._entity, self._context.limits, null_sender=not self._envelope.sender)
+        for part in found.left_behind:
+            check_loss(part.media_type, submission.prohibitions_of(self._header))
+        return tuple(self._edi_message(names, found, at) for at in range(len(found.interchanges)))
+
+    def _edi_message(self, names: dict[int, ORName], found: Found, at: int) -> Converted:
+        interchange, msg_id = found.interchanges[at], self._msg_id
+        header = interchange.header
+        pool = FieldPool(
+            field for field in self._header.without(*ENCODING_FIELDS) if not is_content_field(field)
+        )
+        if at:  # a partner may drop a message whose IPM identifier it has seen
+            pool.take("Message-ID")
+            msg_id = new_msg_id(f"interchange {at} {msg_id}".encode(), self._context.domain)
+        maker = MailToIPM(self._context, self._profile, msg_id)
+        part = to_body_part(interchange, self._profile)
+        prohibitions = submission.prohibitions_of(self._header)
+        # Reports return the content identifier, which then tells the sender which interchange is meant.
+        reference = header.control_reference if header else ""
+        if submission.is_content_identifier(reference) and not pool.peek("X400-Content-Identifier"):
+            pool.add([make_field("X400-Content-Identifier", reference)])
+        message = self._empty_message(pool, names, information_types([part]), prohibitions)
+        ipm = self._with_receipt_requests(maker.of_one_part(part, pool))
+        message = replace(message, content=encode_content(ipm), content_type=maker.content_type)
+        recipients = (
+            replace(one, flags=submission.with_delivery_report(one.flags)) for one in message.recipients
+        )
+        return Converted(
+            replace(message, recipients=tuple(recipients)),
+            tuple(names),
+            references_of(header) if header else (),
+            history_notes(found, at, pool.rest()),
+            earlier=at,
+        )
+
+    def _with_receipt_requests(self, ipm: IPM) -> IPM:
+        if self._context.read_receipts and asks_for_receipt(self._header, self._envelope.sender):
+            return replace(ipm, heading=with_requests(ipm.heading))
+        return ipm
+
+    def _message(self, names: dict[int, ORName]) -> Converted:
         prohibitions = submission.prohibitions_of(self._header)
         maker = MailToIPM(self._context, self._profile, self._msg_id, prohibitions, p772=self._p772)
         body = maker.body(self._entity)
@@ -129,10 +184,9 @@ class _Submission:
         message = self._empty_message(pool, names, maker.information_types, prohibitions)
         if self._p772:
             pool.add(content.required_fields(self._header, mt_priority(message), self._now))
-        ipm = maker.ipm(body, pool.rest())
-        if self._context.read_receipts and asks_for_receipt(self._header, self._envelope.sender):
-            ipm = replace(ipm, heading=with_requests(ipm.heading))
-        return replace(message, content=encode_content(ipm), content_type=maker.content_type)
+        ipm = self._with_receipt_requests(maker.ipm(body, pool.rest()))
+        message = replace(message, content=encode_content(ipm), content_type=maker.content_type)
+        return Converted(message, tuple(names), references_in(body.parts, self._context.limits))
 
     def _notification(self, names: dict[int, ORName]) -> Message | None:
         """An MDN as an IPN, whose envelope names no information types and asks for no report."""

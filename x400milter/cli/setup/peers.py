@@ -39,7 +39,7 @@ _PASSWORD_LENGTH = 16
 class NewPeer(Struct, frozen=True, kw_only=True):
     name: str
     settings: dict[str, Any]  # as in its table
-    audience: str | None
+    profile: dict[str, str]  # those of its settings that were given
     domains: tuple[str, ...]  # one for each of the first routes
     listen: str | None  # "" to leave `p1.listen` alone, None to choose
     short_addresses: bool | None  # None to choose
@@ -65,7 +65,7 @@ def _new_password() -> str:
 def _with_peer(text: str, new: NewPeer, settings: dict[str, Any]) -> tomlkit.TOMLDocument:
     document = tomlkit.parse(text)
     peers = document.setdefault("peer", tomlkit.table(is_super_table=True))
-    table = {**settings, "profile": {"audience": new.audience or "people"}}
+    table = {**settings, "profile": {"audience": "people", **new.profile}}
     peers[new.name] = table
     return document
 
@@ -75,8 +75,7 @@ def _check_same(config: Config, text: str, new: NewPeer) -> None:
     wanted = load_text(config.path, tomlkit.dumps(_with_peer(text, new, new.settings))).peer[new.name]
     known = config.peer[new.name]
     differing = [key for key in new.settings if getattr(known, key) != getattr(wanted, key)]
-    if new.audience and new.audience != known.profile.audience:
-        differing.append("audience")
+    differing += [key for key, value in new.profile.items() if getattr(known.profile, key) != value]
     if differing:
         raise ConfigError(
             f"{config.path}: the peer {new.name} exists, and differs in {', '.join(differing)};"

@@ -27,6 +27,7 @@ from x400milter.mixer.body.leaf import (
 )
 from x400milter.mixer.body.requested_conversion import Wish
 from x400milter.mixer.body.rules import Prohibitions, marker_for
+from x400milter.mixer.body.unpacking import interchange_as_file
 from x400milter.x400.p2.body import BilaterallyDefined, IA5Text
 from x400milter.x400.p2.ipm import BodyPart
 
@@ -57,9 +58,13 @@ class Chooser(Struct, frozen=True):
             entity = replace(entity, media_type="text/plain", parameters={})
         elif has_private_encoding(entity) and (part := harpoon.encapsulate_exactly(entity)):
             return MappedPart(part)
+        interchange = interchange_as_file(entity)
+        entity = interchange or entity
         leaf = read_leaf(entity)
         if wish and (self.profile.has_extended_parts or wish.carrier in ("bp14", "ia5")):
             return self._as_wished(leaf, wish)
+        if interchange and leaf.data.isascii():
+            return MappedPart(IA5Text(leaf.data), _beside_the_type(leaf))
         if mapped := self._equivalent(leaf):
             return mapped
         if is_attachment(leaf.header) or ftbp.application_for(leaf.media_type):

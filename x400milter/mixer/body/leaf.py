@@ -11,6 +11,7 @@ from x400milter.mail.mime import Entity, media_type_of
 from x400milter.mail.mime_writer import CONTENT_TYPE, MimeBody
 from x400milter.mail.parameters import main_value, read_parameters
 from x400milter.mail.sevenbit import ascii_field, guess_charset, to_7bit
+from x400milter.mixer.body import interchange
 
 OCTET_STREAM = "application/octet-stream"
 DISPOSITION = "Content-Disposition"
@@ -46,10 +47,12 @@ def is_content_field(field: Field) -> bool:
 
 def is_attachment(header: Header) -> bool:
     disposition = header.value(DISPOSITION) or ""
+    content_type = header.value(CONTENT_TYPE) or ""
     return (
         main_value(disposition) == "attachment"
         or bool(read_parameters(disposition).get("filename"))
-        or bool(read_parameters(header.value(CONTENT_TYPE) or "").get("name"))
+        or bool(read_parameters(content_type).get("name"))
+        or media_type_of(content_type) in interchange.MEDIA_TYPES
     )
 
 

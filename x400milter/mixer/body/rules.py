@@ -50,7 +50,7 @@ class Nesting:
 
 def marker_for(kind: str, profile: Profile, prohibitions: Prohibitions) -> bytes:
     """The text that stands in for a part that is left out, unless that is not allowed (RFC 2157 3)."""
-    what = f"part of type {printable_ascii(kind[:200])}"
+    what = _part_of_type(kind)
     if profile.unmappable == "reject":
         text = f"the message has a {what}, which the recipient's system does not take"
         raise Refused(
@@ -58,12 +58,21 @@ def marker_for(kind: str, profile: Profile, prohibitions: Prohibitions) -> bytes
                 "5.6.1", text, Reason.UNABLE_TO_TRANSFER, Diagnostic.ENCODED_INFORMATION_TYPES_UNSUPPORTED
             )
         )
+    check_loss(kind, prohibitions)
+    return f"[The gateway removed a {what}, which it could not convert.]\r\n".encode()
+
+
+def _part_of_type(kind: str) -> str:
+    return f"part of type {printable_ascii(kind[:200])}"
+
+
+def check_loss(kind: str, prohibitions: Prohibitions) -> None:
+    """Raises Refused if the sender does not allow that a part is left out."""
     if prohibitions.forbid_loss:
-        text = f"a {what} would have to be left out, which the sender has prohibited"
+        text = f"a {_part_of_type(kind)} would have to be left out, which the sender has prohibited"
         status, diagnostic = (
             ("5.6.3", Diagnostic.IMPLICIT_CONVERSION_PROHIBITED)
             if prohibitions.conversion
             else ("5.6.2", Diagnostic.CONVERSION_WITH_LOSS_PROHIBITED)
         )
         raise Refused(Failure(status, text, Reason.CONVERSION_NOT_PERFORMED, diagnostic))
-    return f"[The gateway removed a {what}, which it could not convert.]\r\n".encode()

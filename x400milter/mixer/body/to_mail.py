@@ -26,13 +26,18 @@ from x400milter.mixer.body import (
     x400_bp,
 )
 from x400milter.mixer.body.header_part import split_header_part
+from x400milter.mixer.body.interchange import MEDIA_TYPES as EDI_TYPES
+from x400milter.mixer.body.interchange import interchange_in, is_interchange
+from x400milter.mixer.body.interchange_file import labelled
 from x400milter.mixer.body.leaf import (
     ENCODING_FIELDS,
     OCTET_STREAM,
     Leaf,
     first_of_each,
     from_lines,
+    has_private_encoding,
     make_leaf,
+    read_leaf,
     write_leaf,
 )
 from x400milter.mixer.body.rules import NO_PROHIBITIONS, Nesting, Prohibitions, marker_for
@@ -155,9 +160,12 @@ class BodyToMail:
             if parameters := _noted_parameters(noted, text.PLAIN):
                 leaf = text.with_parameters(leaf, parameters)
             encoding = encoding or text.encoding_for(leaf)
-        return write_leaf(Leaf(Header((*leaf.header, *noted)), leaf.data), self._limits, encoding)
+        leaf = Leaf(Header((*leaf.header, *noted)), leaf.data)
+        return write_leaf(leaf if conversion else labelled(leaf), self._limits, encoding)
 
     def _equivalent(self, part: BodyPart, noted: Header) -> Leaf | None:
+        if isinstance(part, text.TextPart) and (octets := interchange_in(part)):
+            return make_leaf(OCTET_STREAM, octets)
         match part:
             case body.IA5Text() | body.GeneralText() | body.Teletex():
                 return text.to_mail(part, recode=not self._prohibitions.conversion)
@@ -188,6 +196,12 @@ class BodyToMail:
             inner = x400_bp.to_x400(entity.decoded(), self._limits)
             if isinstance(inner, body.MimePart):
                 return self._part(inner, _NO_FIELDS)
+        if (
+            entity.media_type in (OCTET_STREAM, *EDI_TYPES)
+            and is_interchange(entity)
+            and not has_private_encoding(entity)
+        ):
+            return write_leaf(labelled(read_leaf(entity)), self._limits)
         return harpoon.to_mail(entity)
 
     def _encapsulated_multipart(self, leaf: Leaf) -> MimeBody:

@@ -83,6 +83,11 @@ class BodyToX400:
             self._converted += body.parts
         return replace(body, fields=(*others, *body.fields))
 
+    def given(self, part: BodyPart) -> BodyPart:
+        """Counts a part that was made elsewhere among those of this mail."""
+        self._converted.append(part)
+        return part
+
     def _mime_body(self, entity: Entity) -> X400Body:
         with self._wishing(entity):
             entity = self._simplified(entity)

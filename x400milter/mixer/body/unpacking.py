@@ -16,10 +16,11 @@ from x400milter.mail import tnef
 from x400milter.mail.header import CRLF, Field, Header, make_field, text_field, write_fields
 from x400milter.mail.html_text import html_to_text
 from x400milter.mail.mime import Entity, media_type_of, parse
-from x400milter.mail.mime_writer import content_type
+from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
 from x400milter.mail.parameters import parameter_field
 from x400milter.mail.rtf_text import rtf_to_text
 from x400milter.mixer.body import reading
+from x400milter.mixer.body.interchange import standard_of
 from x400milter.mixer.body.leaf import DISPOSITION, OCTET_STREAM, has_private_encoding, is_attachment
 from x400milter.mixer.body.rules import Nesting
 
@@ -28,7 +29,7 @@ _ENCRYPTED = "This mail is encrypted, and is attached as a file."
 _SEALED = "This mail is signed in a form that the gateway does not open, and is attached as a file."
 _FROM_HTML = "The gateway made this text from formatted text, which it left out."
 _ONLY_HTML = "This mail has no text, and its HTML is attached as a file."
-_S_MIME = ("application/pkcs7-mime", "application/x-pkcs7-mime")
+S_MIME = ("application/pkcs7-mime", "application/x-pkcs7-mime")
 _S_MIME_NOTES = {"enveloped-data": _ENCRYPTED, "authenveloped-data": _ENCRYPTED, "signed-data": _SEALED}
 _TNEF = (tnef.MEDIA_TYPE, "application/vnd.ms-tnef")
 # OpenPGP in plain text (RFC 4880 6.2 and 7).
@@ -78,12 +79,14 @@ class Unpacker:
             entity = self._repaired(entity)
         if entity.is_multipart:
             self._add_all(_wanted_parts(entity, contents), contents)
+        elif file := interchange_as_file(entity):
+            contents.files.append(file)
         elif reading.is_body_text(entity, reading.PLAIN, *reading.FORMATTED):
             self._text(entity, contents)
-        elif entity.media_type in _TNEF or entity.file_name.lower() == "winmail.dat":
+        elif is_winmail(entity):
             self._winmail(entity, contents)
         elif entity.file_name or _NOT_BLANK.search(entity.body):
-            if entity.media_type in _S_MIME:
+            if entity.media_type in S_MIME:
                 kind = entity.parameters.get("smime-type", "enveloped-data").lower()
                 contents.notes += [_S_MIME_NOTES[kind]] if kind in _S_MIME_NOTES else []
             contents.files.append(entity)
@@ -179,6 +182,22 @@ def file_entity(name: str, media_type: str, data: bytes, charset: str | None = N
     disposition = parameter_field(DISPOSITION, "attachment", {"filename": name} if name else {})
     header = Header((content_type(media_type, parameters), disposition))
     return Entity(header, media_type, parameters, "binary", data, 0, 0, len(data))
+
+
+def is_winmail(entity: Entity) -> bool:
+    return entity.media_type in _TNEF or entity.file_name.lower() == "winmail.dat"
+
+
+def interchange_as_file(entity: Entity) -> Entity | None:
+    """A text that is an EDI interchange, under its type of RFC 1767. As text it would not keep its octets."""
+    is_text = entity.media_type.startswith("text/") and entity.media_type not in reading.FORMATTED
+    if not is_text or is_attachment(entity.header) or has_private_encoding(entity):
+        return None
+    if not (standard := standard_of(entity)):
+        return None
+    parameters = {name: value for name, value in entity.parameters.items() if name == "charset"}
+    header = Header((content_type(standard.media_type, parameters), *entity.header.without(CONTENT_TYPE)))
+    return replace(entity, header=header, media_type=standard.media_type.lower(), parameters=parameters)
 
 
 def _can_be_the_text(file: Entity) -> bool:

@@ -106,6 +106,11 @@ def recipient_flags(recipient: smtp.Recipient, sender: str, usual: RecipientFlag
     return usual
 
 
+def with_delivery_report(flags: RecipientFlags) -> RecipientFlags:
+    """The gateway asks as the originating MTA, so the sender still hears only what it has asked to hear."""
+    return flags & ~RecipientFlags.MTA_NON_DELIVERY_REPORT | RecipientFlags.MTA_REPORT
+
+
 def recipient_extensions(
     recipient: smtp.Recipient, address: ORAddress, context: MixerContext, now: datetime
 ) -> tuple[Extension, ...]:

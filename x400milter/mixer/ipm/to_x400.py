@@ -23,7 +23,7 @@ from x400milter.mixer.p772.heading import MILITARY_RULES
 from x400milter.x400.address.downgrade import is_1984
 from x400milter.x400.common import ContentType, EncodedTypes
 from x400milter.x400.p2.heading import Heading
-from x400milter.x400.p2.ipm import IPM, ForwardedMessage
+from x400milter.x400.p2.ipm import IPM, BodyPart, ForwardedMessage
 from x400milter.x400.p772.military_body import with_mm_messages
 from x400milter.x400.p772.military_extensions import P772
 
@@ -69,6 +69,12 @@ class MailToIPM:
         """`fields` are those of `body.fields` that the envelope has not taken."""
         ipm = self._ipm(body, FieldPool(fields), self._msg_id)
         return replace(ipm, body=with_mm_messages(ipm.body)) if self._p772 else ipm
+
+    def of_one_part(self, part: BodyPart, pool: FieldPool) -> IPM:
+        """An IPM with no field list. The fields that its heading cannot hold stay in `pool`."""
+        heading = to_heading(pool, to_ipm_identifier(self._msg_id), self._rules, self._scope)
+        self._heading_of_1988 |= bool(heading.extensions) or _has_addresses_of_1988(heading)
+        return IPM(heading, (self._bodies.given(part),))
 
     def whole(self, message: Entity) -> IPM:
         """For a message without an envelope of its own: its trace and date go in the field list."""

@@ -22,7 +22,7 @@ from x400milter.x400.times import UNKNOWN_TIME
 
 
 def is_military(fields: Iterable[Field], profile: Profile) -> bool:
-    if profile.p772 == "never" or not profile.has_extensions:
+    if profile.p772 == "never" or not profile.has_extensions or profile.wants_interchange_alone:
         return False
     return profile.p772 == "always" or has_mmhs_fields(fields)
 

@@ -66,6 +66,9 @@ _ASCII_IN_G0 = b"\x1b(B"
 _CONTROLS = b"\x1b!A"  # as RFC 2157 6.2 has it
 _DESIGNATE_96 = (b"\x1b-", b"\x1b.", b"\x1b/")  # G1, G2, G3
 _SHIFT_RIGHT = (b"\x1b~", b"\x1b}", b"\x1b|")
+# The sets of Latin-1 text, and what stands before it.
+LATIN_1 = (ASCII, 100)
+LATIN_1_ESCAPES = _ASCII_IN_G0 + _DESIGNATE_96[0] + _ISO_8859[100][1] + _CONTROLS + _SHIFT_RIGHT[0]
 _LEFT_SHIFTS = {b"\x0f": 0, b"\x0e": 1, b"\x1bn": 2, b"\x1bo": 3}
 _RIGHT_SHIFTS = {sequence: slot for slot, sequence in enumerate(_SHIFT_RIGHT, 1)}
 _SINGLE_SHIFTS = {b"\x8e": 2, b"\x1bN": 2, b"\x8f": 3, b"\x1bO": 3}
