@@ -9,7 +9,8 @@ import click
 
 @click.command("demo")
 @click.option("--multicast", is_flag=True, help="Watch one mail reach three radio nodes under loss instead.")
-def command(multicast: bool) -> None:
+@click.option("--edi", is_flag=True, help="Watch an EDI order and its delivery report instead.")
+def command(multicast: bool, edi: bool) -> None:
     """Watch two gateways carry a mail, a reply and a bounce.
 
     It runs on loopback in a temporary folder, and needs no root, MTA or configuration.
@@ -17,11 +18,15 @@ def command(multicast: bool) -> None:
     \b
     Examples:
       x400milter demo
+      x400milter demo --edi
       x400milter demo --multicast
     """
+    if multicast and edi:
+        raise click.UsageError("give --edi or --multicast, not both")
+    from x400milter.demo import edi as trade
     from x400milter.demo import multicast as radio
     from x400milter.demo import p1
 
-    show = radio.show if multicast else p1.show
+    show = radio.show if multicast else trade.show if edi else p1.show
     with tempfile.TemporaryDirectory(prefix="x400milter-") as folder:
         asyncio.run(show(Path(folder)))

@@ -20,7 +20,7 @@ def letter(gateway: DemoGateway, to: str, subject: str, text: str) -> EmailMessa
     return mail
 
 
-def _introduce(root: Path, gateways: list[DemoGateway], ports: list[int]) -> None:
+def introduce(root: Path, gateways: list[DemoGateway], ports: list[int], audience: str = "gateway") -> None:
     rules = [(gateway.domain, f"PRMD${gateway.name}.ADMD$ .C$GB") for gateway in gateways]
     (root / "domain-to-or.txt").write_text("".join(f"{domain}#{prefix}#\n" for domain, prefix in rules))
     (root / "or-to-domain.txt").write_text("".join(f"{prefix}#{domain}#\n" for domain, prefix in rules))
@@ -37,6 +37,7 @@ def _introduce(root: Path, gateways: list[DemoGateway], ports: list[int]) -> Non
             password = "{passwords[them]}"
             our_password = "{passwords[us]}"
             routes = ["{gateways[them].prefix}"]
+            profile.audience = "{audience}"
         """
         click.echo(
             f"  {gateways[us].name:8} {gateways[us].domain} is {gateways[us].prefix}, P1 on port {ports[us]}"
@@ -51,7 +52,7 @@ async def show(root: Path) -> None:
     ]
     alice, bob = acme.mailbox, globex.mailbox
     heading("Two gateways start on loopback")
-    _introduce(root, gateways, ports[2:])
+    introduce(root, gateways, ports[2:])
     async with running(gateways):
         heading("1. A mail with an attachment")
         order = letter(acme, bob.user, "Order 4711 for Müller", "Grüße! The order is attached.")

@@ -108,7 +108,7 @@ class _Submission:
             reports = self._reports(names)
         apdus = reports.apdus
         if self._profile.wants_interchange_alone and apdus and not reports.complete:
-            apdus = tuple(replace(one, notes=("left behind: the rest of the DSN",)) for one in apdus)
+            apdus = tuple(replace(one, notes=("and left behind: the rest of the DSN",)) for one in apdus)
         elif not reports.complete:
             apdus += self._messages(names)
         apdus = tuple(replace(one, apdu=self._for_peer(one.apdu)) for one in apdus)

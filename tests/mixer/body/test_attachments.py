@@ -311,10 +311,10 @@ def test_a_private_transfer_encoding_keeps_its_label():
 
 
 @pytest.mark.parametrize("fields", [(), ("Content-Disposition: attachment",)])
-def test_a_nameless_order_has_a_name_only_in_x400(fields):
+def test_a_nameless_order_gets_a_name_on_both_sides(fields):
     order = part("application/EDIFACT", b"UNB'", *fields)
     assert parts_of(order)[0].pathname == (b"message.edi",)
-    assert round_trip(order).get_filename() is None
+    assert round_trip(order).get_filename() == "interchange.edi"
 
 
 def test_a_file_of_another_document_type_keeps_all_its_parameters():

@@ -67,7 +67,7 @@ def describe(part: Entity) -> str:
     if part.file_name:
         return f"the file {one_line(part.file_name)[:_LONGEST_NAME]}"
     if part.media_type == reading.PLAIN:
-        return "a text"
+        return "a cover note"
     return f"a part of type {part.media_type[:_LONGEST_NAME]}"
 
 
