@@ -32,6 +32,7 @@ soak: venv
 
 chaos: venv
 	$(BIN)/python -m chaos --seconds $(or $(SECONDS),400) --seed $(or $(SEED),2156)
+	$(BIN)/python -m chaos --postgresql --seconds $(or $(SECONDS),200) --seed $(or $(SEED),2156)
 
 generated:
 	$(BIN)/python -m x400milter.asn1.parse_trees > x400milter/asn1/modules/parsed.txt

@@ -7,6 +7,8 @@ import time
 from functools import partial
 from pathlib import Path
 
+from x400milter.agent.queue.postgresql.session import LEASE_SECONDS
+
 
 def _workers(host):
     pid = host.processes["engine"].pid
@@ -22,7 +24,7 @@ def _signal(pids, number):
 def kill(site, host, role, ledger, seconds):
     host.stop(role, how=signal.SIGKILL)
     if role == "engine":
-        ledger.engine_kills[site.name].append(time.time())
+        ledger.note_outage(site.name, time.time(), time.time())
     time.sleep(seconds / 2)
     host.start(role)
 
@@ -35,7 +37,13 @@ def restart(host, role, ledger, seconds):
 
 def kill_worker(site, host, ledger, seconds):
     _signal(_workers(host), signal.SIGKILL)
-    ledger.engine_kills[site.name].append(time.time())
+    ledger.note_outage(site.name, time.time(), time.time())
+
+
+def freeze_past_the_lease(site, host, ledger, seconds):
+    started = time.time()
+    freeze(host, "agent", LEASE_SECONDS + 4 * seconds + 1)
+    ledger.note_outage(site.name, started, time.time())
 
 
 def freeze(host, role, seconds):
@@ -62,15 +70,29 @@ def cut(proxy, seconds):
     proxy.cut()
 
 
+def cut_database(site, seconds):
+    for proxy in site.database_proxies:
+        proxy.cut()
+
+
 def faults_of(site, ledger):
     """Each as its name, its weight, what no other fault may use meanwhile, and its function."""
     yield "cut connections", 22, site.proxy, partial(cut, site.proxy)
-    if hasattr(site, "disk"):
+    if site.shares_queue:
+        yield "cut database connections", 20, site.primary, partial(cut_database, site)
+        for host in site.hosts:
+            yield (
+                "freezes past the lease",
+                1,
+                (host, "agent"),
+                partial(freeze_past_the_lease, site, host, ledger),
+            )
+    else:
         yield "full disks", 10, site.disk, partial(fill_disk, site)
     for host in site.hosts:
         yield "kills of a worker", 8, (host, "engine"), partial(kill_worker, site, host, ledger)
         for role, kills in (("agent", 10), ("engine", 3)):
             yield f"kills of an {role}", kills, (host, role), partial(kill, site, host, role, ledger)
             yield "restarts", 1, (host, role), partial(restart, host, role, ledger)
-            yield "freezes", 10, (host, role), partial(freeze, host, role)
+            yield f"freezes of an {role}", 10, (host, role), partial(freeze, host, role)
             yield "reloads", 10, (host, role), partial(reload, host, role)

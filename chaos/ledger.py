@@ -1,20 +1,32 @@
 """What was sent, what arrived, and whether the two agree."""
 
-import itertools
+import hashlib
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 _NUMBER = re.compile(rb"<order\.(\d+)@")
 _FAILED = re.compile(rb"(?i)^Final-Recipient:[^\r]*?(?:;\s*|/S=)(\w+)[@/]", re.M)
 _SLACK = 3.0  # seconds for which a busy sink may not yet have read what a killed worker wrote
+_UNRECORDED = (
+    5.0  # seconds for which a worker may keep an outcome, while the agent restarts or its disk is full
+)
+
+
+def digest_of_body(content):
+    return hashlib.sha1(content.partition(b"\r\n\r\n")[2].rstrip()).digest()
 
 
 class Ledger:
     def __init__(self):
         self.sent = {}  # by number: the sending site, the receiving site, and the users written to
         self.retried = set()  # the numbers that were handed over again after a lost answer
-        self.engine_kills = defaultdict(list)  # times, by site
+        self.bodies = {}  # by number, a digest
+        self._outages = defaultdict(list)  # by site
         self.wrongs = []
+
+    def note_outage(self, site, start, end):
+        """A time in which an outcome of the relay could not reach the queue: the manual allows a repeat."""
+        self._outages[site].append((start, end))
 
     def _arrivals(self, sites):
         """The site and time of each delivery and of each report, by number and user."""
@@ -26,20 +38,20 @@ class Ledger:
                 elif mail.sender:
                     for recipient in mail.recipients:
                         found[int(number[1]), recipient.partition("@")[0]][0].append((site.name, mail.time))
-                    if not mail.content.rstrip().endswith(b"End of order %b." % number[1]):
+                    if digest_of_body(mail.content) != self.bodies[int(number[1])]:
                         self.wrongs.append(f"message {number[1]} arrived changed")
                 else:
                     for user in _FAILED.findall(mail.content):
                         found[int(number[1]), user.decode()][1].append((site.name, mail.time))
         return found
 
-    def _is_excused(self, first, second):
-        """The manual allows a repeat if a worker died after the relay's 250, before the agent knew."""
-        return any(first[1] - _SLACK <= kill <= second[1] for kill in self.engine_kills[first[0]])
+    def _is_excused(self, site, arrived):
+        """Whether the delivery was made just before an outage, or in it."""
+        return any(start - _UNRECORDED <= arrived <= end + _SLACK for start, end in self._outages[site])
 
     def balance(self, sites):
         """A sentence. Whatever does not agree is added to `wrongs`."""
-        found, totals, repeats = self._arrivals(sites), [0, 0], 0
+        found, totals, repeats = self._arrivals(sites), [0, 0], Counter()
         for number, (source, destination, users) in self.sent.items():
             for user in users:
                 deliveries, reports = found.pop((number, user), ((), ()))
@@ -53,11 +65,12 @@ class Ledger:
                     )
                     continue
                 totals[bounces] += 1
-                for first, second in itertools.pairwise(due):
-                    repeats += 1
+                for first in due[:-1]:
+                    repeats[site] += 1
                     # A mail that is handed over again after it has bounced counts as sent on purpose.
-                    if not (self._is_excused(first, second) or (bounces and number in self.retried)):
+                    if not (self._is_excused(*first) or (bounces and number in self.retried)):
                         self.wrongs.append(f"message {number} for {user} came twice for no reason: {due}")
         self.wrongs += [f"message {number} was never for {user}" for number, user in found]
         delivered, reported = totals
-        return f"{delivered} delivered, {reported} reported, {repeats} repeats, {len(self.wrongs)} wrong"
+        repeated = " and ".join(f"{repeats[site.name]} at {site.name}" for site in sites)
+        return f"{delivered} delivered, {reported} reported, repeats {repeated}, {len(self.wrongs)} wrong"

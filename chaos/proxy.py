@@ -12,7 +12,7 @@ class Proxy:
     """Each connection goes to the first of the ports that takes it."""
 
     def __init__(self, *targets):
-        self._targets, self._open = targets, set()
+        self.targets, self._open = targets, set()
         self.port = free_port()
         self._listener = socket.create_server(("127.0.0.1", self.port))
         threading.Thread(target=self._serve, daemon=True).start()
@@ -23,7 +23,7 @@ class Proxy:
                 threading.Thread(target=self._connect, args=self._listener.accept()[:1], daemon=True).start()
 
     def _connect(self, caller):
-        for port in self._targets:
+        for port in self.targets:
             with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)) as called:
                 back = threading.Thread(target=self._copy, args=(called, caller), daemon=True)
                 back.start()

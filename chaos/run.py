@@ -1,6 +1,7 @@
 """One run: mail and faults spread over the same time, a quiet end, and the account."""
 
 import contextlib
+import itertools
 import random
 import time
 from collections import Counter
@@ -8,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from chaos.faults import faults_of
 from chaos.ledger import Ledger
-from chaos.sites import Site
+from chaos.sites import SharedSite, Site
 from chaos.traffic import send
 
 _SENDERS = 12
@@ -18,13 +19,17 @@ _DRAIN_SECONDS = 180
 def _do_harm(sites, ledger, count, seed, progress):
     """The faults keep step with the mail, so that each meets some however fast the machine is."""
     chance, done, under_way = random.Random(seed), Counter(), {}
-    faults = [fault for site in sites for fault in faults_of(site, ledger)]
+    a, b = sites
+    faults = [*faults_of(a, ledger), *itertools.islice(faults_of(b, ledger), 1 if a.shares_queue else None)]
     with ThreadPoolExecutor(len(faults)) as threads:
         for number in range(count):
             name, _, target, harm = chance.choices(faults, [fault[1] for fault in faults])[0]
             seconds = chance.uniform(0.05, 0.8)
             while progress() < number / count:
                 time.sleep(0.01)
+            if a.shares_queue and number == count // 2:
+                threads.submit(a.lose_primary).result()
+                done["kill of the primary, with promotion"] += 1
             if target in under_way:
                 under_way[target].result()
             under_way[target] = threads.submit(harm, seconds)
@@ -44,11 +49,15 @@ def _check_processes(sites, ledger):
         ]
 
 
-def run(folder, seconds, messages, faults, seed):
-    """A summary, and all that went wrong."""
+def run(folder, seconds, messages, faults, seed, shared=False):
+    """A summary, and all that went wrong.
+
+    With `shared`, site a has three hosts. Its partner b is left in peace but for its connections, so that any
+    repeat there is one that a has sent and b has not caught.
+    """
     ledger = Ledger()
     with contextlib.ExitStack() as stack:
-        a, b = sites = [Site(folder, "a", stack), Site(folder, "b", stack)]
+        a, b = sites = [(SharedSite if shared else Site)(folder, "a", stack), Site(folder, "b", stack)]
         a.start(b, stack)
         b.start(a, stack)
         started = time.monotonic()

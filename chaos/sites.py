@@ -1,4 +1,4 @@
-"""Two sites that are each other's P1 peer, through proxies."""
+"""The two kinds of site. Each reaches its P1 peer through a proxy."""
 
 import contextlib
 import json
@@ -6,6 +6,7 @@ import time
 
 from chaos.proxy import Proxy
 from tests.support.gateway import Gateway
+from tests.support.postgresql import Postgres, url_of
 from tests.support.small_disk import small_disk
 from tests.support.smtp_sink import SmtpSink
 
@@ -26,6 +27,8 @@ class _Arrivals(list):
 
 class Site:
     """One host, with its queue on a small disk."""
+
+    shares_queue = False
 
     def __init__(self, folder, name, stack):
         self.name, self.domain = name, f"{name}.example"
@@ -48,3 +51,30 @@ class Site:
     def left_in_the_queue(self):
         listed = self.hosts[0].run("queue", "list", "--json")
         return json.loads(listed.stdout) if listed.returncode == 0 else [listed.stderr]
+
+
+class SharedSite(Site):
+    """Three hosts, with their queue on a PostgreSQL primary that has a synchronous standby."""
+
+    shares_queue = True
+
+    def make_hosts(self, folder, stack):
+        self.primary = stack.enter_context(Postgres(folder / "primary"))
+        database = self.primary.new_database()
+        self.standby = stack.enter_context(Postgres(folder / "standby", self.primary))
+        self.primary.wait_for_standby()
+        self.database_proxies = [
+            stack.enter_context(contextlib.closing(Proxy(server.port)))
+            for server in (self.primary, self.standby)
+        ]
+        hosts = [Host(folder / f"host-{number}", self.name, self.sink.port) for number in (1, 2, 3)]
+        for host in hosts:
+            host.settings["queue"]["database"] = url_of(
+                database, *(each.port for each in self.database_proxies)
+            )
+        return hosts
+
+    def lose_primary(self):
+        self.primary.kill()
+        time.sleep(1)
+        self.standby.promote()

@@ -4,6 +4,8 @@ import random
 import smtplib
 import time
 
+from chaos.ledger import digest_of_body
+
 _LINE = b"x" * 70 + b"\r\n"
 _PATIENCE_SECONDS = 300
 
@@ -35,6 +37,7 @@ def send(number, seed, sites, ledger):
     users = chance.choices((["bob"], ["bob", "cy"], ["nobody"], ["bob", "nobody"]), (86, 10, 2, 2))[0]
     sender, waiting = f"ann@{source.domain}", [f"{user}@{destination.domain}" for user in users]
     content, deadline = _mail(number, sender, chance), time.monotonic() + _PATIENCE_SECONDS
+    ledger.bodies[number] = digest_of_body(content)
     ledger.sent[number] = source.name, destination.name, users
     while time.monotonic() < deadline:
         try:

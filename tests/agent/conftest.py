@@ -8,9 +8,7 @@ from x400milter.runtime import service
 @pytest.fixture
 def gateway(tmp_path, store):
     """The site a, whose peer b may relay to its peers c and d."""
-    gateway = Gateway(tmp_path, "a")
-    if store == "postgresql":
-        gateway.use_postgresql()
+    gateway = Gateway(tmp_path, "a", store=store)
     gateway.add_peer("b", relay_to=["c", "d"])
     gateway.add_peer("c")
     gateway.add_peer("d")

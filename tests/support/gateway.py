@@ -33,7 +33,7 @@ def _toml_value(value):
 class Gateway:
     """Serves NAME.example. Change `settings` (TOML as dicts) before `start`, or call `write` afterwards."""
 
-    def __init__(self, folder, name, relay_port=None):
+    def __init__(self, folder, name, relay_port=None, store="sqlite"):
         self.name = name
         self.domain = f"{name}.example"
         self.folder = folder / name
@@ -63,11 +63,8 @@ class Gateway:
             "monitor": {"enabled": False},
             "peer": {},
         }
-        if os.environ.get("TEST_STORE") == "postgresql":
-            self.use_postgresql()
-
-    def use_postgresql(self, url=None):
-        self.settings["queue"]["database"] = url or common_server().new_url()
+        if "postgresql" in (store, os.environ.get("TEST_STORE")):
+            self.settings["queue"]["database"] = common_server().new_url()
 
     def second_host(self, name):
         """Another host of this site, with its own ports and state folder."""

@@ -1,3 +1,5 @@
+import pytest
+
 from tests.support.agent import message, name, next_lease, queued, send_next
 from tests.support.environment import until
 from tests.support.gateway import prefix
@@ -6,6 +8,8 @@ from x400milter.link.messages import Act, Acted
 from x400milter.x400.common import Criticality, Extension
 from x400milter.x400.p1.apdu import encode_apdu
 from x400milter.x400.p1.envelope import Recipient, RecipientFlags
+
+pytestmark = pytest.mark.both_stores
 
 
 async def do(qmgr, action, *positions):

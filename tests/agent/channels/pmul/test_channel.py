@@ -34,8 +34,8 @@ def link():
 
 
 @pytest.fixture
-def a(tmp_path, link):
-    return join(Gateway(tmp_path, "a"), link, "bcd")
+def a(tmp_path, link, store):
+    return join(Gateway(tmp_path, "a", store=store), link, "bcd")
 
 
 @pytest.fixture
@@ -82,6 +82,7 @@ def left(qmgr):
     return [(event.recipient, event.detail) for event in events]
 
 
+@pytest.mark.both_stores
 async def test_nodes_share_one_transmission_and_are_let_go_one_by_one(a, b, c):
     async with agent(a) as (qmgr, _):
         lines = (
@@ -113,6 +114,7 @@ async def test_a_default_route_gets_a_transmission_of_its_own(a, b, c):
         assert len({pdu.message for pdu in b.heard}) == 1
 
 
+@pytest.mark.both_stores
 async def test_a_restarted_sender_goes_on_with_the_same_message_and_new_ones_get_new_numbers(a, b):
     async with agent(a) as (qmgr, _):
         await submit(qmgr, "<sam@a.example> BY=9000;R", "<bob@b.example>", content=LONG)
@@ -130,6 +132,7 @@ async def test_a_restarted_sender_goes_on_with_the_same_message_and_new_ones_get
     assert second.destinations == ((node("b"), 2),)
 
 
+@pytest.mark.both_stores
 async def test_a_restarted_receiver_has_its_fragments_and_delivers_once(a, b):
     pdus = b.pdus(7, payload("<bob@b.example>", "<sam@a.example>", content=LONG))
     async with agent(a):
@@ -182,6 +185,7 @@ async def test_no_complete_ack_leaves_before_the_commit(a, b):
         assert len(queued(qmgr)) == 1
 
 
+@pytest.mark.both_stores
 async def test_silence_outlasts_a_restart_and_ends_with_the_acks(a, b):
     async with agent(a) as (_, channel):
         await channel.emcon((), True)
@@ -327,6 +331,7 @@ async def test_a_deadline_that_passes_is_reported(a, b, mode, action, status):
         assert len(queued(qmgr)) == (mode == "N")
 
 
+@pytest.mark.both_stores
 async def test_an_operator_can_take_back_what_is_being_sent(a, b):
     async with agent(a) as (qmgr, _):
         await submit(qmgr, "<sam@a.example>", "<bob@b.example>")
