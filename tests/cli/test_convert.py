@@ -4,11 +4,14 @@ import subprocess
 import pytest
 from click.testing import CliRunner
 
+from tests.support.bodies import HEADER, attachment, ipm_of, multipart
+from tests.support.edi import order
 from tests.support.environment import COMMAND, program, shared
 from x400milter.base.limits import DEFAULT_LIMITS
 from x400milter.cli.root import root
 from x400milter.x400.p1.apdu import decode_apdu
 from x400milter.x400.p1.envelope import RecipientFlags
+from x400milter.x400.p2.body import IA5Text
 
 CONFIG = shared("samples/gateway/x400milter.toml")
 ENVELOPE = ("--from", "alice@smtp.example", "--to", "Joe.Bloggs@x88.example")
@@ -134,3 +137,15 @@ def test_a_dsn_that_is_both_a_report_and_a_message(action, kind, tmp_path):
     assert b"delayed@b.example" in whole
     assert convert("to-x400", *envelope, "--out-dir", tmp_path, data=dsn).exit_code == 0
     assert sorted(file.name for file in tmp_path.iterdir()) == ["stdin.2.p1", "stdin.p1"]
+
+
+def test_several_interchanges_need_a_folder(tmp_path):
+    orders = [order("1"), order("2")]
+    data = HEADER + multipart("mixed", *(attachment("text/plain", "order.edi", one) for one in orders))
+    result = convert("to-x400", *ENVELOPE, "--audience", "edi", data=data)
+    assert (result.exit_code, result.stdout, "needs --out-dir" in result.stderr) == (65, "", True)
+    assert convert("to-x400", *ENVELOPE, "--edi-body", "ia5", "--out-dir", tmp_path, data=data).exit_code == 0
+    written = [
+        decode_apdu((tmp_path / name).read_bytes(), DEFAULT_LIMITS) for name in ("stdin.p1", "stdin.2.p1")
+    ]
+    assert [ipm_of(one).body for one in written] == [(IA5Text(one),) for one in orders]

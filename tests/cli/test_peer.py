@@ -249,3 +249,13 @@ def test_two_commands_at_once_both_take_effect(run, path):
     adding = [subprocess.Popen([COMMAND, "peer", "add", name, *OTHER[1:], "-c", path]) for name in "ab"]
     assert [one.wait() for one in adding] == [0, 0]
     assert set(load(path).peer) == {"a", "b"}
+
+
+def test_add_takes_the_form_of_an_interchange(run, path):
+    assert (
+        'mode is "1984"' in run("peer", "add", *ACME, "--edi-body", "ftbp", "--mode", "1984", code=78).output
+    )
+    run("peer", "add", *ACME, "--edi-body", "ia5")
+    profile = load(path).peer["acme"].profile
+    assert (profile.audience, profile.edi_body) == ("edi", "ia5")
+    assert "differs in edi_body" in run("peer", "add", *ACME, "--edi-body", "bp14", code=78).output
