@@ -98,3 +98,10 @@ def test_no_line_end_is_added_to_the_sample():
 
 def test_a_type_that_the_sender_chose_is_kept():
     assert files_in(round_trip(attachment("text/csv", "a.csv", ORDER))) == [("text/csv", "a.csv", ORDER)]
+
+
+@pytest.mark.parametrize("profile", [one for one in PROFILES if one["audience"] == "gateway"], ids=str)
+def test_a_name_that_the_sender_chose_is_kept(profile):
+    file = attachment("application/EDIFACT", "po.dat", LATIN)
+    for entity in (file, multipart("mixed", NOTE, file)):
+        assert files_in(round_trip(entity, **profile)) == [("application/edifact", "po.dat", LATIN)]

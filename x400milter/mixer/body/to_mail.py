@@ -30,6 +30,7 @@ from x400milter.mixer.body.interchange import MEDIA_TYPES as EDI_TYPES
 from x400milter.mixer.body.interchange import interchange_in, is_interchange
 from x400milter.mixer.body.interchange_file import labelled
 from x400milter.mixer.body.leaf import (
+    DISPOSITION,
     ENCODING_FIELDS,
     OCTET_STREAM,
     Leaf,
@@ -104,6 +105,9 @@ class BodyToMail:
             return harpoon.to_mail(entity)
         subtype = multipart.subtype_of(heading, carried)
         noted = part_fields.read_notes(carried)
+        if subtype is None and len(parts) == 1 and interchange_in(parts[0]):
+            # The name of a sole part travels with the message's fields, and goes before one that we make up.
+            noted[1] = Header((*noted.get(1, _NO_FIELDS), *carried.all(DISPOSITION)))
         written = self._parts(parts, noted)
         types = [media_type_of(part.fields[0].value) for part in written]
         before_mime = not self._profile.reads_mime and subtype in (None, "mixed", "digest")
