@@ -71,7 +71,7 @@ def test_flash_overtakes_a_routine_backlog_on_p_mul(sites, protocol):
 
 
 async def test_content_that_is_not_converted_is_relayed_or_reported_by_name(tmp_path):
-    names = {35: "X.435", "1.2.840.113549.1.9.16.1.6": "signed or encrypted P772"}
+    names = {40: "Voice", "1.2.840.113549.1.9.16.1.6": "signed or encrypted P772"}
     opaque = bytes.fromhex("3080 0401 2a 0000")
     with Gateway(tmp_path, "a") as a:
         a.add_peer("b", relay_to=["c"])

@@ -1,21 +1,20 @@
 """What the header of an interchange says. Its passwords have no place here, so they cannot leak from here."""
 
 import re
-from dataclasses import dataclass
 from datetime import datetime
+
+from msgspec import Struct
 
 from x400milter.edi.interchange import Standard
 
 
-@dataclass(frozen=True, slots=True)
-class Party:
+class Party(Struct, frozen=True):
     identification: str
     qualifier: str = ""  # the kind of identification, such as 14 for a GLN
     routing_address: str = ""
 
 
-@dataclass(frozen=True, slots=True)
-class Separators:
+class Separators(Struct, frozen=True):
     """As text in which each character stands for an octet. One that is not in use is empty."""
 
     component: str
@@ -26,8 +25,7 @@ class Separators:
     reserved: str = ""  # since EDIFACT's syntax 4 and X12's 00402, the repetition separator
 
 
-@dataclass(frozen=True, slots=True)
-class Header:
+class Header(Struct, frozen=True):
     """UNB, ISA or STX. A value that the header leaves out is empty."""
 
     standard: Standard

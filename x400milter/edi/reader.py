@@ -7,8 +7,9 @@ No error quotes the header.
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from datetime import datetime
+
+from msgspec.structs import replace
 
 from x400milter.base.errors import DecodeError
 from x400milter.edi.header import Header, Party, Separators

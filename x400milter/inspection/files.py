@@ -1,5 +1,6 @@
 """Tells what a file is, and opens each layer in it."""
 
+import contextlib
 from collections.abc import Callable
 from datetime import UTC, datetime
 from enum import IntEnum
@@ -8,7 +9,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from x400milter.asn1 import ber
-from x400milter.base.errors import DecodeError
+from x400milter.base.errors import DecodeError, Refused
 from x400milter.base.failure import Diagnostic, Reason, code_name
 from x400milter.base.limits import DEFAULT_LIMITS, WIDEST_LIMITS
 from x400milter.inspection.outline import outline
@@ -16,7 +17,7 @@ from x400milter.inspection.tree import Line, describe, octets
 from x400milter.mail import mime
 from x400milter.mail.mule import read_payload, read_stored
 from x400milter.mail.precedence import PRECEDENCES
-from x400milter.mixer.content_types import IPM_CONTENT_TYPES
+from x400milter.mixer.content_types import converts, reader_for
 from x400milter.pmul import wrapper
 from x400milter.x400.common import ContentType, Extension
 from x400milter.x400.extension import ExtensionKind
@@ -25,8 +26,10 @@ from x400milter.x400.p1.apdu import decode_apdu
 from x400milter.x400.p1.envelope import Message
 from x400milter.x400.p1.report import Report
 from x400milter.x400.p2 import ipm_extensions
-from x400milter.x400.p2.content import decode_content
 from x400milter.x400.p772 import military_extensions, precedence
+from x400milter.x400.x435.content import decode_edi_content
+from x400milter.x400.x435.edin import Forwarded, Initiator, Negative
+from x400milter.x400.x435.reasons import describe_reason
 
 # A file that the gateway refused for its size is just what an operator wants to see.
 _LIMITS = replace(WIDEST_LIMITS, message_size=2**31, ber_values=10 * DEFAULT_LIMITS.ber_values)
@@ -41,6 +44,7 @@ _PRECEDENCE_KINDS = (military_extensions.PRIMARY_PRECEDENCE, military_extensions
 _CODES: dict[tuple[str, str], type[IntEnum]] = {
     ("NonDelivery", "reason"): Reason,
     ("NonDelivery", "diagnostic"): Diagnostic,
+    ("EDIN", "initiator"): Initiator,
     **{(holder, "content type"): ContentType for holder in ("Message", "Probe", "Report")},
 }
 
@@ -61,11 +65,13 @@ class Inspection:
         )
         return Line("unknown", octets(data))
 
-    def _ber(self, what: str, data: ber.Octets, decode: Callable[[], Line]) -> Line:
+    def _ber(
+        self, what: str, data: ber.Octets, decode: Callable[[], Line], *, shows_values: bool = True
+    ) -> Line:
         try:
             return decode()
         except DecodeError as error:
-            tree, broken = outline(data)
+            tree, broken = outline(data, shows_values=shows_values)
             self.faults.append(f"{what} breaks {broken}" if broken else f"{what} cannot be read: {error}")
             return tree
 
@@ -96,16 +102,26 @@ class Inspection:
             name = code_name(codes, value)
             return Line(label, f"{name} ({value})" if name else str(value))
         is_content = isinstance(holder, Message | Report) and label in ("content", "returned content")
-        if (
-            is_content
-            and isinstance(value, ber.Octets)
-            and getattr(holder, "content_type", 0) in IPM_CONTENT_TYPES
-        ):
-            what = f"the {label} (counting from its start)"
-            return self._ber(
-                what, value, lambda: describe(label, decode_content(value, _LIMITS), self._special)
-            )
+        content_type = getattr(holder, "content_type", None) or 0
+        if is_content and isinstance(value, ber.Octets) and converts(content_type):
+            return self._content(label, value, content_type)
+        if isinstance(holder, Negative | Forwarded) and label == "reason":
+            return Line(label, describe_reason(holder), describe(label, value, self._special).children)
         return None
+
+    def _content(self, label: str, data: ber.Octets, content_type: int | str) -> Line:
+        read = reader_for(content_type)
+
+        def decode() -> Line:
+            return describe(label, read(data, _LIMITS), self._special)
+
+        if content_type == ContentType.EXTERNAL:
+            with contextlib.suppress(DecodeError, Refused):
+                return decode()
+            return Line(label, octets(data))  # it may hold anything
+        # In the bare BER of an EDIM, nothing tells a password from the other values.
+        shows_values = read is not decode_edi_content
+        return self._ber(f"the {label} (counting from its start)", data, decode, shows_values=shows_values)
 
     def _extension(self, extension: Extension) -> Line:
         name, kind = _KINDS.get(extension.type, (mts_extensions.name_of(extension), None))

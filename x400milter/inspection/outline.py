@@ -33,8 +33,9 @@ class _Enough(Exception):
 
 
 class _Walk:
-    def __init__(self, data: memoryview) -> None:
+    def __init__(self, data: memoryview, shows_values: bool) -> None:
         self._data = data
+        self._shows_values = shows_values
         self._values = 0
 
     def _octet(self, at: int) -> int:
@@ -80,7 +81,9 @@ class _Walk:
                 raise _Break(
                     len(self._data), f"the data ends, but {name} from byte {at} goes on to byte {end}"
                 )
-            node.value += f", {octets(self._data[start:end])}"
+            node.value += (
+                f", {octets(self._data[start:end])}" if self._shows_values else f", {end - start} bytes"
+            )
             return end
         while start != end:
             if end is None and bytes(self._data[start : start + 2]) == b"\0\0":
@@ -89,11 +92,11 @@ class _Walk:
         return start
 
 
-def outline(data: bytes | memoryview) -> tuple[Line, str | None]:
+def outline(data: bytes | memoryview, *, shows_values: bool = True) -> tuple[Line, str | None]:
     """The values, and where the encoding itself breaks, if it does."""
     root = Line("BER", f"{len(data)} bytes")
     try:
-        end = _Walk(memoryview(data)).value(root, 0, None, 0)
+        end = _Walk(memoryview(data), shows_values).value(root, 0, None, 0)
     except _Break as broken:
         return root, str(broken)
     except _Enough:

@@ -1,5 +1,6 @@
 """Any of our frozen values as a tree of labelled lines."""
 
+import re
 from collections.abc import Callable, Iterator
 from datetime import datetime
 from enum import Enum, Flag
@@ -7,12 +8,17 @@ from enum import Enum, Flag
 import msgspec
 from msgspec import Struct
 
+from x400milter.base.errors import DecodeError
+from x400milter.edi.interchange import OPENING_OCTETS, recognise
+from x400milter.edi.reader import read_header
+from x400milter.mixer.edi.references import references_of
 from x400milter.mixer.notation import format_domain, format_mts_identifier
 from x400milter.x400.address import directory_name
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import GlobalDomain, MTSIdentifier, ORName
 
 _SHOWN_OCTETS = 48
+_HEADER_TAG = re.compile(rb"UN[AB]|ISA|STX")
 
 
 class Line(Struct):
@@ -35,7 +41,24 @@ def _words(name: str) -> str:
     return name.lower().replace("_", " ")
 
 
+def _interchange(data: bytes | memoryview) -> str | None:
+    """Its first octets may hold a password, so they are never shown. Escapes or BER may come before them."""
+    first = bytes(data[: OPENING_OCTETS + _SHOWN_OCTETS])
+    starts = (found.start() for found in _HEADER_TAG.finditer(first, 0, _SHOWN_OCTETS))
+    start = next((at for at in (0, *starts) if recognise(first[at:])), None)
+    if start is None:
+        return None
+    try:
+        header = read_header(bytes(data[start:]))
+    except DecodeError as error:
+        return str(error)
+    said = ", ".join(f"{label.removeprefix('EDI ')} {value}" for label, value in references_of(header))
+    return f"{'an interchange' if start == 0 else 'with an interchange'} in {header.standard.name}: {said}"
+
+
 def octets(data: bytes | memoryview) -> str:
+    if interchange := _interchange(data):
+        return f"{len(data)} bytes, {interchange}"
     start = bytes(data[:_SHOWN_OCTETS])
     more = "…" if len(data) > _SHOWN_OCTETS else ""
     is_text = start.isascii() and start.translate(None, b"\r\n\t").decode().isprintable()

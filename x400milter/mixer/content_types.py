@@ -1,8 +1,8 @@
 """The X.400 content types that the gateway knows: what each is called, and how it becomes mail.
 
-A type converts if its row has a reader, which gives the content as an IPM or an IPN. So a new type
-needs a row and a reader. Content of any other type is relayed. Where it would become mail it is refused,
-or wrapped as wrapped_content.py says.
+A type converts if its row has a reader, which gives the content as a message or a notification.
+So a new type needs a row and a reader. Content of any other type is relayed. Where it would become mail it
+is refused, or wrapped as wrapped_content.py says.
 """
 
 from collections.abc import Callable
@@ -21,8 +21,12 @@ from x400milter.x400.p2.external import read_external
 from x400milter.x400.p2.ipm import IPM
 from x400milter.x400.p2.ipn import IPN
 from x400milter.x400.p772.military_extensions import P772
+from x400milter.x400.x435.content import decode_edi_content
+from x400milter.x400.x435.edim import EDIM
+from x400milter.x400.x435.edin import EDIN
 
-ContentReader = Callable[[Octets, Limits], IPM | IPN]
+Content = IPM | IPN | EDIM | EDIN
+ContentReader = Callable[[Octets, Limits], Content]
 
 
 class _Row(Struct, frozen=True):
@@ -40,7 +44,7 @@ def from_external(content: Octets, limits: Limits) -> tuple[str, Octets]:
     return external.type, external.value
 
 
-def _read_external(content: Octets, limits: Limits) -> IPM | IPN:
+def _read_external(content: Octets, limits: Limits) -> Content:
     content_type, inner = from_external(content, limits)
     return reader_for(content_type)(inner, limits)
 
@@ -50,18 +54,17 @@ _CONTENT_TYPES: dict[int | str, _Row] = {
     ContentType.EXTERNAL: _Row("External", reader=_read_external),
     ContentType.IPM_1984: _Row("P2-1984", reader=decode_content),
     ContentType.IPM_1988: _Row("P2-1988", reader=decode_content),
-    ContentType.EDI: _Row("EDI", known_as="X.435"),
+    ContentType.EDI: _Row("EDI", known_as="X.435", reader=decode_edi_content),
     ContentType.VOICE: _Row("Voice"),
     "2.6.1.10.0": _Row(known_as="P2 of 1984", reader=decode_content),  # X.420 Annex C
     "2.6.1.10.1": _Row(known_as="P2 of 1988", reader=decode_content),
+    "2.6.7.10.0": _Row(known_as="X.435", reader=decode_edi_content),
     P772: _Row(known_as="STANAG 4406 P772", reader=decode_content),
     "1.3.26.0.4406.0.4.2": _Row(known_as="STANAG 4406 compressed data"),
     "1.2.840.113549.1.9.16.1.6": _Row(known_as="CMS, as for signed or encrypted P772"),
     "1.2.840.113549.1.7.2": _Row(known_as="CMS signed data, as for signed P772"),
     "1.2.840.113549.1.7.3": _Row(known_as="CMS enveloped data, as for encrypted P772"),
 }
-# Those that have the syntax of P2.
-IPM_CONTENT_TYPES = tuple(kind for kind, row in _CONTENT_TYPES.items() if row.reader is decode_content)
 
 
 def format_content_type(content_type: int | str) -> str:

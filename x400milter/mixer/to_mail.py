@@ -21,6 +21,7 @@ from x400milter.mixer.body.rules import Prohibitions
 from x400milter.mixer.content_types import converts, describe_content_type, from_external, reader_for
 from x400milter.mixer.context import MixerContext, References, ToMail
 from x400milter.mixer.edi.references import references_in
+from x400milter.mixer.edin.to_mdn import edin_to_mail
 from x400milter.mixer.envelope import dates, security_label, to_smtp
 from x400milter.mixer.envelope.criticality import critical_failure
 from x400milter.mixer.envelope.to_header import to_field, transfer_fields
@@ -38,6 +39,7 @@ from x400milter.mixer.original_ids import OriginalIds
 from x400milter.mixer.report.to_dsn import report_to_mail, wanted_recipients
 from x400milter.mixer.size_checks import check_size, within_size
 from x400milter.mixer.wrapped_content import wrapped
+from x400milter.mixer.x435.to_ipm import edim_to_ipm, heading_references
 from x400milter.x400.common import ContentType
 from x400milter.x400.p1.envelope import Envelope, Message, MessageFlags, Probe
 from x400milter.x400.p1.mts_extensions import CONVERSION_WITH_LOSS_PROHIBITED
@@ -46,6 +48,8 @@ from x400milter.x400.p2.heading import Heading
 from x400milter.x400.p2.ipm import IPM
 from x400milter.x400.p2.ipn import IPN
 from x400milter.x400.times import UNKNOWN_TIME
+from x400milter.x400.x435.edim import EDIM
+from x400milter.x400.x435.edin import EDIN
 
 # These fields come only from the envelope. A carried one is set aside, even if the envelope gives none.
 _OF_THE_ENVELOPE = ("X400-MTS-Identifier", "X400-Originator", "X400-Recipients", "X400-Content-Type")
@@ -153,6 +157,7 @@ class _Delivery:
         self._submitted = next((hop.arrival for hop in message.trace if hop.arrival != UNKNOWN_TIME), now)
         self._trace = trace_fields(message.trace, message.extensions, context, profile, now)
         served = [message.recipients[position] for position in recipients]
+        self._names = [recipient.name for recipient in served]
         self._services = transfer_fields(
             message, served, HeaderScope(context.mapper, profile, context.security_labels)
         )
@@ -163,10 +168,15 @@ class _Delivery:
         if content_type == ContentType.EXTERNAL or not converts(content_type):
             return self._wrapped()
         content = reader_for(content_type)(self._message.content, self._context.limits)
-        if isinstance(content, IPN):
-            return self._from_ipn(content)
+        if isinstance(content, IPN | EDIN):
+            return self._from_notification(content)
+        if isinstance(content, EDIM):
+            self.references = heading_references(content.heading)
+            content = edim_to_ipm(
+                content, self._message.originator, self._names, self._context, self._profile
+            )
         sender, fields, body = self._from_ipm(content)
-        self.references = references_in(content.body, self._context.limits)
+        self.references = references_in(content.body, self._context.limits) or self.references
         del content  # the decoded attachments go before the mail is joined
         joined = b"".join([write_fields(fields), CRLF, *body.chunks])
         message_id = next(msg_id_of(field) for field in fields if field.key == "message-id")
@@ -190,10 +200,14 @@ class _Delivery:
         content = MimeBody(tuple(fields), body.chunks).to_bytes()
         return to_smtp.to_mail(message, self._sender, self._recipients, fields, content), message_id
 
-    def _from_ipn(self, ipn: IPN) -> tuple[smtp.Mail, str]:
+    def _from_notification(self, notification: IPN | EDIN) -> tuple[smtp.Mail, str]:
         message_id = self._new_id()
         fields = self._fields_without_heading(message_id)
-        content, is_mdn = ipn_to_mail(ipn, self._message, fields, self._context, self._profile, self._ids)
+        given = self._message, fields, self._context, self._profile, self._ids
+        if isinstance(notification, IPN):
+            content, is_mdn = ipn_to_mail(notification, *given)
+        else:
+            content, is_mdn = edin_to_mail(notification, *given)
         sender = "" if is_mdn else self._sender  # RFC 8098 3
         return to_smtp.to_mail(self._message, sender, self._recipients, fields, content), message_id
 

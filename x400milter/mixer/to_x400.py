@@ -1,6 +1,6 @@
 """Converts a whole mail to X.400 (RFC 2156 5.1).
 
-A DSN becomes reports, an MDN becomes an IPN, and any other mail becomes an IPM. A DSN that says more than
+A DSN becomes reports, an MDN becomes a notification, and any other mail an IPM. A DSN that says more than
 reports can hold goes as an IPM too. The header's fields are put in a FieldPool: the envelope takes those
 that it maps, then the heading does, and the rest travel as text in the field list. For the audience
 `edi`, each interchange in the mail becomes a message of its own, which has no field list.
@@ -26,6 +26,7 @@ from x400milter.mixer.edi.body_part import to_body_part
 from x400milter.mixer.edi.finding import Found, find_interchanges
 from x400milter.mixer.edi.notes import history_notes
 from x400milter.mixer.edi.references import references_in, references_of
+from x400milter.mixer.edin.from_mdn import mdn_to_edin
 from x400milter.mixer.envelope import dates, security_label
 from x400milter.mixer.envelope import to_x400 as submission
 from x400milter.mixer.envelope.trace import TRACE_FIELDS, domain_for, domain_of_msg_id, to_trace_history
@@ -40,6 +41,7 @@ from x400milter.mixer.notation import joined_types, parse_time, parse_types
 from x400milter.mixer.p772 import content
 from x400milter.mixer.report.from_dsn import Reports, dsn_to_reports
 from x400milter.mixer.size_checks import check_size
+from x400milter.mixer.x435.to_edim import MailToEDIM
 from x400milter.x400.common import (
     ContentType,
     EncodedTypes,
@@ -58,6 +60,7 @@ from x400milter.x400.p2.content import encode_content
 from x400milter.x400.p2.ipm import IPM
 from x400milter.x400.p772.military_extensions import P772
 from x400milter.x400.p772.precedence import mt_priority
+from x400milter.x400.x435.content import encode_edi_content
 
 _BY_MIXER = EncodedTypes(extended=(EIT_MIXER,))
 # These fields describe an earlier conversion from X.400, and are dropped (5.1.7).
@@ -137,11 +140,17 @@ class _Submission:
         if not self._profile.wants_interchange_alone:
             return (self._message(names),)
         found = find_interchanges(self._entity, self._context.limits, null_sender=not self._envelope.sender)
+        x435 = None
+        if self._profile.reads_x435:
+            x435 = MailToEDIM(self._entity, found, self._context, self._profile)
+            found = x435.found
         for part in found.left_behind:
             check_loss(part.media_type, submission.prohibitions_of(self._header))
-        return tuple(self._edi_message(names, found, at) for at in range(len(found.interchanges)))
+        return tuple(self._edi_message(names, found, at, x435) for at in range(len(found.interchanges)))
 
-    def _edi_message(self, names: dict[int, ORName], found: Found, at: int) -> Converted:
+    def _edi_message(
+        self, names: dict[int, ORName], found: Found, at: int, x435: MailToEDIM | None
+    ) -> Converted:
         interchange, msg_id = found.interchanges[at], self._msg_id
         header = interchange.header
         pool = FieldPool(
@@ -150,16 +159,20 @@ class _Submission:
         if at:  # a partner may drop a message whose IPM identifier it has seen
             pool.take("Message-ID")
             msg_id = new_msg_id(f"interchange {at} {msg_id}".encode(), self._context.domain)
-        maker = MailToIPM(self._context, self._profile, msg_id)
-        part = to_body_part(interchange, self._profile)
         prohibitions = submission.prohibitions_of(self._header)
         # Reports return the content identifier, which then tells the sender which interchange is meant.
         reference = header.control_reference if header else ""
         if submission.is_content_identifier(reference) and not pool.peek("X400-Content-Identifier"):
             pool.add([make_field("X400-Content-Identifier", reference)])
-        message = self._empty_message(pool, names, information_types([part]), prohibitions)
-        ipm = self._with_receipt_requests(maker.of_one_part(part, pool))
-        message = replace(message, content=encode_content(ipm), content_type=maker.content_type)
+        if x435:
+            message = self._empty_message(pool, names, x435.information_types(at), prohibitions)
+            message = x435.fill(message, at, msg_id, pool, self._envelope.sender)
+        else:
+            maker = MailToIPM(self._context, self._profile, msg_id)
+            part = to_body_part(interchange, self._profile)
+            message = self._empty_message(pool, names, information_types([part]), prohibitions)
+            ipm = self._with_receipt_requests(maker.of_one_part(part, pool))
+            message = replace(message, content=encode_content(ipm), content_type=maker.content_type)
         recipients = (
             replace(one, flags=submission.with_delivery_report(one.flags)) for one in message.recipients
         )
@@ -189,24 +202,33 @@ class _Submission:
         return Converted(message, tuple(names), references_in(body.parts, self._context.limits))
 
     def _notification(self, names: dict[int, ORName]) -> Message | None:
-        """An MDN as an IPN, whose envelope names no information types and asks for no report."""
+        """An MDN as an EDIN or an IPN."""
+        receiver = next(iter(names.values()))
+        if edin := mdn_to_edin(self._entity, receiver, self._context, self._profile, self._now):
+            return self._notifying(names, encode_edi_content(edin), ContentType.EDI, edin.originator)
         ipn = mdn_to_ipn(self._entity, self._context, self._profile, self._now)
         if ipn is None:
             return None
-        message = self._empty_message(FieldPool(self._header), names, EncodedTypes(), NO_PROHIBITIONS)
-        if self._header.get(security_label.FIELD) and not label_extensions(message.extensions):
-            return None  # an IPN has no field list
         p772 = self._p772 or content.is_military(
             returned_fields(self._entity, self._context.limits), self._profile
         )
         if p772:
             ipn = replace(ipn, subject_ipm=content.reference(ipn.subject_ipm, self._context))
-        notifier = ipn.originator.name if ipn.originator and not self._envelope.sender else None
+        notifier = ipn.originator.name if ipn.originator else None
+        return self._notifying(names, encode_content(ipn), P772 if p772 else content_type_of(ipn), notifier)
+
+    def _notifying(
+        self, names: dict[int, ORName], notification: bytes, content_type: int | str, notifier: ORName | None
+    ) -> Message | None:
+        """The envelope of a notification names no information types and asks for no report."""
+        message = self._empty_message(FieldPool(self._header), names, EncodedTypes(), NO_PROHIBITIONS)
+        if self._header.get(security_label.FIELD) and not label_extensions(message.extensions):
+            return None  # a notification has no field list
         return replace(
             message,
-            content=encode_content(ipn),
-            content_type=P772 if p772 else content_type_of(ipn),
-            originator=notifier or message.originator,
+            content=notification,
+            content_type=content_type,
+            originator=notifier if notifier and not self._envelope.sender else message.originator,
             recipients=tuple(replace(one, flags=submission.NO_REPORT) for one in message.recipients),
             original_types=None,
             flags=MessageFlags.CONVERSION_PROHIBITED,

@@ -234,7 +234,9 @@ def test_other_extensions_are_listed_as_discarded():
     assert listed == "(1)(2)(3), originator-certificate (15)"
 
 
-@pytest.mark.parametrize(("content_type", "named"), [(35, "EDI (35)"), (99, "(99)"), ("1.2.3.4", "1.2.3.4")])
+@pytest.mark.parametrize(
+    ("content_type", "named"), [(40, "Voice (40)"), (99, "(99)"), ("1.2.3.4", "1.2.3.4")]
+)
 def test_other_content_types_are_refused_by_name(content_type, named):
     failure = refusal(result_of, message(content_type=content_type))
     assert failure.diagnostic == Diagnostic.CONTENT_TYPE_NOT_SUPPORTED
@@ -257,7 +259,7 @@ def test_a_probe_is_judged_as_its_message_would_be():
     result = result_of(probe)
     assert (result.mail, result.positions, list(result.refused)) == (None, (0,), [1])
     assert refusal(result_of, replace(probe, content_length=2**30)).diagnostic == Diagnostic.CONTENT_TOO_LONG
-    assert refusal(result_of, replace(probe, content_type=35)).status == "5.6.1"
+    assert refusal(result_of, replace(probe, content_type=40)).status == "5.6.1"
 
 
 def test_limits_are_named():

@@ -286,6 +286,7 @@ def test_a_report_returns_a_military_message_as_mail():
     ("content_type", "words"),
     [
         (35, "EDI .35. .X.435"),
+        (40, "Voice .40"),
         ("1.2.840.113549.1.9.16.1.6", "signed or encrypted P772"),
         (P772, "STANAG 4406"),
     ],

@@ -1,13 +1,13 @@
 """What the history keeps of an interchange's header, so that `track` finds the message by it."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 from x400milter.base.errors import DecodeError
 from x400milter.base.limits import Limits
-from x400milter.edi.header import Header
-from x400milter.edi.reader import read_header
+from x400milter.edi.header import Header, Party
+from x400milter.edi.reader import MOST_MESSAGE_TYPES, read_header
 from x400milter.mail.header import one_line
 from x400milter.mixer.body import harpoon
 from x400milter.mixer.body.information_types import walk
@@ -19,14 +19,20 @@ from x400milter.x400.p2.ipm import BodyPart
 _MOST_INTERCHANGES = 100  # of one message
 
 
-def references_of(header: Header) -> References:
+def references_from(
+    sender: Party | None, recipient: Party | None, reference: str, types: Sequence[str]
+) -> References:
     values = (
-        ("EDI sender", header.sender.identification),
-        ("EDI recipient", header.recipient.identification),
-        ("EDI reference", header.control_reference),
-        *(("EDI type", kind) for kind in header.message_types),
+        ("EDI sender", sender.identification if sender else ""),
+        ("EDI recipient", recipient.identification if recipient else ""),
+        ("EDI reference", reference),
+        *(("EDI type", kind) for kind in types[:MOST_MESSAGE_TYPES]),
     )
-    return tuple((label, one_line(value)) for label, value in values)
+    return tuple((label, one_line(value)) for label, value in values if value)
+
+
+def references_of(header: Header) -> References:
+    return references_from(header.sender, header.recipient, header.control_reference, header.message_types)
 
 
 def references_in(parts: Iterable[BodyPart], limits: Limits) -> References:

@@ -13,7 +13,7 @@ from x400milter.mixer.notation import parse_time
 from x400milter.mixer.report.names import recipient_name
 from x400milter.x400.address.downgrade import is_1984
 from x400milter.x400.charset.printable import readable
-from x400milter.x400.common import ContentType
+from x400milter.x400.common import ContentType, ORName
 from x400milter.x400.p2.heading import ORDescriptor
 from x400milter.x400.p2.ipn import IPN, DiscardReason, NonReceipt, NonReceiptReason, Receipt
 
@@ -47,7 +47,7 @@ def _outcome(
     return None
 
 
-def _subject_id(mdn: Disposition, mail: Entity, context: MixerContext) -> str | None:
+def subject_msg_id(mdn: Disposition, mail: Entity, context: MixerContext) -> str | None:
     returned = Header(returned_fields(mail, context.limits)).value("Message-ID")
     for value in (mdn.original_message_id, returned, mail.get("In-Reply-To"), mail.get("References")):
         if found := split_references(value or ""):
@@ -55,9 +55,22 @@ def _subject_id(mdn: Disposition, mail: Entity, context: MixerContext) -> str | 
     return None
 
 
-def _remark(mail: Entity) -> str | None:
-    text = next((part.text() for part in mail.parts[0].walk() if part.media_type == "text/plain"), "")
-    return readable(text, _UB_COMMENT) or None
+def explanation(mail: Entity) -> str:
+    """The MDN's text for people."""
+    return next((part.text() for part in mail.parts[0].walk() if part.media_type == "text/plain"), "")
+
+
+def notifier_names(
+    mdn: Disposition, mail: Entity, context: MixerContext, profile: Profile
+) -> tuple[ORName | None, ORName | None]:
+    """Who notifies, and to whom the message was sent if that is somebody else."""
+    final, intended, author = (
+        recipient_name(value, context.mapper, profile)
+        for value in (mdn.final_recipient, mdn.original_recipient, mail.get("From"))
+    )
+    originator = final or author
+    redirected = originator and intended and intended.address.key != originator.address.key
+    return originator, intended if redirected else None
 
 
 def mdn_to_ipn(mail: Entity, context: MixerContext, profile: Profile, now: datetime) -> IPN | None:
@@ -65,21 +78,17 @@ def mdn_to_ipn(mail: Entity, context: MixerContext, profile: Profile, now: datet
     mdn = read_mdn(mail, context.limits) if context.read_receipts else None
     if mdn is None or any(name.lower() in _TOO_IMPORTANT_TO_LOSE for name, _ in mdn.other):
         return None
-    outcome = _outcome(mdn, parse_time(mail.get("Date") or "") or now, _remark(mail), profile)
-    subject = _subject_id(mdn, mail, context)
-    final, intended, author = (
-        recipient_name(value, context.mapper, profile)
-        for value in (mdn.final_recipient, mdn.original_recipient, mail.get("From"))
-    )
-    originator = final or author
+    remark = readable(explanation(mail), _UB_COMMENT) or None
+    outcome = _outcome(mdn, parse_time(mail.get("Date") or "") or now, remark, profile)
+    subject = subject_msg_id(mdn, mail, context)
+    originator, intended = notifier_names(mdn, mail, context, profile)
     if outcome is None or subject is None or originator is None:
         return None
-    redirected = intended and intended.address.key != originator.address.key
     return IPN(
         subject_ipm=to_ipm_identifier(subject),
         outcome=outcome,
         originator=ORDescriptor(originator),
-        intended_recipient=ORDescriptor(intended) if redirected else None,
+        intended_recipient=ORDescriptor(intended) if intended else None,
     )
 
 

@@ -30,11 +30,13 @@ from x400milter.mixer.notation import format_mts_identifier
 from x400milter.mixer.original_ids import OriginalIds
 from x400milter.mixer.report.fields import correlator, delivery_status, reporting_mta
 from x400milter.mixer.report.text import report_text
+from x400milter.mixer.x435.to_ipm import returned_ipm
 from x400milter.x400.common import ContentType
 from x400milter.x400.p1.envelope import RecipientFlags
 from x400milter.x400.p1.mts_extensions import DSN_FIELD_LIST
 from x400milter.x400.p1.report import Delivery, Report, ReportedRecipient
 from x400milter.x400.p2.ipm import IPM
+from x400milter.x400.x435.edim import EDIM
 
 _FOR_THE_MTA = RecipientFlags.MTA_REPORT | RecipientFlags.MTA_NON_DELIVERY_REPORT
 _FOR_THE_ORIGINATOR = RecipientFlags.ORIGINATOR_REPORT | RecipientFlags.ORIGINATOR_NON_DELIVERY_REPORT
@@ -85,6 +87,8 @@ def _returned(
     try:
         read = reader_for(likely if report.content_type is None else report.content_type)
         content = read(report.returned_content, context.limits)
+        if isinstance(content, EDIM):
+            content = returned_ipm(content)
         if isinstance(content, IPM):
             sent = [make_field("Date", format_date(hop.arrival)) for hop in report.subject_trace[:1]]
             chunks = IPMToMail(context, profile, ids=ids).whole(content, sent)

@@ -12,8 +12,8 @@ from x400milter.x400.p2.ipm import IPM, BodyPart
 from x400milter.x400.p2.ipn import IPN
 from x400milter.x400.p2.ipn_codec import read_ipn, write_ipn
 
-_IPM = 0xA0
-_IPN = 0xA1
+MESSAGE = 0xA0
+NOTIFICATION = 0xA1
 
 
 def compile_modules() -> None:
@@ -24,24 +24,30 @@ def compile_modules() -> None:
         schema.compile()
 
 
-def decode_content(data: ber.Octets, limits: Limits = DEFAULT_LIMITS) -> IPM | IPN:
-    """Raises DecodeError."""
+def read_information_object(data: ber.Octets, kind: str, limits: Limits) -> ber.Element:
+    """The MESSAGE or NOTIFICATION that a content holds. X.435 has the same two tags."""
     if len(data) > limits.message_size:
         raise LimitExceeded(f"the content is over {limits.message_size} bytes (limits.message_size)")
-    if not data or data[0] not in (_IPM, _IPN):
-        raise DecodeError("the content is not an interpersonal message or notification")
+    if not data or data[0] not in (MESSAGE, NOTIFICATION):
+        raise DecodeError(f"the content is not {kind} message or notification")
     content = ber.read(data, limits)
     # Padding does no harm, but anything else would be lost.
     if any(memoryview(data)[len(content.raw) :]):
         raise DecodeError("stray bytes follow the content")
-    return BodyReader(limits).ipm(content) if content.tag == _IPM else read_ipn(content, limits)
+    return content
+
+
+def decode_content(data: ber.Octets, limits: Limits = DEFAULT_LIMITS) -> IPM | IPN:
+    """Raises DecodeError."""
+    content = read_information_object(data, "an interpersonal", limits)
+    return BodyReader(limits).ipm(content) if content.tag == MESSAGE else read_ipn(content, limits)
 
 
 def encode_content(content: IPM | IPN, *, strict: bool = True) -> bytes:
     """Raises Refused for a value outside X.420's bounds and alphabets, unless `strict` is off."""
     if isinstance(content, IPM):
-        return b"".join(write_ipm(_IPM, content, strict))
-    return b"".join(write_ipn(_IPN, content, strict))
+        return b"".join(write_ipm(MESSAGE, content, strict))
+    return b"".join(write_ipn(NOTIFICATION, content, strict))
 
 
 def decode_body_part(data: ber.Octets, limits: Limits = DEFAULT_LIMITS) -> BodyPart:

@@ -21,12 +21,12 @@ from x400milter.x400.times import read_utc_time, write_utc_time
 INTERPERSONAL = Schema("Interpersonal")
 
 
-def _read_text(data: bytes) -> str:
+def read_teletex(data: bytes) -> str:
     # Some systems send the NUL that ends a C string, even for an empty subject.
     return t61.decode(data.rstrip(b"\0"))
 
 
-def _write_text(text: str | None, strict: bool) -> bytes | None:
+def write_teletex(text: str | None, strict: bool) -> bytes | None:
     if text is None:
         return None
     try:
@@ -60,7 +60,7 @@ def read_descriptor(tree: Tree) -> ORDescriptor:
     found = members(tree)
     return ORDescriptor(
         optional(read_name, found.get("name")),
-        optional(_read_text, found.get("freeForm")),
+        optional(read_teletex, found.get("freeForm")),
         found.get("telephone"),
     )
 
@@ -70,7 +70,7 @@ def write_descriptor(descriptor: ORDescriptor | None, strict: bool) -> Tree:
         return None
     return present(
         name=write_name(descriptor.name, strict),
-        freeForm=_write_text(descriptor.free_form_name, strict),
+        freeForm=write_teletex(descriptor.free_form_name, strict),
         telephone=descriptor.telephone,
     )
 
@@ -111,7 +111,7 @@ def read_heading(element: ber.Element, limits: Limits) -> Heading:
         replied_to=optional(read_ipm_identifier, found.get("repliedTo")),
         obsoleted=tuple(map(read_ipm_identifier, found.get("obsoleted", ()))),
         related=tuple(map(read_ipm_identifier, found.get("related", ()))),
-        subject=optional(_read_text, found.get("subject")),
+        subject=optional(read_teletex, found.get("subject")),
         expiry_time=read_utc_time(found.get("expiryTime")),
         reply_time=read_utc_time(found.get("replyTime")),
         reply_recipients=tuple(map(read_descriptor, found.get("replyRecipients", ()))),
@@ -134,7 +134,7 @@ def write_heading(heading: Heading, strict: bool) -> bytes:
         repliedTo=write_ipm_identifier(heading.replied_to, strict),
         obsoleted=[write_ipm_identifier(ipm, strict) for ipm in heading.obsoleted] or None,
         related=[write_ipm_identifier(ipm, strict) for ipm in heading.related] or None,
-        subject=_write_text(heading.subject, strict),
+        subject=write_teletex(heading.subject, strict),
         expiryTime=optional(write_utc_time, heading.expiry_time),
         replyTime=optional(write_utc_time, heading.reply_time),
         replyRecipients=[write_descriptor(user, strict) for user in heading.reply_recipients] or None,
