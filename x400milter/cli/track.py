@@ -23,8 +23,8 @@ from x400milter.config.load import load
 def command(config_path: Path, as_json: bool, last: int, what: str) -> None:
     """Say what became of a message, for each recipient.
 
-    WHAT is a Message-ID, our queue ID or the MTA's, an MTS identifier, or an address of either kind.
-    The exit code is 1 if nothing is found.
+    WHAT is a Message-ID, our queue ID or the MTA's, an MTS identifier, an address of either kind,
+    or the control reference, sender or recipient of an EDI interchange. The exit code is 1 if nothing is found.
 
     \b
     Examples:
@@ -42,8 +42,9 @@ def command(config_path: Path, as_json: bool, last: int, what: str) -> None:
 
 def _print_result(result: TrackResult) -> None:
     click.secho(printable(result.title()), bold=True)
+    width = max([14, *(len(label) + 2 for label, _ in result.labels())])
     for label, value in result.labels():
-        click.echo(printable(f"  {label + ':':14}{value}"))
+        click.echo(printable(f"  {label + ':':{width}}{value}"))
     for recipient in result.recipients:
         click.echo(printable(f"  {recipient.address or '(no known recipient)'}"))
         steps = [(human.clock(step.time), f"{step.event} {step.detail}") for step in recipient.events]
