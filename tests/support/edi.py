@@ -2,7 +2,7 @@
 
 from tests.support.environment import shared
 
-EDI_BODIES = ("bp14", "ia5", "latin1", "ftbp")
+EDI_BODIES = ("bp14", "ia5", "latin1", "ftbp", "x435")
 PASSWORD = b"S3CRETPW"
 
 

@@ -89,7 +89,7 @@ def test_every_sample_crosses_with_the_same_octets(pair, form):
     assert all(one.get_filename() for one in arrived)
 
 
-@pytest.mark.parametrize("form", ["bp14", "oldia5", *({"x435"} & set(FORMS))])
+@pytest.mark.parametrize("form", ["bp14", "oldia5", "x435"])
 def test_both_gateways_track_an_order_and_only_who_asks_gets_a_dsn(pair, form):
     a, b = pair
     to, quiet, asked = f"buyer@{form}.b.example", f"Q{form}", f"A{form}"

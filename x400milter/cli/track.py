@@ -24,7 +24,8 @@ def command(config_path: Path, as_json: bool, last: int, what: str) -> None:
     """Say what became of a message, for each recipient.
 
     WHAT is a Message-ID, our queue ID or the MTA's, an MTS identifier, an address of either kind,
-    or the control reference, sender or recipient of an EDI interchange. The exit code is 1 if nothing is found.
+    or the control reference, sender or recipient of an EDI interchange.
+    The exit code is 1 if nothing is found.
 
     \b
     Examples:
