@@ -150,3 +150,28 @@ def test_a_default_port_that_is_taken_does_not_stop_the_agent(tmp_path):
             other.listen()
         a.settings["monitor"] = {}
         assert "no status page" in a.start("agent").log()
+
+
+def test_a_dead_relay_a_refused_caller_and_a_frozen_agent_are_shown(tmp_path):
+    with Gateway(tmp_path, "a", free_port()) as a, Gateway(tmp_path, "b") as b, Gateway(tmp_path, "c") as c:
+        link(a, b)
+        link(a, c)
+        c.settings["peer"]["a"]["our_password"] = "wrong"
+        a.settings["monitor"] = {"listen": f"127.0.0.1:{free_port()}"}
+        a.start()
+        for caller in (b, c):
+            hand_over(caller.start(), letter(1), f"bob@{caller.domain}", "ann@a.example")
+        raised = {'x400milter_peer_down{peer="(mail)"} 1.0', 'x400milter_peer_refused{peer="c"} 1.0'}
+        wait_for(lambda: raised <= set(get(a, "/metrics")[1].splitlines()), "both metrics")
+        assert 'x400milter_peer_refused{peer="b"} 0.0' in get(a, "/metrics")[1]
+        relay = json.loads(a.run("status", "--json").stdout)["peers"][0]
+        assert (relay["peer"], relay["state"], relay["last_contact"]) == ("(mail)", "down", None)
+
+        a.processes["agent"].send_signal(signal.SIGSTOP)
+        try:
+            frozen = a.run("status", "--json", timeout=30)
+        finally:
+            a.processes["agent"].send_signal(signal.SIGCONT)
+        status = json.loads(frozen.stdout)
+        assert (frozen.returncode, status["peers"][0]["queued"]) == (69, 1)
+        assert "answer" in status["problems"][0]

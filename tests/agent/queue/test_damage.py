@@ -110,6 +110,11 @@ def test_every_command_names_the_damage(gateway, file, harm):
     assert (status.exit_code, "queue salvage" in json.loads(status.stdout)["problems"][-1]) == (69, True)
     backup = run(gateway, "backup", str(gateway.folder / "copy"))
     assert (backup.exit_code, "is damaged" in backup.stderr) == (75, True)
+    if harm == "empty":
+        salvaged = run(gateway, "queue", "salvage")
+        assert (salvaged.exit_code, "nothing could be read" in salvaged.stderr) == (65, True)
+        assert (file.read_bytes(), list(file.parent.glob("damaged-*"))) == (b"", [])
+        return
     assert run(gateway, "queue", "salvage").exit_code == 0
     assert json.loads(run(gateway, "status", "--json").stdout)["problems"] == ["the agent is not running"]
     assert len(list(file.parent.glob("damaged-*.sqlite"))) == 1
@@ -142,6 +147,66 @@ async def test_salvage_sets_aside_a_content_whose_rows_are_gone(gateway, file, n
     sent, left = await drain(gateway)
     assert (len(sent) + len(left), {state for _, state, _ in left}) == (ORDERS, {"aside"})
     assert sent
+
+
+ROW_FLIPS = [(b'{"0"', b'{"1"'), (b"readyc", b"reaeyc")]
+
+
+def flip(file, page, old, new):
+    with file.open("r+b") as opened:
+        opened.seek(file.read_bytes().index(old, (page - 1) * 4096, page * 4096))
+        opened.write(new)
+
+
+def assert_refused(gateway, why):
+    with pytest.raises(Unavailable, match=f"is damaged.*{why}"):
+        open_store(gateway.config())
+    assert why in json.loads(run(gateway, "status", "--json").stdout)["problems"][-1]
+    assert run(gateway, "backup", str(gateway.folder / "copy")).exit_code
+    assert not (gateway.folder / "copy").exists()
+
+
+@pytest.mark.parametrize(("old", "new"), ROW_FLIPS)
+async def test_a_flipped_bit_in_a_transfer_is_found_and_its_mail_set_aside(gateway, file, old, new):
+    flip(file, pages_of(file, "transfers")[0], old, new)
+    assert_refused(gateway, "a transfer")
+    assert "Set 1 message aside" in run(gateway, "queue", "salvage").stdout
+    sent, left = await drain(gateway)
+    assert (len(sent), [state for _, state, _ in left]) == (ORDERS - 1, ["aside"])
+
+
+@pytest.mark.parametrize("change", ["state = 'reaey'", "recipients = replace(recipients, '0', '1')"])
+async def test_a_damaged_transfer_is_found_under_the_agent(gateway, file, change, monkeypatch):
+    monkeypatch.setattr("x400milter.agent.queue.sqlite.store._SHORTEST_SEARCH_PAUSE", 0.01)
+    async with core(gateway) as qmgr:
+        await qmgr.execute(f"UPDATE transfers SET {change}")
+        assert "a transfer" in await until(lambda: qmgr.store.fault)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [(b"last_error", b"last_erros"), (b"TABLE contents", b"TABLD contents"), (b"format 3\0", bytes(9))],
+)
+async def test_salvage_saves_all_mail_when_the_schema_or_header_is_hit(gateway, file, old, new):
+    file.write_bytes(file.read_bytes().replace(old, new))
+    assert_refused(gateway, "salvage")
+    assert f"Saved {ORDERS} queued messages whole" in run(gateway, "queue", "salvage").stdout
+    sent, left = await drain(gateway)
+    assert (len(set(sent)), left) == (ORDERS, [])
+
+
+async def test_salvage_saves_all_mail_without_the_first_page(gateway, file):
+    zero(file, 1)
+    assert f"Saved {ORDERS} queued messages whole" in run(gateway, "queue", "salvage").stdout
+    assert len(set((await drain(gateway))[0])) == ORDERS
+
+
+async def test_a_queue_that_was_deleted_is_warned_of_once(gateway, file, caplog):
+    assert "is gone" not in caplog.text
+    file.unlink()
+    for _ in range(2):
+        assert await drain(gateway) == ([], [])
+    assert caplog.text.count("is gone") == 1
 
 
 async def test_salvage_needs_the_agent_stopped(qmgr, gateway):

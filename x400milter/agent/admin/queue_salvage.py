@@ -24,6 +24,10 @@ def salvage_queue(config: Config) -> Iterator[str]:
         yield f"These are lost, so ask their senders, whom `x400milter track` shows: {names}"
     if result.incomplete:
         yield f"Some rows of these tables could not be read: {', '.join(result.incomplete)}."
+    if result.log_damaged:
+        yield "The log of the latest changes was damaged, and was read past the damage."
+    if result.log_damaged or "contents" in result.incomplete:
+        yield "Mail that left no trace cannot be named here; compare `x400milter track` with your MTA's log."
     if "pmul_silent" in result.incomplete and config.pmul.node_id:
         yield "This node now keeps radio silence, in case it did before; `x400milter emcon off` ends that."
     yield f"The damaged file is kept as {result.kept_as}. Start the agent again."

@@ -5,6 +5,7 @@ its PDUs. The plain methods write through the journal, and return before the cha
 """
 
 import time
+import zlib
 from collections.abc import Callable, Collection
 from typing import Protocol
 
@@ -156,9 +157,10 @@ class PmulStore:
                 "INSERT INTO pmul_sending VALUES (?, ?, ?, ?, 0, ?)",
                 (message, priority, expiry, len(starts), warn_at),
             )
+            fragments = (view[at : at + fragment_size] for at in starts)
             db.executemany(
-                "INSERT INTO pmul_fragments VALUES (?, ?, ?)",
-                ((message, number, view[at : at + fragment_size]) for number, at in enumerate(starts, 1)),
+                "INSERT INTO pmul_fragments VALUES (?, ?, ?, ?)",
+                ((message, number, data, zlib.crc32(data)) for number, data in enumerate(fragments, 1)),
             )
             for node, transfer in transfers.items():
                 (sequence,) = db.execute(_NEXT_NUMBER, (node, 1)).fetchall()[0]
@@ -178,10 +180,13 @@ class PmulStore:
         )
 
     async def fragments(self, message: int, first: int, count: int) -> dict[int, bytes]:
-        query = "SELECT number, data FROM pmul_fragments WHERE message = ? AND number BETWEEN ? AND ?"
-        return await self._database.read(
-            lambda db: dict(db.execute(query, (message, first, first + count - 1)).fetchall())
+        """One that fails its checksum is left out, like one that is lost."""
+        query = "SELECT number, data, checksum FROM pmul_fragments"
+        query += " WHERE message = ? AND number BETWEEN ? AND ?"
+        found = await self._database.read(
+            lambda db: db.execute(query, (message, first, first + count - 1)).fetchall()
         )
+        return {n: data for n, data, crc in found if isinstance(data, bytes) and zlib.crc32(data) == crc}
 
     def note_copies(self, message: int, copies: int) -> None:
         self._journal.add(
@@ -210,6 +215,7 @@ class PmulStore:
         return await self._database.read(lambda db: db.execute(query).fetchall())
 
     async def received_pdus(self, key: Key) -> list[bytes]:
+        """Each has P_Mul's own checksum, so a damaged one does not decode, and is asked for again."""
         query = f"SELECT pdu FROM pmul_received {_THIS_MESSAGE} ORDER BY number"
         return await self._database.read(lambda db: [pdu for (pdu,) in db.execute(query, key)])
 

@@ -135,7 +135,7 @@ class Outbox:
             await self._pause.over()
             return
         if not found and (leases := self._leases.get(wanted.message)):
-            log.error("pmul: a fragment of message %d is lost, so it is sent anew", wanted.message)
+            log.error("pmul: message %d has a lost or damaged fragment, so it is sent anew", wanted.message)
             for lease in list(leases.values()):
                 self.recall(lease.id)
 

@@ -92,6 +92,7 @@ STEPS = (
         message bigint REFERENCES pmul_sending ON DELETE CASCADE,
         number integer,
         data bytea NOT NULL,
+        checksum bigint NOT NULL,
         PRIMARY KEY (message, number)
     );
     CREATE TABLE pmul_destinations (

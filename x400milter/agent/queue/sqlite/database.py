@@ -11,6 +11,7 @@ import sqlite3
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 from msgspec import Struct
@@ -21,11 +22,13 @@ from x400milter.agent.queue.sqlite.file import (
     Lock,
     QueueDamaged,
     check_pages,
+    check_transfers,
     explained,
     open_for_writing,
     queue_file,
     reading,
 )
+from x400milter.agent.queue.sqlite.wal import PAGE
 from x400milter.base.errors import Unavailable
 from x400milter.base.limits import THREAD_THRESHOLD
 from x400milter.config.root import Config
@@ -37,7 +40,6 @@ T = TypeVar("T")
 Work = Callable[[sqlite3.Connection], T]
 
 _LINGER_SECONDS = 0.01
-_PAGE = 4096
 _PAGES_GIVEN_BACK = 2000  # in one commit
 _SHOW_REFUSAL_SECONDS = 60.0
 
@@ -67,6 +69,9 @@ class SqliteDatabase:
         self._damage: QueueDamaged | None = None
         self._unwritable = ""  # why even a small commit may fail
         self._admitting = 0  # octets
+        self._writes = 0
+        self._writes_at_check = self._writes_at_checkpoint = -1
+        self._checkpoint_due = False
         self._refused = (0, 0.0)  # the size of the last message that found no room, and until when to say so
 
     def _open(self) -> None:
@@ -75,7 +80,7 @@ class SqliteDatabase:
         try:
             self._writer = open_for_writing(self._path)
             # Half of the log's room is left for the commits that are under way when the disk fills.
-            self._writer.execute(f"PRAGMA wal_autocheckpoint = {self.disk.margin // 2 // _PAGE}")
+            self._writer.execute(f"PRAGMA wal_autocheckpoint = {self.disk.margin // 2 // PAGE}")
             self._writer.execute(f"PRAGMA journal_size_limit = {self.disk.largest_idle_log}")
             self.reader = sqlite3.connect(self._path, isolation_level=None)
             self.reader.execute("SELECT 1 FROM transfers LIMIT 1").fetchall()  # this makes the log
@@ -141,11 +146,25 @@ class SqliteDatabase:
             while self.disk.is_tight() and await self.give_pages_back():
                 pass
             self.disk.allocate()
+            idle, self._writes_at_check = self._writes == self._writes_at_check, self._writes
+            if idle and self._writes != self._writes_at_checkpoint and not self.disk.is_tight():
+                await self._empty_log()
+
+    async def _empty_log(self) -> None:
+        """Move the log into the file, where a damaged octet costs one row and not all later commits.
+
+        The write after a checkpoint starts the log anew. Truncating it would give up its room on the disk.
+        """
+        self._checkpoint_due = True
+        self._writes_at_checkpoint = self._writes + 2  # with these two
+        await self.write(lambda db: None, large=True)
+        await self.write(_rewrite_header, large=True)
 
     async def check_pages(self) -> None:
         """Read the whole file, since damage may lie where no mail looks. Raises Unavailable."""
         if not self.disk.is_tight():  # a long read makes the log grow
-            await self.read(lambda db: check_pages(db, self._path), large=True)
+            for check in (check_pages, check_transfers):
+                await self.read(partial(check, path=self._path), large=True)
 
     async def give_pages_back(self) -> bool:
         """Shrink the file by some of its free pages. True if there were any."""
@@ -153,7 +172,7 @@ class SqliteDatabase:
 
         def vacuum(db: sqlite3.Connection) -> None:
             # sqlite3 steps this statement once, and each step moves one page, through the log.
-            for _ in range(min(spare, _PAGES_GIVEN_BACK, self.disk.margin // 4 // _PAGE)):
+            for _ in range(min(spare, _PAGES_GIVEN_BACK, self.disk.margin // 4 // PAGE)):
                 db.execute("PRAGMA incremental_vacuum(1)").fetchall()
 
         if spare:
@@ -186,6 +205,7 @@ class SqliteDatabase:
         A change that no mail waits for is not urgent, and lingers for one that is.
         """
         done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._writes += 1
         self._waiting.append(_Waiting(change, large, then, done))
         if urgent:
             self._urgent.set()
@@ -245,6 +265,10 @@ class SqliteDatabase:
     def _finish_commit(self) -> str:
         """In the thread. Says why the next commit may find no room in the log."""
         self._writer.commit()
+        if self._checkpoint_due:
+            self._checkpoint_due = False
+            with contextlib.suppress(sqlite3.Error):  # the log keeps what could not be moved
+                self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
         # SQLite ignores a failure of its own checkpoints, so on a tight disk we make them.
         while self.disk.free() < 2 * self.disk.margin:
             try:

@@ -7,9 +7,9 @@ And a reserve file is given up then, so that the log can be moved into the queue
 
 import contextlib
 import os
-from pathlib import Path
 
-from x400milter.agent.queue.sqlite.file import give_to_owner_of_folder, queue_file
+from x400milter.agent.queue.sqlite.file import give_to_owner_of_folder, queue_file, reserve_file
+from x400milter.agent.queue.sqlite.wal import log_of
 from x400milter.base import human
 from x400milter.base.limits import MEGABYTE
 from x400milter.config.root import Config
@@ -21,8 +21,8 @@ _LARGEST_IDLE_LOG = 32 * MEGABYTE
 class Disk:
     def __init__(self, config: Config) -> None:
         self._folder = config.gateway.state_dir
-        self._reserve = self._folder / "reserve"
-        self._log = Path(f"{queue_file(self._folder)}-wal")
+        self._reserve = reserve_file(self._folder)
+        self._log = log_of(queue_file(self._folder))
         sizes = os.statvfs(self._folder)
         self._total = sizes.f_blocks * sizes.f_frsize or 2**60  # some file systems do not say
         self.margin = min(self._total // 16, _LARGEST_MARGIN)  # the size of both the log and the reserve

@@ -2,21 +2,28 @@
 
 import contextlib
 import fcntl
+import functools
+import logging
 import os
+import re
 import sqlite3
 import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from x400milter.agent.queue.rows import recipients_checksum
+from x400milter.agent.queue.rows import TRANSFER, RowDamaged, recipients_checksum, transfer_of
 from x400milter.agent.queue.sqlite.schema import APPLICATION_ID, STEPS
+from x400milter.agent.queue.sqlite.wal import Log, log_of
 from x400milter.base.errors import Error, Unavailable
 from x400milter.mixer.identifiers import short_form
+
+log = logging.getLogger(__name__)
 
 _STOPPING = 1  # as the size of the lock file, which can be set on a full disk
 _SUCCESSION_SECONDS = 30.0
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_COMMENT_OR_SPACE = re.compile(r"--.*|\s+")
 
 
 class QueueDamaged(Unavailable):
@@ -29,11 +36,27 @@ def queue_file(state_dir: Path) -> Path:
     return state_dir / "queue.sqlite"
 
 
+def reserve_file(state_dir: Path) -> Path:
+    return state_dir / "reserve"
+
+
 def explained(error: sqlite3.Error, path: Path, cannot: str) -> Unavailable:
     code = getattr(error, "sqlite_errorcode", None)  # text that is not UTF-8 raises without one
     if (code or 0) & 0xFF in _DAMAGE or (code is None and not isinstance(error, sqlite3.ProgrammingError)):
         return QueueDamaged(path, str(error)[:100])
     return Unavailable(f"{cannot}: {error}")
+
+
+def _schema(connection: sqlite3.Connection) -> frozenset[tuple[str, ...]]:
+    found = connection.execute("SELECT name, type, tbl_name, sql FROM main.sqlite_schema")
+    return frozenset(tuple(_COMMENT_OR_SPACE.sub("", str(value)) for value in row) for row in found)
+
+
+@functools.cache
+def _schema_of_format(version: int) -> frozenset[tuple[str, ...]]:
+    with contextlib.closing(sqlite3.connect(":memory:")) as connection:
+        _upgrade(connection, 0, version)
+        return _schema(connection)
 
 
 def format_of(connection: sqlite3.Connection, path: Path) -> int:
@@ -44,6 +67,8 @@ def format_of(connection: sqlite3.Connection, path: Path) -> int:
         raise Error(f"{path} is not a queue of x400milter")
     if version > len(STEPS):
         raise Error(f"{path} has format {version}, and this release reads up to {len(STEPS)}; upgrade it")
+    if changed := _schema_of_format(version) - _schema(connection):  # an operator's own index does no harm
+        raise QueueDamaged(path, f"the definition of {min(changed)[0]} has changed")
     return version
 
 
@@ -52,6 +77,34 @@ def check_pages(connection: sqlite3.Connection, path: Path, *, indexes: bool = F
     (verdict,) = connection.execute(f"PRAGMA {'integrity' if indexes else 'quick'}_check(1)").fetchone()
     if verdict != "ok":
         raise QueueDamaged(path, verdict.splitlines()[-1])
+
+
+def check_transfers(connection: sqlite3.Connection, path: Path) -> None:
+    """SQLite does not check a row's values, and no query for work would select one with a damaged state."""
+    try:
+        for row in connection.execute(f"SELECT {TRANSFER} FROM transfers"):
+            transfer_of(row)
+    except RowDamaged as error:
+        raise QueueDamaged(path, str(error)) from None
+
+
+def check_log(path: Path) -> None:
+    """Before the file is opened for writing, which would drop all that follows the damage."""
+    # A log that an agent is writing may look damaged, but not twice at one place.
+    if (frame := Log(path).damaged_at) is not None and Log(path).damaged_at == frame:
+        raise QueueDamaged(path, f"frame {frame + 1} of its log is not what was written")
+
+
+def has_log(path: Path) -> bool:
+    return log_of(path).exists() and log_of(path).stat().st_size > 0
+
+
+def _exists(path: Path) -> bool:
+    """Raises QueueDamaged if only its log does, which SQLite would replay onto a new file."""
+    if has_log(path) and not path.exists():
+        how = f"the file is gone, but {log_of(path).name} is left; to start with no mail, remove that too"
+        raise QueueDamaged(path, how)
+    return path.exists()
 
 
 def _connect(path: Path, mode: str) -> sqlite3.Connection:
@@ -68,7 +121,7 @@ def reading(state_dir: Path) -> Iterator[sqlite3.Connection]:
     path = queue_file(state_dir)
     try:
         with contextlib.closing(
-            _connect(path, "ro") if path.exists() else empty_queue(":memory:")
+            _connect(path, "ro") if _exists(path) else empty_queue(":memory:")
         ) as connection:
             connection.execute("BEGIN")
             if format_of(connection, path) < len(STEPS):
@@ -131,11 +184,11 @@ def give_to_owner_of_folder(path: Path) -> None:
         os.chown(path, folder.st_uid, folder.st_gid, follow_symlinks=False)
 
 
-def _upgrade(connection: sqlite3.Connection, version: int) -> None:
+def _upgrade(connection: sqlite3.Connection, version: int, to: int = len(STEPS)) -> None:
     connection.create_function("crc32", 1, zlib.crc32)
     connection.create_function("recipients_checksum", 2, recipients_checksum)
     connection.create_function("short_form", 1, short_form)
-    for number, step in enumerate(STEPS[version:], version + 1):
+    for number, step in enumerate(STEPS[version:to], version + 1):
         marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {number};"
         connection.executescript(f"BEGIN; {step} {marks} COMMIT;")
 
@@ -167,9 +220,12 @@ def creating(path: Path) -> Iterator[sqlite3.Connection]:
 
 def open_for_writing(path: Path) -> sqlite3.Connection:
     """Checked, and in the newest format. The caller has the lock."""
-    if not path.exists():
+    if not _exists(path):
+        if reserve_file(path.parent).exists():
+            log.warning("the queue %s is gone, with any mail that it held; an empty one is made", path)
         with creating(path):
             pass
+    check_log(path)
     connection = _connect(path, "rw")
     try:
         version = format_of(connection, path)
@@ -178,6 +234,7 @@ def open_for_writing(path: Path) -> sqlite3.Connection:
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = FAST;"
         )
         _upgrade(connection, version)
+        check_transfers(connection, path)
     except BaseException:
         connection.close()
         raise

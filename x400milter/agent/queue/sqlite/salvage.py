@@ -17,8 +17,10 @@ from msgspec import Struct
 from x400milter.agent.queue import rows
 from x400milter.agent.queue.model import NORMAL, UNROUTED, Changes, Transfer
 from x400milter.agent.queue.pmul_store import THIS_NODE
-from x400milter.agent.queue.sqlite.file import Lock, creating, queue_file, table_names
+from x400milter.agent.queue.sqlite.file import Lock, creating, has_log, queue_file, table_names
+from x400milter.agent.queue.sqlite.remains import remains_of
 from x400milter.agent.queue.sqlite.statements import read_content, write_rows
+from x400milter.agent.queue.sqlite.wal import Log
 from x400milter.base.errors import Error, Unavailable
 
 _UNKNOWN_ORIGIN = "(salvaged)"
@@ -33,6 +35,7 @@ class Salvage(Struct):
     set_aside: int = 0
     lost: list[int] = []  # messages that were queued, and whose content is gone
     incomplete: list[str] = []  # tables
+    log_damaged: bool = False
 
 
 class _Table:
@@ -78,11 +81,7 @@ class _Table:
 
 
 def _copy_tables(old: sqlite3.Connection, new: sqlite3.Connection, result: Salvage) -> None:
-    old.execute("PRAGMA writable_schema = ON")  # this also opens a file that was cut short
-    try:
-        present = table_names(old)
-    except sqlite3.Error:
-        present = []
+    present = table_names(old)
     for name in table_names(new):
         if name in present and name not in _LEFT_BEHIND:
             table = _Table(old, name)
@@ -92,10 +91,13 @@ def _copy_tables(old: sqlite3.Connection, new: sqlite3.Connection, result: Salva
             )
             if not table.complete:
                 result.incomplete.append(name)
-        elif not present:
-            result.incomplete.append(name)
     if "pmul_silent" in result.incomplete:  # in doubt, a radio stays silent
         new.execute("REPLACE INTO pmul_silent VALUES (?)", (THIS_NODE,))
+
+
+def _nothing_was_read(new: sqlite3.Connection, result: Salvage) -> bool:
+    query = "SELECT 1 FROM messages UNION ALL SELECT 1 FROM contents LIMIT 1"
+    return "contents" in result.incomplete and not new.execute(query).fetchall()
 
 
 def _fault_of(db: sqlite3.Connection, message: int) -> str:
@@ -151,26 +153,33 @@ def _mend(db: sqlite3.Connection, result: Salvage) -> None:
         )
     now = time.time_ns() // 1000
     write_rows(db, rows.new_rows(changes, range(now, now + len(changes.events))))
-    db.execute("DELETE FROM events WHERE message NOT IN (SELECT id FROM messages)")
+    for table in ("events", "names"):
+        db.execute(f"DELETE FROM {table} WHERE message NOT IN (SELECT id FROM messages)")
 
 
 def salvage(state_dir: Path) -> Salvage:
     """Raises Unavailable while an agent runs."""
     path = queue_file(state_dir)
-    if not path.exists():
+    if not path.exists() and not has_log(path):
         raise Error(f"there is no queue in {state_dir}")
     result = Salvage(path.with_name(f"damaged-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}.sqlite"))
     with contextlib.closing(Lock(state_dir)):
         try:
+            log = Log(path)
+            result.log_damaged = log.damaged_at is not None
             with creating(path) as new:
-                source = f"{path.as_uri()}?mode=ro" if path.stat().st_size else "file::memory:"
-                with contextlib.closing(sqlite3.connect(source, uri=True)) as old:
-                    old.text_factory = lambda octets: octets.decode(errors="replace")
+                with remains_of(path, log) as old:
                     new.execute("BEGIN")
                     _copy_tables(old, new, result)
+                if _nothing_was_read(new, result):
+                    raise Error(
+                        f"nothing could be read of {path}, which is left as it was; restore a backup,"
+                        f" or move {path.name}* away to start with an empty queue"
+                    )
                 _mend(new, result)
                 new.commit()
-                result.kept_as.hardlink_to(path)  # so that the queue's name never stands empty
+                with contextlib.suppress(FileNotFoundError):
+                    result.kept_as.hardlink_to(path)  # so that the queue's name never stands empty
                 for ending in ("-wal", "-shm"):
                     with contextlib.suppress(FileNotFoundError):
                         Path(f"{path}{ending}").rename(f"{result.kept_as}{ending}")

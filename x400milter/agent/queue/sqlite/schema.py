@@ -113,6 +113,10 @@ STEPS = (
     ALTER TABLE transfers ADD COLUMN recipients_checksum INTEGER;
     UPDATE transfers SET recipients_checksum = recipients_checksum(message, recipients);
 
+    -- A fragment is a copy of its own, which the content's checksum does not cover.
+    ALTER TABLE pmul_fragments ADD COLUMN checksum INTEGER;
+    UPDATE pmul_fragments SET checksum = crc32(data);
+
     -- The CRC-32 of the recipient in lower case, by which a digest is forgotten after a bounce. 0 is any.
     ALTER TABLE seen ADD COLUMN recipient INTEGER NOT NULL DEFAULT 0;
 

@@ -10,7 +10,9 @@ from x400milter.agent.queue.rows import ContentDamaged, RowDamaged
 from x400milter.agent.queue.snapshot import Snapshot
 from x400milter.agent.queue.sqlite.file import (
     QueueDamaged,
+    check_log,
     check_pages,
+    check_transfers,
     empty_queue,
     explained,
     queue_file,
@@ -29,12 +31,14 @@ class FileSnapshot(Snapshot):
     def content(self, message: int) -> Iterator[bytes]:
         return read_content(self._db, message)
 
-    def check(self) -> None:
-        check_pages(self._db, self._path)
+    def check(self, *, indexes: bool = False) -> None:
+        check_log(self._path)
+        check_pages(self._db, self._path, indexes=indexes)
+        check_transfers(self._db, self._path)
 
     def damaged_messages(self) -> list[int]:
         """After a thorough check of the file, which raises QueueDamaged."""
-        check_pages(self._db, self._path, indexes=True)
+        self.check(indexes=True)
         damaged = []
         for message in sorted(self._ids("SELECT message FROM transfers")):
             try:
