@@ -15,8 +15,8 @@ CONTENT = b"\r\n" + b"".join(b"%x\r\n" % random.Random(line).getrandbits(256) fo
 
 
 @pytest.fixture
-def a(tmp_path):
-    return join(Gateway(tmp_path, "a"), loopback_link(), "b")
+def a(tmp_path, store):
+    return join(Gateway(tmp_path, "a", store=store), loopback_link(), "b")
 
 
 @pytest.fixture
