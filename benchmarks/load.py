@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import re
 import time
 from pathlib import Path
@@ -133,3 +134,12 @@ def memory(process):
     """Resident megabytes, with the children's."""
     statuses = (Path(f"/proc/{pid}/status").read_text() for pid in pids(process))
     return sum(int(re.search(r"VmRSS:\s+(\d+)", status)[1]) for status in statuses) / 1024
+
+
+def cpu_seconds(process):
+    """With that of its children, living or ended."""
+    total = 0
+    for pid in pids(process):
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+            total += sum(map(int, Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15]))
+    return total / os.sysconf("SC_CLK_TCK")

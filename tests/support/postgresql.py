@@ -42,7 +42,7 @@ class Postgres:
 
     def __init__(self, folder, primary=None, **settings):
         self.folder, self.port, self.settings = folder, free_port(), settings
-        self._data, self._process = folder / "data", None
+        self._data, self.process = folder / "data", None
         folder.mkdir(parents=True, exist_ok=True)
         if primary:
             source = f"host=127.0.0.1 port={primary.port} user=postgres application_name=standby"
@@ -61,10 +61,10 @@ class Postgres:
         settings |= {"dynamic_shared_memory_type": "mmap", "shared_memory_type": "mmap"} | self.settings
         options = [f"--{name}={value}" for name, value in settings.items()]
         with (self.folder / "log").open("ab") as log:
-            self._process = subprocess.Popen(_command("postgres", "-D", self._data, *options), stderr=log)
+            self.process = subprocess.Popen(_command("postgres", "-D", self._data, *options), stderr=log)
 
         def ready():
-            assert self._process.poll() is None, (self.folder / "log").read_text()
+            assert self.process.poll() is None, (self.folder / "log").read_text()
             try:
                 return self.sql("SELECT 1")
             except psycopg.OperationalError:
@@ -108,16 +108,16 @@ class Postgres:
 
     def kill(self):
         """As a power cut does: no process of the server gets to say or write anything more."""
-        pid = self._process.pid
+        pid = self.process.pid
         os.kill(pid, signal.SIGSTOP)
         for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
             os.kill(int(child), signal.SIGKILL)
         self.stop(signal.SIGKILL)
 
     def stop(self, how=signal.SIGQUIT):
-        if self._process and self._process.poll() is None:
-            self._process.send_signal(how)
-            self._process.wait(60)
+        if self.process and self.process.poll() is None:
+            self.process.send_signal(how)
+            self.process.wait(60)
 
     def __enter__(self):
         return self.start()
