@@ -6,7 +6,7 @@ No error quotes the header.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import datetime
 
 from msgspec.structs import replace
@@ -15,6 +15,7 @@ from x400milter.base.errors import DecodeError
 from x400milter.edi.header import Header, Party, Separators
 from x400milter.edi.interchange import (
     OCTETS,
+    OPENING_OCTETS,
     Standard,
     encoding_of,
     opening,
@@ -26,6 +27,7 @@ from x400milter.edi.interchange import (
 LONGEST_HEADER = 1024  # a UNB that is full in syntax 4 has under 400 characters
 LONGEST_VALUE = 70  # twice what the standards allow
 MOST_MESSAGE_TYPES = 32
+MOST_HEADERS = 100  # of one file
 
 LEVEL_A = Separators(":", "+", "'", ".", "?")
 _LEVEL_B = Separators("\x1f", "\x1d", "\x1c", ".")
@@ -226,13 +228,54 @@ def _message_types(octets: bytes, header: Header) -> tuple[str, ...]:
     return tuple(types)[:MOST_MESSAGE_TYPES]
 
 
+_TRAILERS = {Standard.EDIFACT: "UNZ", Standard.X12: "IEA", Standard.TRADACOMS: "END"}
+
+
+def _trailer_pattern(header: Header) -> re.Pattern[str]:
+    """An interchange's last segment."""
+    separators = header.separators
+    end = re.escape(separators.terminator)
+    after_tag = "=" if header.standard is Standard.TRADACOMS else separators.element
+    tag = r"[\r\n]{0,2}".join(map(re.escape, _TRAILERS[header.standard] + after_tag))
+    unreleased = f"(?<!{re.escape(separators.release + separators.terminator)})" if separators.release else ""
+    return re.compile(rf"{end}{unreleased}\s{{0,80}}{tag}[^{end}]{{0,{_OVERLAP}}}{end}", re.ASCII)
+
+
+def _following(octets: bytes, header: Header) -> Iterator[Header]:
+    """The header after each trailer, up to the first that cannot be read."""
+    encoding = encoding_of(octets)[0]
+    pieces = text_pieces(octets)
+    text = ""
+    for _ in range(MOST_HEADERS - 1):
+        pattern = _trailer_pattern(header)
+        while (trailer := pattern.search(text)) is None:
+            if (piece := next(pieces, None)) is None:
+                return
+            text = text[-2 * _OVERLAP :] + piece
+        text = text[trailer.end() :]
+        if len(text) < 2 * OPENING_OCTETS:
+            text += next(pieces, "")
+        # Files that were joined may each have had a byte order mark.
+        text = text.lstrip(" \t\r\n").removeprefix("\ufeff").removeprefix("\xef\xbb\xbf")
+        rest = text[:OPENING_OCTETS]
+        standard = recognise(rest.encode(OCTETS, "replace"))
+        if standard is None:
+            return
+        try:
+            header = _READERS[standard](rest, encoding)
+        except DecodeError:
+            return
+        yield header
+
+
 def read_header(octets: bytes) -> Header:
-    """The header of the first interchange, with the message types of all. Raises DecodeError."""
+    """The first header, with those that follow and the message types of all. Raises DecodeError."""
     standard = recognise(octets)
     if standard is None:
         raise DecodeError("the interchange does not begin with a UNA, UNB, ISA or STX header")
     header = _READERS[standard](opening(octets), encoding_of(octets)[0])
-    return replace(header, message_types=_message_types(octets, header))
+    following = tuple(_following(octets, header))
+    return replace(header, message_types=_message_types(octets, header), following=following)
 
 
 def file_name(octets: bytes) -> str:

@@ -32,7 +32,10 @@ def references_from(
 
 
 def references_of(header: Header) -> References:
-    return references_from(header.sender, header.recipient, header.control_reference, header.message_types)
+    references: list[tuple[str, str]] = []
+    for one in (header, *header.following):
+        references += references_from(one.sender, one.recipient, one.control_reference, one.message_types)
+    return tuple(dict.fromkeys(references))
 
 
 def references_in(parts: Iterable[BodyPart], limits: Limits) -> References:
