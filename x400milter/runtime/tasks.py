@@ -5,6 +5,8 @@ import logging
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
+from x400milter.base.errors import Error
+
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
@@ -27,7 +29,12 @@ class Tasks:
 
     async def shielded(self, work: Coroutine[Any, Any, T]) -> T:
         """Await work that goes on to its end even if the caller is cancelled."""
-        return await asyncio.shield(self._add(work))
+        task = self._add(work)
+        try:
+            return await asyncio.shield(task)
+        except asyncio.CancelledError:
+            task.add_done_callback(self._check_abandoned)
+            raise
 
     async def finish(self, seconds: float | None) -> None:
         """Give the tasks that long, then cancel them."""
@@ -42,6 +49,11 @@ class Tasks:
         self._running.add(task := asyncio.create_task(work))
         task.add_done_callback(self._running.discard)
         return task
+
+    def _check_abandoned(self, task: asyncio.Task[Any]) -> None:
+        """A foreseen error was only its caller's business."""
+        if not task.cancelled() and not isinstance(task.exception(), Error):
+            self._check(task)
 
     def _check(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled() and (error := task.exception()):

@@ -17,15 +17,15 @@ def read_subject(mts_id: str, originator: str, db: Sql) -> Subject | None:
     )
     passed_on, hops = [], defaultdict[str, set[str]](set)
     for row in db.execute(f"{query} LIMIT {_MOST_SUBJECTS}", (mts_id, originator)).fetchall():
+        # A report can come before the commit that says which route was taken, or while it is made.
+        for transfer in rows.read_transfers(db, "message = ?", row[0]):
+            for recipient in transfer.recipients.values():
+                hops[recipient.lower()].update((transfer.routes or transfer.hop).split())
         query = "SELECT recipient, detail FROM events WHERE message = ? AND event IN (?, ?)"
         if events := db.execute(query, (row[0], QUEUED, TRANSFERRED)).fetchall():
             passed_on.append(row)
         for recipient, detail in events:
             hops[recipient.lower()].add(detail.rpartition(" ")[2])
-        # A report can come before the commit that says which route was taken.
-        for transfer in rows.read_transfers(db, "message = ?", row[0]):
-            for recipient in transfer.recipients.values():
-                hops[recipient.lower()].update((transfer.routes or transfer.hop).split())
     if not passed_on:
         return None
     return Subject(passed_on[0][1], passed_on[0][2], [message for message, *_ in passed_on], dict(hops))

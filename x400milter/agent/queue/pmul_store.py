@@ -36,6 +36,7 @@ _KEEP_FINISHED = """
     INSERT INTO pmul_finished VALUES (?1, ?2, ?3, ?4, ?5)
     ON CONFLICT (source, message) DO UPDATE SET priority = ?3, expiry = ?4, confirmed = ?5
 """
+_BEGUN = "SELECT 1 FROM pmul_destinations WHERE message = ? AND transfer = ?"
 _THIS_MESSAGE = "WHERE source = ? AND message = ?"
 
 
@@ -128,6 +129,8 @@ class PmulStore:
 
     async def set_silent(self, nodes: Collection[int], silent: bool) -> None:
         change = _KEEP_SILENT if silent else _END_SILENCE
+        if silent:  # at once, since the commit may wait for a standby that is down
+            await self.lock.announce_silence(nodes, silent)
         await self._database.write(lambda db: db.executemany(change, [(node,) for node in nodes]))
         await self.lock.announce_silence(nodes, silent)
 
@@ -145,14 +148,15 @@ class PmulStore:
     ) -> Sending:
         """Commit a new message, with an ID and sequence numbers that were never used."""
         view, starts = memoryview(content), range(0, len(content), fragment_size)
-
-        fence = self.lock.fence()
+        fence, tried = self.lock.fence(), list[int]()
 
         def insert(db: Sql) -> Sending:
             fence(db)
+            if tried and db.execute(_BEGUN, (tried[-1], min(transfers.values()))).fetchall():
+                return _read_sending(db, tried[-1])  # the commit went through, though its answer was lost
             # The clock keeps IDs fresh when the queue was lost, or restored from a backup.
             (count,) = db.execute(_NEXT_NUMBER, (_MESSAGE_IDS, int(time.time()) - _YEAR_2020)).fetchall()[0]
-            message = count % 2**32
+            tried.append(message := count % 2**32)
             db.execute(
                 "INSERT INTO pmul_sending VALUES (?, ?, ?, ?, 0, ?)",
                 (message, priority, expiry, len(starts), warn_at),

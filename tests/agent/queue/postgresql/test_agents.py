@@ -13,8 +13,8 @@ from x400milter.agent.admin.queue_actions import act
 from x400milter.agent.admin.status import status_in
 from x400milter.agent.queue.postgresql import schema
 from x400milter.agent.queue.postgresql.server import Server
-from x400milter.base.failure import Diagnostic, Failure
-from x400milter.link.messages import Act
+from x400milter.base.failure import Diagnostic, Failure, try_later
+from x400milter.link.messages import Act, Outcome
 from x400milter.pmul.pdu import Address
 from x400milter.x400.p1.apdu import encode_apdu
 from x400milter.x400.p1.envelope import Priority
@@ -212,3 +212,16 @@ async def test_a_frozen_p_mul_node_stands_down(gateway):
             ship.ack(begun[0].message)
             await until(lambda: not queued(two))
             assert [event.event for event in one.history()] == ["queued", "transferred"]
+
+
+async def test_an_old_worker_does_not_inherit_its_agents_new_lease(one, two):
+    await one.accept(encode_apdu(message("cat@c", "cy@c")), "b")
+    stale = await next_lease(one, "c")
+    async with frozen(one):
+        taken = await next_lease(two, "c")
+        await two.settle(taken, {0: Outcome(), 1: Outcome(try_later("not now"))})
+    await until(lambda: one.store._session.joins == 2 and [state for _, state, _ in queued(one)] == ["ready"])
+    await until(lambda: one.store.can_record)
+    assert await one.lease("c") is None
+    await one.failed(stale, try_later("too late"))
+    assert list((await next_lease(one, "c")).transfer.recipients) == [1]

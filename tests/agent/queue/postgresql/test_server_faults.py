@@ -9,6 +9,7 @@ from chaos.proxy import Proxy
 from tests.support.agent import core, message, next_lease, queued, send_next
 from tests.support.environment import free_port, until
 from tests.support.postgresql import PASSWORD, Postgres, common_server, url_of
+from x400milter.agent.queue.postgresql import session
 from x400milter.agent.queue.postgresql.connection import InDoubt
 from x400milter.base.errors import Error, Unavailable
 from x400milter.x400.p1.apdu import encode_apdu
@@ -150,3 +151,33 @@ def test_backup_says_what_to_use(gateway):
     gateway.write()
     done = gateway.run("backup", str(gateway.folder / "copy"))
     assert done.returncode and "pg_dump" in done.stderr
+
+
+async def test_a_standby_that_is_down_is_named_and_no_connections_pile_up(gateway, tmp_path, monkeypatch):
+    monkeypatch.setattr(session, "_ANSWER_SECONDS", 0.3)
+    with Postgres(tmp_path / "primary", fsync="off") as primary:
+        gateway.settings["queue"]["database"] = primary.new_url()
+        async with core(gateway) as qmgr:
+            primary.sql("ALTER SYSTEM SET synchronous_standby_names = 'standby'")
+            primary.sql("SELECT pg_reload_conf()")
+            primary.cut_connections()
+            await until(lambda: "standby may be down" in qmgr.store.fault)
+            waiting = "SELECT pid FROM pg_stat_activity WHERE wait_event_type = 'Lock'"
+            first = await until(lambda: primary.sql(waiting))
+            await until(lambda: first[0] not in primary.sql(waiting))
+            primary.sql("ALTER SYSTEM RESET synchronous_standby_names")
+            primary.sql("SELECT pg_reload_conf()")
+            await until(lambda: not qmgr.store.fault)
+
+
+async def test_a_p_mul_message_whose_commit_is_repeated_is_stored_once(qmgr):
+    assert await qmgr.store.pmul.become_node()
+    write = qmgr.store.database.write
+
+    async def twice(change, **options):
+        await write(change)
+        return await write(change)
+
+    qmgr.store.database.write = twice
+    sending = await qmgr.store.pmul.add_sending(b"x", 100, 6, 2**31, {7: 1}, None)
+    assert await qmgr.store.pmul.all_sending() == [sending]

@@ -15,7 +15,7 @@ import msgspec
 from msgspec import Struct
 
 from x400milter.agent.queue import rows
-from x400milter.agent.queue.postgresql.connection import Connection, InDoubt
+from x400milter.agent.queue.postgresql.connection import COMMIT_HANGS, Connection, InDoubt
 from x400milter.base.errors import Unavailable
 from x400milter.runtime.tasks import Tasks
 
@@ -81,7 +81,7 @@ class Committer:
     @property
     def fault(self) -> str:
         if self._sent_at is not None and time.monotonic() > self._sent_at + _SLOW_SECONDS and not self._doubt:
-            return "the queue's database does not finish a commit; its synchronous standby may be down"
+            return COMMIT_HANGS
         return self._doubt
 
     async def close(self, seconds: float) -> None:
@@ -117,7 +117,9 @@ class Committer:
                 group, self._waiting = self._waiting[:_MOST_IN_A_GROUP], self._waiting[_MOST_IN_A_GROUP:]
                 if not self._waiting:
                     self._urgent.clear()
-                await self._commit(group)
+                # New mail that nobody waits for any more has been declined, and its pieces may be gone.
+                if group := [each for each in group if "lease" in each.document or not each.done.done()]:
+                    await self._commit(group)
         finally:
             self._running = False
 

@@ -18,6 +18,8 @@ _INDEXES_ONLY = (
     "SET enable_seqscan = off; SET enable_bitmapscan = off; SET plan_cache_mode = force_generic_plan"
 )
 
+COMMIT_HANGS = "the queue's database does not finish a commit; its synchronous standby may be down"
+
 
 class InDoubt(Unavailable):
     """The connection broke after the statement was sent, so it may have been committed."""

@@ -26,9 +26,10 @@ AHEAD_SECONDS = 0.1
 _MOST_AHEAD = 16
 _READY = "state = 'ready' AND agent IS NULL AND hop = ? AND expires_at > ?"
 _SIZE = "(SELECT size FROM messages WHERE messages.id = message)"
-# The marks of the condition come first.
+# It passes over what we still work on: if another agent has had that since, our outcome must not count.
 _LEASE = f"""
-    WITH chosen AS (SELECT id FROM transfers WHERE {{}} LIMIT ? FOR UPDATE SKIP LOCKED)
+    WITH chosen AS (SELECT id FROM transfers WHERE id <> ALL (?::bigint[]) AND {{}}
+        LIMIT ? FOR UPDATE SKIP LOCKED)
     UPDATE transfers SET agent = ?, lease = ? FROM chosen, messages
     WHERE transfers.id = chosen.id AND messages.id = message RETURNING {rows.LEASE}
 """
@@ -174,12 +175,10 @@ class Leases:
         return granted
 
     async def _lease(self, where: str, parameters: Sequence[object], most: int) -> list[Lease]:
-        token = self._next_token()
-        found = await self._query(_LEASE.format(where), *parameters, most, self._session.agent, token)
-        # One that we still work on, though the others had taken us for lost, stays with that worker.
-        fresh = [rows.lease_of(row) for row in found if row[0] not in self.tokens]
+        token, held = self._next_token(), "{" + ",".join(map(str, self.tokens)) + "}"
+        found = await self._query(_LEASE.format(where), held, *parameters, most, self._session.agent, token)
         self.tokens.update((row[0], token) for row in found)
-        return fresh
+        return list(map(rows.lease_of, found))
 
     def release(self, leases: Sequence[Lease]) -> None:
         async def release() -> None:

@@ -62,5 +62,4 @@ class SharedNode:
         return check
 
     async def announce_silence(self, nodes: Collection[int], silent: bool) -> None:
-
         await self._tasks.shielded(self._session.tell(News(silence=(list(nodes), silent))))

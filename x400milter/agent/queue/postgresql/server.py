@@ -24,9 +24,12 @@ _DEFAULTS = {
     "keepalives_interval": "2",
     "tcp_user_timeout": "12000",
 }
+# The server must notice that we have gone, or our locks would stay, and connections that wait would pile up.
 SESSION = f"""
     SET search_path = {SCHEMA}; SET jit = off; SET statement_timeout = 0; SET lock_timeout = 0;
     SET default_transaction_isolation = 'read committed';
+    SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 4;
+    SELECT set_config(name, '2s', false) FROM pg_settings WHERE name = 'client_connection_check_interval';
     SELECT set_config('synchronous_commit', 'on', false)
         WHERE current_setting('synchronous_commit') IN ('off', 'local', 'remote_write');
 """

@@ -19,7 +19,7 @@ import psycopg
 from msgspec import Struct
 
 from x400milter.agent.queue.postgresql import schema
-from x400milter.agent.queue.postgresql.connection import Connection
+from x400milter.agent.queue.postgresql.connection import COMMIT_HANGS, Connection, InDoubt
 from x400milter.agent.queue.postgresql.server import Server
 from x400milter.agent.queue.sqlite.file import give_to_owner_of_folder
 from x400milter.base.errors import Unavailable
@@ -60,7 +60,7 @@ _BEAT = """
 """
 _MARK_LOST = """
     UPDATE agents SET condition = 'lost'
-    WHERE condition = 'running' AND heard_at < clock_timestamp() - make_interval(secs => ?) RETURNING id, name
+    WHERE condition = 'running' AND heard_at < clock_timestamp() - make_interval(secs => ?) RETURNING name
 """
 _FREE_LEASES = """
     UPDATE transfers SET agent = NULL WHERE id IN (
@@ -114,7 +114,11 @@ class Session:
             await self._query(f"{_END_BACKEND} identity = ?", self._identity)  # it may still have our locks
             old = f"condition <> 'running' AND heard_at < now() - interval '{_FORGET_AFTER}'"
             await self._query(f"DELETE FROM agents WHERE {old}")
-            if not (joined := await self._query(_JOIN, self._identity, self._name, self._describe()[0])):
+            try:
+                joined = await self._query(_JOIN, self._identity, self._name, self._describe()[0])
+            except InDoubt:
+                raise Unavailable(COMMIT_HANGS) from None
+            if not joined:
                 raise Unavailable(f"the queue's database has {schema.MOST_AGENTS} agents already")
             # Nothing else that this connection writes needs to outlast a crash, or to wait for a standby.
             await self._query("SET synchronous_commit = off")
@@ -153,9 +157,9 @@ class Session:
         self._renewed_at, self.fault = asked_at, ""
 
     async def _free_the_lost(self) -> None:
-        for agent, name in await self.query(_MARK_LOST, LEASE_SECONDS):
+        for (name,) in await self.query(_MARK_LOST, LEASE_SECONDS):
             log.warning("the agent %s is lost; its mail goes to the others", name)
-            await self.query(f"{_END_BACKEND} id = ?", agent)
+        await self.query(f"{_END_BACKEND} condition = 'lost'")
         if await self.query(_FREE_LEASES):
             self._on_news(everything := News(everything=True))
             await self.tell(everything)

@@ -73,7 +73,6 @@ class PostgresStore(QueueStore):
     async def start(self, agent: Agent) -> None:
         """Raises Error only if the database can never serve. One that is away is waited for."""
         await super().start(agent)
-        self._gather_until = time.monotonic() + _GATHER_SECONDS
         try:
             await self._join()
         except Unavailable as error:
@@ -125,6 +124,7 @@ class PostgresStore(QueueStore):
         last_commit = await self._session.join()
         self._committer.begin(self._own_number(), last_commit)
         await self._session.renew()
+        self._gather_until = self._gather_until or time.monotonic() + _GATHER_SECONDS
         await self._contacts.adopt(self.agent)
         self._leases.unsure = self._withheld = True
 
@@ -235,6 +235,7 @@ class PostgresStore(QueueStore):
                     self._freed(transfer)
             elif lease:
                 log.warning("%s: another agent has taken it over, so our outcome is dropped", lease.queue_id)
+                self._freed(lease.transfer)
 
         if self.fault:
             raise Unavailable(self.fault)
@@ -312,7 +313,8 @@ class PostgresStore(QueueStore):
 
     async def _now(self) -> float:
         """Not before a new time has been compared with the server's: one host must not expire all mail."""
-        if self._clock.step():
+        if step := self._clock.step():
+            self.agent.clock_was_set(step)
             self._session.fault = "this host's clock was set"
         if self._session.fault:
             raise Unavailable(self._session.fault)
