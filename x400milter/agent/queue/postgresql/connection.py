@@ -31,13 +31,16 @@ class Connection:
     def __init__(self, server: Server) -> None:
         self._server = server
         self.driver: psycopg.AsyncConnection[Any] | None = None
+        self._aborted = False
 
     @property
     def is_open(self) -> bool:
-        return self.driver is not None and not self.driver.closed
+        return self.driver is not None and not self.driver.closed and not self._aborted
 
     async def open(self) -> psycopg.AsyncConnection[Any]:
-        if self.driver is None or self.driver.closed:
+        if self.driver is None or not self.is_open:
+            await self.close()
+            self._aborted = False
             try:
                 self.driver = await psycopg.AsyncConnection.connect(autocommit=True, **self._server.options)
                 await self.driver.execute((SESSION + _INDEXES_ONLY).encode())
@@ -65,6 +68,7 @@ class Connection:
 
     def abort(self) -> None:
         if self.driver:
+            self._aborted = True
             abort(self.driver)
 
     async def close(self) -> None:
