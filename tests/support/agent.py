@@ -37,9 +37,9 @@ def name(text):
     return ORName(ORAddress.from_text(f"/S={user}{prefix(site)}" if at else text))
 
 
-def message(*recipients, sender="sam@b", text=b"Hello\r\n", **fields):
+def message(*recipients, sender="sam@b", text=b"Hello\r\n", subject=None, **fields):
     number = next(_numbers)
-    ipm = IPM(Heading(this_ipm=IPMIdentifier(local=str(number))), (IA5Text(text),))
+    ipm = IPM(Heading(this_ipm=IPMIdentifier(local=str(number)), subject=subject), (IA5Text(text),))
     defaults = {
         "identifier": MTSIdentifier(domain("b"), f"test.{number}"),
         "originator": name(sender),

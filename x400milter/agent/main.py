@@ -4,7 +4,8 @@ import asyncio
 import logging
 import signal
 
-from x400milter.agent.admin.queue_actions import act
+from x400milter.agent.admin.queue_actions import act, by
+from x400milter.agent.admin.resend import dismiss, resend
 from x400milter.agent.channels.base import Channel
 from x400milter.agent.channels.mail import MailChannel
 from x400milter.agent.channels.p1.channel import P1Channel
@@ -18,7 +19,7 @@ from x400milter.base.errors import Error
 from x400milter.config.load import load
 from x400milter.config.reload import restart_warnings
 from x400milter.config.root import Config
-from x400milter.link.messages import Act, Done, Emcon, Message, OperatorRequest
+from x400milter.link.messages import Act, Dismiss, Done, Emcon, Message, OperatorRequest, Resend
 from x400milter.runtime import logs, service
 from x400milter.x400.p1 import apdu
 
@@ -71,7 +72,12 @@ class Agent:
     async def _operate(self, request: OperatorRequest) -> Message:
         if isinstance(request, Emcon):
             await self._pmul.emcon(request.peers, request.silent)
+            log.info("pmul: EMCON was set %s", by(request.operator))
             return Done()
+        if isinstance(request, Resend):
+            return await resend(self._manager, request)
+        if isinstance(request, Dismiss):
+            return await dismiss(self._manager, request)
         return await act(self._manager, request) if isinstance(request, Act) else self._manager.state()
 
     async def _reload_on_sighup(self) -> None:

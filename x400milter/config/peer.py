@@ -114,6 +114,10 @@ class Peer(P1Peer, frozen=True, kw_only=True):
             ' ".example.org" matches those below. Reports from the null sender always pass. Unset, any.'
         ),
     ] = ()
+    report_within: Annotated[
+        float,
+        Meta(ge=0, description="Seconds after a transfer within which a requested report is due. 0 is any."),
+    ] = 0.0
     relay_to: Annotated[
         tuple[str, ...], Meta(description='The peers that it may reach through us; "*" for all.')
     ] = ()

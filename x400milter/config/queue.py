@@ -27,11 +27,26 @@ class QueueSection(Struct, frozen=True, kw_only=True):
     history: Annotated[
         float, Meta(gt=0, description="Seconds for which the history of a finished message is kept.")
     ] = 30 * _DAY
+    subjects: Annotated[
+        bool, Meta(description="Keep subjects in the history. That of a labelled message is never kept.")
+    ] = True
+    archive: Annotated[
+        float, Meta(ge=0, description="Seconds for which a finished message is kept whole. With 0, none is.")
+    ] = 0.0
+    archive_size: Annotated[
+        int,
+        Meta(ge=0, description="Bytes that the archive may hold; past that, the oldest go early. 0 is any."),
+    ] = 0
+    delay_warning: Annotated[
+        float,
+        Meta(
+            ge=0, description="Seconds after which a mail's sender is told that it still waits. 0 is never."
+        ),
+    ] = 4 * 3600.0
     repeats: Annotated[
         float,
         Meta(gt=0, description="Seconds for which a repeat is recognised; as long as senders go on trying."),
     ] = 7 * _DAY
-
     longest_deferral: Annotated[
         float,
         Meta(ge=0, description="Seconds for which a sender may have delivery deferred. More is refused."),

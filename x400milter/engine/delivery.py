@@ -10,6 +10,7 @@ from x400milter.base.errors import Unavailable
 from x400milter.base.failure import Diagnostic, Failure, try_later
 from x400milter.base.limits import WIDEST_LIMITS
 from x400milter.config.root import Config
+from x400milter.engine import history
 from x400milter.engine.domains import is_gateway_address
 from x400milter.engine.failures import failure_for
 from x400milter.engine.mule import deliver_mule
@@ -68,9 +69,10 @@ class Delivery:
         outcomes = {position: Outcome(failure) for position, failure in converted.refused.items()}
         if converted.mail is None:  # a probe, or nobody is left to serve
             outcomes.update(dict.fromkeys(converted.positions, Outcome()))
-        else:
-            outcomes.update(await self._send(converted.mail, converted.positions))
-        return Delivered(outcomes, converted.message_id, converted.references)
+            return Delivered(outcomes, converted.message_id, converted.references)
+        seen = history.with_recipients(history.as_mail(converted.mail), converted.mail.envelope.recipients)
+        outcomes.update(await self._send(converted.mail, converted.positions))
+        return Delivered(outcomes, converted.message_id, converted.references, seen)
 
     def _convert(self, request: Deliver, content: bytes, originals: dict[str, str]) -> ToMail:
         apdu = decode_apdu(content, WIDEST_LIMITS)  # `to_mail` holds it to the limits, for a report

@@ -5,6 +5,7 @@ from datetime import datetime
 from msgspec.structs import replace
 
 from x400milter.base.limits import WIDEST_LIMITS, Limits
+from x400milter.engine import history
 from x400milter.engine.smtp.relay import Relay
 from x400milter.link.messages import Delivered
 from x400milter.mail.envelope import Mail
@@ -31,5 +32,6 @@ def to_mule(mail: Mail, limits: Limits, now: datetime) -> bytes:
 async def deliver_mule(content: bytes, relay: Relay) -> Delivered:
     payload = await offload_conversion(lambda: read_stored(content), len(content))
     message_id = message_id_of(payload.mail, WIDEST_LIMITS)
+    seen = history.as_mail(payload.mail)
     outcomes = await relay.send(payload.mail)
-    return Delivered(dict(zip(payload.positions, outcomes, strict=True)), message_id)
+    return Delivered(dict(zip(payload.positions, outcomes, strict=True)), message_id, as_mail=seen)

@@ -9,12 +9,13 @@ from msgspec.structs import replace
 
 from x400milter.base.failure import Failure, try_later
 from x400milter.base.profile import Profile
+from x400milter.engine import history
 from x400milter.engine.failures import failure_for
 from x400milter.engine.fingerprint import Fingerprint, fingerprint_of
 from x400milter.engine.mule import message_id_of, to_mule
 from x400milter.link.client import AgentLink
-from x400milter.link.messages import Form, Item, Reachable, Submit
-from x400milter.mail.envelope import Mail
+from x400milter.link.messages import AsMail, Form, Item, Reachable, Submit
+from x400milter.mail.envelope import Envelope, Mail
 from x400milter.mixer.context import MixerContext, References
 from x400milter.mixer.size_checks import within_size
 from x400milter.mixer.to_x400 import to_x400
@@ -44,6 +45,19 @@ class _Prepared(Struct, frozen=True):
     contents: tuple[_Content, ...]
     refused: dict[int, Failure]
     message_id: str
+    as_mail: AsMail
+
+
+def _item(content: _Content, prepared: _Prepared, envelope: Envelope) -> Item:
+    recipients = [envelope.recipients[position] for position in content.positions]
+    return Item(
+        content.form,
+        prepared.identity.after(content.earlier),
+        content.references,
+        content.notes,
+        history.with_recipients(prepared.as_mail, recipients),
+        history.delay_notice(envelope, recipients),
+    )
 
 
 def _severity(outcome: Queued | Failure) -> int:
@@ -79,7 +93,7 @@ class Submission:
             mta_queue_id = prepared.identity.mta_queue_id
             outcomes.update(prepared.refused)
             if prepared.contents:
-                outcomes.update(await self._hand_over(prepared, mail.envelope.sender))
+                outcomes.update(await self._hand_over(prepared, mail.envelope))
         except Exception as error:
             unanswered = failure_for(error)
         results = [outcomes.get(position, unanswered) for position in range(len(routes))]
@@ -126,15 +140,12 @@ class Submission:
             else:
                 refused.update({positions[at]: failure for at, failure in converted.refused.items()})
                 message_id = converted.message_id
-        return _Prepared(fingerprint_of(mail), tuple(contents), refused, message_id)
+        return _Prepared(fingerprint_of(mail), tuple(contents), refused, message_id, history.as_mail(mail))
 
-    async def _hand_over(self, prepared: _Prepared, sender: str) -> dict[int, Queued | Failure]:
+    async def _hand_over(self, prepared: _Prepared, envelope: Envelope) -> dict[int, Queued | Failure]:
         request = Submit(
-            items=tuple(
-                Item(c.form, prepared.identity.after(c.earlier), c.references, c.notes)
-                for c in prepared.contents
-            ),
-            sender=sender,
+            items=tuple(_item(content, prepared, envelope) for content in prepared.contents),
+            sender=envelope.sender,
             message_id=prepared.message_id,
             mta_queue_id=prepared.identity.mta_queue_id,
         )

@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import pwd
 import socket
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TypeVar
 
 import zmq
@@ -25,6 +27,18 @@ class AgentNotRunning(Unavailable):
 
 class AgentFrozen(Unavailable):
     """The agent's process exists, but does not answer."""
+
+
+def operator_name() -> str:
+    """Who runs this command. After `sudo` or `su`, that is who has logged in."""
+    with contextlib.suppress(OSError, KeyError, ValueError, OverflowError):
+        return (
+            os.environ.get("SUDO_USER") or pwd.getpwuid(int(Path("/proc/self/loginuid").read_text())).pw_name
+        )
+    try:
+        return pwd.getpwuid(os.getuid()).pw_name
+    except KeyError:
+        return f"uid {os.getuid()}"
 
 
 def _address(config: Config) -> str:

@@ -80,6 +80,21 @@ class Piece(Message, frozen=True, tag="Piece"):
     """The answer to Fetch, with one frame. That is empty if the content is no longer on offer."""
 
 
+class AsMail(Struct, frozen=True):
+    """What the history keeps of a message in its form as mail."""
+
+    sender: str = ""
+    subject: str = ""  # empty if the mail has a security label
+    addresses: tuple[str, ...] = ()  # its author and recipients
+
+
+class DelayNotice(Struct, frozen=True, array_like=True):
+    """What a DSN for a delay needs, and X.400 cannot carry. The queue stores it as JSON."""
+
+    envid: str | None
+    recipients: dict[int, tuple[str, str | None]]  # by position, if NOTIFY allows: the address and ORCPT
+
+
 class Item(Struct, frozen=True):
     """Describes one content of a Submit."""
 
@@ -88,6 +103,8 @@ class Item(Struct, frozen=True):
     fingerprint: bytes
     references: tuple[tuple[str, str], ...] = ()  # labels and values by which `track` finds it
     notes: tuple[str, ...] = ()  # for its history
+    as_mail: AsMail | None = None
+    delay_notice: DelayNotice | None = None
 
 
 class Submit(Message, frozen=True, tag="Submit"):
@@ -134,6 +151,7 @@ class Delivered(Message, frozen=True, tag="Delivered"):
     outcomes: dict[int, Outcome]
     message_id: str = ""
     references: tuple[tuple[str, str], ...] = ()  # as in Item
+    as_mail: AsMail | None = None
 
 
 class Ready(Message, frozen=True, tag="Ready"):
@@ -179,6 +197,22 @@ class Act(Message, frozen=True, tag="Act"):
     action: Action
     transfers: dict[int, tuple[int, ...]]  # the recipients' positions
     reason: str = ""
+    operator: str = ""
+
+
+class Resend(Message, frozen=True, tag="Resend"):
+    """Operator to agent: queue an archived message again. Answered by Submitted."""
+
+    message: int
+    recipients: tuple[str, ...] = ()  # as the history spells them; none stands for all
+    operator: str = ""
+
+
+class Dismiss(Message, frozen=True, tag="Dismiss"):
+    """Operator to agent: no longer wait for the reports on these messages. Answered by Done."""
+
+    messages: tuple[int, ...]
+    operator: str = ""
 
 
 class Acted(Message, frozen=True, tag="Acted"):
@@ -195,6 +229,7 @@ class Emcon(Message, frozen=True, tag="Emcon"):
 
     silent: bool
     peers: tuple[str, ...] = ()
+    operator: str = ""
 
 
 class Contact(Struct, frozen=True):
@@ -212,9 +247,10 @@ class State(Message, frozen=True, tag="State"):
     engines: int  # workers that take deliveries
     fault: str = ""  # why the queue takes no mail
     problems: tuple[str, ...] = ()  # of the channels
+    warnings: tuple[str, ...] = ()  # what needs attention, though mail flows
 
 
-OperatorRequest = Act | AskState | Emcon
+OperatorRequest = Act | Resend | Dismiss | AskState | Emcon
 EngineRequest = Resolve | Submit | FindMessageIds
 AnyMessage = (
     (EngineRequest | Resolved | Submitted | FoundMessageIds | Done | Failed)

@@ -13,6 +13,10 @@ class Recipient(Struct, frozen=True):
     notify: frozenset[Notify] | None = None  # RFC 3461 4.1
     orcpt: str | None = None  # "type;address" with the xtext decoded, RFC 3461 4.2
 
+    def asks_for(self, news: Notify) -> bool:
+        """RFC 3461 4.1 leaves the default to us."""
+        return news in (self.notify or ("FAILURE", "DELAY"))
+
 
 class DeliverBy(Struct, frozen=True):
     """RFC 2852."""

@@ -22,6 +22,7 @@ def test_an_mts_identifier_is_found_as_mail_spells_it(tmp_path, pasted):
     stored = identifier_text(MTSIdentifier(GlobalDomain("GB", " ", "b/c"), "order 7"))
     with read_file(tmp_path) as queue:
         queue._db.execute(
-            "INSERT INTO messages VALUES (1, 'b', 'x400', 'message', 0, '', ?, '', '', '', 0)", (stored,)
+            "INSERT INTO messages VALUES (1, 'b', 'x400', 'message', 0, '', ?, '', '', '', 0, NULL)",
+            (stored,),
         )
         assert track.find(queue, pasted, open_mapper(Gateway(tmp_path, "a").config()), 10) == [1]

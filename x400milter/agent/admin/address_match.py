@@ -17,6 +17,10 @@ class AddressMatcher(Struct, frozen=True):
     whole: frozenset[str]
     ending: str | None = None  # an O/R prefix is written last
 
+    def parts(self) -> tuple[str, ...]:
+        """As `Search.addresses`."""
+        return (*(f"<{form}>" for form in sorted(self.whole)), *([f"{self.ending}>"] if self.ending else []))
+
     def match(self, address: str) -> bool:
         return any(
             form in self.whole or (self.ending is not None and form.endswith(self.ending))

@@ -12,7 +12,7 @@ from x400milter.agent.queue.open import open_store, read_queue
 from x400milter.agent.queue.pmul_store import THIS_NODE
 from x400milter.agent.queue.snapshot import Snapshot
 from x400milter.config.root import Config
-from x400milter.link.control import AgentNotRunning, ask
+from x400milter.link.control import AgentNotRunning, ask, operator_name
 from x400milter.link.messages import Done, Emcon
 from x400milter.runtime import service
 
@@ -39,7 +39,7 @@ def emcon(config: Config, peers: tuple[str, ...], silent: bool | None) -> Silenc
     nodes = nodes_named(config, peers)
     if silent is not None:
         try:
-            ask(config, Emcon(silent, peers), Done)
+            ask(config, Emcon(silent, peers, operator_name()), Done)
         except AgentNotRunning:
             asyncio.run(_store_for_next_start(config, nodes, silent))
     with read_queue(config) as queue:

@@ -10,8 +10,9 @@ from x400milter.agent.formats.base import StoredMessage
 from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.queue.model import MAIL, UNROUTED, Changes, Lease, Transfer
 from x400milter.base.failure import Diagnostic, Failure
+from x400milter.base.text import printable
 from x400milter.config.root import Config
-from x400milter.link.control import ask
+from x400milter.link.control import ask, operator_name
 from x400milter.link.messages import Act, Acted, Action, Outcome
 
 APPLIES_TO = {
@@ -26,15 +27,20 @@ _BATCH = 500
 _OPEN_AT_ONCE = 8  # a bounce reads the message
 
 
+def by(operator: str) -> str:
+    """The detail of an event."""
+    return f"by the operator {printable(operator)}".rstrip()
+
+
 def request(
-    config: Config, action: Action, transfers: list[Transfer], reason: str
+    config: Config, action: Action, transfers: list[Transfer], reason: str, operator: str = ""
 ) -> tuple[list[Transfer], list[Transfer]]:
     """Ask the agent. Gives the transfers that were changed, and those that were being sent."""
     done, busy = [], []
     for start in range(0, len(transfers), _BATCH):
         batch = {transfer.id: transfer for transfer in transfers[start : start + _BATCH]}
         positions = {number: tuple(transfer.recipients) for number, transfer in batch.items()}
-        answer = ask(config, Act(action, positions, reason), Acted)
+        answer = ask(config, Act(action, positions, reason, operator or operator_name()), Acted)
         done += [batch[number] for number in answer.done]
         busy += [batch[number] for number in answer.busy]
     return done, busy
@@ -59,9 +65,9 @@ async def act(manager: QueueManager, request: Act) -> Acted:
                 manager.release(lease)
                 return
             if request.action == "bounce":
-                await manager.try_to_advance(lease, partial(_bounce, manager, chosen, request.reason))
+                await manager.try_to_advance(lease, partial(_bounce, manager, chosen, request))
             else:
-                await manager.try_to_advance(lease, _change(manager, request.action, lease, chosen))
+                await manager.try_to_advance(lease, _change(manager, request, lease, chosen))
             done.append(number)
 
     await asyncio.gather(*(one(*transfer) for transfer in request.transfers.items()))
@@ -80,19 +86,21 @@ def _split_off(
 async def _bounce(
     manager: QueueManager,
     chosen: dict[int, str],
-    reason: str,
+    request: Act,
     changes: Changes,
     lease: Lease,
     stored: StoredMessage,
 ) -> None:
-    text = "returned by the postmaster" + (f": {reason}" if reason else "")
+    for address in chosen.values():
+        changes.record(lease.transfer.message, address, "bounced", by(request.operator))
+    text = "returned by the postmaster" + (f": {request.reason}" if request.reason else "")
     outcome = Outcome(Failure("5.0.0", text, diagnostic=Diagnostic.RECIPIENT_UNAVAILABLE))
     lease = replace(lease, transfer=_split_off(manager, changes, lease.transfer, chosen))
     await manager.dispatcher.outcomes(changes, lease, stored, dict.fromkeys(chosen, outcome))
 
 
-def _change(manager: QueueManager, action: Action, lease: Lease, chosen: dict[int, str]) -> Changes:
-    changes = Changes()
+def _change(manager: QueueManager, request: Act, lease: Lease, chosen: dict[int, str]) -> Changes:
+    changes, action = Changes(), request.action
     transfer = _split_off(manager, changes, lease.transfer, chosen)
     if action == "delete":
         changes.finished.append(transfer)
@@ -108,5 +116,5 @@ def _change(manager: QueueManager, action: Action, lease: Lease, chosen: dict[in
             again = replace(again, expires_at=time.time() + manager.config.queue.lifetime)
         changes.transfers.append(again)
     for address in chosen.values():
-        changes.record(transfer.message, address, _EVENTS[action], "by the operator")
+        changes.record(transfer.message, address, _EVENTS[action], by(request.operator))
     return changes

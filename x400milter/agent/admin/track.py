@@ -21,6 +21,7 @@ from x400milter.agent.formats.x400.message import identifier_text
 from x400milter.agent.queue.ids import message_of, queue_id, time_of
 from x400milter.agent.queue.model import NON_DELIVERY_REPORT
 from x400milter.agent.queue.open import read_queue
+from x400milter.agent.queue.search import Search
 from x400milter.agent.queue.snapshot import PastEvent, Snapshot
 from x400milter.base.errors import AddressError
 from x400milter.config.root import Config
@@ -88,9 +89,7 @@ def find(queue: Snapshot, text: str, mapper: AddressMapper, most: int) -> list[i
         found = queue.find_by_reply(identifier, most)
     if not found:
         with contextlib.suppress(AddressError):
-            found = queue.find_by_address(
-                (matcher := address_matcher(text, mapper)).whole, matcher.ending, most
-            )
+            found = set(queue.search(Search(addresses=address_matcher(text, mapper).parts()), most))
     return sorted(found.union(*map(queue.related, found)))
 
 

@@ -9,7 +9,7 @@ from x400milter.agent.queue.model import Lease, MailIds, References
 from x400milter.base.errors import Error
 from x400milter.base.failure import Failure
 from x400milter.config.root import Config
-from x400milter.link.messages import Form, Outcome, Reachable, Receipt
+from x400milter.link.messages import AsMail, DelayNotice, Delivered, Form, Outcome, Reachable, Receipt
 
 
 class Share(Struct, frozen=True):
@@ -36,6 +36,8 @@ class Incoming(Struct, frozen=True):
     unreadable: Exception | None = None  # why the channel could not unwrap it
     references: References = ()
     notes: tuple[str, ...] = ()  # what conversion left behind
+    as_mail: AsMail | None = None
+    delay_notice: DelayNotice | None = None
 
 
 class TooLargeToReport(Error):
@@ -87,7 +89,7 @@ class ChannelQueue(Protocol):
         """The transfer is tried later or reported, as the failure says."""
 
     async def settle(
-        self, lease: Lease, outcomes: dict[int, Outcome], message_id: str = "", references: References = ()
+        self, lease: Lease, outcomes: dict[int, Outcome], delivered: Delivered | None = None
     ) -> None:
         """Commit each recipient's outcome, and end the lease."""
 

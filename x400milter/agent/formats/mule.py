@@ -8,27 +8,29 @@ from msgspec.structs import replace
 
 from x400milter.agent.formats.failures import looping, too_large, too_many_recipients
 from x400milter.agent.queue.ids import moment_of, queue_id
-from x400milter.agent.queue.model import MAIL, NORMAL, Event, Summary
+from x400milter.agent.queue.model import MAIL, NORMAL, Awaited, Event, Summary, answer_key
 from x400milter.base.errors import DecodeError
 from x400milter.base.failure import Failure
-from x400milter.base.limits import DEFAULT_LIMITS, Limits
+from x400milter.base.limits import DEFAULT_LIMITS, WIDEST_LIMITS, Limits
+from x400milter.config.peer import Peer
 from x400milter.config.root import Config
 from x400milter.link.messages import Outcome
 from x400milter.mail import mime, mule_trace
 from x400milter.mail.dates import format_date
 from x400milter.mail.dsn import DeliveryStatus, RecipientStatus, compose_dsn, read_dsn, recipient_status
 from x400milter.mail.envelope import Envelope, Mail, Recipient
-from x400milter.mail.header import Header, read_header
+from x400milter.mail.header import Header, make_field, read_header, write_fields
 from x400milter.mail.mule import Payload, read_stored, write_payload, write_stored
 from x400milter.mail.priority import priority_of
 from x400milter.mail.report import returned_fields, split_typed
+from x400milter.mail.subject import subject_to_keep
 from x400milter.x400.address.model import ORAddress
 
 _LONGEST_ID = 998
 _MOST_HOPS = 100  # RFC 5321 6.3
 # Without RET=FULL, a DSN does not carry a large mail back over a slow link.
 _LARGEST_RETURNED = 10_000
-_LATE = Failure("4.4.7", "the time given for delivery has passed")
+LATE = Failure("4.4.7", "the time given for delivery has passed")  # in mode N (RFC 2852 4.1.3)
 
 
 def _message_id(header: Header) -> str:
@@ -46,11 +48,6 @@ def _as_dsn(mail: Mail, limits: Limits) -> tuple[DeliveryStatus, str] | None:
         return (status, _message_id(Header(returned_fields(entity, limits)))) if status else None
     except DecodeError:
         return None
-
-
-def _asks_for(recipient: Recipient, news: str) -> bool:
-    """RFC 3461 4.1 leaves the default to us."""
-    return news in (recipient.notify or ("FAILURE", "DELAY"))
 
 
 class MuleMessage:
@@ -94,6 +91,35 @@ class MuleMessage:
             for recipient in (self._dsn[0].recipients if self._dsn else ())
         ]
 
+    def subject_line(self) -> str | None:
+        return subject_to_keep(self._header, self.envelope.sender)
+
+    def awaited(self, position: int, peer: Peer) -> list[Awaited]:
+        recipient, message_id = self.envelope.recipients[position], self.summary.mts_id
+        if not (peer.report_within and message_id and self.envelope.sender and recipient.asks_for("SUCCESS")):
+            return []
+        address = split_typed(recipient.orcpt)[1] if recipient.orcpt else recipient.address
+        return [Awaited("delivery report", answer_key("dsn", message_id, address), peer.report_within)]
+
+    def answers(self) -> list[str]:
+        return [
+            answer_key("dsn", self.summary.mts_id, split_typed(address)[1])
+            for each in (self._dsn[0].recipients if self._dsn else ())
+            for address in (each.final_recipient, each.original_recipient)
+            if address and each.action != "delayed"
+        ]
+
+    def resent(self, message: int, config: Config) -> "MuleMessage":
+        """With the fields of RFC 5322 3.6.6."""
+        now, gateway = moment_of(message), config.gateway
+        fields = (
+            make_field("Resent-Date", format_date(now)),
+            make_field("Resent-From", gateway.effective_postmaster),
+            make_field("Resent-Message-ID", f"<{queue_id(message)}@{gateway.domain}>"),
+        )
+        mail = Mail(replace(self.envelope, deliver_by=None), write_fields(fields) + self._mail.content)
+        return MuleMessage(write_stored(replace(self._payload, mail=mail), now), WIDEST_LIMITS)
+
     def check(self, origin: str, config: Config) -> dict[int, Failure]:
         failure = self._refusal(config)
         return dict.fromkeys(self.recipients, failure) if failure else {}
@@ -128,7 +154,7 @@ class MuleMessage:
         return write_payload(payload, now)
 
     def reportable(self, position: int) -> bool:
-        return bool(self.envelope.sender) and _asks_for(self.envelope.recipients[position], "FAILURE")
+        return bool(self.envelope.sender) and self.envelope.recipients[position].asks_for("FAILURE")
 
     def report(
         self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config
@@ -137,28 +163,28 @@ class MuleMessage:
         for position, outcome in outcomes.items():
             recipient = self.envelope.recipients[position]
             if outcome.failure:
-                if _asks_for(recipient, "FAILURE"):
+                if recipient.asks_for("FAILURE"):
                     statuses.append(recipient_status(recipient, "failed", outcome.failure))
             # RFC 3461 5.2.2, and RFC 2852 4.1.4
-            elif (_asks_for(recipient, "SUCCESS") and not outcome.relay_reports) or (
-                by and by.trace and not _asks_for(recipient, "NEVER")
+            elif (recipient.asks_for("SUCCESS") and not outcome.relay_reports) or (
+                by and by.trace and not recipient.asks_for("NEVER")
             ):
                 statuses.append(recipient_status(recipient, "relayed"))
         return self._dsn_for(statuses, message, own_id, config)
 
     def warn_at(self, message: int) -> float | None:
-        """When `warning` is due. A deadline that passed before the mail came was another's to tell of."""
+        """When a warning of LATE is due. One that was due before the mail came was another's to give."""
         by = self.envelope.deliver_by
         return (
             by.deadline.timestamp() if by and by.mode == "N" and by.deadline >= moment_of(message) else None
         )
 
     def warning(
-        self, positions: Collection[int], message: int, own_id: int, config: Config
+        self, reasons: dict[int, Failure], message: int, own_id: int, config: Config
     ) -> "MuleMessage | None":
-        """The DSN for a deadline that has passed in mode N (RFC 2852 4.1.3)."""
-        recipients = (self.envelope.recipients[position] for position in positions)
-        statuses = [recipient_status(r, "delayed", _LATE) for r in recipients if _asks_for(r, "DELAY")]
+        """The DSN that says why these recipients are delayed."""
+        delayed = ((self.envelope.recipients[position], why) for position, why in reasons.items())
+        statuses = [recipient_status(each, "delayed", why) for each, why in delayed if each.asks_for("DELAY")]
         return self._dsn_for(statuses, message, own_id, config)
 
     def _dsn_for(
@@ -202,6 +228,7 @@ class OversizedMuleMessage(MuleMessage):
     def __init__(self, content: bytes, limits: Limits) -> None:
         super().__init__(content, limits)
         self.envelope = replace(self.envelope, ret="HDRS")
+        self.summary = replace(self.summary, whole=False)
 
     def check(self, origin: str, config: Config) -> dict[int, Failure]:
         return dict.fromkeys(self.recipients, too_large(config.limits))

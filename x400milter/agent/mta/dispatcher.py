@@ -33,6 +33,7 @@ from x400milter.agent.queue.model import (
     Lease,
     MailIds,
     NewMessage,
+    SearchTerms,
     Subject,
     Summary,
     Transfer,
@@ -41,7 +42,7 @@ from x400milter.agent.queue.store import QueueStore
 from x400milter.base.errors import DecodeError
 from x400milter.base.failure import Failure, try_later
 from x400milter.config.root import Config
-from x400milter.link.messages import Form, Outcome
+from x400milter.link.messages import DelayNotice, Form, Outcome
 from x400milter.routing.query import Redirected
 from x400milter.runtime.lookups import CacheMiss, cached_only, run_with_lookups
 from x400milter.runtime.offload import offload
@@ -74,23 +75,41 @@ class Dispatcher:
         return self.router.peers.config
 
     async def arrival(
-        self, changes: Changes, stored: StoredMessage, positions: list[int], origin: str, mail_ids: MailIds
-    ) -> tuple[int, dict[int, Failure]]:
-        """The new message's id, and the refusals that the mail system must answer for itself."""
-        message = self._ids.next()
-        job = await self._add(changes, message, stored, origin, mail_ids)
+        self,
+        changes: Changes,
+        message: int,
+        stored: StoredMessage,
+        positions: list[int],
+        origin: str,
+        mail_ids: MailIds,
+        delay_notice: DelayNotice | None,
+    ) -> dict[int, Failure]:
+        """Gives the refusals that the mail system must answer for itself."""
+        job = await self._add(changes, message, stored, origin, mail_ids, delay_notice)
         refused = await self._route(changes, job, positions)
         if origin != MAIL:
             await self._fail(changes, job, refused)
-            return message, {}
+            return {}
         for position, failure in refused.items():
             changes.record(message, stored.recipients[position], "refused", str(failure))
-        return message, refused
+        return refused
 
     async def own_report(self, changes: Changes, message: int, report: StoredMessage, about: str) -> None:
         """Queue a report that we made on a message from the origin `about`."""
-        job = await self._add(changes, message, report, OWN_REPORT + about, NO_MAIL_IDS)
-        await self._fail(changes, job, await self._route(changes, job, list(report.recipients)))
+        await self.own_message(changes, message, report, list(report.recipients), OWN_REPORT + about)
+
+    async def own_message(
+        self,
+        changes: Changes,
+        message: int,
+        stored: StoredMessage,
+        positions: list[int],
+        origin: str,
+        mail_ids: MailIds = NO_MAIL_IDS,
+    ) -> None:
+        """Queue a message that nobody is handing over, so that all of its failures are ours to report."""
+        job = await self._add(changes, message, stored, origin, mail_ids)
+        await self._fail(changes, job, await self._route(changes, job, positions))
 
     def unreadable(self, changes: Changes, form: Form, content: bytes, origin: str, why: str) -> int:
         """Keep what names no originator to report to."""
@@ -190,7 +209,13 @@ class Dispatcher:
         return Origin(name, subject.origin), subject, doubt
 
     async def _add(
-        self, changes: Changes, message: int, stored: StoredMessage, name: str, mail_ids: MailIds
+        self,
+        changes: Changes,
+        message: int,
+        stored: StoredMessage,
+        name: str,
+        mail_ids: MailIds,
+        delay_notice: DelayNotice | None = None,
     ) -> _Job:
         origin, subject, doubt = await self._origin(stored, name)
         events = stored.report_events()
@@ -203,7 +228,12 @@ class Dispatcher:
         elif subject and subject.origin == MAIL and stored.summary.mts_id:
             failed = [event.recipient for event in events if event.event == NON_DELIVERY_REPORT]
             changes.unseen += [(original, address) for original in subject.messages for address in failed]
-        changes.messages.append(NewMessage(message, name, stored.summary, mail_ids, stored.content))
+        if subject and stored.summary.mts_id and any(event.event == NON_DELIVERY_REPORT for event in events):
+            changes.terms += [(original, SearchTerms(failed=True)) for original in subject.messages]
+        if not isinstance(doubt, Failure):
+            changes.answers += [(message, key) for key in stored.answers()]
+        new = NewMessage(message, name, stored.summary, mail_ids, stored.content, delay_notice)
+        changes.messages.append(new)
         changes.events += [(message, event) for event in events]
         refusal = doubt if isinstance(doubt, Failure) else None
         return _Job(stored, origin, self._pattern(message, stored.summary), mail_ids.sender, refusal)
@@ -285,6 +315,11 @@ class Dispatcher:
             changes.transfers.append(transfer)
             for address in recipients.values() if transfer.hop != UNROUTED else ():
                 changes.record(transfer.message, address, QUEUED, f"for {transfer.hop}")
+            if peer := self.config.peer.get(transfer.hop):
+                for position, address in recipients.items():
+                    changes.awaited += [
+                        (transfer.message, address, a) for a in job.stored.awaited(position, peer)
+                    ]
         if later := {position: failure for position, failure in failures.items() if failure.temporary}:
             unrouted = replace(pattern, id=self._ids.next(), hop=UNROUTED, routes=None, recipients=addresses)
             self.defer(changes, unrouted, later)
@@ -303,6 +338,9 @@ class Dispatcher:
         uncommitted = next((new.mail_ids for new in changes.messages if new.id == original), None)
         mail_ids = uncommitted or await self._store.mail_ids(original)
         changes.messages.append(NewMessage(message, job.origin.name, copy.summary, mail_ids, copy.content))
+        known = next((terms.subject for each, terms in changes.terms if each == original), None)
+        line = await self._store.subject_line(original) if known is None else known
+        changes.terms.append((message, SearchTerms(subject=line)))
         for address in copy.recipients.values():
             changes.record(message, address, COPIED, f"from {queue_id(original)}")
         pattern = replace(self._pattern(message, copy.summary), expires_at=job.pattern.expires_at)

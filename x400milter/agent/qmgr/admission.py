@@ -17,7 +17,7 @@ from functools import partial
 from msgspec import Struct
 
 from x400milter.agent.channels.base import Incoming, Multicast, TooLargeToReport
-from x400milter.agent.formats.base import StoredMessage
+from x400milter.agent.formats.base import StoredMessage, search_terms
 from x400milter.agent.formats.open import open_message, open_start
 from x400milter.agent.mta.dispatcher import NOBODY, Dispatcher
 from x400milter.agent.mta.responsibility import UNKNOWN_OWNER, share_by_routes
@@ -131,11 +131,15 @@ class Admission:
     ) -> Receipt:
         stored, digests = opened.stored, opened.digests
         if fresh := [position for position, digest in digests.items() if digest not in repeats]:
-            message, refused = await self._dispatcher.arrival(changes, stored, fresh, origin, mail_ids)
-            changes.seen += [(digests[p], message, stored.recipients[p]) for p in fresh if p not in refused]
-            changes.references += [(message, *reference) for reference in opened.incoming.references]
-            for note in opened.incoming.notes:
+            message, incoming = self._store.ids.next(), opened.incoming
+            changes.terms.append((message, search_terms(stored, incoming.as_mail)))
+            changes.references += [(message, *reference) for reference in incoming.references]
+            for note in incoming.notes:
                 changes.events += [(message, Event(stored.recipients[p], "converted", note)) for p in fresh]
+            refused = await self._dispatcher.arrival(
+                changes, message, stored, fresh, origin, mail_ids, incoming.delay_notice
+            )
+            changes.seen += [(digests[p], message, stored.recipients[p]) for p in fresh if p not in refused]
             if stored.summary.kind != "report":  # which may have been given a remark
                 self._cache.keep(message, stored)
         elif digests:

@@ -13,14 +13,14 @@ from collections.abc import Awaitable, Callable, Collection
 from functools import partial
 
 from x400milter.agent.channels.base import Channel, Incoming
-from x400milter.agent.formats.base import StoredMessage
-from x400milter.agent.formats.mule import MuleMessage
+from x400milter.agent.formats.base import StoredMessage, search_terms
+from x400milter.agent.formats.mule import LATE, MuleMessage
 from x400milter.agent.mta.dispatcher import Dispatcher
 from x400milter.agent.mta.router import Router
 from x400milter.agent.qmgr.admission import Admission
 from x400milter.agent.qmgr.message_cache import MessageCache
 from x400milter.agent.qmgr.scheduler import Scheduler
-from x400milter.agent.queue.ids import queue_id
+from x400milter.agent.queue.ids import queue_id, time_of
 from x400milter.agent.queue.model import (
     MAIL,
     NO_MAIL_IDS,
@@ -28,7 +28,6 @@ from x400milter.agent.queue.model import (
     Changes,
     Lease,
     MailIds,
-    References,
     Transfer,
 )
 from x400milter.agent.queue.rows import ContentDamaged
@@ -38,7 +37,7 @@ from x400milter.base.errors import Error, Refused, Unavailable
 from x400milter.base.failure import Failure, try_later
 from x400milter.base.text import printable
 from x400milter.config.root import Config
-from x400milter.link.messages import Contact, Outcome, Reachable, Receipt, State
+from x400milter.link.messages import Contact, Delivered, Outcome, Reachable, Receipt, State
 from x400milter.runtime.lookups import run_with_lookups
 from x400milter.runtime.offload import offload
 from x400milter.runtime.tasks import Tasks
@@ -49,6 +48,16 @@ Step = Callable[[Changes, Lease, StoredMessage], Awaitable[None]]
 
 _COMMIT_RETRY_SECONDS = 1.0
 _MOST_UNCOMMITTED = 32  # confirmed transfers, which a crash would send again
+
+
+def _note_mail(changes: Changes, message: int, stored: StoredMessage, delivered: Delivered) -> None:
+    """So that a message is found by what its recipient saw."""
+    if delivered.message_id:
+        sender = delivered.as_mail.sender if delivered.as_mail else ""
+        changes.mail_ids.append((message, MailIds(sender, delivered.message_id)))
+    if delivered.as_mail:
+        changes.terms.append((message, search_terms(stored, delivered.as_mail)))
+    changes.references += [(message, *reference) for reference in delivered.references]
 
 
 class QueueManager:
@@ -116,7 +125,9 @@ class QueueManager:
 
     def state(self) -> State:
         engines = sum(channel.engines for channel in self.channels)
-        return State(self.contacts(), engines, self.store.fault, self.problems())
+        return State(
+            self.contacts(), engines, self.store.fault, self.problems(), tuple(self.store.warnings())
+        )
 
     async def reserve_association(self, hop: str, most: int) -> Callable[[], None] | None:
         return await self.store.reserve_association(hop, 1 if self.scheduler.hops[hop].last_error else most)
@@ -167,7 +178,8 @@ class QueueManager:
             raise Refused(try_later(f"cannot be prepared for {lease.hop}: {error}")) from None
 
     async def sent(self, lease: Lease, *, wait: bool = True) -> None:
-        self.dispatcher.sent(changes := Changes(), lease.transfer)
+        self._note_outage(changes := Changes(), lease.transfer)
+        self.dispatcher.sent(changes, lease.transfer)
         self.scheduler.hops[lease.hop].failures = 0
         # A full disk must stop the sending: all that is not yet written would go again after a crash.
         if wait or not self.store.can_record or len(self._tasks) >= _MOST_UNCOMMITTED:
@@ -175,17 +187,25 @@ class QueueManager:
         else:
             self._tasks.start(self._commit_with_retry(lease, changes, urgent=False))
 
+    def _note_outage(self, changes: Changes, transfer: Transfer) -> None:
+        """A hop that is down defers no single message, so only now does the history learn why one waited."""
+        ended_at, why = self.scheduler.hops[transfer.hop].last_outage
+        if time_of(transfer.message) < ended_at and not transfer.last_error:
+            for address in transfer.recipients.values():
+                changes.record(transfer.message, address, "waited", f"while {transfer.hop} was down: {why}")
+
     async def failed(self, lease: Lease, failure: Failure) -> None:
         await self.settle(lease, dict.fromkeys(lease.transfer.recipients, Outcome(failure)))
 
     async def settle(
-        self, lease: Lease, outcomes: dict[int, Outcome], message_id: str = "", references: References = ()
+        self, lease: Lease, outcomes: dict[int, Outcome], delivered: Delivered | None = None
     ) -> None:
         async def step(changes: Changes, lease: Lease, stored: StoredMessage) -> None:
+            if not all(outcome.failure for outcome in outcomes.values()):
+                self._note_outage(changes, lease.transfer)
             await self.dispatcher.outcomes(changes, lease, stored, outcomes)
-            if message_id:
-                changes.message_ids.append((message_id, lease.transfer.message))
-            changes.references += [(lease.transfer.message, *reference) for reference in references]
+            if delivered:
+                _note_mail(changes, lease.transfer.message, stored, delivered)
 
         await self.advance(lease, step)
 
@@ -202,7 +222,9 @@ class QueueManager:
         positions = [position for each in (lease, *alongside) for position in each.transfer.recipients]
         stored, own_id = await self._cache.open(lease), self.store.ids.next()
         assert isinstance(stored, MuleMessage)
-        if report := stored.warning(positions, lease.transfer.message, own_id, self.config):
+        if report := stored.warning(
+            dict.fromkeys(positions, LATE), lease.transfer.message, own_id, self.config
+        ):
             await self.dispatcher.own_report(changes := Changes(), own_id, report, lease.origin)
             await self.store.admit(changes)
 

@@ -27,7 +27,7 @@ class MessageCache:
     async def open(self, lease: Lease) -> StoredMessage:
         """Raises Unavailable, or DecodeError."""
         if not (stored := self._kept.get(lease.transfer.message)):
-            content = await self._store.content(lease)
+            content = await self._store.content(lease.transfer.message, lease.size)
             decode = partial(
                 open_message, lease.form, content, WIDEST_LIMITS, from_engine=lease.origin == MAIL
             )

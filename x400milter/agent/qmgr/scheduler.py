@@ -30,7 +30,13 @@ class HopState:
         self.last_error = ""
         self.last_contact = 0.0
         self.refused_call = ""
+        self.last_outage = (0.0, "")  # when it ended, and its last error
         self.changed = asyncio.Event()
+
+    def set_error(self, error: str) -> None:
+        if self.last_error and not error:
+            self.last_outage = time.time(), self.last_error
+        self.last_error = error
 
 
 class Scheduler:
@@ -68,11 +74,8 @@ class Scheduler:
     def adopt(self, hop: str, contact: Contact) -> None:
         """Another agent of the site has tried the hop."""
         state = self.hops[hop]
-        state.failures, state.retry_at, state.last_error = (
-            contact.failures,
-            contact.retry_at,
-            contact.last_error,
-        )
+        state.failures, state.retry_at = contact.failures, contact.retry_at
+        state.set_error(contact.last_error)
         state.last_contact, state.refused_call = contact.last_contact, contact.refused_call
         self._wake(hop)
 
@@ -111,7 +114,8 @@ class Scheduler:
 
     def reset_backoff(self, hop: str, error: str = "") -> None:
         state = self.hops[hop]
-        state.failures, state.retry_at, state.last_error = 0, 0.0, error
+        state.failures, state.retry_at = 0, 0.0
+        state.set_error(error)
 
     def call_refused(self, hop: str, why: str) -> None:
         self.hops[hop].refused_call = why
@@ -121,7 +125,7 @@ class Scheduler:
         state.last_contact = time.time()
         if state.last_error:
             log.info("%s answers again", hop)
-            state.last_error = ""
+            state.set_error("")
             self.end_backoff(hop)
 
     async def forget_failures_if_idle(self, hop: str) -> None:

@@ -7,6 +7,7 @@ import math
 import time
 
 from x400milter.agent.formats.base import StoredMessage
+from x400milter.agent.qmgr.delay_notices import DelayNotices
 from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.queue.model import MAIL, UNROUTED, Changes, Lease
 from x400milter.base.errors import Unavailable
@@ -35,6 +36,7 @@ class Timers:
             tasks.create_task(self._route_unrouted(tasks))
             tasks.create_task(self._refresh_peers())
             tasks.create_task(self._count_damaged())
+            tasks.create_task(DelayNotices(self._manager).run())
 
     async def start(self) -> None:
         """Bring the queue in line with the peers, which may have changed since it was closed."""
@@ -141,7 +143,7 @@ class Timers:
     @property
     def _tidy_interval(self) -> float:
         settings = self._scheduler.settings
-        return min(_LONGEST_SLEEP, settings.history, settings.repeats)
+        return min(_LONGEST_SLEEP, settings.history, settings.repeats, settings.archive or math.inf)
 
     async def _tidy(self) -> bool:
         settings, now = self._scheduler.settings, time.time()
@@ -151,6 +153,8 @@ class Timers:
         await self._store.mend_times(settings.longest_retry, settings.lifetime)
         # A clock that was set forward by mistake would take all history and digests with it.
         trusted = stepped_at is None or time.monotonic() > stepped_at + _DISTRUST_CLOCK_SECONDS
+        if await self._store.trim_archive(now - settings.archive if trusted else 0):
+            return True
         if trusted and await self._store.forget(now - settings.history, now - settings.repeats):
             return True
         self._tidied_at = time.monotonic()

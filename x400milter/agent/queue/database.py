@@ -1,7 +1,7 @@
 """What the SQL that both databases share is run on.
 
 That SQL is written in SQLite's spelling, and keeps to what PostgreSQL also has. The connection to PostgreSQL
-translates two things: the marks for parameters, and `column = ? COLLATE NOCASE`.
+translates two things: the marks for parameters, and `a = b COLLATE NOCASE`.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -3,10 +3,24 @@
 from collections import defaultdict
 from collections.abc import Collection
 
+import msgspec
+from msgspec import Struct
+
 from x400milter.agent.queue import rows
 from x400milter.agent.queue.database import Sql
-from x400milter.agent.queue.model import OWN_REPORT, QUEUED, TRANSFERRED, Subject
+from x400milter.agent.queue.model import (
+    DELAY_NOTICE,
+    OWN_REPORT,
+    QUEUED,
+    TRANSFERRED,
+    MailIds,
+    Subject,
+    Transfer,
+)
+from x400milter.agent.queue.search import bracketed
+from x400milter.link.messages import DelayNotice
 
+OF_A_MESSAGE = ("events", "names", "search_terms", "awaited")  # the tables that go with its row
 _MOST_SUBJECTS = 100
 
 
@@ -48,6 +62,47 @@ def read_message_ids(keys: Collection[str], db: Sql) -> dict[str, str]:
     return found
 
 
+class Delayed(Struct, frozen=True):
+    message: int
+    mail_ids: MailIds
+    subject: str
+    notice: DelayNotice
+    transfers: list[Transfer]
+
+
+def read_delayed(after: int, before: int, most: int, db: Sql) -> list[Delayed]:
+    """The messages between these ids that are on their way, and whose senders may be told and were not."""
+    late = "(state = 'ready' OR state = 'waiting' AND attempts > 0)"  # not one that waits as it was asked to
+    found = db.execute(
+        "SELECT id, sender, message_id, subject, delay_notice"
+        " FROM messages JOIN search_terms ON message = id WHERE delay_notice IS NOT NULL"
+        f" AND id IN (SELECT message FROM transfers WHERE message > ? AND message < ? AND {late})"
+        " AND NOT EXISTS (SELECT 1 FROM events WHERE message = messages.id AND event = ?) "
+        "ORDER BY id LIMIT ?",
+        (after, before, DELAY_NOTICE, most),
+    ).fetchall()
+    return [
+        Delayed(
+            message,
+            MailIds(sender, message_id),
+            subject,
+            msgspec.json.decode(notice, type=DelayNotice),
+            rows.read_transfers(db, f"message = ? AND {late}", message),
+        )
+        for message, sender, message_id, subject, notice in found
+    ]
+
+
+def read_subject_line(message: int, db: Sql) -> str:
+    found = db.execute("SELECT subject FROM search_terms WHERE message = ?", (message,)).fetchall()
+    return str(found[0][0]) if found else ""
+
+
+def read_references(message: int, db: Sql) -> list[tuple[str, str]]:
+    query = "SELECT label, value FROM names WHERE message = ? AND label != '' ORDER BY label, value"
+    return [(label, value) for label, value in db.execute(query, (message,))]
+
+
 def read_identities(db: Sql) -> dict[str, str]:
     return dict(db.execute("SELECT name, identity FROM peers").fetchall())
 
@@ -64,6 +119,10 @@ def rename_peers(identities: dict[str, str], db: Sql) -> dict[str, str]:
             for event, word in ((QUEUED, "for"), (TRANSFERRED, "to")):
                 change = "UPDATE events SET detail = ? WHERE event = ? AND detail = ?"
                 db.execute(change, (f"{word} {new}", event, f"{word} {old}"))
+            change = (
+                "UPDATE search_terms SET peers = replace(peers, ?1, ?2) WHERE peers != replace(peers, ?1, ?2)"
+            )
+            db.execute(change, (bracketed([old]), bracketed([new])))
     db.execute("DELETE FROM peers")
     db.executemany(
         "INSERT INTO peers (name, identity) VALUES (?, ?) ON CONFLICT DO NOTHING", list(identities.items())
@@ -78,6 +137,7 @@ def read_outdated(
     messages = db.execute(
         "SELECT id FROM messages WHERE id < ?1"
         " AND NOT EXISTS (SELECT 1 FROM transfers WHERE message = messages.id)"
+        " AND NOT EXISTS (SELECT 1 FROM archive WHERE message = messages.id)"
         " AND NOT EXISTS (SELECT 1 FROM events WHERE message = messages.id AND events.id >= ?1) LIMIT ?2",
         (history_before, most),
     ).fetchall()
@@ -86,7 +146,7 @@ def read_outdated(
 
 
 def forget(messages: list[tuple[int]], digests: list[tuple[bytes]], db: Sql) -> None:
-    db.executemany("DELETE FROM events WHERE message = ?", messages)
-    db.executemany("DELETE FROM names WHERE message = ?", messages)
+    for table in OF_A_MESSAGE:
+        db.executemany(f"DELETE FROM {table} WHERE message = ?", messages)
     db.executemany("DELETE FROM messages WHERE id = ?", messages)
     db.executemany("DELETE FROM seen WHERE digest = ?", digests)

@@ -1,11 +1,12 @@
 """What the queue holds, as values. The strings here are stored, and so are part of the queue's format."""
 
+import hashlib
 from typing import Literal, get_args
 
 from msgspec import Struct
 
 from x400milter.agent.queue.ids import queue_id
-from x400milter.link.messages import Form
+from x400milter.link.messages import DelayNotice, Form
 
 State = Literal["ready", "waiting", "held", "aside"]
 STATES: tuple[State, ...] = get_args(State)
@@ -22,6 +23,8 @@ QUEUED = "queued"  # a report on the message may go back to where it came from
 TRANSFERRED = "transferred"  # that hop may report on it
 NON_DELIVERY_REPORT = "non-delivery report"  # the same mail is no repeat after this
 COPIED = "copied"  # we made the message for redirected recipients
+DELAY_NOTICE = "delay notice"  # the sender has been told that the message waits
+FAILURES = ("failed", "refused")  # a search for failures finds the message
 
 DAMAGED = "its content is damaged: the checksum is wrong"  # why a transfer is set aside
 
@@ -38,6 +41,7 @@ class Summary(Struct, frozen=True, kw_only=True):
     urgency: int = NORMAL
     not_before: float = 0.0
     not_after: float | None = None
+    whole: bool = True  # or else only the start of a message that was too large
 
 
 class MailIds(Struct, frozen=True):
@@ -57,6 +61,7 @@ class NewMessage(Struct, frozen=True):
     summary: Summary
     mail_ids: MailIds
     content: bytes
+    delay_notice: DelayNotice | None = None
 
 
 class MessageRecord(Struct, frozen=True):
@@ -131,6 +136,27 @@ class Event(Struct, frozen=True):
     detail: str = ""
 
 
+class SearchTerms(Struct, frozen=True, kw_only=True):
+    """More by which to find a message, beside what its row, transfers and events say."""
+
+    subject: str = ""
+    addresses: tuple[str, ...] = ()
+    failed: bool = False
+
+
+class Awaited(Struct, frozen=True):
+    """An answer that should come for a recipient, some time after the message was transferred."""
+
+    what: str  # in words, such as "delivery report"
+    key: str  # see `answer_key`
+    seconds: float
+
+
+def answer_key(*parts: object) -> str:
+    """The same for what is awaited and for its answer. Keys are stored."""
+    return hashlib.sha256(" ".join(map(str, parts)).lower().encode(errors="replace")).hexdigest()[:32]
+
+
 class Changes(Struct):
     """What one step in a message's life does to the queue. It is committed whole or not at all."""
 
@@ -140,7 +166,11 @@ class Changes(Struct):
     events: list[tuple[int, Event]] = []  # with the message's id
     seen: list[tuple[bytes, int, str]] = []  # a digest by which to know a repeat, its message and recipient
     unseen: list[tuple[int, str]] = []  # a message and recipient whose next arrival is no repeat
-    message_ids: list[tuple[str, int]] = []  # the Message-ID that conversion gave to a message
+    mail_ids: list[tuple[int, MailIds]] = []  # what conversion to mail gave to a message
+    terms: list[tuple[int, SearchTerms]] = []
+    awaited: list[tuple[int, str, Awaited]] = []  # with the message and the recipient
+    answers: list[tuple[int, str]] = []  # a message, and the key of what it answers
+    dismissed: list[int] = []  # messages for which nothing is awaited any more
     references: list[tuple[int, str, str]] = []  # a message's id, a label and a value
 
     def record(self, message: int, recipient: str, event: str, detail: str = "") -> None:

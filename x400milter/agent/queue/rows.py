@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+from x400milter.agent.queue import search
 from x400milter.agent.queue.database import Sql
 from x400milter.agent.queue.model import (
     DAMAGED,
@@ -30,10 +31,13 @@ COLUMNS = {
     "transfers": "id, message, state, hop, routes, urgency, due, expires_at, deadline, attempts, last_error,"
     " recipients, recipients_checksum",
     "messages": "id, origin, form, kind, size, originator, mts_id, sender, message_id, mta_queue_id,"
-    " checksum",
+    " checksum, delay_notice",
     "events": "message, id, recipient, event, detail",
     "seen": "digest, message, recipient",
     "names": "message, label, value",
+    "search_terms": "message, subject, folded_subject, addresses, peers, failed",
+    "awaited": "message, key, recipient, what, seconds",
+    "archive": "message, finished, size",
 }
 TRANSFER = f"transfers.{COLUMNS['transfers']}"
 LEASE = f"{TRANSFER}, origin, form, size"  # from `transfers` joined with `messages`
@@ -55,10 +59,12 @@ class NewRows(Struct):
     """What `Changes` does to the tables."""
 
     added: dict[str, list[tuple[Any, ...]]]  # by table, with its COLUMNS
-    contents: list[tuple[int, bytes]]  # for the new messages that have a transfer
+    contents: list[tuple[int, bytes]]  # for the new messages that have a transfer, or are archived
     finished: list[tuple[int, int]]  # a transfer and its message
     unseen: list[tuple[int, int]]  # a message and a recipient, as in `seen`
-    message_ids: list[tuple[str, int]]
+    mail_ids: list[tuple[int, str, str]]  # a message, its Message-ID and its sender
+    dismissed: list[int]
+    archive_at: int | None  # the time as an id, if finished messages are kept
 
 
 def recipients_checksum(message: int, recipients: str) -> int:
@@ -139,19 +145,23 @@ def _transfer_row(t: Transfer) -> tuple[Any, ...]:
 def _message_row(message: NewMessage) -> tuple[Any, ...]:
     summary, ids, size = message.summary, message.mail_ids, len(message.content)
     row = (message.id, message.origin, summary.form, summary.kind, size, summary.originator, summary.mts_id)
-    return (*row, ids.sender, ids.message_id, ids.mta_queue_id, zlib.crc32(message.content))
+    notice = message.delay_notice and msgspec.json.encode(message.delay_notice).decode()
+    return (*row, ids.sender, ids.message_id, ids.mta_queue_id, zlib.crc32(message.content), notice)
 
 
 def _name_rows(changes: Changes) -> list[tuple[Any, ...]]:
-    message_ids = [*changes.message_ids, *((new.mail_ids.message_id, new.id) for new in changes.messages)]
-    shortened = [(message, "", key) for text, message in message_ids if text and (key := short_form(text))]
-    return shortened + [
+    named = [*changes.mail_ids, *((new.id, new.mail_ids) for new in changes.messages)]
+    keys = [(message, ids.message_id and short_form(ids.message_id)) for message, ids in named]
+    return [(message, "", key) for message, key in (*keys, *changes.answers) if key] + [
         (message, label, value[:_LONGEST_NAME]) for message, label, value in changes.references
     ]
 
 
-def new_rows(changes: Changes, event_ids: Sequence[int]) -> NewRows:
+def new_rows(changes: Changes, event_ids: Sequence[int], archive_at: int | None = None) -> NewRows:
     events, queued = zip(changes.events, event_ids, strict=True), {t.message for t in changes.transfers}
+    finished = [new for new in changes.messages if new.id not in queued and new.summary.whole]
+    archived = finished if archive_at else []
+    kept = [new for new in changes.messages if new.id in queued] + archived
     return NewRows(
         added={
             "transfers": list(map(_transfer_row, changes.transfers)),
@@ -159,15 +169,23 @@ def new_rows(changes: Changes, event_ids: Sequence[int]) -> NewRows:
             "events": [(message, number, e.recipient, e.event, e.detail) for (message, e), number in events],
             "seen": [(digest, message, _recipient_key(address)) for digest, message, address in changes.seen],
             "names": _name_rows(changes),
+            "search_terms": search.rows_for(changes),
+            "awaited": [
+                (message, a.key, address, a.what, a.seconds) for message, address, a in changes.awaited
+            ],
+            "archive": [(new.id, archive_at, len(new.content)) for new in archived],
         },
-        contents=[(message.id, message.content) for message in changes.messages if message.id in queued],
+        contents=[(new.id, new.content) for new in kept],
         finished=[(transfer.id, transfer.message) for transfer in changes.finished],
         unseen=[(message, _recipient_key(address)) for message, address in changes.unseen],
-        message_ids=changes.message_ids,
+        mail_ids=[(message, ids.message_id, ids.sender) for message, ids in changes.mail_ids],
+        dismissed=changes.dismissed,
+        archive_at=archive_at,
     )
 
 
-async def rows_of(changes: Changes, next_id: Callable[[], int]) -> NewRows:
+async def rows_of(changes: Changes, next_id: Callable[[], int], archive: bool) -> NewRows:
     """The checksum of a large content is made in a thread."""
     size = sum(len(message.content) for message in changes.messages)
-    return await offload(partial(new_rows, changes, [next_id() for _ in changes.events]), size)
+    event_ids = [next_id() for _ in changes.events]
+    return await offload(partial(new_rows, changes, event_ids, next_id() if archive else None), size)

@@ -1,14 +1,14 @@
 """One consistent view of the queue, for commands and the status page. No agent need be running."""
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 
 from msgspec import Struct
 
-from x400milter.agent.queue import rows
+from x400milter.agent.queue import archive, awaited, history, rows, search
 from x400milter.agent.queue.database import Sql
 from x400milter.agent.queue.model import Event, MessageRecord, Transfer
+from x400milter.agent.queue.search import Search, literal
 from x400milter.link.messages import Contact, State
 
 _LIVE = "state IN ('ready', 'waiting')"
@@ -131,8 +131,7 @@ class Snapshot(ABC):
         return self._events(where, *names, most)
 
     def references(self, message: int) -> list[tuple[str, str]]:
-        query = "SELECT label, value FROM names WHERE message = ? AND label != '' ORDER BY label, value"
-        return [(label, value) for label, value in self._db.execute(query, (message,))]
+        return history.read_references(message, self._db)
 
     def find_by_identifier(self, text: str, number: int | None, most: int) -> set[int]:
         """By our id, the MTA's, a Message-ID, or an MTS identifier or its local part."""
@@ -141,7 +140,7 @@ class Snapshot(ABC):
             "SELECT id FROM messages WHERE id = ?1 OR message_id IN (?2, ?3) OR mta_queue_id = ?2"
             " OR mts_id = ?2 COLLATE NOCASE OR mts_id = ?4 COLLATE NOCASE OR mts_id LIKE ?5 ESCAPE '!'"
             " ORDER BY id DESC LIMIT ?6",
-            *(number, text, f"<{bare}>", f"[{text}]", f"%;{_literal(text)}]", most),
+            *(number, text, f"<{bare}>", f"[{text}]", f"%;{literal(text)}]", most),
         )
 
     def find_by_reference(self, value: str, most: int) -> set[int]:
@@ -151,21 +150,20 @@ class Snapshot(ABC):
     def find_by_reply(self, word: str, most: int) -> set[int]:
         """By a word in the relay's reply, which names the relay's own queue ID."""
         query = "SELECT message FROM events WHERE event = 'delivered' AND detail || ' ' LIKE ? ESCAPE '!'"
-        return self._ids(f"{query} ORDER BY message DESC LIMIT ?", f"% {_literal(word)} %", most)
+        return self._ids(f"{query} ORDER BY message DESC LIMIT ?", f"% {literal(word)} %", most)
 
-    def find_by_address(self, spellings: Collection[str], ending: str | None, most: int) -> set[int]:
-        """Messages from or to an address with one of these spellings, or with this ending, in lower case."""
-        patterns = [*map(_literal, spellings), *([f"%{_literal(ending)}"] if ending else [])]
+    def search(self, wanted: Search, most: int) -> list[int]:
+        """The newest first."""
+        return search.find(self._db, wanted, most)
 
-        def matches(column: str) -> str:
-            return " OR ".join(f"lower({column}) LIKE ?{n} ESCAPE '!'" for n in range(2, len(patterns) + 2))
+    def subject_line(self, message: int) -> str:
+        return history.read_subject_line(message, self._db)
 
-        return self._ids(
-            f"SELECT id FROM messages WHERE {matches('originator')} OR {matches('sender')} OR EXISTS"
-            f" (SELECT 1 FROM events WHERE message = messages.id AND ({matches('recipient')}))"
-            " ORDER BY id DESC LIMIT ?1",
-            *(most, *patterns),
-        )
+    def overdue(self, message: int | None = None) -> list[awaited.Overdue]:
+        return awaited.read_overdue(self._db, message)
+
+    def is_archived(self, message: int) -> bool:
+        return archive.has(message, self._db)
 
     def related(self, message: int) -> set[int]:
         """The reports on a message, or the subject of a report."""
@@ -185,8 +183,3 @@ class Snapshot(ABC):
 
 def _marks(values: Collection[object]) -> str:
     return ", ".join("?" * len(values))
-
-
-def _literal(text: str) -> str:
-    """For a pattern of LIKE whose escape character is `!`."""
-    return re.sub(r"[!%_]", r"!\g<0>", text)

@@ -4,23 +4,44 @@ Every coroutine raises Unavailable if the database fails, and one that writes re
 durable. A store renews its agent's leases by itself, for as long as the agent runs.
 """
 
+import logging
+import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any, Protocol
 
-from x400milter.agent.queue import history, rows
+from msgspec.structs import replace
+
+from x400milter.agent.queue import archive, awaited, history, rows
 from x400milter.agent.queue.database import Database
 from x400milter.agent.queue.ids import Ids, id_at
-from x400milter.agent.queue.model import COPIED, DAMAGED, Changes, Lease, MailIds, Subject, Transfer
+from x400milter.agent.queue.model import (
+    COPIED,
+    DAMAGED,
+    Changes,
+    Lease,
+    MailIds,
+    MessageRecord,
+    Subject,
+    Transfer,
+)
 from x400milter.agent.queue.pmul_store import PmulStore
+from x400milter.base.limits import MEGABYTE
 from x400milter.config.root import Config
 from x400milter.link.messages import Contact, State
+
+log = logging.getLogger(__name__)
 
 BATCH = 200  # transfers in one commit, so that new mail gets its turn
 LIVE = "state IN ('ready', 'waiting')"
 _FORGET_BATCH = 2000
 _LEEWAY = 30.0  # seconds by which the clocks of two agents may differ
+_REMOVED_AT_ONCE = 32 * MEGABYTE
+_END_OF_TIME = 2**63 - 1
+_WARN_SECONDS = 86_400.0
+_ARCHIVE_IS_CUT = "the archive lacks room, so messages have been removed before `queue.archive` was over"
 
 
 class Agent(Protocol):
@@ -52,12 +73,14 @@ class QueueStore(ABC):
     pmul: PmulStore
     ids: Ids
     agent: Agent
+    config: Config
+    _archive_cut_at = -math.inf
 
     async def start(self, agent: Agent) -> None:
         self.agent = agent
 
-    @abstractmethod
-    def reconfigure(self, config: Config) -> None: ...
+    def reconfigure(self, config: Config) -> None:
+        self.config = config
 
     @abstractmethod
     def announce_stop(self) -> None:
@@ -70,6 +93,10 @@ class QueueStore(ABC):
     @abstractmethod
     def fault(self) -> str:
         """Why mail is declined."""
+
+    def warnings(self) -> list[str]:
+        """What needs attention, though mail flows."""
+        return [_ARCHIVE_IS_CUT] if time.monotonic() < self._archive_cut_at + _WARN_SECONDS else []
 
     @property
     @abstractmethod
@@ -145,7 +172,7 @@ class QueueStore(ABC):
         """The peers that other running agents know."""
 
     @abstractmethod
-    async def content(self, lease: Lease) -> bytes:
+    async def content(self, message: int, size: int) -> bytes:
         """Raises ContentDamaged."""
 
     @abstractmethod
@@ -223,7 +250,58 @@ class QueueStore(ABC):
         messages, digests = await self.database.read(partial(history.read_outdated, *before, _FORGET_BATCH))
         if messages or digests:
             await self.database.write(partial(history.forget, messages, digests), large=True)
-        return await self._reclaim_space() or _FORGET_BATCH in (len(messages), len(digests))
+        if settled := await self.database.read(partial(awaited.read_settled, _FORGET_BATCH), large=True):
+            await self.database.write(partial(awaited.forget, settled), large=True)
+        return await self._reclaim_space() or _FORGET_BATCH in (len(messages), len(digests), len(settled))
+
+    async def delayed(self, after: int, before: int) -> list[history.Delayed]:
+        return await self.database.read(partial(history.read_delayed, after, before, BATCH), large=True)
+
+    async def subject_line(self, message: int) -> str:
+        return await self.database.read(partial(history.read_subject_line, message))
+
+    async def references(self, message: int) -> list[tuple[str, str]]:
+        return await self.database.read(partial(history.read_references, message))
+
+    async def overdue(self, message: int) -> list[awaited.Overdue]:
+        return await self.database.read(partial(awaited.read_overdue, message=message))
+
+    async def archived(self, message: int) -> tuple[MessageRecord, bytes] | None:
+        """Raises ContentDamaged."""
+        if not await self.database.read(partial(archive.has, message)):
+            return None
+        record = await self.database.read(lambda db: rows.read_message(db, message))
+        return record, await self.content(message, record.size)
+
+    async def trim_archive(self, before: float) -> bool:
+        """Remove some of what was finished before then, or is past `queue.archive_size`. True if any was."""
+        if await self._remove_oldest(id_at(before), _REMOVED_AT_ONCE):
+            return True
+        if not (most := self.config.queue.archive_size):
+            return False
+        excess = await self.database.read(archive.read_size, large=True) - most
+        while excess > 0 and (removed := await self._cut_archive(min(excess, _REMOVED_AT_ONCE))):
+            excess -= removed
+        return False
+
+    async def _cut_archive(self, octets: int) -> int:
+        """Remove the oldest before their time. Gives the octets that they had."""
+        if removed := await self._remove_oldest(_END_OF_TIME, octets):
+            if _ARCHIVE_IS_CUT not in self.warnings():
+                log.warning("%s", _ARCHIVE_IS_CUT)
+            self._archive_cut_at = time.monotonic()
+        return removed
+
+    async def _remove_oldest(self, before: int, octets: int) -> int:
+        if oldest := await self.database.read(partial(archive.read_oldest, before, octets)):
+            await self.database.write(partial(archive.remove, oldest), large=True)
+        return sum(size or 1 for size in oldest.values())
+
+    async def _rows_of(self, changes: Changes) -> rows.NewRows:
+        settings = self.config.queue
+        if not settings.subjects:
+            changes = replace(changes, terms=[(at, replace(each, subject="")) for at, each in changes.terms])
+        return await rows.rows_of(changes, self.ids.next, archive=bool(settings.archive))
 
     async def _rows(self, query: str, *parameters: object) -> list[Any]:
         return await self.database.read(lambda db: db.execute(query, parameters).fetchall())

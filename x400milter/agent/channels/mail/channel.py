@@ -245,7 +245,7 @@ class MailChannel(Channel):
 
     def _commit_outcomes(self, caller: Caller, lease: Lease, delivered: Delivered) -> None:
         async def commit() -> None:
-            await self._queue.settle(lease, delivered.outcomes, delivered.message_id, delivered.references)
+            await self._queue.settle(lease, delivered.outcomes, delivered)
             self._server.send(caller, lease.id, Done())
 
         self._settle(lease, commit)

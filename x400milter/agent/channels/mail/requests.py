@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 
 from x400milter.agent.channels.base import ChannelQueue, Incoming
 from x400milter.agent.queue.model import MAIL, MailIds
-from x400milter.base.errors import Error, LimitExceeded, Unavailable
+from x400milter.base.errors import Error, LimitExceeded, Refused, Unavailable
 from x400milter.base.failure import Failure, try_later
 from x400milter.base.limits import MEMORY_SLOT_THRESHOLD
 from x400milter.config.root import Config
@@ -51,6 +51,8 @@ class Requests:
                 answer = await self._serve(request, contents)
         except LimitExceeded as error:  # a mail just under a limit may be past it in X.400, and will stay so
             answer = Failed(error.failure)
+        except Refused as error:
+            answer = Failed(error.failure if isinstance(request, OperatorRequest) else try_later(str(error)))
         except Exception as error:
             if not isinstance(error, Error):
                 log.exception("a request failed unexpectedly")
@@ -71,7 +73,15 @@ class Requests:
         if isinstance(request, Submit):
             items = zip(request.items, contents, strict=True)
             messages = [
-                Incoming(content, item.form, item.fingerprint, references=item.references, notes=item.notes)
+                Incoming(
+                    content,
+                    item.form,
+                    item.fingerprint,
+                    references=item.references,
+                    notes=item.notes,
+                    as_mail=item.as_mail,
+                    delay_notice=item.delay_notice,
+                )
                 for item, content in items
             ]
             mail_ids = MailIds(request.sender, request.message_id, request.mta_queue_id)

@@ -9,11 +9,13 @@ from x400milter.agent.formats.failures import too_many_recipients
 from x400milter.agent.formats.x400 import checks, fingerprints
 from x400milter.agent.formats.x400.redirection import earlier_names, redirect_message, redirect_report
 from x400milter.agent.formats.x400.reports import make_report, wants_failure_report
+from x400milter.agent.formats.x400.subject import subject_of
 from x400milter.agent.formats.x400.unwrapping import unwrapped_envelope, unwrapped_recipient
 from x400milter.agent.queue.ids import moment_of, queue_id
-from x400milter.agent.queue.model import MAIL, NORMAL, Event, Summary
+from x400milter.agent.queue.model import MAIL, NORMAL, Awaited, Event, Summary, answer_key
 from x400milter.base.errors import Refused
 from x400milter.base.failure import Diagnostic, Failure, Reason, code_name
+from x400milter.config.peer import Peer
 from x400milter.config.root import Config
 from x400milter.link.messages import Outcome
 from x400milter.routing.query import Redirected, RoutingQuery
@@ -33,12 +35,18 @@ from x400milter.x400.p1.report import NonDelivery, Report, ReportedRecipient
 from x400milter.x400.p1.security_label import with_label_of
 from x400milter.x400.p772.precedence import mt_priority
 
+_DELIVERY_REPORT = RecipientFlags.MTA_REPORT | RecipientFlags.ORIGINATOR_REPORT
+
 
 def identifier_text(identifier: MTSIdentifier) -> str:
     """The queue's spelling: that of an X400-MTS-Identifier field, but with nothing escaped."""
     domain = identifier.domain
     prmd = f"/PRMD={domain.prmd}" if domain.prmd else ""
     return f"[{prmd}/ADMD={domain.admd}/C={domain.country}/;{identifier.local}]"
+
+
+def _own_identifier(message: int, config: Config) -> MTSIdentifier:
+    return MTSIdentifier(config.gateway.global_domain, f"{config.gateway.mta_name[:20]}.{queue_id(message)}")
 
 
 def _name_text(name: ORName) -> str:
@@ -95,6 +103,24 @@ class X400Message:
 
     def report_events(self) -> list[Event]:
         return []
+
+    def subject_line(self) -> str | None:
+        return subject_of(self._apdu) if isinstance(self._apdu, Message) else None
+
+    def awaited(self, position: int, peer: Peer) -> list[Awaited]:
+        recipient = self._apdu.recipients[position]
+        if not (peer.report_within and recipient.flags & _DELIVERY_REPORT):
+            return []
+        key = answer_key("report", self.summary.mts_id, recipient.number)
+        return [Awaited("delivery report", key, peer.report_within)]
+
+    def answers(self) -> list[str]:
+        return []
+
+    def resent(self, message: int, config: Config) -> "X400Message":
+        extensions = LATEST_DELIVERY_TIME.remove(self._apdu.extensions)
+        apdu = replace(self._apdu, identifier=_own_identifier(message, config), extensions=extensions)
+        return X400Message(apdu, encode_apdu(apdu, strict=False), traced=self._traced)
 
     def check(self, origin: str, config: Config) -> dict[int, Failure]:
         if failure := self._refusal(origin, config):
@@ -168,11 +194,10 @@ class X400Message:
     def report(
         self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config
     ) -> "X400Report | None":
-        identifier = f"{config.gateway.mta_name[:20]}.{queue_id(own_id)}"
         report = make_report(
             self._apdu,
             outcomes,
-            identifier=identifier,
+            identifier=_own_identifier(own_id, config).local,
             arrival=moment_of(message),
             now=moment_of(own_id),
             config=config,
@@ -197,6 +222,20 @@ class X400Report:
 
     def report_events(self) -> list[Event]:
         return [_news(recipient) for recipient in self._report.recipients]
+
+    def subject_line(self) -> None:
+        return None
+
+    def awaited(self, position: int, peer: Peer) -> list[Awaited]:
+        return []
+
+    def answers(self) -> list[str]:
+        """By number, since a redirection or a downgrade changes a recipient's name."""
+        return [answer_key("report", self.summary.mts_id, each.number) for each in self._report.recipients]
+
+    def resent(self, message: int, config: Config) -> "X400Report":
+        report = replace(self._report, identifier=_own_identifier(message, config))
+        return X400Report(report, encode_apdu(report, strict=False), traced=self._traced)
 
     def check(self, origin: str, config: Config) -> dict[int, Failure]:
         if origin == MAIL:

@@ -21,7 +21,7 @@ class OversizedX400Message(X400Message):
     def __init__(self, envelope: Message, start: bytes, size: int) -> None:
         flags = MessageFlags(envelope.flags & ~int(MessageFlags.RETURN_CONTENT))
         super().__init__(replace(envelope, flags=flags), start)
-        self._size = size
+        self.summary, self._size = replace(self.summary, whole=False), size
 
     def fingerprint(self) -> bytes:
         return hashlib.sha256(super().fingerprint() + b"%d" % self._size + self.content).digest()

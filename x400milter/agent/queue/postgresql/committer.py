@@ -59,7 +59,9 @@ def document_of(
         "lease": lease,
         "finished": new.finished and new.finished[0][1],
         "unseen": new.unseen,
-        "message_id": new.message_ids and new.message_ids[0],
+        "mail_ids": new.mail_ids and new.mail_ids[0],
+        "dismissed": new.dismissed,
+        "archive_at": new.archive_at,
     }
     return document | {key: value for key, value in others.items() if value}
 

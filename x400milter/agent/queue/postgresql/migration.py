@@ -85,7 +85,7 @@ def _copy(source: sqlite3.Connection, server: Server) -> None:
                         if table != "contents":
                             _copy_table(source, target, table)
                     _copy_contents(source, target)
-            target.execute("ANALYZE messages, events, transfers, seen, names")
+            target.execute("ANALYZE messages, events, transfers, seen, names, search_terms")
     except psycopg.errors.UniqueViolation:
         raise Error("the database has some of this queue's messages already, so nothing was moved") from None
     except psycopg.Error as error:

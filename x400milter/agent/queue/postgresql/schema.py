@@ -28,7 +28,8 @@ STEPS = (
         sender text NOT NULL,
         message_id text NOT NULL,
         mta_queue_id text NOT NULL,
-        checksum bigint
+        checksum bigint,
+        delay_notice text
     );
     CREATE INDEX messages_by_mts_id ON messages USING hash (lower(mts_id));  -- too long for a B-tree
 
@@ -75,6 +76,25 @@ STEPS = (
 
     CREATE TABLE names (message bigint, label text, value text, PRIMARY KEY (message, label, value));
     CREATE INDEX names_by_value ON names (lower(value));
+
+    CREATE TABLE search_terms (
+        message bigint PRIMARY KEY,
+        subject text NOT NULL,
+        folded_subject text NOT NULL,
+        addresses text NOT NULL,
+        peers text NOT NULL,
+        failed integer NOT NULL
+    );
+    CREATE TABLE awaited (
+        message bigint,
+        key text,
+        recipient text NOT NULL,
+        what text NOT NULL,
+        seconds float8 NOT NULL,
+        PRIMARY KEY (message, key)
+    );
+    CREATE TABLE archive (message bigint PRIMARY KEY, finished bigint NOT NULL, size bigint NOT NULL);
+    CREATE INDEX archive_by_age ON archive (finished);
 
     CREATE TABLE peers (name text PRIMARY KEY, identity text NOT NULL);
 
@@ -192,7 +212,15 @@ STEPS = (
                 INSERT INTO transfers
                     SELECT * FROM jsonb_populate_recordset(NULL::transfers, change->'transfers');
             END IF;
-            IF change ? 'finished' THEN
+            IF change ? 'archive' THEN
+                INSERT INTO archive SELECT * FROM jsonb_populate_recordset(NULL::archive, change->'archive');
+            END IF;
+            IF change ? 'finished' AND change ? 'archive_at' THEN
+                INSERT INTO archive SELECT id, (change->>'archive_at')::bigint, size FROM messages
+                    WHERE id = (change->>'finished')::bigint
+                        AND NOT EXISTS (SELECT FROM transfers WHERE message = messages.id)
+                    ON CONFLICT DO NOTHING;
+            ELSIF change ? 'finished' THEN
                 DELETE FROM contents WHERE message = (change->>'finished')::bigint
                     AND NOT EXISTS (SELECT FROM transfers WHERE message = (change->>'finished')::bigint);
             END IF;
@@ -208,9 +236,29 @@ STEPS = (
                 DELETE FROM seen USING jsonb_array_elements(change->'unseen') AS pair
                     WHERE message = (pair->>0)::bigint AND recipient IN ((pair->>1)::bigint, 0);
             END IF;
-            IF change ? 'message_id' THEN
-                UPDATE messages SET message_id = change->'message_id'->>0
-                    WHERE id = (change->'message_id'->>1)::bigint AND message_id = '';
+            IF change ? 'mail_ids' THEN
+                UPDATE messages
+                    SET message_id = change->'mail_ids'->>1,
+                        sender = coalesce(nullif(sender, ''), change->'mail_ids'->>2)
+                    WHERE id = (change->'mail_ids'->>0)::bigint AND message_id = '';
+            END IF;
+            IF change ? 'search_terms' THEN  -- as `search.MERGE`
+                INSERT INTO search_terms AS known
+                    SELECT * FROM jsonb_populate_recordset(NULL::search_terms, change->'search_terms')
+                    ON CONFLICT (message) DO UPDATE SET
+                        subject = coalesce(nullif(excluded.subject, ''), known.subject),
+                        folded_subject = coalesce(nullif(excluded.folded_subject, ''), known.folded_subject),
+                        addresses = replace(known.addresses, excluded.addresses, '') || excluded.addresses,
+                        peers = replace(known.peers, excluded.peers, '') || excluded.peers,
+                        failed = known.failed | excluded.failed;
+            END IF;
+            IF change ? 'awaited' THEN
+                INSERT INTO awaited SELECT * FROM jsonb_populate_recordset(NULL::awaited, change->'awaited')
+                    ON CONFLICT DO NOTHING;
+            END IF;
+            IF change ? 'dismissed' THEN
+                DELETE FROM awaited
+                    WHERE message IN (SELECT jsonb_array_elements_text(change->'dismissed')::bigint);
             END IF;
             outcomes := outcomes || 'null'::jsonb;
         END LOOP;

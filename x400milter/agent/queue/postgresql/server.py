@@ -33,7 +33,8 @@ SESSION = f"""
     SELECT set_config('synchronous_commit', 'on', false)
         WHERE current_setting('synchronous_commit') IN ('off', 'local', 'remote_write');
 """
-_MARK = re.compile(r"(?:([\w.]+) = )?\?(\d*)( COLLATE NOCASE)?")
+_MARK = re.compile(r"\?(\d*)")
+_NOCASE = re.compile(r"([\w.]+) = (\S+) COLLATE NOCASE")
 
 
 class Server:
@@ -91,12 +92,10 @@ def translated(query: str) -> bytes:
 
     def mark(found: re.Match[str]) -> str:
         nonlocal count
-        count = int(found[2] or count + 1)
-        if found[3]:
-            return f"lower({found[1]}) = lower(%({count})s)"
-        return f"{found[1]} = %({count})s" if found[1] else f"%({count})s"
+        count = int(found[1] or count + 1)
+        return f"%({count})s"
 
-    return _MARK.sub(mark, query.replace("%", "%%")).encode()
+    return _MARK.sub(mark, _NOCASE.sub(r"lower(\1) = lower(\2)", query).replace("%", "%%")).encode()
 
 
 def without_nul(value: Any) -> Any:

@@ -48,6 +48,18 @@ _RECALL_SECONDS = 0.5
 _CLOSE_SECONDS = 5.0
 _MOST_HOPS_IN_NEWS = 50  # NOTIFY takes 8,000 octets
 _UPLOAD_SECONDS = 3600.0  # after which the pieces of a message that was never committed are deleted
+_LEFT_OVER = """
+    NOT EXISTS (SELECT FROM transfers WHERE message = contents.message)
+    AND NOT EXISTS (SELECT FROM archive WHERE message = contents.message)
+"""
+_ARCHIVE_LEFT_OVER = f"""
+    INSERT INTO archive SELECT id, ?, size FROM contents JOIN messages ON id = message WHERE {_LEFT_OVER}
+    ON CONFLICT DO NOTHING
+"""
+_DELETE_LEFT_OVER = f"""
+    DELETE FROM contents WHERE {_LEFT_OVER}
+    AND (message < ? OR EXISTS (SELECT FROM messages WHERE id = contents.message))
+"""
 
 
 class PostgresStore(QueueStore):
@@ -55,7 +67,7 @@ class PostgresStore(QueueStore):
 
     def __init__(self, config: Config) -> None:
         server = Server(config)
-        self._config = config
+        self.config = config
         self._lock = Lock(config.gateway.state_dir)  # so whoever had our identity before us is gone
         self._tasks = Tasks("the session with the queue's database")
         self._session = session = Session(config, server, self._describe, self._heard)
@@ -79,9 +91,6 @@ class PostgresStore(QueueStore):
             await self._end_session(error)
         self._tasks.start(self._stay_joined())
         self._tasks.start(self._exchange_news())
-
-    def reconfigure(self, config: Config) -> None:
-        self._config = config
 
     def announce_stop(self) -> None:
         self._lock.announce_stop()
@@ -117,7 +126,7 @@ class PostgresStore(QueueStore):
     def _describe(self) -> tuple[str, list[str]]:
         state = self.agent.state()
         own = replace(state, hops={hop: one for hop, one in state.hops.items() if hop == MAIL})
-        return json.encode(replace(own, fault=self._committer.fault)).decode(), list(self._config.peer)
+        return json.encode(replace(own, fault=self._committer.fault)).decode(), list(self.config.peer)
 
     async def _join(self) -> None:
         await self.database.run(schema.upgrade, regardless=True)
@@ -239,7 +248,7 @@ class PostgresStore(QueueStore):
 
         if self.fault:
             raise Unavailable(self.fault)
-        new = await rows.rows_of(changes, self.ids.next)
+        new = await self._rows_of(changes)
         for message, content in new.contents:
             if len(content) > rows.PIECE:  # ahead of the commit, so that it holds up no other mail
                 await self.database.write(partial(_upload, message, content), large=True)
@@ -301,8 +310,8 @@ class PostgresStore(QueueStore):
         query = "SELECT unnest(peers) FROM agents WHERE condition = 'running' AND id <> ?"
         return {name for (name,) in await self._rows(query, self._session.agent)}
 
-    async def content(self, lease: Lease) -> bytes:
-        return await self.database.read(lambda db: _whole_content(db, lease))
+    async def content(self, message: int, size: int) -> bytes:
+        return await self.database.read(partial(_whole_content, message, size))
 
     async def next_due(self) -> float:
         [(when,)] = await self._leases.query(
@@ -335,14 +344,13 @@ class PostgresStore(QueueStore):
 
     async def _reclaim_space(self) -> bool:
         """Two agents that finish a message's last transfers at once both leave its content."""
-        await self.database.write(
-            lambda db: db.execute(
-                "DELETE FROM contents"
-                " WHERE NOT EXISTS (SELECT FROM transfers WHERE message = contents.message)"
-                " AND (message < ? OR EXISTS (SELECT FROM messages WHERE id = contents.message))",
-                (id_at(time.time() - _UPLOAD_SECONDS),),
-            )
-        )
+
+        def reclaim(db: Sql) -> None:
+            if self.config.queue.archive:
+                db.execute(_ARCHIVE_LEFT_OVER, (id_at(time.time()),))
+            db.execute(_DELETE_LEFT_OVER, (id_at(time.time() - _UPLOAD_SECONDS),))
+
+        await self.database.write(reclaim)
         return False
 
 
@@ -353,9 +361,9 @@ def _upload(message: int, content: bytes, db: Sql) -> None:
         db.execute("INSERT INTO contents VALUES (?, ?, ?) ON CONFLICT DO NOTHING", piece)
 
 
-def _whole_content(db: Sql, lease: Lease) -> bytes:
-    if lease.size > rows.PIECE:
-        return rows.joined(read_content(db, lease.transfer.message))
+def _whole_content(message: int, size: int, db: Sql) -> bytes:
+    if size > rows.PIECE:
+        return rows.joined(read_content(db, message))
     query = "SELECT checksum, data FROM messages LEFT JOIN contents ON message = id WHERE id = ?"
-    checksum, data = db.execute(query, (lease.transfer.message,)).fetchone()
+    checksum, data = db.execute(query, (message,)).fetchone()
     return b"".join(rows.checked([data or b""], checksum))

@@ -166,6 +166,13 @@ class SqliteDatabase:
             for check in (check_pages, check_transfers):
                 await self.read(partial(check, path=self._path), large=True)
 
+    async def unused(self) -> int:
+        """The octets of the file that hold nothing. A long read can keep them from being given back."""
+        query = "SELECT page_count - freelist_count FROM pragma_page_count, pragma_freelist_count"
+        (pages,) = await self.read(lambda db: db.execute(query).fetchone())
+        self._check_file()
+        return max(self._path.stat().st_size - int(pages) * PAGE, 0)
+
     async def give_pages_back(self) -> bool:
         """Shrink the file by some of its free pages. True if there were any."""
         spare = await self.read(lambda db: db.execute("PRAGMA freelist_count").fetchone()[0])
@@ -176,6 +183,7 @@ class SqliteDatabase:
                 db.execute("PRAGMA incremental_vacuum(1)").fetchall()
 
         if spare:
+            self._checkpoint_due = True  # which is what shortens the file
             await self.write(vacuum, large=True)
         return bool(spare)
 

@@ -41,12 +41,16 @@ class Disk:
     def is_tight(self) -> bool:
         return self.free() < 2 * self._min_free
 
+    def lacking(self, size: int) -> int:
+        """The octets that are missing for so much new mail, which goes into the log and then the file."""
+        return max(self._min_free + 2 * size - self.free(), 0)
+
     def shortage(self, size: int = 0) -> str:
-        """Why there is no room for so many octets of new mail, which go into the log and then the file."""
-        if (free := self.free()) - 2 * size >= self._min_free:
+        """Why there is no room for so many octets of new mail."""
+        if not self.lacking(size):
             return ""
         kept = f"queue.min_free keeps {human.size(self._min_free)} to finish the mail that is held"
-        return f"the queue's disk is full: {human.size(free)} is free, and {kept}"
+        return f"the queue's disk is full: {human.size(self.free())} is free, and {kept}"
 
     def allocate(self) -> None:
         """Take whatever is missing of the log's room and the reserve, if the disk can spare it."""

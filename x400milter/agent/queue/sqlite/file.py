@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from x400milter.agent.queue.rows import TRANSFER, RowDamaged, recipients_checksum, transfer_of
-from x400milter.agent.queue.sqlite.schema import APPLICATION_ID, STEPS
+from x400milter.agent.queue.sqlite.schema import APPLICATION_ID, STEPS, TERMS_OF_FORMAT_1
 from x400milter.agent.queue.sqlite.wal import Log, log_of
 from x400milter.base.errors import Error, Unavailable
 from x400milter.mixer.identifiers import short_form
@@ -134,6 +134,7 @@ def reading(state_dir: Path) -> Iterator[sqlite3.Connection]:
 
 def _read_as_current(connection: sqlite3.Connection) -> None:
     """Temporary views hide the tables of an older format, and give them the later columns' defaults."""
+    connection.execute(f"CREATE TEMP VIEW search_terms AS {TERMS_OF_FORMAT_1}")
     with contextlib.closing(empty_queue(":memory:")) as current:
         for table in table_names(current):
             present = {name for _, name, *_ in connection.execute(f"PRAGMA main.table_info({table})")}
@@ -143,7 +144,7 @@ def _read_as_current(connection: sqlite3.Connection) -> None:
                     n if n in present else f"{default or 'NULL'} AS {n}" for n, default in columns
                 )
                 source = f"FROM main.{table}" if present else "WHERE 0"
-                connection.execute(f"CREATE TEMP VIEW {table} AS SELECT {values} {source}")
+                connection.execute(f"CREATE TEMP VIEW IF NOT EXISTS {table} AS SELECT {values} {source}")
 
 
 def table_names(connection: sqlite3.Connection) -> list[str]:

@@ -15,10 +15,12 @@ from typing import Any
 from msgspec import Struct
 
 from x400milter.agent.queue import rows
+from x400milter.agent.queue.history import OF_A_MESSAGE
 from x400milter.agent.queue.model import NORMAL, UNROUTED, Changes, Transfer
 from x400milter.agent.queue.pmul_store import THIS_NODE
 from x400milter.agent.queue.sqlite.file import Lock, creating, has_log, queue_file, table_names
 from x400milter.agent.queue.sqlite.remains import remains_of
+from x400milter.agent.queue.sqlite.schema import TERMS_OF_FORMAT_1
 from x400milter.agent.queue.sqlite.statements import read_content, write_rows
 from x400milter.agent.queue.sqlite.wal import Log
 from x400milter.base.errors import Error, Unavailable
@@ -128,11 +130,14 @@ def _mend(db: sqlite3.Connection, result: Salvage) -> None:
     contentless = "FROM transfers WHERE message NOT IN (SELECT message FROM contents)"
     result.lost = [message for (message,) in db.execute(f"SELECT DISTINCT message {contentless}")]
     db.execute(f"DELETE {contentless}")
+    db.execute("DELETE FROM archive WHERE message NOT IN (SELECT id FROM messages)")  # so it is set aside
     changes = Changes()
     for message in result.lost:
         db.execute("DELETE FROM seen WHERE message = ?", (message,))  # so that it can be sent again
         changes.record(message, "", "lost", "its content was destroyed with a part of the queue's file")
-    for (message,) in db.execute("SELECT message FROM contents").fetchall():
+    for (message,) in db.execute(
+        "SELECT message FROM contents EXCEPT SELECT message FROM archive"
+    ).fetchall():
         if not (why := _fault_of(db, message)):
             result.whole += 1
             continue
@@ -153,7 +158,11 @@ def _mend(db: sqlite3.Connection, result: Salvage) -> None:
         )
     now = time.time_ns() // 1000
     write_rows(db, rows.new_rows(changes, range(now, now + len(changes.events))))
-    for table in ("events", "names"):
+    db.execute("DELETE FROM archive WHERE message NOT IN (SELECT message FROM contents)")
+    db.execute(
+        f"INSERT INTO search_terms {TERMS_OF_FORMAT_1} WHERE id NOT IN (SELECT message FROM search_terms)"
+    )
+    for table in OF_A_MESSAGE:
         db.execute(f"DELETE FROM {table} WHERE message NOT IN (SELECT id FROM messages)")
 
 

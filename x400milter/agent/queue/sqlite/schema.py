@@ -2,6 +2,24 @@
 
 APPLICATION_ID = 0x58343030  # "X400"
 
+# The rows of `search_terms` for a queue of format 1, which kept no subjects.
+TERMS_OF_FORMAT_1 = """
+    SELECT id AS message, '' AS subject, '' AS folded_subject,
+        lower('<' || originator || '><' || sender || '>' || coalesce((
+            SELECT group_concat(DISTINCT '<' || recipient || '>') FROM events WHERE message = m.id
+        ), '')) AS addresses,
+        lower('<' || replace(origin, '(report for) ', '') || '>' || coalesce((
+            SELECT group_concat(DISTINCT '<' || substr(detail, instr(detail, ' ') + 1) || '>') FROM events
+            WHERE message = m.id AND event IN ('queued', 'transferred')
+        ), '')) AS peers,
+        EXISTS (SELECT 1 FROM events WHERE message = m.id AND event IN ('failed', 'refused'))
+        OR kind != 'report' AND mts_id != '' AND EXISTS (
+            SELECT 1 FROM main.messages AS report JOIN events ON message = report.id
+            WHERE report.mts_id = m.mts_id AND event = 'non-delivery report'
+        ) AS failed
+    FROM main.messages AS m
+"""
+
 # PRAGMA user_version counts the steps that a file has had.
 STEPS = (
     """
@@ -120,7 +138,8 @@ STEPS = (
     -- The CRC-32 of the recipient in lower case, by which a digest is forgotten after a bounce. 0 is any.
     ALTER TABLE seen ADD COLUMN recipient INTEGER NOT NULL DEFAULT 0;
 
-    -- What else a message can be found by. Under the label '' stands the short form of a long Message-ID.
+    -- What else a message can be found by. Under the label '' stand the short form of a long Message-ID,
+    -- and the keys of what the message answers.
     CREATE TABLE names (
         message INTEGER NOT NULL, label TEXT NOT NULL, value TEXT NOT NULL,
         PRIMARY KEY (message, label, value)
@@ -130,5 +149,29 @@ STEPS = (
 
     -- By what each peer is known to the far side, so that a peer whose table is renamed is recognised.
     CREATE TABLE peers (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, identity TEXT NOT NULL);
-    """,
+
+    -- JSON, for a mail whose sender may be told of a delay.
+    ALTER TABLE messages ADD COLUMN delay_notice TEXT;
+
+    -- `search.py`, `awaited.py` and `archive.py` explain these.
+    CREATE TABLE search_terms (
+        message INTEGER PRIMARY KEY,
+        subject TEXT NOT NULL,
+        folded_subject TEXT NOT NULL,
+        addresses TEXT NOT NULL,
+        peers TEXT NOT NULL,
+        failed INTEGER NOT NULL
+    );
+    CREATE TABLE awaited (
+        message INTEGER NOT NULL,
+        key TEXT NOT NULL,
+        recipient TEXT NOT NULL,
+        what TEXT NOT NULL,
+        seconds REAL NOT NULL,
+        PRIMARY KEY (message, key)
+    ) WITHOUT ROWID;
+    CREATE TABLE archive (message INTEGER PRIMARY KEY, finished INTEGER NOT NULL, size INTEGER NOT NULL);
+    CREATE INDEX archive_by_age ON archive (finished);
+    """
+    f"INSERT INTO search_terms {TERMS_OF_FORMAT_1};",
 )

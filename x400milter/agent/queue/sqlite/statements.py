@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 from functools import partial
 from sqlite3 import Connection
 
-from x400milter.agent.queue import rows
+from x400milter.agent.queue import rows, search
 from x400milter.agent.queue.model import DAMAGED
 
 # A message is never replaced. A transfer is, when it is deferred or held.
@@ -13,6 +13,13 @@ _INSERT = {
     f" VALUES (?{', ?' * columns.count(',')})"
     for table, columns in rows.COLUMNS.items()
 }
+_INSERT["search_terms"] = _INSERT["search_terms"].replace("REPLACE", "INSERT") + search.MERGE
+_IS_FINISHED = "NOT EXISTS (SELECT 1 FROM transfers WHERE message = ?1)"
+_ARCHIVE = f"REPLACE INTO archive SELECT id, ?2, size FROM messages WHERE id = ?1 AND {_IS_FINISHED}"
+_NAME_AS_MAIL = """
+    UPDATE messages SET message_id = ?2, sender = iif(sender = '', ?3, sender)
+    WHERE id = ?1 AND message_id = ''
+"""
 
 
 def repeats(digests: Collection[bytes], db: Connection) -> dict[bytes, int]:
@@ -34,15 +41,16 @@ def write_rows(db: Connection, new: rows.NewRows) -> None:
         with db.blobopen("contents", "data", row or 0) as blob:
             blob.write(content)
     for _, message in new.finished:
-        db.execute(
-            "DELETE FROM contents WHERE message = ?1"
-            " AND NOT EXISTS (SELECT 1 FROM transfers WHERE message = ?1)",
-            (message,),
-        )
+        if new.archive_at:
+            db.execute(_ARCHIVE, (message, new.archive_at))
+        else:
+            db.execute(f"DELETE FROM contents WHERE message = ?1 AND {_IS_FINISHED}", (message,))
     for unseen in new.unseen:
         db.execute("DELETE FROM seen WHERE message = ? AND recipient IN (?, 0)", unseen)
-    for named in new.message_ids:
-        db.execute("UPDATE messages SET message_id = ? WHERE id = ? AND message_id = ''", named)
+    for named in new.mail_ids:
+        db.execute(_NAME_AS_MAIL, named)
+    for message in new.dismissed:
+        db.execute("DELETE FROM awaited WHERE message = ?", (message,))
 
 
 def read_content(db: Connection, message: int) -> Iterator[bytes]:

@@ -20,6 +20,7 @@ from x400milter.agent.queue.pmul_store import PmulStore, SoleNode
 from x400milter.agent.queue.sqlite import statements
 from x400milter.agent.queue.sqlite.database import SqliteDatabase
 from x400milter.agent.queue.store import BATCH, LIVE, Agent, QueueStore
+from x400milter.base import human
 from x400milter.base.errors import Unavailable
 from x400milter.base.limits import THREAD_THRESHOLD
 from x400milter.config.root import Config
@@ -39,7 +40,7 @@ class SqliteStore(QueueStore):
     database: SqliteDatabase
 
     def __init__(self, config: Config) -> None:
-        self.database = SqliteDatabase(config)
+        self.config, self.database = config, SqliteDatabase(config)
         self.pmul = PmulStore(self.database, SoleNode())
         newest = "SELECT max(id) AS id FROM messages UNION SELECT max(id) FROM transfers"
         (highest,) = self.database.reader.execute(f"SELECT max(id) FROM ({newest})").fetchone()
@@ -48,7 +49,7 @@ class SqliteStore(QueueStore):
         self._withheld = False  # somebody was refused work, and must be woken when it can be recorded
         self._clock = Clock()
         self._unapplied_step = 0.0
-        self._applying_step = asyncio.Lock()
+        self._applying_step, self._making_room = asyncio.Lock(), asyncio.Lock()
         self._steps = 0.0  # the sum of those that the transfers have followed
         self._leased: dict[int, float] = {}  # with that sum as it was when the transfer was read
 
@@ -58,6 +59,7 @@ class SqliteStore(QueueStore):
         self._tasks.start(self._search_for_damage())
 
     def reconfigure(self, config: Config) -> None:
+        super().reconfigure(config)
         self.database.disk.reconfigure(config)
 
     def announce_stop(self) -> None:
@@ -72,6 +74,11 @@ class SqliteStore(QueueStore):
     def fault(self) -> str:
         return self.database.fault
 
+    def warnings(self) -> list[str]:
+        disk = self.database.disk
+        short = [f"the queue's disk is short: {human.size(disk.free())} is free"] if disk.is_tight() else []
+        return [*short, *super().warnings()]
+
     @property
     def can_record(self) -> bool:
         self._withheld |= not self.database.can_record
@@ -81,11 +88,24 @@ class SqliteStore(QueueStore):
         while True:
             with contextlib.suppress(Unavailable):
                 await self.database.check()
+                await self._make_room(2 * self.database.disk.margin)
                 if self._withheld and self.can_record:
                     self._withheld = False
                     self.agent.wake()
                 await self._now()
             await asyncio.sleep(_WATCH_SECONDS)
+
+    async def _make_room(self, size: int) -> None:
+        """The archive gives way to so many octets of new mail."""
+        database, disk = self.database, self.database.disk
+        if self.config.queue.archive and disk.lacking(size):
+            async with self._making_room:
+                while lacking := disk.lacking(size):
+                    if not await database.give_pages_back() and (
+                        lacking <= await database.unused()
+                        or not await self._cut_archive(min(lacking, disk.margin // 4))
+                    ):
+                        return
 
     async def _search_for_damage(self) -> None:
         """So rarely that it takes a thousandth of the time."""
@@ -119,7 +139,8 @@ class SqliteStore(QueueStore):
 
     async def admit(self, changes: Changes, digests: Collection[bytes] = ()) -> dict[bytes, int]:
         try:
-            with self.database.room_for(sum(len(message.content) for message in changes.messages)):
+            await self._make_room(size := sum(len(message.content) for message in changes.messages))
+            with self.database.room_for(size):
                 await self._now()
                 return await self._commit(changes, digests, None, urgent=True)
         except Unavailable:
@@ -139,7 +160,7 @@ class SqliteStore(QueueStore):
     async def _commit(
         self, changes: Changes, digests: Collection[bytes], lease: Lease | None, urgent: bool
     ) -> dict[bytes, int]:
-        new_rows = await rows.rows_of(changes, self.ids.next)
+        new_rows = await self._rows_of(changes)
 
         def write(db: Connection) -> dict[bytes, int]:
             if not (repeats := statements.repeats(digests, db)):
@@ -217,11 +238,11 @@ class SqliteStore(QueueStore):
     async def peers_elsewhere(self) -> set[str]:
         return set()
 
-    async def content(self, lease: Lease) -> bytes:
+    async def content(self, message: int, size: int) -> bytes:
         def read(db: Connection) -> bytes:
-            return rows.joined(statements.read_content(db, lease.transfer.message))
+            return rows.joined(statements.read_content(db, message))
 
-        return await self.database.read(read, large=lease.size >= THREAD_THRESHOLD)
+        return await self.database.read(read, large=size >= THREAD_THRESHOLD)
 
     async def next_due(self) -> float:
         times = [math.inf]
