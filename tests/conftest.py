@@ -4,11 +4,19 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.pop("PYTHONUNBUFFERED", None)  # commands must run as they do for users
+os.umask(0o022)  # the MTAs' users must get at the tests' files
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def usual_umask():
+    """A command that a test runs in this process may set its own."""
+    yield
+    os.umask(0o022)
 
 
 @pytest.fixture
