@@ -33,16 +33,23 @@ class Profile(Struct, frozen=True, kw_only=True):
     ] = "auto"
 
     audience: Annotated[
-        Literal["gateway", "people", "edi"],
+        Literal["gateway", "people", "edi", "amhs"],
         Meta(
             description="Who reads there: another gateway, which restores the mail, people, "
-            "or an EDI translator."
+            "an EDI translator, or aviation's AMHS."
         ),
     ] = "gateway"
     edi_body: Annotated[
         Literal["bp14", "ia5", "latin1", "ftbp", "x435"],
         Meta(description="The form in which the audience edi gets an interchange."),
     ] = "bp14"
+    ats_form: Annotated[
+        Literal["basic", "extended"],
+        Meta(description="What the audience amhs gets: the ATS header in the text, or heading extensions."),
+    ] = "basic"
+    aftn_gateway: Annotated[
+        bool, Meta(description="It passes messages to the AFTN, so refuse at once what that cannot carry.")
+    ] = False
     mixer_marker: Annotated[
         bool, Meta(description="List MIXER's own encoded information type. Old MTAs refuse it.")
     ] = True
@@ -112,6 +119,26 @@ class Profile(Struct, frozen=True, kw_only=True):
         return self.wants_interchange_alone and self.edi_body == "x435"
 
     @property
+    def wants_ats_message(self) -> bool:
+        """Whether a message is one of ICAO Doc 9880, with nothing of MIXER's in it."""
+        return self.audience == "amhs"
+
+    @property
+    def reads_ats_extensions(self) -> bool:
+        """Whether priority, filing time and OHI go in the heading, and not before the text."""
+        return self.wants_ats_message and self.ats_form == "extended"
+
+    @property
+    def leads_to_aftn(self) -> bool:
+        """Whether a message must be one that the AFTN can carry."""
+        return self.wants_ats_message and self.aftn_gateway
+
+    @property
+    def reads_dsn_as_message(self) -> bool:
+        """Whether a DSN that says more than reports can hold may go as a message beside them."""
+        return not (self.wants_interchange_alone or self.wants_ats_message)
+
+    @property
     def reads_header_part(self) -> bool:
         """Whether header fields may go as a first text part where a heading has no field list."""
         return self.audience == "gateway"
@@ -119,13 +146,20 @@ class Profile(Struct, frozen=True, kw_only=True):
     @property
     def knows_mixer_marker(self) -> bool:
         """Whether `eit-mixer` may be among the encoded information types (RFC 2156 5.1.5)."""
-        return self.mixer_marker and self.has_extensions and self.reads_mixer_fields
+        wanted = self.mixer_marker and not self.wants_ats_message
+        return wanted and self.has_extensions and self.reads_mixer_fields
 
     def problems(self) -> Iterator[str]:
         if self.p772 == "always" and not self.has_extensions:
             yield "p772: X.400 of 1984 has no military messages"
-        if self.p772 == "always" and self.wants_interchange_alone:
-            yield 'p772: the audience "edi" gets no military messages'
+        if self.p772 == "always" and (self.wants_interchange_alone or self.wants_ats_message):
+            yield f'p772: the audience "{self.audience}" gets no military messages'
+        if self.wants_ats_message and self.standard != "1988":
+            yield 'audience: "amhs" needs the standard "1988"'
+        if self.ats_form != "basic" and not self.wants_ats_message:
+            yield 'ats_form: it has no effect without audience = "amhs"'
+        if self.aftn_gateway and not self.wants_ats_message:
+            yield 'aftn_gateway: it has no effect without audience = "amhs"'
         if self.edi_body != "bp14" and not self.wants_interchange_alone:
             yield 'edi_body: it has no effect without audience = "edi"'
         elif self.edi_body not in ("bp14", "ia5") and not self.has_extended_parts:

@@ -74,6 +74,14 @@ def command() -> None:
 @click.option(
     "--mixer-marker/--no-mixer-marker", default=None, help="List MIXER's own encoded information type."
 )
+@click.option(
+    "--ats-form", type=_choices("ats_form"), help="The form of an ATS message; implies --audience amhs."
+)
+@click.option(
+    "--aftn-gateway/--no-aftn-gateway",
+    default=None,
+    help="Refuse what the AFTN cannot carry; implies --audience amhs.",
+)
 @_common_options
 def convert_to_x400(
     sender: str,
@@ -132,7 +140,11 @@ def _profile(config: Config, peer: str | None, settings: dict[str, object]) -> P
     given = {name: value for name, value in settings.items() if value is not None}
     if "edi_body" in given:
         given.setdefault("audience", "edi")
+    if "ats_form" in given or given.get("aftn_gateway"):
+        given.setdefault("audience", "amhs")
     profile = replace(base, **given)
+    if not profile.wants_ats_message:
+        profile = replace(profile, **{"ats_form": DEFAULT_PROFILE.ats_form, "aftn_gateway": False, **given})
     if not profile.wants_interchange_alone and "edi_body" not in given:
         profile = replace(profile, edi_body=DEFAULT_PROFILE.edi_body)
     for problem in profile.problems():

@@ -6,6 +6,7 @@ import click
 
 from x400milter.base.errors import AddressError
 from x400milter.cli.options import config_option
+from x400milter.cli.output import say
 from x400milter.config.load import load
 from x400milter.directory.mapping.open import open_mapper
 from x400milter.mail.address import parse_mailbox
@@ -16,7 +17,10 @@ from x400milter.x400.address.rules import is_whole
 
 @click.group()
 def command() -> None:
-    """Show what an address becomes on the other side."""
+    """Show what an address becomes on the other side.
+
+    For an AFTN address, the rows of the tables that gave it follow on standard error.
+    """
 
 
 @command.command("to-x400")
@@ -42,6 +46,7 @@ def to_x400(config_path: Path, role: Role, x400_1984: bool, address: str) -> Non
     if address.endswith(">"):
         address = parse_mailbox(address).path
     click.echo(mapper.to_x400(address, role=role, x400_1984=x400_1984))
+    say(*mapper.aftn_steps(address))
 
 
 @command.command("to-mail")
@@ -62,3 +67,4 @@ def to_mail(config_path: Path, address: str) -> None:
             f"{parsed} is only part of an O/R address: it needs C and something below the ADMD"
         )
     click.echo(mapper.to_mail(parsed))
+    say(*mapper.aftn_steps(parsed))

@@ -116,7 +116,11 @@ class Peer(P1Peer, frozen=True, kw_only=True):
     ] = ()
     report_within: Annotated[
         float,
-        Meta(ge=0, description="Seconds after a transfer within which a requested report is due. 0 is any."),
+        Meta(
+            ge=0,
+            description="Seconds after a transfer within which a requested report is due."
+            " 0 is any, but 300 for the acknowledgement of an SS message.",
+        ),
     ] = 0.0
     relay_to: Annotated[
         tuple[str, ...], Meta(description='The peers that it may reach through us; "*" for all.')

@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from x400milter.base.limits import DEFAULT_LIMITS, Limits
 from x400milter.config import DEFAULT_PATH
+from x400milter.config.amhs import AmhsSection
 from x400milter.config.directory import LdapSection, RoutingSection
 from x400milter.config.gateway import GatewaySection
 from x400milter.config.link import LinkSection
@@ -26,6 +27,7 @@ _PEER_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,31}")
 class Config(Struct, frozen=True, kw_only=True):
     gateway: GatewaySection
     mapping: MappingSection = MappingSection()
+    amhs: AmhsSection = AmhsSection()
     routing: RoutingSection = RoutingSection()
     ldap: LdapSection = LdapSection()
     mail: MailSection = MailSection()
@@ -57,6 +59,8 @@ class Config(Struct, frozen=True, kw_only=True):
                     yield f"peer.{name}.relay_to: there is no peer {other}{hint}"
             if peer.tls and not self.p1.tls_certificate:
                 yield f"peer.{name}.tls: needs p1.tls_certificate"
+        if self.amhs.domain.lower() == self.gateway.domain.lower():
+            yield "amhs.domain: must differ from gateway.domain"
         yield from self._pmul_problems()
 
     def _pmul_problems(self) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """What a conversion is given, and what it gives back."""
 
+from collections.abc import Callable
+
 from msgspec import Struct
 
 from x400milter.base.failure import Failure
@@ -26,6 +28,7 @@ class MixerContext(Struct, frozen=True):
     limits: Limits = DEFAULT_LIMITS
     read_receipts: bool = True  # map MDNs and requests for them to IPNs and requests for those
     security_labels: bool = False  # map them to and from SIO-Label
+    may_send_ss: Callable[[str], bool] = lambda sender: False  # the highest priority of an ATS message
 
     @property
     def global_domain(self) -> GlobalDomain:

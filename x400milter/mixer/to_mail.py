@@ -17,6 +17,8 @@ from x400milter.mail import envelope as smtp
 from x400milter.mail.dates import format_date
 from x400milter.mail.header import CRLF, Field, make_field, write_fields
 from x400milter.mail.mime_writer import MIME_VERSION, MimeBody
+from x400milter.mixer.ats.fields import ATS_FIELDS
+from x400milter.mixer.ats.to_mail import about_own_mail, ats_to_mail
 from x400milter.mixer.body.rules import Prohibitions
 from x400milter.mixer.content_types import converts, describe_content_type, from_external, reader_for
 from x400milter.mixer.context import MixerContext, References, ToMail
@@ -203,7 +205,12 @@ class _Delivery:
     def _from_notification(self, notification: IPN | EDIN) -> tuple[smtp.Mail, str]:
         message_id = self._new_id()
         fields = self._fields_without_heading(message_id)
-        given = self._message, fields, self._context, self._profile, self._ids
+        context = self._context
+        if isinstance(notification, IPN) and (
+            own := about_own_mail(notification, self._names, context.mapper.aftn)
+        ):
+            notification, context = own, replace(context, read_receipts=True)
+        given = self._message, fields, context, self._profile, self._ids
         if isinstance(notification, IPN):
             content, is_mdn = ipn_to_mail(notification, *given)
         else:
@@ -223,6 +230,8 @@ class _Delivery:
             conversion=MessageFlags.CONVERSION_PROHIBITED in message.flags,
             loss=bool(CONVERSION_WITH_LOSS_PROHIBITED.get(message.extensions)),
         )
+        ats = ats_to_mail(ipm, message, self._names, self._context.mapper.aftn, self._profile)
+        ipm = ats.ipm if ats else ipm
         heading, body = IPMToMail(self._context, self._profile, prohibitions, ids=self._ids).convert(ipm)
         carried = FieldPool(body.fields)
         sender, return_path = self._return_path(carried)
@@ -233,7 +242,9 @@ class _Delivery:
             *heading,
             *self._defaults(heading, ipm.heading),
         ]
-        if self._context.read_receipts:
+        if ats:
+            fields += [*ats.fields, *set_aside(carried.take(*ATS_FIELDS))]
+        if ats.is_to_be_acknowledged if ats else self._context.read_receipts:
             addresses = [recipient.address for recipient in self._recipients]
             fields += request_fields(ipm.heading, carried, sender, addresses, self._context.mapper)
         # A history may be part mapped and part carried. No other field of the envelope may be repeated.

@@ -3,7 +3,8 @@
 A DSN becomes reports, an MDN becomes a notification, and any other mail an IPM. A DSN that says more than
 reports can hold goes as an IPM too. The header's fields are put in a FieldPool: the envelope takes those
 that it maps, then the heading does, and the rest travel as text in the field list. For the audience
-`edi`, each interchange in the mail becomes a message of its own, which has no field list.
+`edi`, each interchange in the mail becomes a message of its own, which has no field list. The audience
+`amhs` has a mapping of its own, in ats/.
 """
 
 import zlib
@@ -11,6 +12,7 @@ from datetime import datetime
 
 from msgspec.structs import replace
 
+from x400milter.amhs.aftn_gateway import recipient_refusal
 from x400milter.base.errors import AddressError, LimitExceeded, Refused
 from x400milter.base.failure import Diagnostic, Failure, bad_recipient
 from x400milter.base.profile import Profile
@@ -18,6 +20,7 @@ from x400milter.mail import mime
 from x400milter.mail.envelope import Mail
 from x400milter.mail.header import make_field, with_usual_line_ends
 from x400milter.mail.report import returned_fields
+from x400milter.mixer.ats.to_x400 import MailToAts, plain_report
 from x400milter.mixer.body.information_types import information_types
 from x400milter.mixer.body.leaf import ENCODING_FIELDS, is_content_field
 from x400milter.mixer.body.rules import NO_PROHIBITIONS, Prohibitions, check_loss
@@ -110,7 +113,7 @@ class _Submission:
         if not self._envelope.sender:
             reports = self._reports(names)
         apdus = reports.apdus
-        if self._profile.wants_interchange_alone and apdus and not reports.complete:
+        if not self._profile.reads_dsn_as_message and apdus and not reports.complete:
             apdus = tuple(replace(one, notes=("and left behind: the rest of the DSN",)) for one in apdus)
         elif not reports.complete:
             apdus += self._messages(names)
@@ -120,6 +123,8 @@ class _Submission:
     def _for_peer(self, apdu: Message | Report) -> Message | Report:
         if not self._profile.has_extensions:
             return to_1984(apdu, self._context.or_address)
+        if self._profile.wants_ats_message and isinstance(apdu, Report):
+            apdu = plain_report(apdu)
         return apdu if self._profile.knows_mixer_marker else without_mixer_marker(apdu)
 
     def _reports(self, names: dict[int, ORName]) -> Reports:
@@ -135,6 +140,9 @@ class _Submission:
         return Reports(apdus, reports.complete and self._profile.has_extensions)
 
     def _messages(self, names: dict[int, ORName]) -> tuple[Converted, ...]:
+        if self._profile.wants_ats_message:
+            given = self._entity, self._envelope, self._msg_id, self._context, self._profile, self._now
+            return (MailToAts(*given).convert(names),)
         if notification := self._notification(names):
             return (Converted(notification, tuple(names)),)
         if not self._profile.wants_interchange_alone:
@@ -235,16 +243,17 @@ class _Submission:
         )
 
     def _recipient_names(self) -> tuple[dict[int, ORName], dict[int, Failure]]:
-        names, refused = {}, {}
+        names, refused, mapper = {}, {}, self._context.mapper
         for position, recipient in enumerate(self._envelope.recipients):
             try:
-                names[position] = ORName(
-                    self._context.mapper.to_x400(
-                        recipient.address, x400_1984=self._profile.needs_1984_addresses
-                    )
-                )
+                address = mapper.to_x400(recipient.address, x400_1984=self._profile.needs_1984_addresses)
             except AddressError as error:
                 refused[position] = bad_recipient(str(error))
+                continue
+            if self._profile.leads_to_aftn and (failure := recipient_refusal(address, mapper.aftn)):
+                refused[position] = failure
+            else:
+                names[position] = ORName(address)
         return names, refused
 
     def _empty_message(

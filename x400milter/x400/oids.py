@@ -1,6 +1,8 @@
 """Object identifiers of body parts and encoded information types (X.420 Annex C, RFC 2156, RFC 2157)."""
 
 EIT_MIXER = "1.3.6.1.7.1.3.5"
+EIT_CHARACTER_SETS = "1.0.10021.7.1.0"
+EIT_FILE_TRANSFER = "2.6.1.12.0"
 
 IA5_TEXT = "2.6.1.4.0"
 G3_FACSIMILE = "2.6.1.4.2"

@@ -14,6 +14,7 @@ from x400milter.base.errors import AddressError, ConfigError
 from x400milter.base.failure import Failure
 from x400milter.config.peer import Peer
 from x400milter.config.root import Config
+from x400milter.directory.mapping.aftn import read_aftn_tables
 from x400milter.directory.mapping.open import read_tables
 from x400milter.directory.routes.route_file import read_route_file
 from x400milter.mixer.address.rule import MappingRule
@@ -71,7 +72,7 @@ def partner_domains(config: Config) -> list[str]:
             for rule in _foreign_rules(config, tables)
             if not isinstance(router.resolve(f"user@{rule.domain}"), Failure)
         ]
-    return domains
+    return [*domains, config.amhs.domain.lower()] if config.amhs.domain else domains
 
 
 def _one_way_rules(config: Config) -> Iterator[str]:
@@ -120,6 +121,7 @@ def findings(config: Config) -> Iterator[str]:
     if config.limits.message_size > LARGEST_MESSAGE_SIZE:
         yield f"{config.path}: limits.message_size: the queue can store at most {LARGEST_MESSAGE_SIZE} octets"
     yield from _one_way_rules(config)
+    yield from read_aftn_tables(config.amhs)[0].ambiguities()
 
 
 def check_database_url(config: Config) -> None:

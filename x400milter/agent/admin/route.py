@@ -52,7 +52,7 @@ def _or_address(router: Router, text: str, notes: list[str]) -> ORAddress:
             raise AddressError(f"{text!r} is neither a mail address nor an O/R address")
         return ORAddress.from_text(text)
     address = router.mapper.to_x400(text)
-    notes.append(f"{text} maps to {address}")
+    notes += [*router.mapper.aftn_steps(text), f"{text} maps to {address}"]
     return address
 
 

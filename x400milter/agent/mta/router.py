@@ -60,6 +60,8 @@ class Router:
         if isinstance(stored, X400Message):
             name, query = stored.routing_query(position, origin.name != MAIL, seed)
             hops = self.route(name, origin.name, query, origin.redirected)
+            if isinstance(hops, tuple):
+                hops = self._without_aftn(stored, position, hops)
             return self._without_1984(stored, position, hops) if isinstance(hops, tuple) else hops
         if isinstance(stored, X400Report):
             name, query = stored.routing_query(seed)
@@ -78,6 +80,16 @@ class Router:
         if later == hops or not (objection := stored.objection_to_1984(position)):
             return hops
         return later or objection
+
+    def _without_aftn(self, stored: X400Message, position: int, hops: Hops) -> Hops | Failure:
+        """What a gateway to the AFTN would refuse takes another route, or fails now."""
+        others = tuple(hop for hop in hops if not self.peers.get(hop).profile.leads_to_aftn)
+        try:
+            if others == hops or not (objection := stored.objection_of_aftn(position, self.mapper.aftn)):
+                return hops
+        except Unavailable as error:
+            return try_later(str(error), "4.4.3")
+        return others or objection
 
     def _route_back(self, route: Callable[[Peer], RouteResult], came_from: str, form: Form) -> RouteResult:
         """A report that cannot be routed goes back to the peer that sent its subject."""
@@ -120,7 +132,7 @@ class Router:
             if isinstance(decision, Failure):
                 result: Hops | Failure = decision
             else:
-                destination = self.x400.destination(decision, address, origin == MAIL, redirected)
+                destination = self.x400.destination(decision, address, origin, redirected)
                 result = self._permitted(origin, rights, destination)
         except Unavailable as error:
             return Failure("4.4.3", str(error), Reason.DIRECTORY_OPERATION_UNSUCCESSFUL)
@@ -197,9 +209,9 @@ class Router:
         note = notes.append if notes is not None else lambda text: None
         try:
             domain = split_address(mailbox)[1].lower()
-            if domain in self.x400.local_domains and domain != self._gateway.domain.lower():
+            if why := self.x400.why_local(mailbox):
                 note(f"the domain of {mailbox} settles it")
-                text = f"{domain} is in mail.domains, so mail for it would come straight back"
+                text = f"{why}, so mail for it would come straight back"
                 return "x400", Failure("5.4.6", text, diagnostic=Diagnostic.LOOP_DETECTED)
             if nodes := self.mule.named(domain):
                 note(f"the domain of {mailbox} settles it")
@@ -210,7 +222,7 @@ class Router:
         except Unavailable as error:
             return "x400", try_later(str(error), "4.4.3")
         if notes is not None:
-            note(f"{mailbox} maps to {address}")
+            notes += [*self.mapper.aftn_steps(mailbox), f"{mailbox} maps to {address}"]
         hops = self.final_hops(ORName(address), MAIL, query, notes)
         if isinstance(hops, Failure) and hops.status == "5.1.2" and (nodes := self.mule.default(domain)):
             note("no X.400 route, so the MULE route for all domains applies")

@@ -16,4 +16,5 @@ def open_context(config: Config) -> MixerContext:
         limits=config.limits,
         read_receipts=gateway.read_receipts,
         security_labels=gateway.security_labels,
+        may_send_ss=config.amhs.may_send_ss,
     )

@@ -2,10 +2,12 @@
 
 from typing import TYPE_CHECKING
 
+from x400milter.amhs.addresses import AftnAddresses
 from x400milter.base.errors import ConfigError
 from x400milter.base.text import decode_saved
 from x400milter.config.mapping import MappingSection
 from x400milter.config.root import Config
+from x400milter.directory.mapping.aftn import open_aftn_tables
 from x400milter.mixer.address.mapper import AddressMapper
 from x400milter.mixer.address.rule import Mappings
 from x400milter.mixer.address.tables import TABLE_NAMES, Tables
@@ -52,4 +54,5 @@ def open_mapper(config: Config, ldap: "Source | None" = None) -> AddressMapper:
 
         sources["dns"] = DnsMappings(config.mapping)
     ordered = [sources[name] for name in dict.fromkeys(config.mapping.sources) if name in sources]
-    return AddressMapper(config.gateway.domain, config.gateway.or_address, ordered)
+    aftn = AftnAddresses(config.amhs.domain, open_aftn_tables(config.amhs))
+    return AddressMapper(config.gateway.domain, config.gateway.or_address, ordered, aftn)

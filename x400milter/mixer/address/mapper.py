@@ -5,6 +5,7 @@ from typing import Literal
 
 from msgspec.structs import replace
 
+from x400milter.amhs.addresses import AftnAddresses
 from x400milter.base.errors import AddressError
 from x400milter.base.memo import Memo
 from x400milter.mail.address import ascii_domain, join_address, join_route, split_address, split_route
@@ -74,14 +75,21 @@ def _plain_depth(address: ORAddress) -> int:
 class AddressMapper:
     """The mapping of one gateway. Of several sources of rules, the first with a match wins.
 
+    AFTN addresses, which have a mail domain of their own, come before all rules.
+
     Every method may raise Unavailable from a look-up.
     """
 
     def __init__(
-        self, gateway_domain: str, gateway_address: ORAddress, mappings: Sequence[Mappings] = ()
+        self,
+        gateway_domain: str,
+        gateway_address: ORAddress,
+        mappings: Sequence[Mappings] = (),
+        aftn: AftnAddresses | None = None,
     ) -> None:
         self.gateway_domain = ascii_domain(gateway_domain)
         self.gateway_address = gateway_address
+        self.aftn = aftn or AftnAddresses()
         self._sources = tuple(mappings)
         # What DNS or LDAP says may change at any time. Tables change only with the mapper.
         self._is_fixed = all(isinstance(source, Tables) for source in mappings)
@@ -101,7 +109,9 @@ class AddressMapper:
     def _to_x400(self, address: str, role: Role, x400_1984: bool) -> ORAddress:
         route, address = self._reduced(address)
         local, domain = split_address(address)
-        found = self._encoded_address(local, domain, keep_empty=x400_1984)
+        found = self._aftn_address(local, domain, role) or self._encoded_address(
+            local, domain, keep_empty=x400_1984
+        )
         if found and role == "recipient":
             found = self._short_cut(found)
         if found and x400_1984:
@@ -119,6 +129,8 @@ class AddressMapper:
         address = upgrade_address(address)
         if carried := unwrap(address):
             return carried
+        if self.aftn.domain and (aftn := self.aftn.of(address)):
+            return join_address(aftn, self.aftn.domain)
         address = without_needless_teletex(address)
         levels = search_levels(address)
         rule = self._by_levels(levels, gateway=False)
@@ -128,6 +140,15 @@ class AddressMapper:
                 return join_address(write_local_part(rest), domain)
         rule = self._by_levels(levels, gateway=True)
         return join_address(write_local_part(address), rule.domain if rule else self.gateway_domain)
+
+    def aftn_steps(self, address: str | ORAddress) -> list[str]:
+        """How an address that has been mapped was found in the AMHS tables, if it was."""
+        steps: list[str] = []
+        if isinstance(address, str):
+            self._aftn_address(*split_address(self._reduced(address)[1]), "heading", steps)
+        elif self.aftn.domain and self.aftn.of(address, steps):
+            steps += filter(None, [self.aftn.inconsistency(address)])
+        return steps
 
     def misspelling(self, address: ORAddress) -> str | None:
         """What is wrong, if this carries a mail address at the gateway that was meant to spell an O/R one."""
@@ -148,6 +169,17 @@ class AddressMapper:
     def domain_to_x400(self, domain: str) -> ORAddress:
         """The levels that a domain stands for, or else the gateway's own address."""
         return self._base(domain, "sender") if domain.isascii() else self.gateway_address
+
+    def _aftn_address(
+        self, local: str, domain: str, role: Role, steps: list[str] | None = None
+    ) -> ORAddress | None:
+        """Only a recipient in the AMHS domain must be an AFTN address. Any other is carried as usual."""
+        try:
+            return self.aftn.to_x400(local, steps) if self.aftn.has_domain(domain) else None
+        except AddressError:
+            if role == "recipient":
+                raise
+            return None
 
     def _by_domain(self, domain: str, *, gateway: bool) -> MappingRule | None:
         if len(domain) <= MAX_DOMAIN:

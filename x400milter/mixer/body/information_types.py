@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from x400milter.mixer.body import oda, oids, x400_bp
 from x400milter.x400.common import BuiltInType, EncodedTypes
+from x400milter.x400.oids import EIT_CHARACTER_SETS, EIT_FILE_TRANSFER
 from x400milter.x400.p2.body import ExtendedPart, FileTransfer, G3Fax, GeneralText
 from x400milter.x400.p2.ipm import BodyPart, ForwardedMessage
 
@@ -48,9 +49,9 @@ def information_types(parts: Iterable[BodyPart]) -> EncodedTypes:
 
 def _extended_types(part: BodyPart, oid: str) -> list[str]:
     if isinstance(part, GeneralText):
-        return [f"{oids.EIT_CHARACTER_SETS}.{number}" for number in part.character_sets]
+        return [f"{EIT_CHARACTER_SETS}.{number}" for number in part.character_sets]
     if isinstance(part, FileTransfer):
-        return [oids.EIT_FILE_TRANSFER]
+        return [EIT_FILE_TRANSFER]
     if isinstance(part, ExtendedPart) and oid == oids.ODA:
         profile, _ = oda.read_parameters(part)
         return [oids.EIT_ODA, *([profile] if profile else [])]

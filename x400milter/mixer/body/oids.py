@@ -27,8 +27,6 @@ ODA_PROFILE_Q112 = "1.3.16.2.6.0.1"
 # RFC 2157 4.2 names this heading extension but gives it no number. This is the next free one.
 WANTED_MIME_CONVERSIONS = "1.3.6.1.7.1.1.4"
 
-EIT_CHARACTER_SETS = "1.0.10021.7.1.0"
-EIT_FILE_TRANSFER = "2.6.1.12.0"
 EIT_ODA = "2.8.0.0"
 
 _ARC = r"(?:0|[1-9][0-9]{0,17})"

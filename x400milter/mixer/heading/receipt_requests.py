@@ -8,7 +8,6 @@ from x400milter.mail.header import Field, Header, make_field
 from x400milter.mixer.address.mapper import AddressMapper
 from x400milter.mixer.field_list import FieldPool
 from x400milter.mixer.heading.descriptors import mail_address, sole_address
-from x400milter.mixer.heading.table import all_recipients
 from x400milter.x400.p2.heading import Heading, Notifications, RecipientSpecifier
 
 _NAME = "Disposition-Notification-To"
@@ -42,7 +41,7 @@ def request_fields(
     heading: Heading, carried: FieldPool, sender: str, recipients: Sequence[str], mapper: AddressMapper
 ) -> list[Field]:
     """The field, if one of `recipients` is asked. If the heading names none of them, anyone will do."""
-    specifiers = all_recipients(heading)
+    specifiers = heading.recipients
     if not sender or carried.peek(_NAME) or not any(s.notifications for s in specifiers):
         return []
     ours = {address.lower() for address in recipients}

@@ -29,7 +29,7 @@ from x400milter.mixer.heading.simple_fields import (
 from x400milter.mixer.notation import format_oid, parse_time
 from x400milter.x400.common import Extension
 from x400milter.x400.extension import unsupported
-from x400milter.x400.p2.heading import Heading, Importance, IPMIdentifier, RecipientSpecifier, Sensitivity
+from x400milter.x400.p2.heading import Heading, Importance, IPMIdentifier, Sensitivity
 
 _IMPORTANCE = Keywords({Importance.LOW: "low", Importance.NORMAL: "normal", Importance.HIGH: "high"})
 _SENSITIVITY = Keywords(
@@ -159,14 +159,10 @@ def _stand_for(fields: Fields, rule: HeadingRule, heading: Heading, scope: Heade
     return False
 
 
-def all_recipients(heading: Heading) -> tuple[RecipientSpecifier, ...]:
-    return heading.primary_recipients + heading.copy_recipients + (heading.blind_copy_recipients or ())
-
-
 def _discarded(heading: Heading, rules: Sequence[HeadingRule]) -> list[str]:
     """The extensions that no rule maps, or that are malformed."""
     kinds: tuple[Any, ...] = (*FIELD_LIST_KINDS, *(kind for rule in rules for kind in rule.kinds))
     oids = [e.type for e in unsupported(heading.extensions, kinds) if e.type not in HEADING_EXTENSIONS]
-    oids += [e.type for specifier in all_recipients(heading) for e in specifier.extensions]
+    oids += [e.type for specifier in heading.recipients for e in specifier.extensions]
     oids += [oid for rule in rules for oid in rule.left_out(heading)]
     return [format_oid(str(oid)) for oid in dict.fromkeys(oids)]

@@ -15,7 +15,7 @@ from x400milter.mixer.body.to_x400 import BodyToX400, X400Body
 from x400milter.mixer.context import MixerContext
 from x400milter.mixer.field_list import FieldPool, to_extensions, with_signatures_set_aside
 from x400milter.mixer.heading.rule import HeaderScope
-from x400milter.mixer.heading.table import IPM_RULES, all_recipients, to_heading
+from x400milter.mixer.heading.table import IPM_RULES, to_heading
 from x400milter.mixer.identifiers import new_msg_id, to_ipm_identifier
 from x400milter.mixer.notation import parse_time
 from x400milter.mixer.p772 import content
@@ -111,7 +111,7 @@ def _has_addresses_of_1988(heading: Heading) -> bool:
         heading.originator,
         *heading.authorizing_users,
         *heading.reply_recipients,
-        *(specifier.recipient for specifier in all_recipients(heading)),
+        *(specifier.recipient for specifier in heading.recipients),
     )
     identifiers = (heading.this_ipm, heading.replied_to, *heading.related, *heading.obsoleted)
     names = [person.name for person in people if person] + [found.user for found in identifiers if found]

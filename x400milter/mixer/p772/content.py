@@ -10,7 +10,6 @@ from x400milter.mail.dates import format_date
 from x400milter.mail.header import Field, Header, make_field
 from x400milter.mail.precedence import PRECEDENCES, PRIMARY, format_code, precedence_at
 from x400milter.mixer.context import MixerContext
-from x400milter.mixer.heading.table import all_recipients
 from x400milter.mixer.identifiers import is_from_mail, with_user
 from x400milter.mixer.notation import parse_time
 from x400milter.mixer.p772.heading import AUTHORISATION, has_mmhs_fields
@@ -57,7 +56,7 @@ def enclosed_envelope(header: Header, heading: Heading, context: MixerContext) -
     The gateway's address stands in for an unknown originator or recipient.
     """
     gateway = ORName(context.or_address)
-    recipients = (one.recipient.name for one in all_recipients(heading))
+    recipients = (one.recipient.name for one in heading.recipients)
     return DeliveryEnvelope(
         content_type=P772 if has_mmhs_fields(header) else ContentType.IPM_1988,
         originator=(heading.originator.name if heading.originator else None) or gateway,

@@ -100,6 +100,7 @@ class FileTransfer(Struct, frozen=True, kw_only=True):
     modified: datetime | None = None
     read: datetime | None = None
     size: int | None = None
+    octet_aligned: bool = False  # the encoding in which to write the data. Either is read
     extensions: tuple[Extension, ...] = ()
 
 

@@ -143,6 +143,7 @@ def write_file_parameters(file: FileTransfer, strict: bool) -> bytes:
 
 
 def write_file_data(file: FileTransfer) -> list[ber.Octets]:
+    value = [file.data] if file.octet_aligned else ber.wrap(ber.OCTET_STRING, file.data)
     return ber.wrap(
-        ber.SEQUENCE, *write_external(oids.BINARY_FILE_SYNTAX, *ber.wrap(ber.OCTET_STRING, file.data))
+        ber.SEQUENCE, *write_external(oids.BINARY_FILE_SYNTAX, *value, octet_aligned=file.octet_aligned)
     )

@@ -67,3 +67,7 @@ class Heading(Struct, frozen=True, kw_only=True):
     sensitivity: Sensitivity | None = None
     auto_forwarded: bool | None = None  # absent means no
     extensions: tuple[Extension, ...] = ()
+
+    @property
+    def recipients(self) -> tuple[RecipientSpecifier, ...]:
+        return self.primary_recipients + self.copy_recipients + (self.blind_copy_recipients or ())

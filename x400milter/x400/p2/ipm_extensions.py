@@ -4,6 +4,7 @@ from datetime import datetime
 
 from msgspec import Struct
 
+from x400milter.asn1 import ber
 from x400milter.asn1.schema import Tree, members, present
 from x400milter.x400.common_codec import read_number
 from x400milter.x400.extension import ExtensionKind
@@ -27,20 +28,19 @@ def _write_multipart(multipart: Multipart, _: bool) -> Tree:
     return present(subtype=multipart.subtype, isAMessage=None if multipart.is_a_message else False)
 
 
-def _read_subject(tree: Tree) -> str:
+def _read_text(tree: Tree) -> str | None:
     found = members(tree)
-    subject: str = found["twoOctets" if "twoOctets" in found else "fourOctets"]
-    return subject
+    text: str | None = found.get("twoOctets", found.get("fourOctets"))
+    return text
 
 
-def _write_subject(subject: str, _: bool) -> Tree:
-    return {"twoOctets" if max(subject, default="") <= "\uffff" else "fourOctets": subject}
+def _write_text(text: str, _: bool) -> Tree:
+    return {"twoOctets" if max(text, default="") <= "\uffff" else "fourOctets": text}
 
 
 INCOMPLETE_COPY = ExtensionKind[bool]("2.6.1.5.0", INTERPERSONAL, "Flag", lambda _: True)
 LANGUAGES = ExtensionKind[tuple[str, ...]]("2.6.1.5.1", INTERPERSONAL, "Languages", tuple)
 AUTO_SUBMITTED = ExtensionKind[int]("2.6.1.5.2", INTERPERSONAL, "AutoSubmitted", read_number)
-# Mail has no field for this or for PRECEDENCE, but `inspect` shows every kind in this module.
 AUTHORIZATION_TIME = ExtensionKind[datetime](
     "2.6.1.5.5",
     INTERPERSONAL,
@@ -48,8 +48,12 @@ AUTHORIZATION_TIME = ExtensionKind[datetime](
     read_generalized_time,
     lambda time, _: write_generalized_time(time),
 )
-EXTENDED_SUBJECT = ExtensionKind[str](
-    "2.6.1.5.8", INTERPERSONAL, "ExtendedSubject", _read_subject, _write_subject
+EXTENDED_SUBJECT = ExtensionKind[str]("2.6.1.5.8", INTERPERSONAL, "ExtendedSubject", _read_text, _write_text)
+ORIGINATORS_REFERENCE = ExtensionKind[str](
+    "2.6.1.5.11", INTERPERSONAL, "OriginatorsReference", _read_text, _write_text
+)
+PRECEDENCE_POLICY = ExtensionKind[str](
+    "2.6.1.5.12", INTERPERSONAL, "PrecedencePolicy", ber.decode_oid, lambda oid, _: ber.encode_oid(oid)
 )
 # Of a recipient, not of the heading.
 PRECEDENCE = ExtensionKind[int]("2.6.1.20.1", INTERPERSONAL, "Precedence", read_number)

@@ -6,15 +6,18 @@ from functools import cached_property
 from msgspec.structs import replace
 
 from x400milter.agent.formats.failures import too_many_recipients
-from x400milter.agent.formats.x400 import checks, fingerprints
+from x400milter.agent.formats.x400 import acknowledgements, checks, fingerprints
 from x400milter.agent.formats.x400.redirection import earlier_names, redirect_message, redirect_report
 from x400milter.agent.formats.x400.reports import make_report, wants_failure_report
 from x400milter.agent.formats.x400.subject import subject_of
 from x400milter.agent.formats.x400.unwrapping import unwrapped_envelope, unwrapped_recipient
 from x400milter.agent.queue.ids import moment_of, queue_id
 from x400milter.agent.queue.model import MAIL, NORMAL, Awaited, Event, Summary, answer_key
+from x400milter.amhs import aftn_gateway
+from x400milter.amhs.addresses import AftnAddresses
 from x400milter.base.errors import Refused
 from x400milter.base.failure import Diagnostic, Failure, Reason, code_name
+from x400milter.base.limits import WIDEST_LIMITS
 from x400milter.config.peer import Peer
 from x400milter.config.root import Config
 from x400milter.link.messages import Outcome
@@ -33,6 +36,7 @@ from x400milter.x400.p1.mts_extensions import (
 )
 from x400milter.x400.p1.report import NonDelivery, Report, ReportedRecipient
 from x400milter.x400.p1.security_label import with_label_of
+from x400milter.x400.p2.heading import IPMIdentifier
 from x400milter.x400.p772.precedence import mt_priority
 
 _DELIVERY_REPORT = RecipientFlags.MTA_REPORT | RecipientFlags.ORIGINATOR_REPORT
@@ -83,6 +87,7 @@ class X400Message:
     def __init__(self, apdu: Message | Probe, content: bytes, *, traced: bool = False) -> None:
         self._apdu = apdu
         self._traced = traced
+        self._aftn_refusals: dict[AftnAddresses, Failure | None] = {}
         self.content = content
         self.recipients = {n: _name_text(r.name) for n, r in enumerate(apdu.recipients) if r.responsible}
         self.originator: ORAddress | str | None = apdu.originator.address
@@ -108,14 +113,22 @@ class X400Message:
         return subject_of(self._apdu) if isinstance(self._apdu, Message) else None
 
     def awaited(self, position: int, peer: Peer) -> list[Awaited]:
-        recipient = self._apdu.recipients[position]
-        if not (peer.report_within and recipient.flags & _DELIVERY_REPORT):
-            return []
-        key = answer_key("report", self.summary.mts_id, recipient.number)
-        return [Awaited("delivery report", key, peer.report_within)]
+        recipient, awaited = self._apdu.recipients[position], []
+        if peer.report_within and recipient.flags & _DELIVERY_REPORT:
+            key = answer_key("report", self.summary.mts_id, recipient.number)
+            awaited.append(Awaited("delivery report", key, peer.report_within))
+        if peer.profile.wants_ats_message and (subject := self._to_be_acknowledged):
+            key = acknowledgements.receipt_key(subject, recipient.name)
+            seconds = peer.report_within or acknowledgements.USUALLY_DUE_WITHIN
+            awaited.append(Awaited("SS acknowledgement", key, seconds))
+        return awaited
+
+    @cached_property
+    def _to_be_acknowledged(self) -> IPMIdentifier | None:
+        return acknowledgements.to_be_acknowledged(self._apdu)
 
     def answers(self) -> list[str]:
-        return []
+        return acknowledgements.receipt_keys(self._apdu)
 
     def resent(self, message: int, config: Config) -> "X400Message":
         extensions = LATEST_DELIVERY_TIME.remove(self._apdu.extensions)
@@ -166,12 +179,24 @@ class X400Message:
             return error.failure
         return None
 
+    def objection_of_aftn(self, position: int, addresses: AftnAddresses) -> Failure | None:
+        """Why a gateway to the AFTN would refuse this recipient. Raises Unavailable."""
+        if addresses not in self._aftn_refusals:
+            self._aftn_refusals[addresses] = aftn_gateway.message_refusal(
+                self._apdu, addresses, WIDEST_LIMITS
+            )
+        address = self._apdu.recipients[position].name.address
+        return self._aftn_refusals[addresses] or aftn_gateway.recipient_refusal(address, addresses)
+
     def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> "X400Message":
         apdu = redirect_message(self._apdu, redirects, config.gateway, moment_of(message))
         return X400Message(apdu, encode_apdu(apdu, strict=False))
 
     def encode_for(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
-        apdu = self._apdu
+        apdu, peer = self._apdu, config.peer.get(hop)
+        # Only now is it known how many of the recipients this peer gets.
+        if peer and peer.profile.leads_to_aftn and (failure := aftn_gateway.count_refusal(len(positions))):
+            raise Refused(failure)
         if len(positions) < len(self.recipients):
             # All recipients stay in the envelope; the bit says whose they are (X.411 12.2.1.1.1.6).
             others = self.recipients.keys() - positions
