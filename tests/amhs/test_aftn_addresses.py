@@ -105,6 +105,12 @@ def test_one_or_address_for_two_users_4_3_2_4_2():
         addresses(**rows).of(CONTEXT.mapper.aftn.to_x400("EGZZMETX"))
 
 
+def test_a_caas_row_of_an_unknown_domain_is_named():
+    assert list(tables().unused_rows()) == []
+    (finding,) = tables(caas="XX;ICAO;HONKONG;HKGCAD;VHSK\n").unused_rows()
+    assert finding.startswith("caas:3: this row is never used")
+
+
 def test_a_repeated_row_is_not_ambiguous():
     assert list(tables(register="eg;xx;icao;eg;xf\n").ambiguities()) == []
 

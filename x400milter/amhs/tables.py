@@ -54,6 +54,7 @@ class AftnTables:
         self.caas: dict[str, WildcardTable[str]] = {}  # the organizations of each domain, by its key
         self.users = WildcardTable[ORAddress](lambda address: address.key)
         self.domains: set[str] = set()  # the keys of those in the register
+        self._first_caas_rows: dict[ORAddress, str] = {}  # the place of each domain's
         self._users_by_or: dict[str, list[Row[ORAddress]]] = {}
 
     def read(self, table: str, data: bytes, file: str, names: Mapping[str, str] = {}) -> list[str]:
@@ -89,6 +90,12 @@ class AftnTables:
         for rows in self._users_by_or.values():
             yield from _second_names(rows)
 
+    def unused_rows(self) -> Iterator[str]:
+        """The first CAAS row of each domain that the register lacks, which is likely to be misspelt."""
+        for prefix, place in self._first_caas_rows.items():
+            if prefix.key not in self.domains:
+                yield f"{place}: this row is never used, since the register lacks {prefix}"
+
     def _add_domain(self, cells: dict[str, str], place: str) -> None:
         key = _pattern(cells["key"], "key", (2, 4, 5, 7))
         scheme = cells["scheme"].upper() or "XF"  # 2.5.1.4.1.6
@@ -105,6 +112,7 @@ class AftnTables:
         if cause := bounds_fault(replace(prefix, organization=organization)):
             raise AddressError(cause)
         table = self.caas.setdefault(prefix.key, WildcardTable[str](str.upper))
+        self._first_caas_rows.setdefault(prefix, place)
         table.add(location, Row(place, location, organization))
 
     def _add_user(self, cells: dict[str, str], place: str) -> None:
@@ -128,7 +136,7 @@ def _second_names(rows: list[Row[ORAddress]]) -> Iterator[str]:
 
 def _pattern(text: str, column: str, lengths: tuple[int, ...]) -> str:
     if not _LETTERS.fullmatch(text) or len(text) not in lengths:
-        count = " or ".join(map(str, lengths))
+        count = " or ".join(", ".join(map(str, lengths)).rsplit(", ", 1))
         raise AddressError(f"the {column} {text[:40]!r} must have {count} letters; * stands for any one")
     return text.upper().replace("?", WILDCARD)
 

@@ -121,7 +121,9 @@ def findings(config: Config) -> Iterator[str]:
     if config.limits.message_size > LARGEST_MESSAGE_SIZE:
         yield f"{config.path}: limits.message_size: the queue can store at most {LARGEST_MESSAGE_SIZE} octets"
     yield from _one_way_rules(config)
-    yield from read_aftn_tables(config.amhs)[0].ambiguities()
+    aftn_tables, _ = read_aftn_tables(config.amhs)
+    yield from aftn_tables.ambiguities()
+    yield from aftn_tables.unused_rows()
 
 
 def check_database_url(config: Config) -> None:

@@ -53,6 +53,8 @@ def mail_domain(text: str) -> str:
 
 
 def check_routable(config: Config, domain: str) -> None:
+    if domain == config.amhs.domain.lower():
+        return  # it has both our own and other AFTN addresses
     for own in config.mail.domains:
         if f".{own.lower()}".endswith(f".{domain}"):
             raise ConfigError(f"{domain} cannot lead to X.400, since {own} is in mail.domains")
