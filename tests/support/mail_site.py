@@ -79,6 +79,11 @@ def manual_commands(page, heading, language="sh"):
     return "".join(re.findall(rf"(?ms)^```{language}\n(.*?)^```", section[1]))
 
 
+def init_command(mta):
+    """The manual's `init` for this MTA."""
+    return manual_commands("sendmail.md" if mta.name == "sendmail" else "getting-started.md", "Connect")
+
+
 def converse(client, sender, recipients, content, mail_options="", rcpt_options=""):
     """The replies to RCPT, then the one to the data. smtplib's own methods would rewrite the addresses."""
     client.ehlo("client.example.org")
@@ -99,7 +104,7 @@ class MailSite:
 
     def connect(self, options):
         """Follow the manual's `init`, with these options in place of its own, and add the partner by hand."""
-        init = manual_commands(f"{self.mta.name}.md", "Connect")
+        init = init_command(self.mta)
         self.machine.sh(init.replace("--milter check --senders local", options))
         self.mta.wait_until_reloaded()
         self.configure(_PEER)

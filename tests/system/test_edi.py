@@ -140,9 +140,9 @@ def test_the_manual_from_a_partners_sheet_to_a_tracked_order(tmp_path):
         def saved(folder):
             return [path.read_bytes() for path in machine.path(f"/var/spool/edi/{folder}").iterdir()]
 
-        machine.sh(manual_commands("postfix.md", "Connect"))
+        machine.sh(manual_commands("getting-started.md", "Connect"))
         site.mta.wait_until_reloaded()
-        machine.sh(manual_commands("postfix.md", "Without systemd"))
+        machine.sh(manual_commands("getting-started.md", "Without systemd"))
         log = machine.path("/var/log/x400milter.log")
         wait_for(lambda: "connected to the local agent" in log.read_text(), "the gateway")
         machine.sh("echo 127.0.0.1 mta.partner.example >>/etc/hosts; echo what it presents >partner.password")

@@ -1,4 +1,4 @@
-"""docs/postfix.md and docs/sendmail.md, followed to the letter."""
+"""docs/getting-started.md, with Postfix and with Sendmail, followed to the letter."""
 
 import re
 import shutil
@@ -13,17 +13,23 @@ from tests.support.mail_site import UNROUTABLE, mail_site, manual_commands, new_
 from tests.support.postfix import Postfix
 from tests.support.sendmail import Sendmail
 
+START = "getting-started.md"
 STEPS = ("Install", "Connect", "Start", "Add a partner", "Try it")
 MTA_FILES = "cd /etc; cat postfix/*.cf postfix/x400* mail/*.mc mail/mailertable mail/access 2>&- || true"
 
 
+def section(page, heading, language="sh"):
+    """Sendmail's page has its own command for one step, and refers to the first page for the rest."""
+    return manual_commands(page if heading == "Connect" else START, heading, language)
+
+
 def commands(page, *headings):
     """One string for each. A here-document belongs to its command."""
-    script = "".join(manual_commands(page, heading) for heading in headings).replace("\\\n", "")
+    script = "".join(section(page, heading) for heading in headings).replace("\\\n", "")
     return re.findall(r"(?s)[^\n]+?<<'END'\n.*?\nEND\n|[^\n]+\n", script)
 
 
-@pytest.mark.parametrize("page", ["postfix.md", "sendmail.md"])
+@pytest.mark.parametrize("page", [START, "sendmail.md"])
 def test_it_takes_seven_commands_and_no_edited_file(page):
     found = commands(page, *STEPS)
     assert [one.split()[0] for one in found] == [
@@ -36,7 +42,7 @@ def test_it_takes_seven_commands_and_no_edited_file(page):
         "x400milter",
     ]
     assert not re.search("[;&|]", re.sub('".*?"', "", "".join(found)))
-    assert [step for step in STEPS if manual_commands(page, step, "toml")] == []
+    assert [step for step in STEPS if section(page, step, "toml")] == []
 
 
 def install(machine, page):
@@ -53,18 +59,18 @@ def install(machine, page):
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     machine.sh(
         f"export PYTHON={quote(DEBIANS_PYTHON)} PIP_NO_INDEX=1 PIP_NO_BUILD_ISOLATION=0 PIP_NO_DEPS=1\n"
-        f"export PIP_IGNORE_INSTALLED=1; umask 077; cd checkout\n{manual_commands(page, 'Install')}"
+        f"export PIP_IGNORE_INSTALLED=1; umask 077; cd checkout\n{section(page, 'Install')}"
         "rm -r /run/checkout"
     )
 
 
 def connect(site, page):
     machine = site.machine
-    machine.sh("umask 077\n" + manual_commands(page, "Connect"))
+    machine.sh("umask 077\n" + section(page, "Connect"))
     site.mta.wait_until_reloaded()
     before = machine.sh(MTA_FILES)
     with site.mta.reloading():
-        machine.sh(manual_commands(page, "Connect").replace("--apply", "> connect.sh; sh connect.sh"))
+        machine.sh(section(page, "Connect").replace("--apply", "> connect.sh; sh connect.sh"))
     assert machine.sh(MTA_FILES) == before
 
 
@@ -110,7 +116,7 @@ def try_it(site, page):
 
 
 def test_postfix_from_nothing_to_a_delivery_and_its_reply_and_the_usual_faults(tmp_path):
-    page = "postfix.md"
+    page = START
     with mail_site(tmp_path, Postfix, site_port=102) as site:
         machine = site.machine
         wait_for(lambda: machine.listens(10102) and machine.listens(2424), "the partner")
@@ -119,7 +125,7 @@ def test_postfix_from_nothing_to_a_delivery_and_its_reply_and_the_usual_faults(t
         systemctl = (
             f'systemctl() {{ {quote(sys.executable)} -P {quote(str(ROOT))}/tests/support/unit.py "$@"; }}\n'
         )
-        machine.sh(systemctl + manual_commands(page, "Start"))
+        machine.sh(systemctl + section(page, "Start"))
         add_partner(site, page)
         try_it(site, page)
         assert not re.search("Traceback|Read-only", machine.path("/var/log/journal").read_text())
@@ -140,7 +146,7 @@ def test_sendmail_to_a_delivery_and_its_reply_without_systemd(tmp_path):
     page = "sendmail.md"
     with mail_site(tmp_path, Sendmail, site_port=102) as site:
         connect(site, page)
-        site.machine.sh(manual_commands(page, "Without systemd"))
+        site.machine.sh(section(page, "Without systemd"))
         wait_until_shown(site.machine, "cat /var/log/x400milter.log", "connected to the local agent")
         add_partner(site, page)
         try_it(site, page)

@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from tests.support.environment import wait_for
-from tests.support.mail_site import converse, mail_site, manual_commands, new_mail, x400
+from tests.support.mail_site import converse, init_command, mail_site, new_mail, x400
 from tests.support.postfix import Postfix
 from tests.support.sendmail import Sendmail
 
@@ -48,7 +48,7 @@ def site(running_site):
 
 
 def init(site, senders):
-    command = manual_commands(f"{site.mta.name}.md", "Connect")
+    command = init_command(site.mta)
     with site.mta.reloading():
         return site.machine.sh(command.replace("--milter check --senders local", senders))
 
