@@ -144,7 +144,7 @@ def test_the_manual_from_a_partners_sheet_to_a_tracked_order(tmp_path):
         site.mta.wait_until_reloaded()
         machine.sh(manual_commands("getting-started.md", "Without systemd"))
         log = machine.path("/var/log/x400milter.log")
-        wait_for(lambda: "connected to the local agent" in log.read_text(), "the gateway")
+        wait_for(lambda: log.exists() and "connected to the local agent" in log.read_text(), "the gateway")
         machine.sh("echo 127.0.0.1 mta.partner.example >>/etc/hosts; echo what it presents >partner.password")
         with site.mta.reloading():
             said = machine.sh(manual_commands(page, "Add the partner").replace(":102", ":10102"))
