@@ -353,7 +353,7 @@ def test_the_schema_loads_into_cn_config(slapd, tmp_path):
     text = "dn: cn=config\nobjectClass: olcGlobal\ncn: config\n\n"
     text += "dn: cn=schema,cn=config\nobjectClass: olcSchemaConfig\ncn: schema\n\n"
     text += "".join(
-        f"include: file://{UNPACKED}/etc/ldap/schema/{name}.ldif\n\n" for name in ("core", "cosine")
+        f"include: {UNPACKED.as_uri()}/etc/ldap/schema/{name}.ldif\n\n" for name in ("core", "cosine")
     )
     slapd.tool(
         "add",

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import uuid
+from pathlib import Path
 
 from tests.support.environment import COMMAND, free_port, wait_for
 from tests.support.postgresql import common_server
@@ -106,7 +107,7 @@ class Gateway:
         """Start the agent and the engine, or those named, and wait until they are ready."""
         self.write()
         commands = commands or ("agent", "engine")
-        address = self.folder.parents[-2] / f"x400milter-{uuid.uuid4().hex}"
+        address = Path(f"/tmp/x400milter-{uuid.uuid4().hex}")  # a socket's path must be short
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notices:
             notices.bind(str(address))
             notices.settimeout(0.1)

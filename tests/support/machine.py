@@ -9,34 +9,37 @@ import ctypes
 import os
 import signal
 import subprocess
-import sys
 from pathlib import Path
 from shlex import quote
 
 import pytest
 
-from tests.support.environment import COMMAND, ROOT, UNPACKED, need_root, program, wait_for
+from tests.support.environment import COMMAND, UNPACKED, need_root, program, wait_for
+from tests.support.mounts import emptying, opening
 
 HOST_NAME = "mail.example.org"
 
 _NAMESPACES = ("--mount", "--uts", "--net", "--pid")
 _CLONE_NEWNET = 0x40000000
 _ENVIRONMENT = {"PATH": "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "LANG": "C.UTF-8"}
+_EMPTY = ("/etc/postfix", "/etc/mail", "/var/spool", "/var/lib", "/var/log", "/run")
 _BOOT = """
 set -e
 mount -t tmpfs tmpfs {scratch}
 cd {scratch}
-layer() {{
+layer() {{  # FOLDER [ABOVE]. The links keep commas and colons in a path out of the options.
     n=$((n + 1)); mkdir -m 755 upper$n work$n
-    mount -t overlay overlay -o "lowerdir=$2,upperdir=upper$n,workdir=work$n" "$1"
+    ln -s "$1" lower$n
+    [ -z "$2" ] || ln -s "$2" above$n
+    mount -t overlay overlay -o "lowerdir=${{2:+above$n:}}lower$n,upperdir=upper$n,workdir=work$n" "$1"
 }}
-layer /usr {unpacked}/usr:/usr
-layer /etc /etc
-for closed in {closed}; do layer "$closed" "$closed"; done
+servers={unpacked}/usr
+case $servers in /usr/*) cp -a "$servers" servers; servers=servers; esac  # one layer may not lie in another
+layer /usr "$servers"
+layer /etc
+{opening}
 mkdir -p /etc/postfix /etc/mail /usr/local/bin
-for empty in /etc/postfix /etc/mail /var/spool /var/lib /var/log /run; do
-    mount -t tmpfs -o mode=755 tmpfs $empty
-done
+{emptying}
 rm -rf /etc/x400milter /etc/hosts /etc/resolv.conf /usr/local/bin/x400milter
 ln -s {command} /usr/local/bin/x400milter
 printf '127.0.0.1 {host} localhost\\n::1 {host} localhost\\n' >/etc/hosts
@@ -52,12 +55,6 @@ def unpacked(relative):
     if not path.exists():
         pytest.skip(f"{relative} is not unpacked; `make test` does that", allow_module_level=True)
     return path
-
-
-def _closed_folders():
-    """Those above Python and the project that would keep an unprivileged user out, such as /root."""
-    places = (Path(sys.executable).resolve(), Path(sys.prefix, "bin"), ROOT / "x400milter")
-    return sorted({f for place in places for f in place.parents if not f.stat().st_mode & 0o001})
 
 
 class Process:
@@ -88,7 +85,8 @@ class Machine:
         boot = _BOOT.format(
             scratch=quote(str(folder / "scratch")),
             unpacked=quote(str(UNPACKED)),
-            closed=" ".join(quote(str(closed)) for closed in _closed_folders()),
+            opening=opening(),
+            emptying=emptying(_EMPTY, "755"),
             command=quote(COMMAND),
             host=HOST_NAME,
         )

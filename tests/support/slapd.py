@@ -52,10 +52,10 @@ class Slapd:
             self.certificate = make_certificate(folder, "slapd", tls_host)
             tls = f"TLSCertificateFile {self.certificate}\nTLSCertificateKeyFile {folder}/slapd.key"
         (folder / "slapd.conf").write_text(f"""\
-include {UNPACKED}/etc/ldap/schema/core.schema
-include {UNPACKED}/etc/ldap/schema/cosine.schema
+include "{UNPACKED}/etc/ldap/schema/core.schema"
+include "{UNPACKED}/etc/ldap/schema/cosine.schema"
 include {folder}/x400milter.schema
-modulepath {UNPACKED}/usr/lib/ldap
+modulepath "{UNPACKED}/usr/lib/ldap"
 moduleload back_mdb
 {tls}
 database mdb

@@ -12,6 +12,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+sys.path.append(str(Path(__file__).parents[2]))
+from tests.support.mounts import emptying
+
 _PR_SET_MDWE = 65  # Linux 6.3; an older kernel refuses it, and the test goes on without
 
 
@@ -38,7 +41,7 @@ def confinement(unit):
             mount -o remount,bind,rw "$path"
         done
         if touch /etc/x400milter/writable 2>/dev/null; then exit 1; fi
-        mount -t tmpfs tmpfs /tmp
+        {emptying(["/tmp"], "1777")}
         umask {unit["UMask"][0]}
         cd /
         exec setpriv --reuid {user} --regid {group} --init-groups --no-new-privs \\
