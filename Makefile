@@ -7,7 +7,7 @@ demo:
 	@$(BIN)/x400milter demo
 
 test: lint
-	$(BIN)/pytest -n auto --dist loadfile
+	$(BIN)/pytest -n auto --dist loadfile --no-loadscope-reorder
 	tools/test-lowest
 
 lint: venv

@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -10,6 +11,15 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("seeded")
+
+# These start processes and take longest. Run first, they leave short files to even out the workers' ends.
+_SLOW = (
+    "tests/system/",
+    "tests/engine/test_mtas",
+    "tests/agent/channels/",
+    "tests/limits/",
+    "tests/runtime/",
+)
 
 
 @pytest.fixture(autouse=True)
@@ -28,6 +38,22 @@ def store():
 def pytest_generate_tests(metafunc):
     if "store" in metafunc.fixturenames and metafunc.definition.get_closest_marker("both_stores"):
         metafunc.parametrize("store", ["sqlite", "postgresql"])
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.nodeid.startswith(_SLOW))
+
+
+def pytest_terminal_summary(terminalreporter):
+    """One line for each reason to skip, with the folders of its tests."""
+    folders = {}
+    for report in terminalreporter.stats.get("skipped", ()):
+        reason = report.longrepr[2].removeprefix("Skipped: ")
+        folders.setdefault(reason, Counter())[report.nodeid.split("/")[1]] += 1
+    if folders:
+        terminalreporter.section("skipped (see CONTRIBUTING.md)", yellow=True)
+    for reason, counts in sorted(folders.items()):
+        terminalreporter.line(f"{counts.total():4}  {reason} (tests of {', '.join(sorted(counts))})")
 
 
 @pytest.hookimpl(wrapper=True)
