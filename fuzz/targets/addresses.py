@@ -1,8 +1,8 @@
 """O/R addresses as text, mail addresses, and the mapping both ways."""
 
-from fuzz.common import assert_one_line, attempt, samples, text_of
+from fuzz.common import assert_one_line, attempt, text_of
 from tests.support import x400_values
-from tests.support.addresses import mapper
+from tests.support.addresses import PAIRS, mapper
 from x400milter.mail.address import (
     ascii_domain,
     parse_address_list,
@@ -20,10 +20,15 @@ MAPPER = mapper()
 
 
 def seeds():
-    rows = [line.split(b"\t") for table in samples("gateway/*.tsv", 99_999) for line in table.splitlines()]
     full = [x400_values.EVERY_ATTRIBUTE.address, x400_values.AT_A_PSAP.address]
     return [
-        *(cell for row in rows for cell in row[1:3]),
+        *(f"K.J.Aho@Saws.{domain}".encode() for domain in PAIRS),
+        *(
+            str(MAPPER.to_x400(f"{local}@{domain}")).encode()
+            for domain in PAIRS
+            for local in ("K.Aho", "k_aho")
+        ),
+        b'"/DD.BOX=A$=1$/2/S=Roy/GQ=3/O=West Quay/ADMD= /C=CA/"@gw.example',
         *(str(address).encode() for address in full),
         *(MAPPER.to_mail(address).encode() for address in full),
         b"C=GB; A= ; P=Example; O=Widget; OU1=Sales; S=Doe; G=Jo; DDA.tel=1",

@@ -3,7 +3,7 @@
 from compressed_rtf import compress
 
 from fuzz.common import attempt, samples
-from tests.support.bodies import attachment, mapi, send_whole, tnef, tnef_file
+from tests.support.bodies import HEADER, attachment, mapi, multipart, part, send_whole, tnef, tnef_file
 from x400milter.mail.html_text import html_to_text
 from x400milter.mail.rtf_text import rtf_to_text
 from x400milter.mail.tnef import SIGNATURE
@@ -15,7 +15,17 @@ def seeds():
     files = tnef_file(b"A.PDF", b"%PDF", (0x1F, 0x3707, "ä.pdf".encode("utf-16-le")))
     winmail = tnef((1, 0x69003, mapi((0x102, 0x1009, compress(RTF)))), *files)
     enclosing = tnef(*tnef_file(b"mail", b"", (0x0D, 0x3701, bytes(16) + winmail)))
-    return [*samples("partner/*.eml"), *samples("mail/cpython/*.eml", 2048), RTF, *[winmail, enclosing] * 10]
+    html = part(
+        "text/html; charset=utf-8", b'<p>Gr&uuml;n<br><a href="https://a.example">a</a><img src="cid:p">'
+    )
+    related = multipart("related", html, part("image/png", b"PNG", "Content-ID: <p>", encode=True))
+    both = multipart("alternative", part("text/plain; charset=utf-8", "Grün 🙂".encode()), related)
+    mixed = multipart("mixed", both, attachment("application/pdf", "a.pdf", b"%PDF"))
+    signed = multipart("signed", mixed, attachment("application/pkcs7-signature", "smime.p7s", b"0\0"))
+    mails = [
+        HEADER + entity for entity in (html, both, mixed, signed, part("message/rfc822", HEADER + mixed))
+    ]
+    return [*mails * 3, *samples("mail/cpython/*.eml", 2048), RTF, *[winmail, enclosing] * 10]
 
 
 def check(data):

@@ -1,7 +1,7 @@
 """Mapping tables as files, and their rules as PX records."""
 
 from fuzz.common import assert_one_line, attempt, manual_blocks, samples
-from tests.support.addresses import GATEWAY, PAIRS
+from tests.support.addresses import GATEWAY, PAIRS, SMALL_CONFIG
 from x400milter.base.text import decode_saved
 from x400milter.directory.mapping import px
 from x400milter.mixer.address.mapper import AddressMapper
@@ -18,7 +18,7 @@ def seeds():
         "# saved on Windows\r\na.example#~dd$x.O$a.ADMD$ .C$GB#\r\n".encode("utf-16"),
         b"O-a-h-b.PRMD.ADMDb.C-GB.G",
         *(block for block in manual_blocks(b"") if b"$" in block),
-        *samples("gateway/*.txt"),
+        *(table.read_bytes() for table in sorted(SMALL_CONFIG.parent.glob("*.txt"))),
         *lines,
     ]
 

@@ -4,21 +4,23 @@ import subprocess
 import pytest
 from click.testing import CliRunner
 
+from tests.support.addresses import SMALL_CONFIG
 from tests.support.bodies import HEADER, attachment, ipm_of, multipart
 from tests.support.edi import order
 from tests.support.environment import COMMAND, program, shared
+from tests.support.wireshark import assert_dissected
+from tests.support.x400_values import SMALL_MESSAGE
 from x400milter.base.limits import DEFAULT_LIMITS
 from x400milter.cli.root import root
-from x400milter.x400.p1.apdu import decode_apdu
+from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
 from x400milter.x400.p1.envelope import RecipientFlags
 from x400milter.x400.p2.body import IA5Text
 
-CONFIG = shared("samples/gateway/x400milter.toml")
 ENVELOPE = ("--from", "alice@smtp.example", "--to", "Joe.Bloggs@x88.example")
 MAIL = b"From: alice@smtp.example\nSubject: Hello\nX-A: 1\n\ntext\n"
 
 
-def convert(direction, *arguments, data=None, config=CONFIG):
+def convert(direction, *arguments, data=None, config=SMALL_CONFIG):
     call = ["convert", direction, "-c", config, *arguments]
     return CliRunner().invoke(root, list(map(str, call)), input=data, catch_exceptions=False)
 
@@ -38,11 +40,12 @@ def test_the_null_sender(sender):
 
 def test_a_refused_file_gets_one_line_and_the_others_are_converted(tmp_path):
     (tmp_path / "junk.p1").write_bytes(b"junk")
-    files = [tmp_path / "junk.p1", tmp_path / "absent.p1", shared("samples/x400/made-for-pp.p1")]
+    (tmp_path / "sound.p1").write_bytes(encode_apdu(SMALL_MESSAGE))
+    files = [tmp_path / name for name in ("junk.p1", "absent.p1", "sound.p1")]
     result = convert("to-mail", "--out-dir", tmp_path / "out", *files)
     assert result.exit_code == 65
     assert [line.split(": ")[1] for line in result.stderr.splitlines()] == [str(file) for file in files[:2]]
-    assert [file.name for file in (tmp_path / "out").iterdir()] == ["made-for-pp.eml"]
+    assert [file.name for file in (tmp_path / "out").iterdir()] == ["sound.eml"]
 
 
 def test_no_result_overwrites_another(tmp_path):
@@ -110,15 +113,13 @@ def test_real_mail_comes_back_whole():
 
 @pytest.mark.parametrize("standard", ["1984", "rfc1327", "rfc1148"])
 def test_wireshark_passes_each_profile(standard, tmp_path):
-    program("tshark")
     for folder in ("cpython", "mikel-mail", "sisimai"):
         files = shared(f"samples/mail/{folder}").glob("*.eml")
         result = convert("to-x400", *ENVELOPE, "--profile", standard, "--out-dir", tmp_path / folder, *files)
         assert result.stderr == ""
-    call = [shared("tools/dissect"), *tmp_path.glob("*/*.p1")]
-    assert (
-        subprocess.run(call, capture_output=True, text=True).stdout == "204 of 204 decode without a fault\n"
-    )
+    written = [file.read_bytes() for file in sorted(tmp_path.glob("*/*.p1"))]
+    assert len(written) == 204
+    assert_dissected(written)
 
 
 def bounce(*actions):

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from tests.support import x400_values as v
 from tests.support.mixer import content, message
-from tests.support.reports import CONTEXT, NOW, mail_for, partner_sample
+from tests.support.reports import CONTEXT, NOW, mail_for
 from x400milter.asn1 import ber
 from x400milter.base.errors import Refused
 from x400milter.base.failure import Diagnostic
@@ -27,7 +27,7 @@ def external(oid, value, octet_aligned=True):
 
 
 def test_the_p772_message_in_an_external():
-    _, mail = mail_for(partner_sample("external-p772.p1"))
+    _, mail = mail_for(external(P772, content()))
     assert mail["X400-Content-Type"] == "(1)(3)(26)(0)(4406)(0)(4)(1)"
     assert mail.get_content_type() == "text/plain"
 
@@ -40,8 +40,13 @@ def test_an_external_gives_the_mail_of_its_content(oid, octet_aligned):
 
 
 def test_a_report_returns_the_content_of_an_external():
+    failed = replace(v.REPORT.recipients[1], extensions=())
     report = replace(
-        partner_sample("report-several.p1"), content_type=P772, returned_content=content(subject="Orders")
+        v.REPORT,
+        extensions=(),
+        recipients=(failed,),
+        content_type=P772,
+        returned_content=content(subject="Orders"),
     )
     old = to_1984(report)
     for each in (old, replace(old, content_type=ContentType.EXTERNAL)):

@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from tests.support.mixer import CONTEXT, NOW, X88, content, ipm_of, message, name, sent
-from tests.support.reports import DSN, MDN, apdus_for, partner_sample
+from tests.support.reports import DSN, MDN, apdus_for
 from x400milter.base.profile import DEFAULT_PROFILE, Profile
 from x400milter.mail.header import read_header
 from x400milter.mixer.identifiers import short_form, to_ipm_identifier, with_user
@@ -68,7 +68,8 @@ def test_only_an_identifier_that_does_not_fit_has_a_short_form():
 
 
 def test_a_reply_to_what_an_earlier_release_sent():
-    header, result = converted(partner_sample("reply.p1"))
+    released = IPMIdentifier("AM0PR07MB1234ABCDEF0123456789ABCDEF01234(a)AM0P-3ue44sw2mwg3ye2s")
+    header, result = converted(message(content(replied_to=released)))
     assert (header.value("In-Reply-To"), result.unknown_ids) == (OUTLOOK, ())
 
 

@@ -4,7 +4,8 @@ import pytest
 from msgspec.structs import replace
 
 from tests.support import mixer
-from tests.support.reports import DSN, MDN, apdus_for, assert_dissected
+from tests.support.reports import DSN, MDN, apdus_for
+from tests.support.wireshark import assert_dissected
 from x400milter.asn1 import ber
 from x400milter.base.errors import Refused
 from x400milter.base.profile import Profile
@@ -33,13 +34,13 @@ def test_the_marker_is_sent_by_default():
 
 
 @pytest.mark.parametrize("profile", OLD, ids=str)
-def test_neither_the_marker_nor_undefined_is_sent(profile, tmp_path):
+def test_neither_the_marker_nor_undefined_is_sent(profile):
     apdus = [apdu for mail in MAILS for apdu in apdus_for(mail, **profile)]
     for apdu in apdus:
         assert MARKER not in encode_apdu(apdu)
         named = {apdu.original_types, *(hop.converted_types for hop in apdu.trace)}
         assert named - {None} == {EncodedTypes(BuiltInType.IA5_TEXT)}
-    assert_dissected(apdus, tmp_path)
+    assert_dissected(apdus)
 
 
 def test_a_relayed_message_loses_only_the_marker():

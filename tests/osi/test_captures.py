@@ -17,7 +17,6 @@ from x400milter.osi.spdu import ActivityEndAck
 from x400milter.osi.tpkt import Deframer
 from x400milter.osi.transport import Transport
 
-CAPTURES = shared("samples/captures")
 PERCIVAL = Credentials("percival.smhs.co.uk", b"excalibur")
 GUINEVERE = Credentials("guinevere.smhs.co.uk", b"merlin")
 A, B, PP = Credentials("mta-a", b"pass-a"), Credentials("mta-b", b"pass-b"), Credentials("pp-mta", b"pp-pass")
@@ -47,7 +46,7 @@ MODES = {name: row[0] for name, row in ACCEPTED.items()} | REFUSED
 
 
 def conversation(name):
-    return read_pcap(CAPTURES / f"{name}.pcap")[-1]
+    return read_pcap(shared(f"samples/captures/{name}.pcap"))[-1]
 
 
 def bytewise(data):
@@ -61,7 +60,8 @@ def apdus_like(answers):
 
 
 def test_no_capture_is_left_out():
-    assert set(MODES) == {path.stem for path in CAPTURES.glob("*.pcap") if "libjpmul" not in path.name}
+    paths = shared("samples/captures").glob("*.pcap")
+    assert set(MODES) == {path.stem for path in paths if "libjpmul" not in path.name}
 
 
 @pytest.mark.parametrize("name", ACCEPTED)
@@ -102,7 +102,7 @@ def test_our_initiator_understands_a_refusal(name):
 
 
 def test_a_refused_recovery_is_understood_and_answered_as_in_2005():
-    attempt = read_pcap(CAPTURES / "p772-transfer-success.pcap")[0]
+    attempt = read_pcap(shared("samples/captures/p772-transfer-success.pcap"))[0]
     (request,), answer = respond([attempt.from_initiator])
     assert request.recover.contents == (b"Percival", b"051001145108Z", b"")
     assert list(tpkts(answer))[1] == list(tpkts(attempt.from_responder))[1]

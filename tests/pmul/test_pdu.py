@@ -5,8 +5,9 @@ from random import Random
 import pytest
 
 from tests.support.environment import shared
-from tests.support.multicast import dissect, read_udp
+from tests.support.multicast import read_udp
 from tests.support.radio import Net
+from tests.support.wireshark import dissect
 from x400milter.base.errors import DecodeError, LimitExceeded
 from x400milter.pmul import checksum, wrapper
 from x400milter.pmul.link_parameters import LinkParameters

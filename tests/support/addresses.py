@@ -1,6 +1,7 @@
 """Mappers and generated O/R addresses for the tests of addressing."""
 
 import string
+from pathlib import Path
 
 from hypothesis import strategies as st
 
@@ -21,6 +22,7 @@ from x400milter.x400.address.model import (
     UnknownAttribute,
 )
 
+SMALL_CONFIG = Path(__file__).parent / "small_config/x400milter.toml"
 GATEWAY = "/O=Gateway/PRMD=Example/ADMD= /C=GB/"
 PAIRS = {
     "Widget.COM": "O$Widget.PRMD$@.ADMD$BTT.C$TC",

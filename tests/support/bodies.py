@@ -9,7 +9,7 @@ from functools import cache
 
 from msgspec.structs import replace
 
-from tests.support.environment import shared
+from tests.support.addresses import SMALL_CONFIG
 from x400milter.base.profile import Profile
 from x400milter.config.load import load
 from x400milter.directory.mapping.context import open_context
@@ -31,7 +31,7 @@ HEADER = b"From: alice@smtp.example\r\nTo: Joe.Bloggs@x88.example\r\nMIME-Versio
 
 @cache
 def context():
-    return open_context(load(shared("samples/gateway/x400milter.toml")))
+    return open_context(load(SMALL_CONFIG))
 
 
 def part(content_type, data, *fields, encode=False):
@@ -72,16 +72,6 @@ def mapi(*properties):
 def tnef_file(title, data, *properties):
     own = [(2, 0x69002, bytes(14)), (2, 0x18010, title + b"\0"), (2, 0x6800F, data)]
     return [*own, (2, 0x69005, mapi(*properties))]
-
-
-def partner_mail(name, **profile):
-    """The X.400 message for one of the samples of what partners get."""
-    return send_whole(shared(f"samples/partner/{name}.eml").read_bytes(), **profile)
-
-
-def from_partner(name, **profile):
-    apdu = decode_apdu(shared(f"samples/partner/{name}.p1").read_bytes(), context().limits)
-    return read(deliver(apdu, **profile))
 
 
 def words_in(text_part):

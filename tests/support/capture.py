@@ -65,7 +65,7 @@ def _whole_tpkts(conversation):
 
 def write_pcap(path, conversations):
     """Each TPKT starts a frame, since tshark reassembles at most one RTSE segment in a frame."""
-    records = [struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101)]
+    packets = []
     for number, conversation in enumerate(conversations):
         sequence = {True: 1, False: 1}
         for outward, packet in _whole_tpkts(conversation):
@@ -75,16 +75,26 @@ def write_pcap(path, conversations):
                 payload = packet[at : at + _SEGMENT]
                 numbers = sequence[outward], sequence[not outward]
                 tcp = struct.pack(">HHIIBBHHH", *ports, *numbers, 0x50, 0x18, 65535, 0, 0) + payload
-                ip = struct.pack(">BBHIBBHII", 0x45, 0, 20 + len(tcp), 0, 64, 6, 0, *hosts) + tcp
-                records.append(struct.pack("<IIII", 0, len(records), len(ip), len(ip)) + ip)
+                packets.append(struct.pack(">BBHIBBHII", 0x45, 0, 20 + len(tcp), 0, 64, 6, 0, *hosts) + tcp)
                 sequence[outward] += len(payload)
-    path.write_bytes(b"".join(records))
+    return write_packets(path, packets)
+
+
+def write_packets(path, packets):
+    """A capture of bare IP."""
+    records = (struct.pack("<IIII", 0, number, len(ip), len(ip)) + ip for number, ip in enumerate(packets, 1))
+    path.write_bytes(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101) + b"".join(records))
     return path
 
 
 def tshark(path, *options):
     command = [program("tshark"), "-n", "-o", "tcp.analyze_sequence_numbers:FALSE", "-r", path, *options]
     return subprocess.run(command, capture_output=True, check=True).stdout.decode(errors="replace")
+
+
+def objections(remarks):
+    """Of tshark's remarks, joined by bars. That it cannot read MIXER's own extensions is no fault."""
+    return [note for note in remarks.split("|") if note and "not implemented" not in note]
 
 
 def verdict(path):
@@ -95,8 +105,7 @@ def verdict(path):
     for row in tshark(path, "-T", "fields", "-E", "aggregator=|", *fields).splitlines():
         names, content, remarks = row.split("\t")
         protocols.update(names.split(":"), ["p22"] if content else [])
-        # Wireshark has no dissector for MIXER's own extensions.
-        notes += [note for note in remarks.split("|") if note and "not implemented" not in note]
+        notes += objections(remarks)
     return protocols, notes
 
 

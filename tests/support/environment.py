@@ -23,9 +23,11 @@ _handed_out = set()
 
 
 def shared(relative):
+    """One of other people's samples; see CONTRIBUTING.md. Call it inside the test, so that no other skips."""
     path = SHARED / relative
     if not path.exists():
-        pytest.skip(f"../shared/{relative} is absent", allow_module_level=True)
+        folder = "/".join(relative.split("/")[:2])
+        pytest.skip(f"../shared/{relative if (SHARED / folder).exists() else folder} is absent")
     return path
 
 

@@ -9,7 +9,6 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 from tests.support.agent import core
-from tests.support.capture import tshark
 from tests.support.environment import free_port
 from tests.support.gateway import prefix
 from x400milter.agent.channels.pmul.channel import PmulChannel
@@ -156,17 +155,3 @@ def read_udp(path):
         (length,) = struct.unpack_from("<I", data, at + 8)
         ip, at = data[at + 30 : at + 16 + length], at + 16 + length
         yield ip[(ip[0] & 15) * 4 + 8 : int.from_bytes(ip[2:4])]
-
-
-def dissect(path, datagrams, *fields):
-    """For each datagram, what tshark finds in these fields."""
-    records = [struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101)]
-    for octets in datagrams:
-        udp = struct.pack(">HHHH", 2754, 2753, 8 + len(octets), 0) + octets
-        source = int.from_bytes(octets[8:12])
-        ip = struct.pack(">BBHIBBHII", 0x45, 0, 20 + len(udp), 0, 64, 17, 0, source, 0xEF010203) + udp
-        records.append(struct.pack("<IIII", 0, len(records), len(ip), len(ip)) + ip)
-    path.write_bytes(b"".join(records))
-    options = ["-d", "udp.port==2753,p_mul", "-o", "p_mul.decode:cdt", "-o", "p_mul.seq_ack_analysis:FALSE"]
-    options += ["-T", "fields", *(word for field in fields for word in ("-e", field))]
-    return [dict(zip(fields, row.split("\t"), strict=True)) for row in tshark(path, *options).splitlines()]

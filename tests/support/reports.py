@@ -2,12 +2,9 @@
 
 import email
 import email.policy
-import subprocess
-import sys
 from datetime import UTC, datetime
 
 from tests.support.addresses import mapper
-from tests.support.environment import program, shared
 from x400milter.base.profile import Profile
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mixer.context import MixerContext
@@ -36,10 +33,6 @@ MDN = (
 )
 
 
-def partner_sample(name):
-    return decode_apdu(shared(f"samples/partner/{name}").read_bytes())
-
-
 def apdus_for(content, sender="", to=("J.Doe@Widget.COM",), context=CONTEXT, **profile):
     """As a peer would decode them."""
     mail = Mail(Envelope(sender, tuple(map(Recipient, to))), content)
@@ -51,12 +44,3 @@ def mail_for(apdu, context=CONTEXT, **profile):
     """The envelope, and the content as the standard library reads it."""
     mail = to_mail(apdu, context, Profile(**profile), NOW).mail
     return mail.envelope, email.message_from_bytes(mail.content, policy=email.policy.default)
-
-
-def assert_dissected(apdus, folder):
-    program("tshark")
-    files = [folder / f"{number}.p1" for number in range(len(apdus))]
-    for file, apdu in zip(files, apdus, strict=True):
-        file.write_bytes(encode_apdu(apdu))
-    done = subprocess.run([sys.executable, shared("tools/dissect"), *files], capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr

@@ -8,7 +8,8 @@ import pytest
 from msgspec.structs import replace
 
 from tests.support import x400_values as v
-from tests.support.environment import program, shared
+from tests.support.environment import shared
+from tests.support.wireshark import assert_dissected, faults, tree_of
 from x400milter.asn1 import ber
 from x400milter.base.errors import DecodeError, LimitExceeded, Refused
 from x400milter.base.limits import Limits
@@ -32,16 +33,6 @@ def sample(name):
     return decode_apdu(shared(f"samples/x400/{name}.p1").read_bytes())
 
 
-def dissect(folder, apdus, *options):
-    program("tshark")
-    files = [folder / f"{number}.p1" for number in range(len(apdus))]
-    for file, apdu in zip(files, apdus, strict=True):
-        file.write_bytes(encode_apdu(apdu))
-    done = subprocess.run([sys.executable, shared("tools/dissect"), *options, *files], capture_output=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout.decode()
-
-
 @pytest.mark.parametrize("apdu", APDUS)
 def test_apdus_come_back(apdu):
     assert decode_apdu(encode_apdu(apdu)) == apdu
@@ -59,15 +50,19 @@ def test_extensions_come_back(kind, value):
     assert unsupported(extensions, [kind]) == (v.PRIVATE,)
 
 
-def test_wireshark_finds_no_fault(tmp_path):
+def test_wireshark_finds_no_fault():
     messages = [replace(v.SMALL_MESSAGE, content=encode_content(content)) for content in CONTENTS]
-    apdus = [*APDUS, *messages]
-    assert f"{len(apdus)} of {len(apdus)} decode" in dissect(tmp_path, apdus)
+    assert_dissected([*APDUS, *messages])
 
 
-def test_wireshark_reads_the_values_that_we_meant(tmp_path):
+def test_wireshark_would_find_one():
+    cut = replace(v.SMALL_MESSAGE, content=v.SMALL_MESSAGE.content[:-3])
+    assert list(faults([v.SMALL_MESSAGE, cut, v.REPORT])) == [1]
+
+
+def test_wireshark_reads_the_values_that_we_meant():
     notification = replace(v.SMALL_MESSAGE, content=encode_content(v.IPNS[1]))
-    tree = dissect(tmp_path, [v.MESSAGE, v.PROBE, v.REPORT, notification], "--tree")
+    tree = tree_of([v.MESSAGE, v.PROBE, v.REPORT, notification])
     expected = (
         "priority: urgent",
         "1... .... = responsibility: True",

@@ -17,8 +17,8 @@ from x400milter.x400.p2.ipm import IPM
 
 ROUNDS = 200
 KINDS = [*v.ENVELOPE_EXTENSIONS, *v.HEADING_EXTENSIONS]
-SAMPLES = [file.read_bytes() for file in sorted(shared("samples/x400").glob("*.p1"))]
-APDUS = [*SAMPLES, *map(encode_apdu, (v.MESSAGE, v.PROBE, v.REPORT))]
+APDUS = [*map(encode_apdu, (v.MESSAGE, v.PROBE, v.REPORT))]
+SAMPLES = ("made-for-pp", "nexor-p772", "pp-delivery-report", "pp-message-84", "pp-message-88")
 CONTENTS = [
     *map(encode_content, (v.FULL_IPM, IPM(v.SMALL_IPM.heading, v.TYPED_PARTS + v.OPAQUE_PARTS), *v.IPNS))
 ]
@@ -61,6 +61,15 @@ def survivors(decode, data, rounds):
 
 @pytest.mark.parametrize("data", APDUS, ids=range(len(APDUS)))
 def test_damaged_apdus(data):
+    check_damaged(data)
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_damaged_samples(name):
+    check_damaged(shared(f"samples/x400/{name}.p1").read_bytes())
+
+
+def check_damaged(data):
     apdus = list(survivors(decode_apdu, data, ROUNDS))
     assert 0 < len(apdus) < ROUNDS
     for apdu in apdus:

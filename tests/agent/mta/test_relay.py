@@ -1,13 +1,12 @@
 """The rules of X.411 for an MTA."""
 
-import runpy
 from datetime import UTC, datetime, timedelta
 
 import pytest
 from msgspec.structs import replace
 
 from tests.support.agent import LONG_AGO, core, domain, message, name, next_lease, queued, send_next
-from tests.support.environment import program, shared
+from tests.support.wireshark import assert_dissected
 from x400milter.agent.queue.model import MAIL
 from x400milter.base.failure import Diagnostic, Failure
 from x400milter.link.messages import Item, Outcome, Submit
@@ -122,7 +121,7 @@ async def test_a_message_past_its_latest_delivery_time_is_reported_and_never_sen
 
 
 @pytest.mark.parametrize("flags", [MessageFlags(0), MessageFlags.RETURN_CONTENT])
-async def test_a_report_names_its_subject_and_returns_content_on_request(qmgr, flags, tmp_path):
+async def test_a_report_names_its_subject_and_returns_content_on_request(qmgr, flags):
     correlator = known.CONTENT_CORRELATOR.make("order 7")
     sent = message("/S=x/ADMD=None/C=FR/", flags=flags, content_identifier="Order", extensions=(correlator,))
     await qmgr.accept(encode_apdu(sent), "b")
@@ -131,9 +130,7 @@ async def test_a_report_names_its_subject_and_returns_content_on_request(qmgr, f
     assert (report.content_identifier, report.content_extensions) == ("Order", (correlator,))
     assert report.recipients[0].outcome == NonDelivery(1, Diagnostic.UNRECOGNISED_OR_NAME)
     assert (report.returned_content and bytes(report.returned_content)) == (sent.content if flags else None)
-    program("tshark")
-    (tmp_path / "report.p1").write_bytes(encode_apdu(report))
-    assert runpy.run_path(str(shared("tools/dissect")))["faults"]([tmp_path / "report.p1"]) == {}
+    assert_dissected([report])
 
 
 async def test_a_report_on_list_mail_goes_to_the_last_list(qmgr):

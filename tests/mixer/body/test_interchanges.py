@@ -7,24 +7,18 @@ from tests.support.bodies import (
     NOW,
     attachment,
     context,
-    from_partner,
-    ipm_of,
     leaves,
     multipart,
     part,
-    partner_mail,
     parts_of,
     receive,
     round_trip,
 )
 from tests.support.edi import order
-from tests.support.environment import shared
 from x400milter.base.profile import Profile
 from x400milter.mail.envelope import Envelope, Mail, Recipient
-from x400milter.mixer.body.header_part import split_header_part
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
-from x400milter.x400.p1.apdu import decode_apdu
 from x400milter.x400.p2.body import BilaterallyDefined, FileTransfer, GeneralText, IA5Text, Teletex
 
 ORDER, LATIN = order(), order(name=b"M\xfcller")
@@ -47,9 +41,9 @@ def files_in(mail):
 @pytest.mark.parametrize("standard", ["1988", "1984"])
 @pytest.mark.parametrize("unmappable", ["encapsulate", "mark", "reject"])
 def test_an_edi_type_is_an_attachment_without_a_name(standard, unmappable):
-    message = partner_mail("edi-nameless", attachments="bp14", standard=standard, unmappable=unmappable)
-    [file] = split_header_part(ipm_of(message).body)[1]
-    assert (type(file), len(file.data), file.data[:4]) == (BilaterallyDefined, 120, b"UNB+")
+    entity = part("application/EDIFACT", LATIN, encode=True)
+    parts = parts_of(entity, attachments="bp14", standard=standard, unmappable=unmappable)
+    assert parts == (BilaterallyDefined(LATIN),)
 
 
 def test_seven_bit_text_stays_text_for_a_gateway():
@@ -91,9 +85,8 @@ def test_mail_gets_the_type_and_a_name(body_part, octets, name):
     assert files_in(receive(body_part)) == [("application/edifact", name, octets)]
 
 
-def test_no_line_end_is_added_to_the_sample():
-    message = decode_apdu(shared("samples/partner/ia5-edi.p1").read_bytes(), context().limits)
-    assert from_partner("ia5-edi").get_content() == ipm_of(message).body[0].data
+def test_no_line_end_is_added():
+    assert receive(IA5Text(one_line := order(end=b""))).get_content() == one_line
 
 
 def test_a_type_that_the_sender_chose_is_kept():

@@ -2,7 +2,6 @@
 
 import email
 import re
-import subprocess
 
 import pytest
 from compressed_rtf import compress
@@ -13,7 +12,6 @@ from tests.support.bodies import (
     mapi,
     multipart,
     part,
-    partner_mail,
     round_trip,
     send,
     send_whole,
@@ -21,11 +19,11 @@ from tests.support.bodies import (
     tnef_file,
     words_in,
 )
-from tests.support.environment import program, shared
+from tests.support.environment import shared
+from tests.support.wireshark import assert_dissected
 from x400milter.base.errors import Refused
 from x400milter.x400.charset import iso2022
 from x400milter.x400.charset.stand_ins import in_ascii
-from x400milter.x400.p1.apdu import encode_apdu
 from x400milter.x400.p2.body import BilaterallyDefined, FileTransfer, GeneralText, IA5Text
 from x400milter.x400.p2.ipm import ForwardedMessage
 
@@ -50,23 +48,57 @@ def winmail(*attributes):
     return attachment("application/ms-tnef", "winmail.dat", tnef(*attributes))
 
 
-@pytest.mark.parametrize(
-    ("sample", "text", "names"),
-    [
-        ("html-only", "Please ship 40 boxes on Monday.\r\n", ["message.html"]),
-        ("nested", "Please ship 40 boxes.\r\n", ["image001.png", "order-17.pdf"]),
-        ("inline-photo", "Photo of the damage.\r\n", ["IMG_0042.jpeg"]),
-        (
-            "signed",
-            "Grüße, order attached.\r\n\r\n[This mail was signed. The signature was not",
-            ["order-17.pdf"],
+def inline(media_type, name):
+    fields = f'Content-Disposition: inline; filename="{name}"', "Content-ID: <p>"
+    return part(media_type, b"\x89\xff", *fields, encode=True)
+
+
+HTML = part("text/html; charset=utf-8", b'<html><body><p>Ship 40 boxes.<img src="cid:p"></p></body></html>')
+GREETING = part("text/plain; charset=utf-8", "Grüße aus Köln.\r\n".encode(), encode=True)
+SIGNATURE = attachment("application/x-pkcs7-signature", "smime.p7s", b"0\x80")
+USUAL_MAIL = {
+    "HTML alone": (
+        part("text/html", b"<html><body><p>Ship 40 boxes.</p></body></html>"),
+        "Ship 40 boxes.\r\n",
+        ["message.html"],
+    ),
+    "a logo and a file": (
+        multipart(
+            "mixed",
+            multipart("related", multipart("alternative", TEXT, HTML), inline("image/png", "logo.png")),
+            PDF,
         ),
-        ("tnef", "Order attached.\r\n", ["order.pdf"]),
-        ("emoji", "Please ship 40 boxes on Monday. Thanks :slight_smile:", ["message.txt"]),
-    ],
-)
-def test_the_samples(sample, text, names):
-    first, *others = ipm_of(partner_mail(sample, audience="people")).body
+        "Ship 40 boxes.\r\n",
+        ["logo.png", "order.pdf"],
+    ),
+    "a photo in the HTML": (
+        multipart("alternative", TEXT, multipart("related", HTML, inline("image/jpeg", "dent.jpeg"))),
+        "Ship 40 boxes.\r\n",
+        ["dent.jpeg"],
+    ),
+    "signed": (
+        multipart(
+            'signed; protocol="application/x-pkcs7-signature"', multipart("mixed", GREETING, PDF), SIGNATURE
+        ),
+        "Grüße aus Köln.\r\n\r\n[This mail was signed. The signature was not",
+        ["order.pdf"],
+    ),
+    "winmail.dat": (
+        multipart("mixed", TEXT, winmail(*tnef_file(b"order.pdf", b"%PDF")[:-1])),
+        "Ship 40 boxes.\r\n",
+        ["order.pdf"],
+    ),
+    "an emoji": (
+        part("text/plain; charset=utf-8", "Done 🙂\r\n".encode(), encode=True),
+        "Done :slight_smile:",
+        ["message.txt"],
+    ),
+}
+
+
+@pytest.mark.parametrize(("entity", "text", "names"), USUAL_MAIL.values(), ids=USUAL_MAIL)
+def test_what_mail_programs_write(entity, text, names):
+    first, *others = body(entity)
     assert words_in(first).startswith(text)
     assert (list(files(others)), len(others)) == (names, len(names))
 
@@ -250,21 +282,19 @@ def faults_in(original, parts):
 STRAY_LINES = ("plain_emails--raw_email_incorrect_header.eml", "rfc2822--example13.eml")
 
 
-def test_all_sample_mails(tmp_path):
-    program("tshark")
-    paths = sorted(shared("samples/mail").rglob("*.eml"))
-    faults = {}
-    for number, path in enumerate(paths):
+def test_all_sample_mails():
+    faults, messages = {}, []
+    for path in sorted(shared("samples/mail").rglob("*.eml")):
         message = send_whole(path.read_bytes(), audience="people")
-        (tmp_path / f"{number}.p1").write_bytes(encode_apdu(message))
+        messages.append(message)
         original = email.message_from_bytes(path.read_bytes())
         if path.name in STRAY_LINES:
             original = email.message_from_bytes(b"\r\n" + path.read_bytes().partition(b"\r\n\r\n")[2])
         if found := list(faults_in(original, ipm_of(message).body)):
             faults[path.name] = found
     assert faults == {}
-    verdict = subprocess.run([shared("tools/dissect"), *tmp_path.iterdir()], capture_output=True, text=True)
-    assert verdict.stdout == "204 of 204 decode without a fault\n"
+    assert len(messages) == 204
+    assert_dissected(messages)
 
 
 @pytest.mark.parametrize("profile", FORMS, ids=str)

@@ -4,11 +4,9 @@ import pytest
 
 from tests.support.bodies import (
     deliver,
-    from_partner,
     ipm_of,
     multipart,
     part,
-    partner_mail,
     parts_of,
     read,
     receive,
@@ -18,7 +16,7 @@ from tests.support.bodies import (
 )
 from x400milter.asn1 import ber
 from x400milter.base.errors import Refused
-from x400milter.x400.p2.body import ExtendedPart, IA5Text, OtherBasicPart
+from x400milter.x400.p2.body import ExtendedPart, External, IA5Text, OtherBasicPart
 from x400milter.x400.p2.content import encode_content
 from x400milter.x400.p2.external import holding_octets
 from x400milter.x400.p2.heading import Heading, IPMIdentifier
@@ -84,14 +82,20 @@ def test_no_text_or_picture_is_lost(profile):
 
 
 def test_body_part_13():
-    assert from_partner("iso6937").get_content() == "Grüße aus Zürich\r\nZeile 2\r\n"
+    lines = ber.tlv(ber.SEQUENCE, ber.tlv(0x80, b"Sch\xc8one Gr\xc8u\xfbe"), ber.tlv(0x80, b"Jo"))
+    assert receive(OtherBasicPart(13, ber.tlv(0xAD, b"1\0", lines))).get_content() == "Schöne Grüße\r\nJo\r\n"
     lines = ber.tlv(ber.SEQUENCE, ber.tlv(0x80, b"\xd3 \xc2e"), ber.tlv(0x80), ber.tlv(0x80, b"\xd4"))
     assert receive(OtherBasicPart(13, ber.tlv(0xAD, b"1\0", lines))).get_content() == "© é\r\n\r\n™\r\n"
     assert receive(OtherBasicPart(13, ber.tlv(0xAD, b"1\0"))).get_content_type() == "application/x400-bp"
 
 
 def test_forwarded_content():
-    inner = from_partner("forwarded-content").get_content()
+    ipm = IPM(
+        Heading(this_ipm=IPMIdentifier("1"), subject="Inner"), (IA5Text(b"the order is 40 tonnes\r\n"),)
+    )
+    data = holding_octets("2.6.1.4.17.2.6.1.10.1", encode_content(ipm))
+    delivery = ber.tlv(ber.SET, ber.tlv(0x80, b"261214100400+0100"))
+    inner = receive(ExtendedPart(data, External("2.6.1.11.17.2.6.1.10.1", delivery))).get_content()
     assert (inner["Subject"], inner.get_content()) == ("Inner", "the order is 40 tonnes\r\n")
     assert inner["Delivery-Date"] == "Mon, 14 Dec 2026 10:04:00 +0100"
 
@@ -112,7 +116,8 @@ def test_forwarded_content_of_other_types_and_depths():
 
 
 def test_a_stream_of_oda_elements_goes_as_one_sequence():
-    message, stream = partner_mail("oda-stream"), bytes.fromhex("a003800100a103800100")
+    stream = bytes.fromhex("a003800100a103800100")
+    message = send(part("application/oda", stream, encode=True))
     data = ipm_of(message).body[0].data
     assert (data.octet_aligned, data.value) == (False, b"\x30\x0a" + stream)
     assert read(deliver(message)).get_content() == stream

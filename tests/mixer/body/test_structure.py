@@ -18,10 +18,10 @@ from tests.support.bodies import (
     send,
     shape,
 )
-from tests.support.environment import program, shared
+from tests.support.environment import program
+from tests.support.wireshark import assert_dissected
 from x400milter.base.errors import Refused
 from x400milter.mail.mime import parse
-from x400milter.x400.p1.apdu import encode_apdu
 from x400milter.x400.p2.body import BilaterallyDefined, IA5Text
 from x400milter.x400.p2.heading import Heading, IPMIdentifier
 from x400milter.x400.p2.ipm import IPM, ForwardedMessage
@@ -98,13 +98,9 @@ def test_parameters_of_multiparts_and_names_of_messages_come_back(profile):
     assert not [name for each in back.walk() for name in each if name.lower() == "x-mime-part"]
 
 
-def test_wireshark_passes_each_profile(tmp_path):
-    program("tshark")
+def test_wireshark_passes_each_profile():
     profiles = [*PROFILES, {"attachments": "bp14"}, {"unmappable": "mark"}, {"text_only": True}]
-    for number, profile in enumerate(profiles):
-        (tmp_path / f"{number}.p1").write_bytes(encode_apdu(send(EVERYTHING, **profile)))
-    verdict = subprocess.run([shared("tools/dissect"), *tmp_path.iterdir()], capture_output=True, text=True)
-    assert verdict.stdout == f"{len(profiles)} of {len(profiles)} decode without a fault\n"
+    assert_dissected([send(EVERYTHING, **profile) for profile in profiles])
 
 
 def test_1984_gets_no_1988_part():

@@ -3,7 +3,6 @@
 import codecs
 import quopri
 import re
-import subprocess
 
 import pytest
 
@@ -16,14 +15,13 @@ from tests.support.bodies import (
     ipm_of,
     multipart,
     part,
-    partner_mail,
     read,
     send,
     tnef,
     tnef_file,
 )
 from tests.support.edi import EDI_BODIES, PASSWORD, can_hold, media_type, order, samples
-from tests.support.environment import program, shared
+from tests.support.wireshark import assert_dissected
 from x400milter.base.errors import Refused
 from x400milter.base.profile import Profile
 from x400milter.mail.envelope import Envelope, Mail, Recipient
@@ -109,9 +107,12 @@ def test_each_form():
 
 @pytest.mark.parametrize("standard", ["1988", "1984"])
 def test_the_partner_gets_a_plain_ipm(standard):
-    message = partner_mail("edi-extra-parts", audience="edi", standard=standard, mixer_marker=False)
+    octets = order("17", name=b"M\xfcller")
+    parts = part("text/plain", b""), attachment("application/octet-stream", "order.edi", octets)
+    entity = b"Subject: ORDERS\r\n" + multipart("mixed", *parts)
+    message = send(entity, audience="edi", standard=standard, mixer_marker=False)
     ipm = ipm_of(message)
-    assert ([len(one.data) for one in ipm.body], ipm.heading.extensions) == ([120], ())
+    assert ([one.data for one in ipm.body], ipm.heading.extensions) == ([octets], ())
     assert (message.content_type, message.content_identifier, ipm.heading.subject) == (2, "17", "ORDERS")
     assert (message.original_types.built_in, message.original_types.extended) == (BuiltInType.UNDEFINED, ())
 
@@ -231,15 +232,15 @@ def test_profiles_that_cannot_work(settings, problem):
     assert problem in said
 
 
-def test_every_sample_in_every_form_comes_back_and_passes_wireshark(tmp_path):
-    program("tshark")
+def test_every_sample_in_every_form_comes_back_and_passes_wireshark():
+    messages = []
     forms = [(form, "1988") for form in EDI_BODIES if form != "x435"] + [("bp14", "1984"), ("ia5", "1984")]
-    for name, octets in samples().items():
+    for octets in samples().values():
         for form, standard in (one for one in forms if can_hold(one[0], octets)):
             message = send(part("text/plain", octets), audience="edi", edi_body=form, standard=standard)
-            (tmp_path / f"{name}-{form}-{standard}.p1").write_bytes(encode_apdu(message))
+            messages.append(message)
             mail = read(deliver(message))
             assert (mail.get_content_type(), mail.get_content()) == (media_type(octets), octets)
             assert mail.get_filename()
-    verdict = subprocess.run([shared("tools/dissect"), *tmp_path.iterdir()], capture_output=True, text=True)
-    assert verdict.stdout == "96 of 96 decode without a fault\n"
+    assert len(messages) == 96
+    assert_dissected(messages)

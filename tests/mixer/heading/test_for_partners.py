@@ -2,8 +2,13 @@
 
 import pytest
 
-from tests.support.bodies import deliver, from_partner, partner_mail, read
-from tests.support.mixer import content, field_list, header_of, ipm_of, message, sent, values
+from tests.support.bodies import deliver, read, receive, send
+from tests.support.mixer import TEXT, content, field_list, header_of, ipm_of, message, sent, values
+from x400milter.asn1 import ber
+from x400milter.x400.address.model import ORAddress, UnknownAttribute
+from x400milter.x400.common import Extension, ORName
+from x400milter.x400.p2.heading import ORDescriptor
+from x400milter.x400.p2.ipm_extensions import AUTO_SUBMITTED, LANGUAGES
 from x400milter.x400.p772 import military_extensions as mm
 
 
@@ -29,7 +34,8 @@ def test_a_broken_signature_is_set_aside_in_both_directions(name):
 
 def test_auto_forwarded_travels_in_the_field_list():
     assert field_list(sent("Autosubmitted: auto-forwarded")) == ("Autosubmitted: auto-forwarded",)
-    again = sent(from_partner("autosubmitted-3").as_bytes().partition(b"\n\n")[0])
+    forwarded = receive(TEXT, extensions=(Extension(AUTO_SUBMITTED.type, b"\x0a\x01\x03"),))
+    again = sent(forwarded.as_bytes().partition(b"\n\n")[0])
     assert values(header_of(again), "Autosubmitted") == ["auto-forwarded"]
 
 
@@ -40,12 +46,13 @@ def test_a_carried_value_counts_where_the_heading_has_none(line):
 
 
 def test_a_value_that_was_set_aside_needlessly_is_mapped():
-    back = read(deliver(partner_mail("carried-expires")))
+    back = read(deliver(send(b"X-MIXER-Carried-Expires: Sun, 27 Dec 2026 05:00:00 +0100\r\n\r\ntext\r\n")))
     assert (back["Expires"], back["X-MIXER-Carried-Expires"]) == ("Sun, 27 Dec 2026 05:00:00 +0100", None)
 
 
 def test_rfc_1327_has_languages_without_countries():
-    assert from_partner("heading-1999", standard="rfc1327").get_all("Language") == ["en", "fr"]
+    languages = Extension(LANGUAGES.type, ber.tlv(ber.SET, b"\x13\x05en GB", b"\x13\x02fr"))
+    assert receive(TEXT, extensions=(languages,), standard="rfc1327").get_all("Language") == ["en", "fr"]
 
 
 @pytest.mark.parametrize("euro", ["?", "EUR"])
@@ -67,4 +74,10 @@ def test_a_military_original_comes_back_with_or_without_transliteration(name, ex
 
 
 def test_a_universal_name_is_shown_to_the_reader():
-    assert from_partner("universal-name")["From"].addresses[0].display_name == "Jörg Müller"
+    surname, given = (ber.tlv(0x1E, text.encode("utf-16-be")) for text in ("Müller", "Jörg"))
+    universal = UnknownAttribute(26, ber.tlv(ber.SET, ber.tlv(0xA0, surname), ber.tlv(0xA1, given)))
+    address = ORAddress(
+        country="GB", admd=" ", prmd="x88", organization="acme", unknown_attributes=(universal,)
+    )
+    mail = read(deliver(message(content(originator=ORDescriptor(ORName(address))))))
+    assert mail["From"].addresses[0].display_name == "Jörg Müller"

@@ -1,10 +1,11 @@
 import pytest
 
 from tests.support.mixer import message
-from tests.support.reports import assert_dissected, mail_for, partner_sample
+from tests.support.reports import mail_for
+from tests.support.wireshark import assert_dissected
 from x400milter.asn1 import ber
 from x400milter.x400.common import Extension
-from x400milter.x400.p2.body import BilaterallyDefined, OtherBasicPart, Teletex
+from x400milter.x400.p2.body import BilaterallyDefined, IA5Text, OtherBasicPart, Teletex
 from x400milter.x400.p2.content import encode_body_part, encode_content
 from x400milter.x400.p2.heading import IPMIdentifier
 from x400milter.x400.p2.ipn import IPN, OtherNotification
@@ -22,11 +23,12 @@ def advice(kind, *members):
 
 @pytest.mark.parametrize("standard", ["1988", "rfc1327", "rfc1148"])
 def test_an_absence_with_its_words_and_its_date(standard):
-    _, mail = mail_for(partner_sample("ipn-absence.p1"), standard=standard)
+    note = encode_body_part(IA5Text(b"Away until 4 January; ask Cy.\r\n"))
+    _, mail = mail_for(advice(ABSENCE, note, ber.tlv(0x17, TIME)), standard=standard)
     lines = mail.get_content().splitlines()
     assert "Away until 4 January; ask Cy." in lines
     assert "The recipient is absent until Mon, 4 Jan 2027 08:00:00 +0000." in lines
-    assert (mail["References"], mail["Auto-Submitted"]) == ("<m1@example.org>", "auto-replied")
+    assert (mail["References"], mail["Auto-Submitted"]) == ("<1@a.example>", "auto-replied")
     assert "Discarded-X400-IPMS-Extensions" not in mail
 
 
@@ -54,9 +56,9 @@ def test_a_note_that_is_rejected_does_not_cost_the_advice():
     assert "cannot be converted" in mail_for(advice(ABSENCE, voice), unmappable="reject")[1].get_content()
 
 
-def test_a_change_of_address(tmp_path):
+def test_a_change_of_address():
     apdu = advice(CHANGE_OF_ADDRESS, ber.tlv(0xA0, NEW_NAME, ber.tlv(0x80, b"Jo New")), ber.tlv(0x81, TIME))
-    assert_dissected([apdu], tmp_path)
+    assert_dissected([apdu])
     _, mail = mail_for(apdu)
     assert mail["Subject"].endswith("(change of address)")
     assert mail.get_content().splitlines()[-3:] == [

@@ -1,7 +1,8 @@
 import pytest
 from msgspec.structs import replace
 
-from tests.support.reports import CONTEXT, apdus_for, assert_dissected, mail_for
+from tests.support.reports import CONTEXT, apdus_for, mail_for
+from tests.support.wireshark import assert_dissected
 from tests.support.x400_values import IPNS, SMALL_MESSAGE
 from x400milter.mail.dates import parse_date
 from x400milter.x400.common import BuiltInType, EncodedTypes, ORName
@@ -57,8 +58,8 @@ def test_an_mdn_becomes_an_ipn_and_comes_back(disposition, outcome):
     }
 
 
-def test_wireshark_passes_the_ipns(tmp_path):
-    assert_dissected([apdu for disposition in DISPOSITIONS for apdu in apdus_for(mdn(disposition))], tmp_path)
+def test_wireshark_passes_the_ipns():
+    assert_dissected([apdu for disposition in DISPOSITIONS for apdu in apdus_for(mdn(disposition))])
 
 
 def test_a_disposition_is_read_in_any_spelling():

@@ -1,12 +1,11 @@
 """STANAG 4406 and the MMHS fields of RFC 6477."""
 
 import email
-import runpy
 
 import pytest
 from msgspec.structs import replace
 
-from tests.support.environment import program, shared
+from tests.support.environment import shared
 from tests.support.military import P772, QUALIFIER, heading_extension, qualifier, strings
 from tests.support.mixer import (
     NOW,
@@ -20,11 +19,12 @@ from tests.support.mixer import (
     sent,
     values,
 )
+from tests.support.wireshark import tree_of
 from x400milter.asn1.ber import tlv
 from x400milter.base.errors import Refused
 from x400milter.base.profile import Profile
 from x400milter.x400.common import Priority
-from x400milter.x400.p1.apdu import decode_apdu, encode_apdu
+from x400milter.x400.p1.apdu import decode_apdu
 from x400milter.x400.p1.envelope import USUAL_RECIPIENT_FLAGS
 from x400milter.x400.p1.report import NonDelivery, Report, ReportedRecipient
 from x400milter.x400.p2.body import ExtendedPart, External
@@ -64,21 +64,6 @@ EXAMPLES = [
 ALL_FIELDS = "\n".join(f"MMHS-{field}: {value}" for field, value, _, _ in EXAMPLES)
 
 
-@pytest.fixture
-def tree(tmp_path):
-    """What Wireshark reads in an APDU, in which it must find no fault."""
-    program("tshark")
-    dissect = runpy.run_path(str(shared("tools/dissect")))
-
-    def read(apdu):
-        file = tmp_path / "apdu.p1"
-        file.write_bytes(encode_apdu(apdu))
-        assert dissect["faults"]([file]) == {}
-        return dissect["tshark"]([file], "-Y", "p1", "-O", "p1,p22,p772")
-
-    return read
-
-
 def mmhs(header):
     return {field.name[5:]: field.value for field in header if field.name.startswith("MMHS-")}
 
@@ -87,7 +72,7 @@ def military(*extensions, **members):
     return message(content(extensions=extensions), content_type=P772, **members)
 
 
-def test_the_message_of_a_commercial_mta_becomes_mail_and_comes_back(tree):
+def test_the_message_of_a_commercial_mta_becomes_mail_and_comes_back():
     nexor = decode_apdu(shared("samples/x400/nexor-p772.p1").read_bytes())
     header, mail = header_of(nexor), delivered(nexor)
     assert mmhs(header) == {
@@ -100,7 +85,7 @@ def test_the_message_of_a_commercial_mta_becomes_mail_and_comes_back(tree):
     assert (mail.envelope.priority, header.get("Discarded-X400-MTS-Extensions")) == (2, None)
     back = sent(header.to_bytes())
     assert ipm_of(back).heading.this_ipm == ipm_of(nexor).heading.this_ipm
-    shown = tree(back)
+    shown = tree_of([back])
     for line in (
         "STANAG 4406 Message",
         "PriorityLevelQualifier: high (1)",
@@ -113,10 +98,10 @@ def test_the_message_of_a_commercial_mta_becomes_mail_and_comes_back(tree):
         assert line in shown
 
 
-def test_all_fourteen_fields_are_extensions(tree):
+def test_all_fourteen_fields_are_extensions():
     found = sent(ALL_FIELDS)
     assert (found.content_type, field_list(found)) == (P772, ())
-    shown = tree(found)
+    shown = tree_of([found])
     assert [line for *_, line in EXAMPLES if line not in shown] == []
     assert mmhs(header_of(found)) == {field: back or value for field, value, back, _ in EXAMPLES}
 
@@ -227,11 +212,11 @@ def test_identifiers_have_a_user_and_15_characters_and_map_back():
         assert header_of(message(content(replied_to=replied_to))).value("In-Reply-To") == "<1@a.b>"
 
 
-def test_an_enclosed_message_is_an_mm_message_with_its_own_extensions(tree):
+def test_an_enclosed_message_is_an_mm_message_with_its_own_extensions():
     inner = f"From: ann@smtp.example\n{TO}\nMMHS-Primary-Precedence: 5 (override)\n\ninner\n"
     body = f"--b\n\nsee below\n--b\nContent-Type: message/rfc822\n\n{inner}--b--\n".replace("\n", "\r\n")
     found = sent(f"{FLASH}\nContent-Type: multipart/mixed; boundary=b", body=body.encode())
-    shown = tree(found)
+    shown = tree_of([found])
     assert all(line in shown for line in ("(mm-message)", "delivery-envelope", "Precedence: override (5)"))
     back = email.message_from_bytes(delivered(found).content).get_payload(1).get_payload(0)
     assert (back["MMHS-Primary-Precedence"], back["Date"]) == ("5 (override)", None)
@@ -248,7 +233,7 @@ def test_a_military_body_part_comes_back_as_it_was():
     assert ipm_of(sent(header, body=body)).body == (adatp3,)
 
 
-def test_notifications_map_as_ipns_do(tree):
+def test_notifications_map_as_ipns_do():
     subject = ipm_of(sent(f"{FLASH}\nMessage-ID: <1@a.b>")).heading.this_ipm
     ipn = encode_content(IPN(subject_ipm=subject, outcome=Receipt(NOW)))
     mdn = delivered(message(ipn, content_type=P772)).content
@@ -257,7 +242,7 @@ def test_notifications_map_as_ipns_do(tree):
     for lines, profile in ((header, Profile(p772="always")), (header + b"\r\n" + FLASH.encode(), Profile())):
         back = sent(lines, profile, sender="", body=body)
         assert (back.content_type, ipm_of(back).subject_ipm) == (P772, subject)
-    assert "receipt-fields" in tree(back)
+    assert "receipt-fields" in tree_of([back])
 
 
 def test_a_report_returns_a_military_message_as_mail():

@@ -4,7 +4,8 @@ import re
 import pytest
 
 from tests.support.environment import shared
-from tests.support.reports import CONTEXT, apdus_for, assert_dissected, mail_for
+from tests.support.reports import CONTEXT, apdus_for, mail_for
+from tests.support.wireshark import assert_dissected
 from tests.support.x400_values import SMALL_MESSAGE
 from x400milter.base.profile import Profile
 from x400milter.mixer.to_mail import to_mail
@@ -51,7 +52,7 @@ def statuses_in(content):
 
 
 @pytest.mark.parametrize("standard", ["1988", "1984"])
-def test_real_dsns_become_reports_that_wireshark_passes(tmp_path, standard):
+def test_real_dsns_become_reports_that_wireshark_passes(standard):
     files = sorted(shared("samples/mail/sisimai").glob("*.eml"))
     assert len(files) == 60
     reports = []
@@ -67,7 +68,7 @@ def test_real_dsns_become_reports_that_wireshark_passes(tmp_path, standard):
         else:
             assert report.returned_content and not beside
         reports += (report, *beside)
-    assert_dissected(reports, tmp_path)
+    assert_dissected(reports)
 
 
 def test_a_failure_with_all_that_the_dsn_said():

@@ -1,10 +1,15 @@
 """Wireshark's dissectors judge what we put on the wire."""
 
 import pytest
+from msgspec.structs import replace
 
 from tests.support.capture import RecordingProxy, tshark, verdict
-from tests.support.environment import free_port, shared, until
+from tests.support.environment import free_port, until
+from tests.support.mixer import content
 from tests.support.p1_peer import P1Node
+from tests.support.x400_values import SMALL_MESSAGE
+from x400milter.x400.p1.apdu import encode_apdu
+from x400milter.x400.p2.body import IA5Text
 
 LOWER = {"tpkt", "cotp", "ses", "pres"}
 
@@ -21,7 +26,8 @@ async def capture(path, message, cuts=(), decline_first=False, **settings):
 
 @pytest.fixture
 def message():
-    return shared("samples/x400/pp-message-88.p1").read_bytes()
+    """Long enough for a checkpoint."""
+    return encode_apdu(replace(SMALL_MESSAGE, content=content(body=(IA5Text(b"A line.\r\n" * 150),))))
 
 
 @pytest.mark.parametrize("settings", [{}, {"checkpoint_size": 1}, {"dialogue": "two-way"}])

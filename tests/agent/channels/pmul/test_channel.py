@@ -12,7 +12,8 @@ from msgspec.structs import replace
 from tests.support.agent import message, name, next_lease, queued, send_next
 from tests.support.environment import until
 from tests.support.gateway import Gateway
-from tests.support.multicast import PlayedNode, agent, dissect, join, loopback_link, node
+from tests.support.multicast import PlayedNode, agent, join, loopback_link, node
+from tests.support.wireshark import dissect
 from x400milter.agent.admin.queue_actions import act
 from x400milter.agent.queue.model import MAIL
 from x400milter.base.errors import ConfigError, Unavailable

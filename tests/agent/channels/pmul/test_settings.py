@@ -2,13 +2,11 @@ import json
 
 import pytest
 
-from tests.support.environment import shared
 from tests.support.gateway import Gateway
 from tests.support.multicast import join, loopback_link
 from x400milter.agent.channels.pmul.nodes import Nodes
 from x400milter.agent.mta.router import Router
 from x400milter.base.errors import ConfigError
-from x400milter.config.load import load
 
 
 @pytest.fixture
@@ -37,9 +35,11 @@ def test_a_mistake_is_named(a, table, change, problem):
     assert problem in str(raised.value)
 
 
-def test_the_example_of_the_design_loads(a):
-    a.config_path.write_text(shared("DESIGN.md").read_text().split("```toml")[1].partition("```")[0])
-    peers = Nodes(load(a.config_path))
+def test_a_node_may_send_from_another_address_than_its_identifier(a):
+    ship = {"protocol": "mule", "node_id": "192.0.2.2", "address": "127.0.0.2", "routes": ["ship.example"]}
+    a.settings["peer"] = {"ship": ship}
+    a.add_peer("partner")
+    peers = Nodes(a.config())
     assert peers.hosts == {peers.ids["ship"]: "127.0.0.2"}
 
 
