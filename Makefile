@@ -1,14 +1,15 @@
 .PHONY: demo test fuzz bench soak chaos lint venv generated clean
 
 BIN := .venv/bin
+PARALLEL := -n auto --dist loadfile --no-loadscope-reorder
 
 demo:
 	@tools/make-venv
 	@$(BIN)/x400milter demo
 
 test: lint
-	$(BIN)/pytest -n auto --dist loadfile --no-loadscope-reorder
-	tools/test-lowest
+	$(BIN)/pytest $(PARALLEL)
+	PYTEST_ADDOPTS="$(PARALLEL)" tools/test-lowest
 
 lint: venv
 	$(BIN)/ruff check .

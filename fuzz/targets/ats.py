@@ -2,8 +2,9 @@
 
 from msgspec.structs import replace
 
-from fuzz.common import assert_sound_lines, attempt, samples
+from fuzz.common import assert_sound_lines, attempt
 from tests.support import amhs
+from tests.support.bodies import HEADER, attachment
 from tests.support.mixer import NOW
 from tests.support.x435 import mdn, multipart, part
 from x400milter.agent.formats.x400 import acknowledgements
@@ -23,7 +24,7 @@ def seeds():
         f"{FIELDS}\r\n".encode() + amhs.HEADER + amhs.PLAN,
         FIELDS.encode() + multipart(part("text/plain", amhs.PLAN), file),
         mdn("<1@a.example>", "displayed", author=amhs.DUTY),
-        *samples("partner/*.eml")[:4],
+        HEADER + attachment("application/pdf", "a.pdf", b"%PDF"),
     ]
 
 

@@ -133,7 +133,7 @@ def test_the_demo_shows_an_order_and_its_delivery_report():
 
 
 def test_the_manual_from_a_partners_sheet_to_a_tracked_order(tmp_path):
-    page, octets = "edi.md", order()
+    page, octets = "edi.md", order("2722166169492")  # the reference that the manual tracks
     with mail_site(tmp_path, Postfix, site_port=102) as site:
         machine = site.machine
 
