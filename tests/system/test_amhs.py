@@ -3,6 +3,7 @@
 import signal
 
 import pytest
+from click.testing import CliRunner
 
 from tests.support import amhs
 from tests.support.amhs import DUTY, HONG_KONG, LONDON, PLAN
@@ -13,6 +14,7 @@ from tests.support.letters import hand_over
 from tests.support.smtp_sink import SmtpSink
 from tests.support.x435 import mdn, part
 from x400milter.agent.queue.open import read_queue
+from x400milter.cli.root import root
 
 
 @pytest.fixture(scope="module")
@@ -102,3 +104,19 @@ def test_a_reload_reads_the_tables_again(pair):
     for process in a.processes.values():
         process.send_signal(signal.SIGHUP)
     wait_for(lambda: hand_over(a, b"\r\nTEXT\r\n", LONDON, "LFPGZPZX@aftn.example")[0] == 250, "the new row")
+
+
+def test_track_shows_a_fault_that_let_the_message_go_on_4_5_2_2_6_1(pair):
+    a, b = pair
+    (a.folder / "users.csv").write_text(amhs.TABLES["users"] + f"EGKKZPZX;{amhs.xf('EGKKZPZX', 'OLD')}\n")
+    for process in a.processes.values():
+        process.send_signal(signal.SIGHUP)
+
+    def warned():
+        hand_over(a, b"\r\nMOVED\r\n", "EGKKZPZX@aftn.example", HONG_KONG)
+        return next((one for one in b.home.holding("MOVED") if one.message["X-ATS-Warning"]), None)
+
+    message = wait_for(warned, "the new row").message
+    warning = " ".join(message["X-ATS-Warning"].split())
+    track = ["track", "-c", str(b.write()), message["Message-ID"].strip()]
+    wait_for(lambda: warning in " ".join(CliRunner().invoke(root, track).output.split()), "the history")

@@ -243,6 +243,7 @@ class _Delivery:
             *self._defaults(heading, ipm.heading),
         ]
         if ats:
+            self.references += ats.references
             fields += [*ats.fields, *set_aside(carried.take(*ATS_FIELDS))]
         if ats.is_to_be_acknowledged if ats else self._context.read_receipts:
             addresses = [recipient.address for recipient in self._recipients]

@@ -292,3 +292,38 @@ def test_a_dsn_is_a_report_with_nothing_of_mixer_s():
     report = whole(b"Subject: failed\r\n" + dsn, sender="", to=(LONDON,))
     assert (report.destination, report.recipients[0].name) == (name(LONDON), name(HONG_KONG))
     assert "1.3.6.1.7.1" not in repr(report)
+
+
+@pytest.mark.parametrize("profile", [BASIC, EXTENDED])
+@pytest.mark.parametrize(
+    "text",
+    [
+        b"\x01PRI: GG\r\nFT: 010101\r\n\x02\x01PRI: SS\r\nFT: 010101\r\n\x02X",
+        b"\x01PRI: FF\r\nFT: 410101\r\n\x02X",
+    ],
+)
+def test_a_typed_header_that_would_pass_unchecked_is_refused_3_3_3(profile, text):
+    assert "not valid, or with two" in refusal("Subject: s", profile, body=text)
+
+
+def test_an_ohi_may_be_folded_with_a_tab():
+    assert b"OHI: REF 1\r\n" in ipm_of(sent("X-ATS-OHI: REF\n\t1")).body[0].data
+
+
+def test_a_blind_copy_is_a_primary_recipient_4_4_2_2_4_and_table_4_3():
+    heading = ipm_of(sent(f"To: {HONG_KONG}\nBcc: {DUTY}", to=(HONG_KONG, DUTY))).heading
+    assert [one.recipient.name for one in heading.primary_recipients] == [name(HONG_KONG), name(DUTY)]
+    assert heading.blind_copy_recipients is None
+
+
+def test_a_logo_in_the_html_stays_behind_and_an_attached_picture_does_not():
+    def parts(subtype):
+        body = (
+            b"--b\r\nContent-Type: text/html\r\n\r\n<p>TEXT</p><img src='cid:1'>\r\n"
+            b"--b\r\nContent-Type: image/png\r\nContent-ID: <1>\r\n\r\nPNG\r\n--b--\r\n"
+        )
+        return ipm_of(sent(f"Content-Type: multipart/{subtype}; boundary=b", body=body)).body
+
+    (text,) = parts("related")
+    assert text.data.startswith(b"\x01PRI: GG") and text.data.endswith(b"\x02TEXT\r\n")
+    assert parts("mixed")[1].data == b"PNG"

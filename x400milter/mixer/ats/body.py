@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator
 from datetime import UTC
 
 from msgspec import Struct
@@ -62,9 +63,11 @@ def find_body(mail: Entity, limits: Limits) -> AtsBody:
     if mail.media_type in (*S_MIME, "multipart/encrypted"):
         raise _unfit("the mail is encrypted, or signed in a form that the gateway does not open")
     contents = Unpacker(limits, Nesting(limits), keep_formatted=False).unpack(mail)
-    files = contents.files
+    # A logo in a signature must not turn a flight plan into a file transfer, which few systems read.
+    pictures = {id(one): one for one in _pictures_in_html(mail)} if contents.texts else {}
+    files = [file for file in contents.files if id(file) not in pictures]
     if len(files) > 1:
-        names = ", ".join((file.file_name or file.media_type)[:40] for file in files[:3])
+        names = ", ".join(map(_name, files[:3]))
         raise _unfit(f"an ATS message takes one file, but the mail has {len(files)}: {names}")
     # Where a mail has no other text, a text file is unpacked as both.
     texts = [one for one in contents.texts if not (files and _is_text_of(files[0], one))]
@@ -74,7 +77,23 @@ def find_body(mail: Entity, limits: Limits) -> AtsBody:
         "".join(one if one.endswith("\n") else f"{one}\n" for one in texts[:-1]) + "".join(texts[-1:])
     )
     notes = tuple(f"with the remark: {note}" for note in dict.fromkeys(contents.notes))
+    for picture in pictures.values():
+        notes += (printable_ascii(f"and left behind: the picture {_name(picture)} in the HTML"),)
     return AtsBody(text, _file_part(files[0]) if files else None, notes)
+
+
+def _pictures_in_html(entity: Entity) -> Iterator[Entity]:
+    """RFC 2387. Some programs put attachments there too, but give them no Content-ID."""
+    is_related = entity.media_type == "multipart/related"
+    for part in entity.parts:
+        if is_related and part.media_type.startswith("image/") and part.get("Content-ID"):
+            yield part
+        elif part.is_multipart:
+            yield from _pictures_in_html(part)
+
+
+def _name(file: Entity) -> str:
+    return (file.file_name or file.media_type)[:40]
 
 
 def _is_text_of(file: Entity, text: str) -> bool:

@@ -28,7 +28,8 @@ def read_fields(header: Header) -> AtsHeader:
 
 
 def _value(header: Header, name: str) -> str:
-    values = {field.text.strip() for field in header.all(name)}
+    # Mail programs fold a long field with a tab.
+    values = {field.text.replace("\t", " ").strip() for field in header.all(name)}
     if len(values) > 1:
         raise bad_field(f"the mail has {name} twice, with different values")
     return next(iter(values), "")

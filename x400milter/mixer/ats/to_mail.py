@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from x400milter.amhs.addresses import AftnAddresses
 from x400milter.amhs.ats_message import AtsHeader, AtsPriority, read_ats_message, text_of
 from x400milter.base.profile import Profile
+from x400milter.base.text import printable_ascii
 from x400milter.mail.header import Field, text_field
 from x400milter.mixer.ats.fields import WARNING_FIELD, write_fields
 from x400milter.mixer.identifiers import is_from_mail, short_form_in
@@ -30,6 +31,7 @@ class AtsMail(Struct, frozen=True):
     ipm: IPM  # with a subject, and with neither form of the ATS header
     fields: list[Field]
     is_to_be_acknowledged: bool
+    references: tuple[tuple[str, str], ...]  # the warnings again, for the history (4.2.6)
 
 
 def ats_to_mail(
@@ -55,7 +57,8 @@ def ats_to_mail(
     )
     warnings = list(_warnings(ats, ipm, message, served, addresses))[:_MOST_WARNINGS]
     fields = write_fields(ats) + [text_field(WARNING_FIELD, warning) for warning in warnings]
-    return AtsMail(replace(ipm, heading=heading), fields, is_ss)  # 4.5.2.3.3.1
+    references = tuple(("ATS warning", printable_ascii(warning)) for warning in warnings)
+    return AtsMail(replace(ipm, heading=heading), fields, is_ss, references)  # 4.5.2.3.3.1
 
 
 def _excerpt(ipm: IPM) -> str:

@@ -113,6 +113,8 @@ class MailToAts:
     ) -> Converted:
         # A header that was typed into the text is held to the same rules as the fields.
         typed, text = split_header(body.text)
+        if text.startswith("\x01"):  # a reader would take it for the header, unchecked
+            raise bad_field("the text begins with an ATS message header that is not valid, or with two")
         ats = read_fields(self._mail.header).over(typed or AtsHeader())
         priority = self._checked_priority(ats)
         written = self._time_of_writing()
