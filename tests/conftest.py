@@ -1,4 +1,5 @@
 import os
+import tempfile
 from collections import Counter
 
 import pytest
@@ -6,6 +7,8 @@ from hypothesis import HealthCheck, settings
 
 os.environ.pop("PYTHONUNBUFFERED", None)  # commands must run as they do for users
 os.umask(0o022)  # the MTAs' users must get at the tests' files
+if len(tempfile.gettempdir()) > 16:  # tests make sockets in there, and a socket's path has at most 107 bytes
+    os.environ["TMPDIR"] = tempfile.tempdir = "/tmp"
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
