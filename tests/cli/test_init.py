@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -97,3 +98,23 @@ def test_local_senders_never_close_the_sites_own_domain(tmp_path):
     )
     assert (result.exit_code, "would close a.gw.example" in result.stderr) == (78, True)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [(SITE, "--mta"), (["--mta=postfix"], "--domain"), (["--mta=postfix", *SITE, "--bounce"], "--undo")],
+)
+def test_a_missing_option_is_named(tmp_path, options, named):
+    result = init(tmp_path / "x.toml", *options)
+    assert (result.exit_code, named in result.stderr) == (2, True)
+
+
+def test_the_packages_units_are_never_shadowed(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["/usr/bin/x400milter"])
+    script = init(tmp_path / "x.toml", "--mta", "postfix", *SITE).stdout
+    loop = re.search(r"(?ms)^for unit .*?^done", script)[0]
+    subprocess.run(["sh", "-ec", loop.replace("/etc/systemd/system", f"{tmp_path}/units")], check=True)
+    assert {path.suffix for path in (tmp_path / "units").iterdir()} == {".d"}
+    lines = (tmp_path / "units/x400milter.service.d/10-init.conf").read_text().splitlines()
+    start = f"ExecStart=/usr/bin/x400milter serve -c {tmp_path}/x.toml"
+    assert lines[:4] == ["[Service]", "ExecStart=", "ExecReload=", start]

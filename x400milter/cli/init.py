@@ -17,7 +17,7 @@ from x400milter.cli.config import print_or_run
 from x400milter.cli.options import apply_option, config_option, need_root
 from x400milter.cli.output import say
 from x400milter.cli.setup import files, script
-from x400milter.cli.setup.mta import has_local_senders
+from x400milter.cli.setup.mta import MTAS, has_local_senders
 from x400milter.cli.setup.plan import RELAYS, SYSTEM_STATE_DIR, Mta, Plan, program, socket_of
 from x400milter.config import DEFAULT_PATH, DEFAULT_STATE_DIR
 from x400milter.config.load import load, load_text
@@ -129,11 +129,10 @@ def _differences(kept: Config, wanted: Config) -> Iterator[str]:
 @click.option(
     "--mta",
     type=click.Choice(["postfix", "sendmail"], case_sensitive=False),
-    required=True,
-    help="The mail system on this host.",
+    help="The mail system on this host.  [required]",
 )
-@click.option("--domain", required=True, help="The mail domain for X.400 addresses.")
-@click.option("--or-address", required=True, help="The gateway's own O/R address.")
+@click.option("--domain", help="The mail domain for X.400 addresses.  [required]")
+@click.option("--or-address", help="The gateway's own O/R address.  [required]")
 @click.option("--mta-name", help="Our name in binds.  [default: the first label of the domain]")
 @click.option(
     "--mail-domain",
@@ -159,12 +158,19 @@ def _differences(kept: Config, wanted: Config) -> Iterator[str]:
     help="Who may send into X.400: the site's own networks and authenticated users, or anyone.",
 )
 @apply_option
-@click.option("--force", is_flag=True, help="Replace a configuration file that exists, and keep a backup.")
+@click.option(
+    "--force",
+    is_flag=True,
+    help="Replace a configuration file that exists, and keep a backup."
+    " With --undo, go on although the MTA holds mail for X.400.",
+)
+@click.option("--undo", is_flag=True, help="Take the gateway out of the MTA again. Needs no other option.")
+@click.option("--bounce", is_flag=True, help="With --undo, have the MTA return mail for the X.400 domains.")
 def command(
     config_path: Path,
-    mta: Mta,
-    domain: str,
-    or_address: str,
+    mta: Mta | None,
+    domain: str | None,
+    or_address: str | None,
     mta_name: str | None,
     mail_domains: tuple[str, ...],
     transport: Literal["lmtp", "pipe"],
@@ -172,6 +178,8 @@ def command(
     senders: Literal["local", "anyone"] | None,
     apply: bool,
     force: bool,
+    undo: bool,
+    bounce: bool,
 ) -> None:
     """Write a first configuration, and print or apply the lines for the MTA.
 
@@ -181,7 +189,16 @@ def command(
     \b
       x400milter init --mta postfix --milter check --senders local --domain x400.example.org \\
           --or-address "/O=Gateway/PRMD=Example/ADMD= /C=GB/" --mail-domain example.org --apply
+      x400milter init --undo --apply
     """
+    if undo:
+        _undo(mta, bounce, force, apply)
+        return
+    if bounce:
+        raise click.UsageError("--bounce goes with --undo")
+    if mta is None or domain is None or or_address is None:
+        missing = "--mta" if mta is None else "--domain" if domain is None else "--or-address"
+        raise click.UsageError(f"Missing option '{missing}'.")
     config_path = config_path.absolute()
     plan = Plan(
         mta=mta,
@@ -232,6 +249,19 @@ def command(
         say("No mail from X.400 is delivered until mail.domains lists your domains.")
 
 
+def _undo(mta: Mta | None, bounce: bool, force: bool, apply: bool) -> None:
+    if apply:
+        need_root()
+    connected = [name for name in MTAS if mta in (None, name) and MTAS[name].is_connected()]
+    if not connected:
+        say("No MTA on this host is connected to the gateway, so there is nothing to undo.")
+        return
+    names = " and ".join(name.title() for name in connected)
+    print_or_run(script.disconnect(connected, bounce, force), apply, f"{names} is still connected")
+    if apply:
+        say(f"Disconnected {names}. The gateway's service, configuration and queue are as they were.")
+
+
 def _check(plan: Plan) -> None:
     for path in (plan.config_path, plan.program):
         if plan.transport == "pipe" and not _PLAIN_PATH.fullmatch(str(path)):
@@ -243,4 +273,6 @@ def _check(plan: Plan) -> None:
                 " give the gateway a domain of its own"
             )
     if plan.milter and not importlib.util.find_spec("Milter"):
-        raise ConfigError("--milter needs pymilter: install x400milter[milter], or leave the option out")
+        raise ConfigError(
+            "--milter needs pymilter: install python3-milter or x400milter[milter], or leave the option out"
+        )

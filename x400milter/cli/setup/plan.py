@@ -19,6 +19,9 @@ SOCKET_DIRS: dict[Mta, str] = {
 RELAYS = {"postfix": "127.0.0.1:10400", "sendmail": "127.0.0.1:25"}
 SYSTEM_STATE_DIR = Path("/var/lib/x400milter")
 TEMPLATES = Path(__file__).parents[2] / "templates"
+PACKAGED_PROGRAM = Path("/usr/bin/x400milter")  # the Debian package's, which brings its own units
+UNITS = ("x400milter.service", "x400milter@.service")
+DROP_IN = "00-site.conf"  # sorts before the file of `systemctl edit`, which therefore wins
 
 # What the shipped files say, where a site has its own value.
 _EXAMPLE_DOMAIN = "x400.example.org"
@@ -53,4 +56,6 @@ def socket_of(mta: Mta, name: Literal["lmtp", "milter"]) -> str:
 def program() -> Path:
     """The command as it was started, or under `python -m` the one beside the interpreter."""
     started = Path(sys.argv[0]).absolute()
+    if started.resolve() == PACKAGED_PROGRAM:
+        return PACKAGED_PROGRAM
     return started if started.name == "x400milter" else Path(sys.executable).with_name("x400milter")

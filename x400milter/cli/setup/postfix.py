@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Iterable
+from pathlib import Path
 from shlex import join, quote
 
-from x400milter.cli.setup.plan import SOCKET_DIRS, USER, Plan
-from x400milter.cli.setup.shell import here_document, output_of, route_domains
+from x400milter.cli.setup.plan import SOCKET_DIRS, TEMPLATES, USER, Plan
+from x400milter.cli.setup.shell import here_document, output_of, route_domains, unroute_domains
 
 MAIN_FILE = "/etc/postfix/main.cf"
 TABLE = "/etc/postfix/x400_transport"
@@ -13,7 +14,7 @@ LOCAL_SENDERS_LINE = r"(?m)^x400_senders = \S"
 
 _LMTP = "x400:unix:x400milter/lmtp.sock"
 _RELAY_PORT = "127.0.0.1:10400/inet"
-_RELOAD = """\
+RELOAD = """\
 if postfix status 2>/dev/null; then postfix reload; else echo "Postfix is not running: start it" >&2; fi
 """
 _LISTS = {"relay_domains", "transport_maps", "smtpd_milters", "smtpd_restriction_classes"}
@@ -35,6 +36,8 @@ if [ -n "$listed" ]; then
     esac
 fi
 """
+# The second is from release 0.1.0.
+_RECIPIENT_TABLES = "regexp:/etc/postfix/x400_addresses texthash:/etc/postfix/x400_recipients"
 _SITE_MAY_CHANGE = {"x400_destination_recipient_limit"}
 
 
@@ -105,7 +108,7 @@ set --
 {settings}
 {_AFTER_ROUTING}
 postconf -e "$@"
-{_RELOAD}"""
+{RELOAD}"""
 
 
 def route(domains: Iterable[str], mail_domains: Iterable[str]) -> str:
@@ -114,7 +117,56 @@ def route(domains: Iterable[str], mail_domains: Iterable[str]) -> str:
 cd /etc/postfix
 {route_domains("x400_transport", _LMTP, domains, mail_domains)}\
 {_AFTER_ROUTING}
-{_RELOAD}"""
+{RELOAD}"""
+
+
+def is_connected() -> bool:
+    return Path(TABLE).exists()
+
+
+def disconnect(bounce: bool, force: bool) -> str:
+    """Undoes `connect` and `route` of this release and of earlier ones."""
+    fragments = "".join(path.read_text() for path in sorted((TEMPLATES / "postfix").glob("main.cf*")))
+    settings = re.findall(r"(?m)^(\w+) = (.*)", fragments)
+    own = [name for name, _ in settings if name.startswith("x400")]
+    added = [(name, quote(value)) for name, value in settings if name not in own]
+    added.append(("relay_recipient_maps", _RECIPIENT_TABLES))
+    table = "".join(f"    without {name} {value}\n" for name, value in added if value.endswith(TABLE))
+    others = "".join(f"without {name} {value}\n" for name, value in added if not value.endswith(TABLE))
+    queued = """listed=$(postqueue -p) || fail "Postfix's queue cannot be read; give --force to go on"
+    printf '%s\\n' "$listed" | sed -n '/^ .*@[^ )]*$/p'"""
+    return rf"""cd /etc/postfix
+{unroute_domains("x400_transport", queued, "error:5.1.2" if bounce else None, force)}
+# Notes the list $1 without the other arguments. A setting that is left with its default goes.
+changed= gone={quote(" ".join(own))}
+without() {{
+    name=$1 was=$(postconf -h "$1")
+    now=$was
+    shift
+    for value; do
+        case "$now" in *"$value"*) ;; *) continue ;; esac
+        before=$(printf %s "${{now%%"$value"*}}" | sed 's/[, ]*$//')
+        now=$(printf %s "$before${{now#*"$value"}}" | sed 's/^[, ]*//')
+    done
+    if [ "$now" = "$was" ]; then :
+    elif [ "$now" = "$(postconf -dh "$name")" ]; then gone="$gone $name"
+    else changed="$changed$name = $now
+"
+    fi
+}}
+{others}\
+# The table stays while it routes anything.
+if ! grep -qv '^#\|^[[:space:]]*$\|[[:space:]]:$' x400_transport; then
+{table}\
+fi
+printf %s "$changed" | xargs -r -d '\n' postconf -e
+postconf -X $gone
+postconf -MX x400/unix x400pipe/unix x400cleanup/unix {_RELAY_PORT}
+sed -i -z 's/\n\?\n# \(x400milter:\|Each refused recipient counts\)[^\n]*//g' master.cf
+for file in x400_transport x400_addresses x400_recipients; do
+    grep -q "^[^#]*/$file" main.cf master.cf || rm -f $file
+done
+{RELOAD}"""
 
 
 def routes(keys: list[str]) -> dict[str, str] | None:

@@ -6,11 +6,22 @@ from pathlib import Path
 from shlex import join, quote
 
 from x400milter.cli.setup.mta import MTAS
-from x400milter.cli.setup.plan import EXAMPLE_PROGRAM, SYSTEM_STATE_DIR, TEMPLATES, USER, Mta, Plan
+from x400milter.cli.setup.plan import (
+    EXAMPLE_PROGRAM,
+    PACKAGED_PROGRAM,
+    SYSTEM_STATE_DIR,
+    TEMPLATES,
+    UNITS,
+    USER,
+    Mta,
+    Plan,
+)
 from x400milter.cli.setup.plan import program as our_program
 from x400milter.cli.setup.shell import PREAMBLE
 from x400milter.config import DEFAULT_PATH
 from x400milter.config.root import Config
+
+_INIT_DROP_IN = "10-init.conf"
 
 
 def put_into_force(config: Config, mta: Mta | None, domains: Sequence[str], name: str) -> str:
@@ -51,17 +62,40 @@ said=$(setpriv --reuid {USER} --regid {USER} --init-groups \\
 The user {USER} must be able to reach" {program} "with its Python, and" {config_path}
 
 # The service. It is neither enabled nor started here.
-mkdir -p /etc/systemd/system
-for unit in x400milter.service x400milter@.service; do
-    sed -e {_replacement(EXAMPLE_PROGRAM, plan.program)} \\
-        -e {_replacement(DEFAULT_PATH, plan.config_path)} \\
-{_unit_access(plan)}\
-        {quote(str(TEMPLATES / "systemd"))}/$unit >/etc/systemd/system/$unit
-done
+{_units(plan)}\
 [ ! -d /run/systemd/system ] || systemctl daemon-reload
 
 """
     return common + mta.connect(plan)
+
+
+def disconnect(mtas: Sequence[Mta], bounce: bool, force: bool) -> str:
+    """Running it again changes nothing more."""
+    script = f"# Disconnects the MTA from x400milter. Read it, then run it as root.\n{PREAMBLE}"
+    script += "set -f  # a table may hold a *\n"
+    for mta in mtas:
+        main_file = MTAS[mta].MAIN_FILE
+        script += f"\nif [ -e {main_file} ]; then\n{MTAS[mta].disconnect(bounce, force)}fi\n"
+    return script
+
+
+def _units(plan: Plan) -> str:
+    """The package has units of its own, which need a drop-in only for a configuration in another place."""
+    edited = f"""\
+    sed -e {_replacement(EXAMPLE_PROGRAM, plan.program)} \\
+        -e {_replacement(DEFAULT_PATH, plan.config_path)} \\
+{_unit_access(plan)}\
+        {quote(str(TEMPLATES / "systemd"))}/$unit"""
+    if plan.program != PACKAGED_PROGRAM:
+        write = f"    mkdir -p /etc/systemd/system\n{edited} >/etc/systemd/system/$unit"
+    elif (plan.config_path, plan.state_dir) == (Path(DEFAULT_PATH), SYSTEM_STATE_DIR):
+        write = f"    rm -f /etc/systemd/system/$unit.d/{_INIT_DROP_IN}"
+    else:
+        write = rf"""    mkdir -p /etc/systemd/system/$unit.d
+{edited} |
+        sed -n '1i [Service]\nExecStart=\nExecReload=
+            /^\(Exec\|ReadWritePaths\|ProtectHome\)/p' >/etc/systemd/system/$unit.d/{_INIT_DROP_IN}"""
+    return f"for unit in {join(UNITS)}; do\n{write}\ndone\n"
 
 
 def _in_unit(path: Path) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 from shlex import join, quote
 
 from x400milter.cli.setup.plan import SOCKET_DIRS, TEMPLATES, USER, Plan
-from x400milter.cli.setup.shell import here_document, output_of, route_domains
+from x400milter.cli.setup.shell import REMOVED, here_document, output_of, route_domains, unroute_domains
 
 MAIN_FILE = "/etc/mail/sendmail.mc"
 TABLE = "/etc/mail/mailertable"
@@ -21,17 +21,20 @@ touch mailertable
 # Features go before the first MAILER line, and our mailers after the last.
 feature() {{ sed -i "0,/^MAILER/s||$1dnl\\n&|" sendmail.mc; }}
 """
-_RELOAD = r"""
-ours 1 | sed 's/^\.//' | sort -u >x400_domains
-makemap hash mailertable <mailertable
-m4 sendmail.mc >sendmail.cf.new
-mv sendmail.cf.new sendmail.cf
-
+RELOAD = r"""
 # A running Sendmail reads its configuration again on SIGHUP.
 pid_file=$(sed -n 's/^O PidFile=//p' sendmail.cf)
 kill -HUP "$(head -n 1 "${pid_file:-/var/run/sendmail.pid}" 2>/dev/null)" 2>/dev/null ||
     echo "Sendmail is not running: start it" >&2
 """
+_REBUILD = """\
+makemap hash mailertable <mailertable
+m4 sendmail.mc >sendmail.cf.new
+mv sendmail.cf.new sendmail.cf
+"""
+_AFTER_ROUTING = rf"""
+ours 1 | sed 's/^\.//' | sort -u >x400_domains
+{_REBUILD}{RELOAD}"""
 _SENDERS = {
     "local": """grep -q '^FEATURE(.x400senders' sendmail.mc || feature "FEATURE(\\`x400senders')"\n""",
     "anyone": "sed -i '/^FEATURE(.x400senders/d' sendmail.mc\n",
@@ -58,7 +61,7 @@ grep -q x400milter.mc sendmail.mc || feature "include(\`/etc/mail/x400milter.mc'
 {_SENDERS[plan.senders]}
 grep -q '^MAILER(.x400' sendmail.mc || printf '\n%s\n' "MAILER(\`x400')dnl" >>sendmail.mc
 
-{route_domains("mailertable", way_in, [plan.domain], plan.mail_domains)}{_RELOAD}"""
+{route_domains("mailertable", way_in, [plan.domain], plan.mail_domains)}{_AFTER_ROUTING}"""
 
 
 def route(domains: Iterable[str], mail_domains: Iterable[str]) -> str:
@@ -74,7 +77,37 @@ for domain in {join(domains)}; do
 done
 makemap hash access <access
 
-{route_domains("mailertable", "x400:[localhost]", domains, mail_domains)}{_RELOAD}"""
+{route_domains("mailertable", "x400:[localhost]", domains, mail_domains)}{_AFTER_ROUTING}"""
+
+
+def is_connected() -> bool:
+    table = Path(TABLE)
+    return Path("/etc/mail/x400milter.mc").exists() or (
+        table.exists() and REMOVED.encode() in table.read_bytes()
+    )
+
+
+def disconnect(bounce: bool, force: bool) -> str:
+    """Undoes `connect` and `route` of this release and of earlier ones.
+
+    The features mailertable and access_db stay, since the site may have had them before.
+    """
+    # `mailq` would cut long addresses short.
+    queued = r"""folder=$(sed -n 's/^O QueueDirectory=//p' sendmail.cf)
+    grep -rhs --include='[qh]f*' '^R' ${folder:-/var/spool/mqueue} /var/spool/mqueue-client || true"""
+    return rf"""cd /etc/mail
+{unroute_domains("mailertable", queued, "error:5.1.2:550" if bounce else None, force)}
+if [ -e access ]; then
+    for domain in $domains; do sed -i "/^To:$domain\tRELAY$/Id" access; done
+    makemap hash access <access
+fi
+sed -i '/^include(.\/etc\/mail\/x400milter.mc/d; /^FEATURE(.x400senders/d' sendmail.mc
+sed -i -z 's/\n\?\nMAILER(.x400.)[^\n]*//' sendmail.mc
+{_REBUILD}\
+rm -f x400milter.mc x400_domains
+grep -q '^[A-Z]*(.x400' sendmail.mc ||
+    (cd /usr/share/sendmail/cf && rm -f feature/x400milter.m4 feature/x400senders.m4 mailer/x400.m4)
+{RELOAD}"""
 
 
 def routes(keys: list[str]) -> dict[str, str] | None:
