@@ -1,4 +1,4 @@
-.PHONY: demo test fuzz bench soak chaos lint venv generated clean
+.PHONY: deb deb-test demo test fuzz bench soak chaos lint venv generated clean
 
 BIN := .venv/bin
 PARALLEL := -n auto --dist loadfile --no-loadscope-reorder
@@ -34,6 +34,12 @@ soak: venv
 chaos: venv
 	$(BIN)/python -m chaos --seconds $(or $(SECONDS),400) --seed $(or $(SEED),2156)
 	$(BIN)/python -m chaos --postgresql --seconds $(or $(SECONDS),200) --seed $(or $(SEED),2156)
+
+deb:
+	packaging/build-deb
+
+deb-test: deb
+	packaging/test-deb
 
 generated:
 	$(BIN)/python -m x400milter.asn1.parse_trees > x400milter/asn1/modules/parsed.txt

@@ -4,11 +4,13 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 from pathlib import Path
 
 import pytest
 
-from tests.support.environment import DEBIANS_PYTHON, copy_checkout, program
+from tests.support.environment import DEBIANS_PYTHON, ROOT, copy_checkout, program
+from x400milter.cli.root import root
 
 
 def run(*command, cwd):
@@ -50,3 +52,19 @@ def test_the_demo_runs_from_an_installation(source, tmp_path, way, python):
     shown = run(venv / "bin/x400milter", "demo", cwd=tmp_path)
     assert shown.count("ok: ") == 4
     assert "transferred to globex" in shown
+
+
+def test_every_command_and_setting_has_its_place_in_the_man_pages(tmp_path):
+    run(sys.executable, "-P", ROOT / "packaging/help_files.py", tmp_path, cwd=tmp_path)
+    for name, command in ((name, root.get_command(None, name)) for name in root.list_commands(None)):
+        page = (tmp_path / f"man/man1/x400milter-{name}.1").read_text().replace("\\-", "-")
+        for one in (command, *getattr(command, "commands", {}).values()):
+            options = [option for option in one.params if not getattr(option, "hidden", True)]
+            assert [option.opts for option in options if option.opts[-1] not in page] == []
+    assert "\\fBstate_dir\\fR (default: " in (tmp_path / "man/man5/x400milter.toml.5").read_text()
+    run("bash", "-n", "bash-completion/completions/x400milter", cwd=tmp_path)
+
+
+def test_the_changelog_starts_with_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert (ROOT / "CHANGELOG.md").read_text().startswith(f"# Changelog\n\n## {version}\n")
