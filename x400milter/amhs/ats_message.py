@@ -27,6 +27,7 @@ from x400milter.x400.p2.ipm_extensions import (
 from x400milter.x400.times import read_generalized_time
 
 AMHS_POLICY = "1.3.27.8.0.0"  # 3.3.4.4.3
+SERVICE_SUBJECT = "AFTN service information"  # of an acknowledgement that travels as an IPM (4.4.3.1.5)
 FILING_TIME = re.compile(r"(?:0[1-9]|[12][0-9]|3[01])(?:(?:[01][0-9]|2[0-3])[0-5][0-9]|2400)")
 
 # Table 3-4, but with any line end and any spacing, as some systems write it.

@@ -129,3 +129,9 @@ def test_a_receipt_is_an_mdn_for_the_mail_that_was_sent_4_4_3_3_3():
     assert report["Original-Message-ID"].strip() == "<1@a.example>"
     assert report["Final-Recipient"].endswith(HONG_KONG)
     assert report["Disposition"].startswith("manual-action")
+
+
+def test_an_acknowledgement_need_not_ask_for_one_4_5_2_3_3_a():
+    body = (IA5Text(HEADER.replace(b"FF", b"SS") + b"R 060708 VHHHYNYX"),)
+    mail = as_mail(message(body, {"subject": "AFTN service information"}))
+    assert mail.get_all("X-ATS-Warning") == ["this SS message was not sent as urgent"]

@@ -9,7 +9,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from x400milter.amhs.addresses import AftnAddresses
-from x400milter.amhs.ats_message import AtsHeader, AtsPriority, read_ats_message, text_of
+from x400milter.amhs.ats_message import SERVICE_SUBJECT, AtsHeader, AtsPriority, read_ats_message, text_of
 from x400milter.base.profile import Profile
 from x400milter.base.text import printable_ascii
 from x400milter.mail.header import Field, text_field
@@ -79,7 +79,8 @@ def _warnings(
     if not (ats.priority and ats.filing_time):
         yield "the priority or the filing time is missing or not valid"
     if ats.priority is AtsPriority.SS:  # 4.5.2.3.3
-        if not any(Notifications.RECEIPT in one.notifications for one in ipm.heading.recipients):
+        asks = any(Notifications.RECEIPT in one.notifications for one in ipm.heading.recipients)
+        if not asks and ipm.heading.subject != SERVICE_SUBJECT:
             yield "this SS message asks for no acknowledgement"
         if message.priority != Priority.URGENT:
             yield "this SS message was not sent as urgent"

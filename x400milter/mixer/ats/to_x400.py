@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from x400milter.amhs import aftn_gateway
 from x400milter.amhs.ats_message import (
+    SERVICE_SUBJECT,
     AtsHeader,
     AtsPriority,
     filing_time_of,
@@ -44,7 +45,6 @@ from x400milter.x400.p2.ipm import IPM, BodyPart
 from x400milter.x400.p2.ipm_extensions import PRECEDENCE
 from x400milter.x400.p2.ipn import IPN, Receipt
 
-_SERVICE_SUBJECT = "AFTN service information"  # 4.4.3.1.5
 _ARC_OF_MIXER = "1.3.6.1.7.1."
 _WORST_CLOCK = timedelta(days=100 * 365)
 
@@ -177,7 +177,7 @@ class MailToAts:
         ipn = mdn_to_ipn(self._mail, self._context, self._profile, self._now)
         if ipn is None:  # 4.4.3.1.1 b)
             text = in_ia5(explanation(self._mail)) or f"{mdn.type}\r\n"
-            return self._ats_message(notifier, names, AtsBody(text), _SERVICE_SUBJECT)
+            return self._ats_message(notifier, names, AtsBody(text), SERVICE_SUBJECT)
         intended = ipn.intended_recipient
         if intended and intended.name and intended.name.address.key == notifier.address.key:  # 4.4.3.3.4
             intended = None
