@@ -20,6 +20,14 @@ _EVENTS = """
     INSERT INTO events SELECT id, id + {later}, '/S=buyer' || id % 997 || '/PRMD=b/ADMD= /C=GB/', {what}
     FROM messages
 """
+_TERMS = """
+    INSERT INTO search_terms SELECT id, 'Invoice ' || mta_queue_id || ' for the deliveries of March',
+        'invoice ' || lower(mta_queue_id) || ' for the deliveries of march',
+        lower('<' || originator || '><' || sender || '></S=buyer' || id % 997 || '/PRMD=b/ADMD= /C=GB/>'
+            || '<buyer' || id % 997 || '@b.example>'),
+        '<(mail)><b>', 0
+    FROM messages
+"""
 _SEEN = "INSERT INTO seen SELECT substr(sha256(CAST(CAST(id AS text) AS bytea)), 1, 20), id, 1 FROM messages"
 
 
@@ -30,11 +38,12 @@ async def fill_history(gateway, count):
         _NUMBERS.format(count=count) + _MESSAGES.format(**span),
         _EVENTS.format(later=1, what="'queued', 'for b'"),
         _EVENTS.format(later=2, what="'transferred', 'to b'"),
+        _TERMS,
     ]
     if "database" in gateway.settings["queue"]:
         statements += [
             f"{_SEEN} WHERE id > {id_at(time.time() - 6 * 86_400)}",
-            "ANALYZE messages, events, seen",
+            "ANALYZE messages, events, seen, search_terms",
         ]
     async with core(gateway) as qmgr:
         for statement in statements:

@@ -36,3 +36,13 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Many recipients are being returned. The status page lists them.
+      - alert: X400ReportOverdue
+        expr: x400milter_overdue_messages > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.peer }} owes a report or an acknowledgement. Run `x400milter track --outcome overdue`."
+      - alert: X400CertificateExpires
+        expr: x400milter_certificate_expiry_seconds < 14 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "A certificate in {{ $labels.setting }} expires within 14 days."

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from x400milter.agent.admin.emcon import emcon
+from x400milter.cli import completion
 from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json, print_table
 from x400milter.config.load import load
@@ -14,7 +15,7 @@ from x400milter.config.load import load
 @config_option
 @json_option
 @click.argument("switch", type=click.Choice(["on", "off", "status"], case_sensitive=False), default="status")
-@click.argument("peers", nargs=-1)
+@click.argument("peers", nargs=-1, shell_complete=completion.peers)
 def command(config_path: Path, as_json: bool, switch: str, peers: tuple[str, ...]) -> None:
     """Begin, end or show radio silence on P_Mul: this node's, or that of PEERS.
 

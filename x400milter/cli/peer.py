@@ -11,6 +11,7 @@ from x400milter.agent.admin.queue_list import Filter, list_queue
 from x400milter.base.errors import ConfigError
 from x400milter.base.profile import Profile
 from x400milter.base.text import decode_saved, printable
+from x400milter.cli import completion
 from x400milter.cli.config import print_or_run, reload_gateway
 from x400milter.cli.options import apply_option, config_option, json_option, need_root
 from x400milter.cli.output import print_json, print_table, say
@@ -172,7 +173,7 @@ def add(
 @command.command("sheet")
 @config_option
 @json_option
-@click.argument("name")
+@click.argument("name", shell_complete=completion.peers)
 @click.option(
     "--user", metavar="ADDRESS", help="The mail user whose O/R address is shown.  [default: postmaster]"
 )
@@ -226,7 +227,7 @@ def list_peers(config_path: Path, as_json: bool) -> None:
 
 @command.command()
 @config_option
-@click.argument("name")
+@click.argument("name", shell_complete=completion.peers)
 @click.option("--apply", is_flag=True, help="Also reload the gateway.")
 def remove(config_path: Path, name: str, apply: bool) -> None:
     """Take a peer out of the configuration, and say what is still queued for it.

@@ -8,6 +8,7 @@ import click
 
 from x400milter.agent.admin.ping import bind_and_release, last_ack, p1_peers
 from x400milter.base.errors import Unavailable
+from x400milter.cli import completion
 from x400milter.cli.options import config_option
 from x400milter.cli.output import say
 from x400milter.config.load import load, load_with_reader
@@ -18,7 +19,7 @@ from x400milter.runtime.loop import EventLoop
 
 @click.command("ping")
 @config_option
-@click.argument("name", metavar="PEER")
+@click.argument("name", metavar="PEER", shell_complete=completion.peers)
 def command(config_path: Path, name: str) -> None:
     """Bind to a peer and release, without sending mail.
 

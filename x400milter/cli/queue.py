@@ -7,15 +7,16 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent.admin import queue_actions, queue_list, track
+from x400milter.agent.admin import archive, queue_actions, queue_list, track
 from x400milter.agent.admin.queue_list import EVERYTHING, Filter, QueuedMessage, Selection
 from x400milter.agent.admin.queue_migrate import migrate_queue
 from x400milter.agent.admin.queue_salvage import salvage_queue
 from x400milter.base import human
 from x400milter.base.errors import Error
+from x400milter.cli.message_files import out_dir_option, write_contents
 from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json, print_table, print_text
-from x400milter.cli.selection import selecting
+from x400milter.cli.selection import ids_argument, selecting
 from x400milter.cli.track import print_results
 from x400milter.config.load import load
 from x400milter.config.root import Config
@@ -99,9 +100,7 @@ def show(config: Config, wanted: Filter, as_json: bool) -> None:
 
 @command.command()
 @selecting
-@click.option(
-    "--out-dir", type=click.Path(file_okay=False, path_type=Path), help="Write ID.p1 or ID.mule files here."
-)
+@out_dir_option
 def export(config: Config, wanted: Filter, out_dir: Path | None) -> None:
     """Copy messages out of the queue, as they arrived.
 
@@ -115,23 +114,24 @@ def export(config: Config, wanted: Filter, out_dir: Path | None) -> None:
     with queue_list.export(config, wanted) as contents:
         if not contents:
             raise Error(_NOTHING)
-        if out_dir is None:
-            if len(contents) > 1 or sys.stdout.isatty():
-                raise click.UsageError("give --out-dir, or redirect the output of one message")
-            sys.stdout.buffer.writelines(contents.popitem()[1])
-            return
-        os.umask(0o077)
-        out_dir.mkdir(parents=True, exist_ok=True)
-        damaged = []
-        for name, pieces in contents.items():
-            with (out_dir / name).open("wb") as file:
-                try:
-                    file.writelines(pieces)
-                except Error:
-                    damaged.append(name)
-            click.echo(out_dir / name)
-    if damaged:
-        raise Error(f"written as they are, but damaged: {' '.join(damaged)}")
+        write_contents(contents, out_dir)
+
+
+@command.command()
+@config_option
+@click.option("--all", "everything", is_flag=True, help="All that is overdue.")
+@ids_argument()
+def dismiss(config_path: Path, everything: bool, messages: tuple[str, ...]) -> None:
+    """Stop waiting for an overdue report or acknowledgement.
+
+    \b
+    Example:
+      x400milter queue dismiss 1K30VJPG1HW
+    """
+    if not (messages or everything):
+        raise click.UsageError("name queue IDs, or --all")
+    done = archive.dismiss(load(config_path), messages)
+    click.echo(f"No longer waiting for an answer to {human.count(len(done), 'message')}.")
 
 
 @command.command()

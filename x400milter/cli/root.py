@@ -26,6 +26,7 @@ _COMMANDS = (
     "status",
     "track",
     "queue",
+    "archive",
     "emcon",
     "ping",
     "probe",

@@ -8,10 +8,11 @@ from typing import Any
 
 import click
 
-from x400milter.agent.admin.address_match import address_matcher
+from x400milter.agent.admin.address_match import AddressMatcher, address_matcher
 from x400milter.agent.admin.queue_list import LOCAL_MAIL, Filter, is_queue_id
 from x400milter.base.errors import AddressError
 from x400milter.base.human import SECONDS_IN
+from x400milter.cli import completion
 from x400milter.cli.options import config_option
 from x400milter.config.load import load
 from x400milter.config.reader import suggestion
@@ -32,7 +33,7 @@ _PRIORITIES = {
 }
 
 
-def _age(_context: click.Context, _option: click.Parameter, text: str | None) -> float | None:
+def age(_context: click.Context, _option: click.Parameter, text: str | None) -> float | None:
     if text is None:
         return None
     if not (found := re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]+)?) ?([smhd])", text.strip().lower())):
@@ -59,14 +60,37 @@ def _messages(_context: click.Context, _argument: click.Parameter, texts: tuple[
     return texts
 
 
+def ids_argument(*, required: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.argument(
+        "messages",
+        nargs=-1,
+        required=required,
+        metavar="ID..." if required else "[ID]...",
+        callback=_messages,
+        shell_complete=completion.queue_ids,
+    )
+
+
+def matcher_for(config: Config, address: str | None, option: str) -> AddressMatcher | None:
+    try:
+        return address_matcher(address, open_mapper(config)) if address is not None else None
+    except AddressError as error:
+        raise click.BadParameter(str(error), param_hint=option) from None
+
+
 _OPTIONS = (
     config_option,
-    click.option("--peer", metavar="NAME", help="Waiting for this peer; 'mail' is the local mail system."),
+    click.option(
+        "--peer",
+        metavar="NAME",
+        shell_complete=completion.peers,
+        help="Waiting for this peer; 'mail' is the local mail system.",
+    ),
     click.option(
         "--address", metavar="ADDR", help="From or to this mail address, O/R address or O/R prefix."
     ),
-    click.option("--older-than", metavar="AGE", callback=_age, help="Such as 90s, 15m, 2h or 3d."),
-    click.option("--newer-than", metavar="AGE", callback=_age, help="The same."),
+    click.option("--older-than", metavar="AGE", callback=age, help="Such as 90s, 15m, 2h or 3d."),
+    click.option("--newer-than", metavar="AGE", callback=age, help="The same."),
     click.option(
         "--priority",
         "priorities",
@@ -75,11 +99,11 @@ _OPTIONS = (
         help="urgent, normal, non-urgent, a precedence such as flash, or -9 to 9.",
     ),
     click.option("--state", type=click.Choice(("ready", "waiting", "held", "aside")), help="In this state."),
-    click.argument("messages", nargs=-1, metavar="[ID]...", callback=_messages),
+    ids_argument(),
 )
 
 
-def _hop(config: Config, name: str) -> str:
+def hop_named(config: Config, name: str) -> str:
     """The queue may also know a peer from the directory, or one that has left the configuration."""
     if name.lower() in (peer.lower() for peer in config.peer):
         return name
@@ -96,12 +120,9 @@ def selecting(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def with_filter(config_path: Path, peer: str | None, address: str | None, **options: Any) -> None:
         config = load(config_path)
-        try:
-            forms = address_matcher(address, open_mapper(config)) if address is not None else None
-        except AddressError as error:
-            raise click.BadParameter(str(error), param_hint="--address") from None
+        forms = matcher_for(config, address, "--address")
         parts = {name: options.pop(name) for name in Filter.__struct_fields__ if name in options}
-        peer = _hop(config, peer) if peer is not None else None
+        peer = hop_named(config, peer) if peer is not None else None
         command(config=config, wanted=Filter(peer=peer, address=forms, **parts), **options)
 
     decorated: Callable[..., None] = with_filter

@@ -18,14 +18,18 @@ from x400milter.config.load import load
 @click.command("status")
 @config_option
 @json_option
-def command(config_path: Path, as_json: bool) -> None:
+@click.option("--check", is_flag=True, help="Exit with 1 if anything needs attention.")
+def command(config_path: Path, as_json: bool, check: bool) -> None:
     """Show each peer's state, backlog, last error and next attempt.
 
-    The exit code is 69 if the agent is not running, or does not answer.
+    The exit code is 69 if the agent is not running, or does not answer. With --check it is 1 then,
+    and also if a peer is down, mail is set aside, a report is overdue, the disk is short, or a
+    certificate expires within 14 days.
 
     \b
-    Example:
+    Examples:
       x400milter status
+      x400milter status --check >/dev/null || echo "the gateway needs attention"
     """
     status = read_status(load(config_path))
     if as_json:
@@ -37,6 +41,8 @@ def command(config_path: Path, as_json: bool) -> None:
             count = sum(agent.state == "running" for agent in status.agents)
             running = f"{count} agents are" if count > 1 else "The agent is"
             click.echo(f"{running} running, with {human.count(status.engines, 'engine worker')}.")
+        for warning in status.warnings:
+            click.secho(f"Warning: {printable(warning)}.", fg="yellow")
         if status.silent:
             click.secho("This node is silent on P_Mul, until `x400milter emcon off`.", fg="yellow")
         if status.agents:
@@ -49,5 +55,7 @@ def command(config_path: Path, as_json: bool) -> None:
             for sentence in filter(None, (peer.last_error, peer.advice)):
                 click.echo()
                 print_text(f"{peer.peer}: {sentence}", 2)
+    if check and (status.problems or status.warnings or not status.running):
+        sys.exit(1)
     if not status.running:
         sys.exit(os.EX_UNAVAILABLE)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent.admin.track import track
+from x400milter.agent.admin.track import Query, track
 from x400milter.config.load import load
 from x400milter.demo.gateway import DemoGateway, check, free_ports, heading, running, tell_hops
 from x400milter.demo.p1 import introduce, letter
@@ -45,7 +45,7 @@ async def show(root: Path) -> None:
         check(arrived.get_content() == _ORDER, f"it has the same {len(_ORDER)} bytes")
 
         heading(f"2. Where is order {_REFERENCE}? Acme asks `x400milter track {_REFERENCE}`")
-        order = track(load(acme.config_path), _REFERENCE, 1)[0]
+        order = track(load(acme.config_path), Query(what=_REFERENCE), 1)[0]
         for label, value in order.references:
             click.echo(f"  {label + ':':15}{value}")
         events = [step.event for recipient in order.recipients for step in recipient.events]

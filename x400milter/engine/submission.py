@@ -53,7 +53,7 @@ def _item(content: _Content, prepared: _Prepared, envelope: Envelope) -> Item:
     return Item(
         content.form,
         prepared.identity.after(content.earlier),
-        content.references,
+        content.references + prepared.as_mail.references,
         content.notes,
         history.with_recipients(prepared.as_mail, recipients),
         history.delay_notice(envelope, recipients),
@@ -140,7 +140,13 @@ class Submission:
             else:
                 refused.update({positions[at]: failure for at, failure in converted.refused.items()})
                 message_id = converted.message_id
-        return _Prepared(fingerprint_of(mail), tuple(contents), refused, message_id, history.as_mail(mail))
+        return _Prepared(
+            fingerprint_of(mail),
+            tuple(contents),
+            refused,
+            message_id,
+            history.as_mail(mail) if contents else AsMail(),
+        )
 
     async def _hand_over(self, prepared: _Prepared, envelope: Envelope) -> dict[int, Queued | Failure]:
         request = Submit(

@@ -86,6 +86,7 @@ class AsMail(Struct, frozen=True):
     sender: str = ""
     subject: str = ""  # empty if the mail has a security label
     addresses: tuple[str, ...] = ()  # its author and recipients
+    references: tuple[tuple[str, str], ...] = ()  # of a receipt: what it says, and of which Message-ID
 
 
 class DelayNotice(Struct, frozen=True, array_like=True):

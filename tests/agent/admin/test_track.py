@@ -25,4 +25,6 @@ def test_an_mts_identifier_is_found_as_mail_spells_it(tmp_path, pasted):
             "INSERT INTO messages VALUES (1, 'b', 'x400', 'message', 0, '', ?, '', '', '', 0, NULL)",
             (stored,),
         )
-        assert track.find(queue, pasted, open_mapper(Gateway(tmp_path, "a").config()), 10) == [1]
+        assert track.find(
+            queue, track.Query(what=pasted), open_mapper(Gateway(tmp_path, "a").config()), 10
+        ) == [1]

@@ -140,4 +140,9 @@ def database_warnings(config: Config) -> list[str]:
         return []
     from x400milter.agent.queue.postgresql.durability import durability_warnings
 
-    return [f"{config.path}: queue.database: {warning}" for warning in durability_warnings(config)]
+    warnings = list(durability_warnings(config))
+    if config.queue.archive and not config.queue.archive_size:
+        warnings.append(
+            "the agent cannot see the server's disk, so set queue.archive_size to what it can spare"
+        )
+    return [f"{config.path}: queue.database: {warning}" for warning in warnings]

@@ -9,6 +9,7 @@ from itertools import groupby
 from msgspec import Struct
 from msgspec.structs import asdict, replace
 
+from x400milter.agent.admin import wording
 from x400milter.agent.admin.address_match import AddressMatcher
 from x400milter.agent.queue.ids import id_at, message_of, moment_of, queue_id
 from x400milter.agent.queue.model import MAIL, NORMAL, MessageRecord, Transfer
@@ -36,7 +37,7 @@ class MessageInfo(Struct, frozen=True, kw_only=True):
     mta_queue_id: str
 
     def title(self) -> str:
-        what = f"{self.kind} from {self.origin}, {human.size(self.size)}"
+        what = f"{wording.arrival(self.kind, self.origin)}, {human.size(self.size)}"
         return f"{self.id}: {what}, {human.clock(self.received)}"
 
     def labels(self) -> list[tuple[str, str]]:
@@ -61,7 +62,7 @@ class QueuedRecipient(Struct, frozen=True):
 
     def in_words(self) -> str:
         words = {"held": "held by the operator", "aside": "set aside"}.get(
-            self.state, f"queued for {self.peer}"
+            self.state, f"queued for {wording.place(self.peer)}"
         )
         if self.next_attempt:
             words += f", next attempt {human.from_now(self.next_attempt)}"
@@ -87,6 +88,7 @@ class Filter(Struct, frozen=True, kw_only=True):
 
 
 Selection = list[Transfer]
+Contents = dict[str, Iterator[bytes]]  # in pieces, by a name for the file
 
 EVERYTHING = Filter()
 LOCAL_MAIL = MAIL  # as `Filter.peer`
@@ -116,7 +118,17 @@ def is_queue_id(text: str) -> bool:
     return message_of(text) is not None
 
 
-def _id_of_age(seconds: float | None) -> int | None:
+def ids_beginning_with(config: Config, begun: str, queued: bool, most: int) -> list[str]:
+    """The newest first."""
+    length = len(queue_id(0))
+    first, last = (message_of(begun.ljust(length, digit)) for digit in "0Z")
+    if first is None or last is None:
+        return []
+    with read_queue(config) as queue:
+        return list(map(queue_id, queue.newest(first, last, most, queued=queued)))
+
+
+def id_of_age(seconds: float | None) -> int | None:
     return None if seconds is None else id_at(max(time.time() - seconds, 0))
 
 
@@ -126,8 +138,8 @@ def selected(queue: Snapshot, wanted: Filter) -> Iterator[Transfer]:
         [message_of(text) or 0 for text in wanted.messages],
         hop=wanted.peer,
         state=wanted.state,
-        first_message=_id_of_age(wanted.newer_than),
-        last_message=_id_of_age(wanted.older_than),
+        first_message=id_of_age(wanted.newer_than),
+        last_message=id_of_age(wanted.older_than),
         least_urgent=NORMAL - wanted.priorities[0] if wanted.priorities else None,
         most_urgent=NORMAL - wanted.priorities[1] if wanted.priorities else None,
     ):
@@ -182,11 +194,12 @@ def select(config: Config, wanted: Filter) -> Selection:
         return list(selected(queue, wanted))
 
 
+def contents_of(queue: Snapshot, messages: list[int]) -> Contents:
+    records = map(queue.message, messages)
+    return {f"{queue_id(r.id)}.{'p1' if r.form == 'x400' else r.form}": queue.content(r.id) for r in records}
+
+
 @contextmanager
-def export(config: Config, wanted: Filter) -> Iterator[dict[str, Iterator[bytes]]]:
-    """The contents of messages in pieces, by a name for the file."""
+def export(config: Config, wanted: Filter) -> Iterator[Contents]:
     with read_queue(config) as queue:
-        records = map(queue.message, selected_messages(queue, wanted))
-        yield {
-            f"{queue_id(r.id)}.{'p1' if r.form == 'x400' else r.form}": queue.content(r.id) for r in records
-        }
+        yield contents_of(queue, selected_messages(queue, wanted))

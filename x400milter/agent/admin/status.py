@@ -1,6 +1,7 @@
 """`status`: how the gateway and each peer are doing. The fields of these values are the command's JSON."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime
 from typing import Literal
@@ -8,11 +9,13 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
+from x400milter.agent.admin import wording
 from x400milter.agent.admin.advice import advice_on
+from x400milter.agent.admin.certificates import Expiry, expiries
 from x400milter.agent.admin.emcon import silence_in
 from x400milter.agent.admin.queue_list import moment
 from x400milter.agent.queue.ids import moment_of, time_of
-from x400milter.agent.queue.model import MAIL, NON_DELIVERY_REPORT
+from x400milter.agent.queue.model import MAIL, NON_DELIVERY_REPORT, UNROUTED
 from x400milter.agent.queue.open import read_queue
 from x400milter.agent.queue.snapshot import AgentRecord, Backlog, Snapshot
 from x400milter.agent.queue.sqlite.file import QueueDamaged, queue_file
@@ -43,6 +46,7 @@ class PeerStatus(Struct, frozen=True, kw_only=True):
     next_attempt: datetime | None
     last_error: str
     advice: str = ""  # the setting to try, if it has lately returned mail that it could not read
+    overdue: int = 0  # messages for which a report or an acknowledgement is
 
     def cells(self) -> tuple[object, ...]:
         """Under COLUMNS."""
@@ -81,6 +85,8 @@ class Status(Struct, frozen=True):
     peers: list[PeerStatus]
     silent: bool  # this node sends nothing on P_Mul
     agents: tuple[AgentStatus, ...] = ()  # empty unless the queue is on PostgreSQL
+    warnings: tuple[str, ...] = ()  # what else needs attention: with `problems`, why `--check` fails
+    certificates: tuple[Expiry, ...] = ()
 
 
 def _peer(
@@ -163,6 +169,18 @@ def _mail_contact(states: list[State]) -> Contact:
     return Contact(last_contact=last_contact, last_error=errors[0] if all(errors) else "")
 
 
+def _peer_warnings(peer: PeerStatus) -> Iterator[str]:
+    name = wording.place(peer.peer)
+    if peer.state == "down":
+        yield f"{name} is down"
+    if peer.aside:
+        where = "" if peer.peer == UNROUTED else f" for {name}"
+        yield f"mail{where} is set aside; see `x400milter queue show --state aside`"
+    if peer.overdue:
+        count = human.count(peer.overdue, "message")
+        yield f"an answer from {name} is overdue for {count}; see `x400milter track --outcome overdue`"
+
+
 def status_in(queue: Snapshot, config: Config, state: State | None) -> Status:
     """`state` is that of this host's agent."""
     backlogs, records = queue.backlogs(), queue.agents()
@@ -175,8 +193,9 @@ def status_in(queue: Snapshot, config: Config, state: State | None) -> Status:
     contacts = queue.contacts() | (state.hops if state else {})
     if states:
         contacts[MAIL] = _mail_contact(states)
+    overdue = Counter(peer for peer, _ in {(late.peer, late.message) for late in queue.overdue()})
     tried = (name for name, contact in contacts.items() if contact.last_contact or contact.last_error)
-    names = dict.fromkeys((MAIL, *config.peer, *tried, *backlogs))
+    names = dict.fromkeys((MAIL, *config.peer, *tried, *backlogs, *overdue))
     advice = _advice(queue, config)
     silence = silence_in(queue, config)
     peers = [
@@ -191,7 +210,15 @@ def status_in(queue: Snapshot, config: Config, state: State | None) -> Status:
         for name in names
     ]
     engines = sum(each.engines for each in states)
-    return Status(bool(state or states), engines, found, peers, silence.silent, tuple(agents))
+    peers = [replace(peer, overdue=overdue[peer.peer]) for peer in peers]
+    certificates = tuple(expiries(config))
+    warnings = [
+        *(warning for peer in peers for warning in _peer_warnings(peer)),
+        *(warning for each in states for warning in each.warnings),
+        *filter(None, (each.warning() for each in certificates)),
+    ]
+    running, distinct = bool(state or states), tuple(dict.fromkeys(warnings))
+    return Status(running, engines, found, peers, silence.silent, tuple(agents), distinct, certificates)
 
 
 def status(config: Config) -> Status:

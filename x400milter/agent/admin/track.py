@@ -2,18 +2,23 @@
 
 import contextlib
 import re
+from collections.abc import Iterator
 from datetime import UTC, datetime
+from typing import get_args
 
 from msgspec import Struct
 from msgspec.structs import asdict, astuple, replace
 
+from x400milter.agent.admin import wording
 from x400milter.agent.admin.address_match import address_matcher
 from x400milter.agent.admin.advice import advice_on
 from x400milter.agent.admin.queue_list import (
     Filter,
     MessageInfo,
     QueuedRecipient,
+    id_of_age,
     message_info,
+    moment,
     queued_recipients,
     selected_messages,
 )
@@ -21,8 +26,9 @@ from x400milter.agent.formats.x400.message import identifier_text
 from x400milter.agent.queue.ids import message_of, queue_id, time_of
 from x400milter.agent.queue.model import NON_DELIVERY_REPORT
 from x400milter.agent.queue.open import read_queue
-from x400milter.agent.queue.search import Search
+from x400milter.agent.queue.search import Outcome, Search
 from x400milter.agent.queue.snapshot import PastEvent, Snapshot
+from x400milter.base import human
 from x400milter.base.errors import AddressError
 from x400milter.config.root import Config
 from x400milter.directory.mapping.open import open_mapper
@@ -35,6 +41,14 @@ from x400milter.mixer.notation import parse_mts_identifier
 REPORTED = ("delivery report", "non-delivery report")
 TROUBLE = ("failed", "refused", "set aside", "non-delivery report")
 
+OUTCOMES = get_args(Outcome)
+_OUTCOMES = {
+    **dict.fromkeys(("failed", "refused", NON_DELIVERY_REPORT, "lost"), "failed"),
+    **dict.fromkeys(("delivered", "delivery report"), "delivered"),
+    **{name: name for name in ("transferred", "deleted", "redirected", "discarded")},
+}
+_MOST_TROUBLING = ("aside", "failed", "overdue", "held", "queued", "transferred", "delivered")
+
 _FIELD_NAMES = re.compile(r"\A(?:[a-z0-9-]+-(?:id|identifier):\s*(?=\S))+", re.I)
 _MTA_QUEUE_ID = re.compile(r"[A-Za-z0-9]{5,32}")
 
@@ -46,19 +60,55 @@ class TrackEvent(Struct, frozen=True):
     event: str
     detail: str
 
+    def in_words(self) -> str:
+        return wording.event(self.event, self.detail)
+
+
+class OverdueAnswer(Struct, frozen=True):
+    what: str  # such as "delivery report"
+    peer: str
+    due: datetime
+
+    def in_words(self) -> str:
+        return f"the {self.what} from {self.peer} is overdue by {human.age(self.due)}"
+
 
 class TrackedRecipient(Struct, frozen=True):
     address: str
     events: list[TrackEvent]
     queued: QueuedRecipient | None
+    overdue: tuple[OverdueAnswer, ...] = ()
+
+    def outcome(self) -> str:
+        if self.queued:
+            return self.queued.state if self.queued.state in ("held", "aside") else "queued"
+        names = [step.event for step in self.events if not step.detail.startswith("delayed,")]
+        last = next((_OUTCOMES[name] for name in reversed(names) if name in _OUTCOMES), "finished")
+        return "overdue" if self.overdue and last != "failed" else last
 
 
 class TrackResult(MessageInfo, frozen=True, kw_only=True):
     recipients: list[TrackedRecipient]
     references: list[tuple[str, str]]  # labels and values
+    subject: str
+    outcome: str  # the most troubling one among its recipients
+    archived: bool
 
     def labels(self) -> list[tuple[str, str]]:
-        return [*super().labels(), *self.references]
+        subject = [("Subject", self.subject)] if self.subject else []
+        return [*subject, *super().labels(), *self.references]
+
+
+class Query(Struct, frozen=True, kw_only=True):
+    """Every part that is given must hold."""
+
+    what: str = ""  # an identifier, an address, or a part of an address or a subject
+    subject: str = ""
+    peer: str = ""
+    outcome: Outcome | None = None
+    since: float | None = None  # as an age in seconds
+    until: float | None = None
+    subjects: bool = True  # if not, they are neither searched nor shown
 
 
 def track_events(events: list[PastEvent]) -> list[TrackEvent]:
@@ -78,19 +128,46 @@ def _as_stored(text: str) -> str:
     return identifier_text(identifier) if identifier else text
 
 
-def find(queue: Snapshot, text: str, mapper: AddressMapper, most: int) -> list[int]:
-    """The newest messages that an identifier or an address names, with the reports on them."""
-    if not (text := text.strip().encode(errors="replace").decode()):
-        return []
+def _storable(text: str) -> str:
+    return text.strip().encode(errors="replace").decode().replace("\0", "")
+
+
+def _searches_for(text: str, base: Search, mapper: AddressMapper, subjects: bool) -> Iterator[Search]:
+    """A whole address, and failing that a part."""
+    with contextlib.suppress(AddressError):
+        yield replace(base, addresses=address_matcher(text, mapper).parts())
+    yield replace(base, text=text) if subjects else replace(base, addresses=(text,))
+
+
+def _named(queue: Snapshot, text: str, most: int) -> set[int]:
     identifier = _as_stored(text)
-    found = queue.find_by_identifier(identifier, message_of(identifier), most)
-    found |= queue.find_by_reference(text, most)
-    if not found and _MTA_QUEUE_ID.fullmatch(identifier):
-        found = queue.find_by_reply(identifier, most)
-    if not found:
-        with contextlib.suppress(AddressError):
-            found = set(queue.search(Search(addresses=address_matcher(text, mapper).parts()), most))
-    return sorted(found.union(*map(queue.related, found)))
+    return queue.find_by_identifier(identifier, message_of(identifier), most) | queue.find_by_reference(
+        text, most
+    )
+
+
+def find(queue: Snapshot, query: Query, mapper: AddressMapper, most: int) -> list[int]:
+    """The newest messages that match, the oldest first. With only `what`, also the reports on them."""
+    text, in_queue = _storable(query.what), query.outcome in ("queued", "held", "aside")
+    base = Search(
+        subject=_storable(query.subject),
+        peer=_storable(query.peer),
+        outcome=query.outcome,
+        first_message=id_of_age(query.since),
+        last_message=id_of_age(query.until),
+    )
+    if base.subject and not query.subjects:
+        return []
+    if not text:  # a report shows under its subject, unless it is stuck itself
+        return sorted(queue.search(replace(base, reports=in_queue), most))
+    if not (found := _named(queue, text, most)):
+        matches = (queue.search(each, most) for each in _searches_for(text, base, mapper, query.subjects))
+        found = set(next(filter(None, matches), ()))
+    if not found and _MTA_QUEUE_ID.fullmatch(text):
+        found = queue.find_by_reply(text, most)
+    if base == Search():
+        return sorted(found.union(*map(queue.related, found)))
+    return [message for message in sorted(found) if queue.search(replace(base, message=message), 1)]
 
 
 def _with_advice(queue: Snapshot, past: PastEvent, config: Config) -> PastEvent:
@@ -102,7 +179,9 @@ def _with_advice(queue: Snapshot, past: PastEvent, config: Config) -> PastEvent:
     return past
 
 
-def result_for(queue: Snapshot, config: Config, message: int, hops: dict[str, Contact]) -> TrackResult:
+def result_for(
+    queue: Snapshot, config: Config, message: int, hops: dict[str, Contact], subjects: bool = True
+) -> TrackResult:
     record, events = queue.message(message), queue.events(message)
     if record.kind != "report" and record.mts_id:
         # After a redirection a report names a recipient that we never saw.
@@ -111,22 +190,47 @@ def result_for(queue: Snapshot, config: Config, message: int, hops: dict[str, Co
     for event in track_events([_with_advice(queue, past, config) for past in events]):
         by_recipient.setdefault(event.recipient.lower(), []).append(event)
     waiting = {r.address.lower(): r for t in queue.transfers([message]) for r in queued_recipients(t, hops)}
+    overdue: dict[str, list[OverdueAnswer]] = {}
+    for late in queue.overdue(message):
+        overdue.setdefault(late.recipient.lower(), []).append(
+            OverdueAnswer(late.what, late.peer, moment(late.due))
+        )
     recipients = [
-        TrackedRecipient(steps[0].recipient, sorted(steps, key=lambda step: step.time), waiting.get(key))
+        TrackedRecipient(
+            steps[0].recipient,
+            sorted(steps, key=lambda step: step.time),
+            waiting.get(key),
+            tuple(overdue.get(key, ())),
+        )
         for key, steps in by_recipient.items()
     ]
+    outcomes = [recipient.outcome() for recipient in recipients]
+    if not outcomes and waiting:  # it waits for its first look-up
+        outcomes = ["queued"]
     return TrackResult(
-        **asdict(message_info(record)), recipients=recipients, references=queue.references(message)
+        **asdict(message_info(record)),
+        recipients=recipients,
+        references=queue.references(message),
+        subject=queue.subject_line(message) if subjects else "",
+        outcome=next((each for each in (*_MOST_TROUBLING, *outcomes) if each in outcomes), "finished"),
+        archived=queue.is_archived(message),
     )
 
 
-def track(config: Config, text: str, most: int) -> list[TrackResult]:
+def results_for(
+    queue: Snapshot, config: Config, mapper: AddressMapper, query: Query, hops: dict[str, Contact], most: int
+) -> list[TrackResult]:
+    """The oldest first. `hops` is what this host's agent knows of its peers."""
+    hops = queue.contacts() | hops
+    return [
+        result_for(queue, config, each, hops, query.subjects) for each in find(queue, query, mapper, most)
+    ]
+
+
+def track(config: Config, query: Query, most: int) -> list[TrackResult]:
     hops = agent_contacts(config)
     with read_queue(config) as queue:
-        return [
-            result_for(queue, config, message, queue.contacts() | hops)
-            for message in find(queue, text, open_mapper(config), most)
-        ]
+        return results_for(queue, config, open_mapper(config), query, hops, most)
 
 
 def show(config: Config, wanted: Filter) -> list[TrackResult]:

@@ -22,6 +22,9 @@ class _Gateway(Collector):
         yield GaugeMetricFamily("x400milter_healthy", "1 if the health check passes.", not status.problems)
         yield GaugeMetricFamily("x400milter_engines", "Engine workers that take deliveries.", status.engines)
         yield GaugeMetricFamily("x400milter_silent", "1 if this node keeps radio silence.", status.silent)
+        yield GaugeMetricFamily(
+            "x400milter_warnings", "The warnings that `status` gives.", len(status.warnings)
+        )
         silent = GaugeMetricFamily(
             "x400milter_peer_silent", "1 if the peer or this node keeps radio silence.", labels=["peer"]
         )
@@ -35,7 +38,18 @@ class _Gateway(Collector):
         age = GaugeMetricFamily(
             "x400milter_queue_oldest_seconds", "Age of the oldest queued.", labels=["peer"]
         )
+        overdue = GaugeMetricFamily(
+            "x400milter_overdue_messages", "Messages whose report or receipt is overdue.", labels=["peer"]
+        )
+        expiry = GaugeMetricFamily(
+            "x400milter_certificate_expiry_seconds",
+            "Until the first in the file expires.",
+            labels=["setting"],
+        )
+        for certificate in status.certificates:
+            expiry.add_metric([certificate.setting], (certificate.expires - now).total_seconds())
         for peer in status.peers:
+            overdue.add_metric([peer.peer], peer.overdue)
             down.add_metric([peer.peer], peer.state == "down")
             refused.add_metric([peer.peer], peer.state == "refused")
             silent.add_metric([peer.peer], peer.state == "silent")
@@ -47,7 +61,7 @@ class _Gateway(Collector):
         )
         for event, count in {**dict.fromkeys(_EVENTS, 0), **self._events}.items():
             events.add_metric([event], count)
-        yield from (down, refused, silent, depth, age, events)
+        yield from (down, refused, silent, depth, age, overdue, expiry, events)
 
 
 def exposition(status: Status, events: Mapping[str, int]) -> bytes:

@@ -39,7 +39,7 @@ def render(
     samples: list[trend.Sample],
     search: str,
 ) -> str:
-    found = track.find(queue, search, mapper, _MATCHES)
+    found = track.find(queue, track.Query(what=search, subjects=False), mapper, _MATCHES) if search else []
     return _template().render(
         gateway=config.gateway,
         now=datetime.now(UTC),

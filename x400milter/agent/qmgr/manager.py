@@ -57,6 +57,7 @@ def _note_mail(changes: Changes, message: int, stored: StoredMessage, delivered:
         changes.mail_ids.append((message, MailIds(sender, delivered.message_id)))
     if delivered.as_mail:
         changes.terms.append((message, search_terms(stored, delivered.as_mail)))
+        changes.references += [(message, *reference) for reference in delivered.as_mail.references]
     changes.references += [(message, *reference) for reference in delivered.references]
 
 

@@ -49,6 +49,7 @@ class Search(Struct, frozen=True, kw_only=True):
     text: str = ""  # a part of an address, or as `subject`
     peer: str = ""  # that it came from or went to
     outcome: Outcome | None = None
+    message: int | None = None
     first_message: int | None = None
     last_message: int | None = None
     reports: bool = True  # whether they are found too
@@ -121,7 +122,11 @@ def _conditions(wanted: Search) -> Iterator[Condition]:
         yield awaited.has_overdue()
     elif wanted.outcome:
         yield _OUTCOMES[wanted.outcome], []
-    for comparison, bound in ((">=", wanted.first_message), ("<=", wanted.last_message)):
+    for comparison, bound in (
+        ("=", wanted.message),
+        (">=", wanted.first_message),
+        ("<=", wanted.last_message),
+    ):
         if bound is not None:
             yield f"message {comparison} ?", [bound]
     if not wanted.reports:

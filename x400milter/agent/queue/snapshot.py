@@ -156,6 +156,12 @@ class Snapshot(ABC):
         """The newest first."""
         return search.find(self._db, wanted, most)
 
+    def newest(self, first: int, last: int, most: int, *, queued: bool) -> list[int]:
+        table = "transfers" if queued else "search_terms"
+        query = f"SELECT DISTINCT message FROM {table} WHERE message BETWEEN ? AND ?"
+        query += " ORDER BY message DESC LIMIT ?"
+        return sorted(self._ids(query, first, last, most), reverse=True)
+
     def subject_line(self, message: int) -> str:
         return history.read_subject_line(message, self._db)
 
@@ -166,11 +172,13 @@ class Snapshot(ABC):
         return archive.has(message, self._db)
 
     def related(self, message: int) -> set[int]:
-        """The reports on a message, or the subject of a report."""
+        """The reports and receipts for a message, or the subject of a report."""
         record = self.message(message)
         other_kind = f"kind {'!=' if record.kind == 'report' else '='} 'report'"
         query = f"SELECT id FROM messages WHERE mts_id = ? COLLATE NOCASE AND {other_kind} LIMIT 100"
-        return self._ids(query, record.mts_id) if record.mts_id else set()
+        found = self._ids(query, record.mts_id) if record.mts_id else set()
+        message_id = record.mail_ids.message_id
+        return found | self.find_by_reference(message_id, 100) if message_id else found
 
     def _ids(self, query: str, *parameters: object) -> set[int]:
         return {number for (number,) in self._db.execute(query, parameters)}
