@@ -1,17 +1,20 @@
 """AMHS in the agent: where AFTN addresses lead, and what an AFTN gateway is spared."""
 
 import pytest
+from msgspec.structs import replace
 
 from tests.support import amhs
 from tests.support.agent import core, queued, send_next
+from tests.support.environment import until
 from x400milter.agent.formats.x400.message import X400Message
 from x400milter.agent.mta.router import Router
 from x400milter.agent.queue.model import MAIL
 from x400milter.base.errors import Refused
-from x400milter.base.failure import Diagnostic
+from x400milter.base.failure import Diagnostic, Failure
+from x400milter.link.messages import Outcome
 from x400milter.routing.query import RoutingQuery
 from x400milter.x400.p1.apdu import encode_apdu
-from x400milter.x400.p1.envelope import Recipient
+from x400milter.x400.p1.envelope import Recipient, RecipientFlags
 from x400milter.x400.p2.body import IA5Text
 
 
@@ -74,3 +77,26 @@ async def test_ss_overtakes_the_queue(site):
         assert [(await send_next(qmgr, "c")).identifier for _ in sent] == [
             one.identifier for one in sent[::-1]
         ]
+
+
+@pytest.mark.both_stores
+async def test_a_recipient_of_an_ss_that_bounced_awaits_no_receipt(site):
+    site.settings["gateway"]["mta_name"] = "other"
+    site.settings["peer"]["c"]["report_within"] = 0.01
+    apdu = amhs.sent("X-ATS-Priority: SS", sender=amhs.DUTY, to=(amhs.HONG_KONG, "VHHHZTZX@aftn.example"))
+    flags = RecipientFlags.RESPONSIBILITY | RecipientFlags.MTA_REPORT
+    apdu = replace(apdu, recipients=tuple(replace(one, flags=flags) for one in apdu.recipients))
+    outcomes = {0: Outcome(Failure("5.1.1", "unknown")), 1: Outcome()}
+
+    def overdue():
+        return [(late.what, late.recipient[4:12]) for late in qmgr.look(lambda queue: queue.overdue())]
+
+    async with core(site) as qmgr:
+        await qmgr.accept(encode_apdu(apdu), "b")
+        await send_next(qmgr, "c")
+        await until(lambda: len(overdue()) == 4)
+        far = site.config()
+        far = replace(far, gateway=replace(far.gateway, mta_name="far"))
+        report = X400Message(apdu, b"").report(outcomes, 1 << 50, 2 << 50, far)
+        await qmgr.accept(report.content, "c")
+        assert overdue() == [("SS acknowledgement", "VHHHZTZX")]

@@ -12,7 +12,9 @@ from x400milter.agent.queue.database import Sql
 from x400milter.agent.queue.ids import id_at, time_of
 from x400milter.agent.queue.model import TRANSFERRED
 
-_ANSWERED = "EXISTS (SELECT 1 FROM names WHERE value = key COLLATE NOCASE AND label = '')"
+_IS_NAME = "EXISTS (SELECT 1 FROM names WHERE value = {} COLLATE NOCASE AND label = '')"
+# A row has one key of 32 characters, or two. No spaces here, since COLLATE is rewritten for PostgreSQL.
+_ANSWERED = f"({_IS_NAME.format('substr(key,1,32)')} OR {_IS_NAME.format('substr(key,length(key)-31)')})"
 _ITS_TRANSFER = (
     f"events.message = awaited.message AND events.recipient = awaited.recipient AND event = '{TRANSFERRED}'"
 )

@@ -148,7 +148,7 @@ class Awaited(Struct, frozen=True):
     """An answer that should come for a recipient, some time after the message was transferred."""
 
     what: str  # in words, such as "delivery report"
-    key: str  # see `answer_key`
+    key: str  # see `answer_key`; two of them joined, if either answer will do
     seconds: float
 
 

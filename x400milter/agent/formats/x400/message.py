@@ -119,6 +119,7 @@ class X400Message:
             awaited.append(Awaited("delivery report", key, peer.report_within))
         if peer.profile.wants_ats_message and (subject := self._to_be_acknowledged):
             key = acknowledgements.receipt_key(subject, recipient.name)
+            key += answer_key("non-delivery", self.summary.mts_id, recipient.number)  # then none can come
             seconds = peer.report_within or acknowledgements.USUALLY_DUE_WITHIN
             awaited.append(Awaited("SS acknowledgement", key, seconds))
         return awaited
@@ -256,7 +257,12 @@ class X400Report:
 
     def answers(self) -> list[str]:
         """By number, since a redirection or a downgrade changes a recipient's name."""
-        return [answer_key("report", self.summary.mts_id, each.number) for each in self._report.recipients]
+        subject, recipients = self.summary.mts_id, self._report.recipients
+        failed = (each for each in recipients if isinstance(each.outcome, NonDelivery))
+        return [
+            *(answer_key("report", subject, each.number) for each in recipients),
+            *(answer_key("non-delivery", subject, each.number) for each in failed),
+        ]
 
     def resent(self, message: int, config: Config) -> "X400Report":
         report = replace(self._report, identifier=_own_identifier(message, config))
