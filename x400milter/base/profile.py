@@ -41,7 +41,7 @@ class Profile(Struct, frozen=True, kw_only=True):
     ] = "gateway"
     edi_body: Annotated[
         Literal["bp14", "ia5", "latin1", "ftbp", "x435"],
-        Meta(description="The form in which the audience edi gets an interchange."),
+        Meta(description="The body part for an EDI file, with the audience edi."),
     ] = "bp14"
     ats_form: Annotated[
         Literal["basic", "extended"],
@@ -51,7 +51,7 @@ class Profile(Struct, frozen=True, kw_only=True):
         bool, Meta(description="It passes messages to the AFTN, so refuse at once what that cannot carry.")
     ] = False
     mixer_marker: Annotated[
-        bool, Meta(description="List MIXER's own encoded information type. Old MTAs refuse it.")
+        bool, Meta(description="Mark messages as converted from mail. Some old MTAs refuse it.")
     ] = True
     unknown_content: Annotated[
         Literal["reject", "wrap"],

@@ -41,9 +41,14 @@ def _common_options(function: F) -> F:
         click.option(
             "--edi-body",
             type=_choices("edi_body"),
-            help="The form of an interchange; implies --audience edi.",
+            help="The body part that carries an EDI file; implies --audience edi.",
         ),
-        click.option("--profile", "standard", type=_choices("standard"), help="The standard to follow."),
+        click.option(
+            "--profile",
+            "standard",
+            type=_choices("standard"),
+            help="The version of X.400, or the older gateway, to write for.",
+        ),
         click.option("--attachments", type=_choices("attachments"), help="The body part for attachments."),
         click.option(
             "--unmappable", type=_choices("unmappable"), help="What to do with a part that has no mapping."
@@ -72,7 +77,9 @@ def command() -> None:
     "--to", "recipients", required=True, multiple=True, metavar="ADDR", help="A recipient; may repeat."
 )
 @click.option(
-    "--mixer-marker/--no-mixer-marker", default=None, help="List MIXER's own encoded information type."
+    "--mixer-marker/--no-mixer-marker",
+    default=None,
+    help="Mark the message as converted from mail. Some old MTAs refuse the mark.",
 )
 @click.option(
     "--ats-form", type=_choices("ats_form"), help="The form of an ATS message; implies --audience amhs."
@@ -92,7 +99,7 @@ def convert_to_x400(
     peer: str | None,
     **settings: object,
 ) -> None:
-    """Turn mail into P1, one bare BER MTS-APDU a file.
+    """Turn mail into X.400 messages, one in each file.
 
     \b
     x400milter convert to-x400 --from a@example.org --to b@x400.example <order.eml >order.p1

@@ -14,7 +14,7 @@ def command(config_path: Path) -> None:
     """Run the engine: LMTP, the milter, conversion and SMTP submission.
 
     It keeps nothing, so each mail host can run one. SIGHUP reads the configuration and the tables again;
-    SIGTERM stops it once the mail in hand is answered for.
+    SIGTERM stops it once it has finished the mail that it is handling.
 
     \b
       x400milter engine -c /etc/x400milter/x400milter.toml

@@ -133,7 +133,10 @@ def _differences(kept: Config, wanted: Config) -> Iterator[str]:
 )
 @click.option("--domain", help="The mail domain for X.400 addresses.  [required]")
 @click.option("--or-address", help="The gateway's own O/R address.  [required]")
-@click.option("--mta-name", help="Our name in binds.  [default: the first label of the domain]")
+@click.option(
+    "--mta-name",
+    help="The MTA name with which the gateway logs in to partners.  [default: the first label of the domain]",
+)
 @click.option(
     "--mail-domain",
     "mail_domains",
@@ -150,7 +153,8 @@ def _differences(kept: Config, wanted: Config) -> Iterator[str]:
 @click.option(
     "--milter",
     type=click.Choice(["check", "divert"], case_sensitive=False),
-    help="Also run the milter, in this mode.",
+    help="Also run the milter: check refuses bad X.400 recipients during SMTP, and divert also takes the "
+    "mail.",
 )
 @click.option(
     "--senders",

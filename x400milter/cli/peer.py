@@ -63,23 +63,60 @@ def _ask(question: str, default: str = "", *, hidden: bool = False) -> str:
 @command.command()
 @config_option
 @click.argument("name")
-@click.option("--address", metavar="HOST:PORT", help="Where we call it. Without it, it can only call us.")
-@click.option("--mta-name", help="The name that it presents.  [default: NAME]")
-@click.option("--route", "routes", multiple=True, metavar="PREFIX", help="What it serves. May be repeated.")
-@click.option("--password-file", metavar="FILE", help="Holds the password that it presents; - for stdin.")
-@click.option("--our-password-file", metavar="FILE", help="Holds ours, if the partner has chosen it.")
-@click.option("--domain", "domains", multiple=True, help="A mail domain for each --route, in their order.")
-@click.option("--audience", type=click.Choice(_AUDIENCES, False), help="Who reads there.  [default: people]")
+@click.option(
+    "--address", metavar="HOST:PORT", help="The partner's host. Leave it out if the partner only calls you."
+)
+@click.option("--mta-name", help="The partner's MTA name, from its sheet.  [default: NAME]")
+@click.option(
+    "--route",
+    "routes",
+    multiple=True,
+    metavar="PREFIX",
+    help="An O/R prefix whose mail goes to the partner. May be repeated.",
+)
+@click.option(
+    "--password-file", metavar="FILE", help="A file with the partner's password, or - for standard input."
+)
+@click.option(
+    "--our-password-file",
+    metavar="FILE",
+    help="A file with your own password, if the partner chose it. Otherwise one is made.",
+)
+@click.option(
+    "--domain",
+    "domains",
+    multiple=True,
+    help="The mail domain by which your users write to the partner. Give one for each --route, in the same"
+    " order.",
+)
+@click.option(
+    "--audience",
+    type=click.Choice(_AUDIENCES, False),
+    help="Who reads the mail at the partner, which decides its form.  [default: people]",
+)
 @click.option(
     "--edi-body",
     type=click.Choice(_EDI_BODIES, False),
-    help="The form of an interchange; implies --audience edi.  [default: bp14]",
+    help="The body part that carries an EDI file; implies --audience edi.  [default: bp14]",
 )
-@click.option("--mode", type=click.Choice(_MODES, False), help="Its protocol.  [default: 1988]")
 @click.option(
-    "--source", "sources", multiple=True, metavar="IP", help="Where it calls from. May be repeated."
+    "--mode",
+    type=click.Choice(_MODES, False),
+    help="The form of P1 that the partner speaks.  [default: 1988]",
 )
-@click.option("--sender", "senders", multiple=True, help="Who may write to it. May be repeated.")
+@click.option(
+    "--source",
+    "sources",
+    multiple=True,
+    metavar="IP",
+    help="Take its calls only from this IP address or network. May be repeated.",
+)
+@click.option(
+    "--sender",
+    "senders",
+    multiple=True,
+    help="Let only this mail address or domain write to it. May be repeated.",
+)
 @click.option(
     "--listen",
     metavar="HOST:PORT",

@@ -21,10 +21,10 @@ from x400milter.runtime.loop import EventLoop
 @config_option
 @click.argument("name", metavar="PEER", shell_complete=completion.peers)
 def command(config_path: Path, name: str) -> None:
-    """Bind to a peer and release, without sending mail.
+    """Log in to a peer and hang up, without sending mail.
 
     A failure names the layer and the likely cause, and exits 75. The agent need not be running.
-    P_Mul has no bind, so for such a peer this only says what the agent last heard.
+    P_Mul has no login, so for such a peer this only says what the agent last heard.
 
     \b
     Example:

@@ -196,7 +196,9 @@ def _add_action(action: Action, past: str, summary: str, example: str) -> click.
         else:
             click.echo(f"{past} {_how_many(done)}.")
         if busy and action != "retry":
-            click.echo(f"x400milter: being sent, and not changed: {' '.join(_names(busy))}", err=True)
+            click.echo(
+                f"x400milter: not changed, because they are being sent: {' '.join(_names(busy))}", err=True
+            )
             sys.exit(os.EX_TEMPFAIL)
 
     return command.command(action, help=f"{summary}\n\n\b\nExample:\n  x400milter queue {action} {example}")(

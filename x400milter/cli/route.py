@@ -17,8 +17,16 @@ from x400milter.config.load import load
 @config_option
 @json_option
 @click.option("--peer", metavar="PEER", help="Route as if this peer had sent it, with that peer's rights.")
-@click.option("--from", "originator", metavar="ADDRESS", help="The originator, for mTAWillRoute.")
-@click.option("--size", type=click.IntRange(0), default=0, metavar="OCTETS", help="The size of the content.")
+@click.option(
+    "--from", "originator", metavar="ADDRESS", help="The sender, for routes that depend on it (will_route)."
+)
+@click.option(
+    "--size",
+    type=click.IntRange(0),
+    default=0,
+    metavar="OCTETS",
+    help="The message's size, for routes that have a limit.",
+)
 @click.option("--directory-name", "is_name", is_flag=True, help="ADDRESS is a distinguished name.")
 @click.argument("address")
 def command(

@@ -84,21 +84,29 @@ _OPTIONS = (
         "--peer",
         metavar="NAME",
         shell_complete=completion.peers,
-        help="Waiting for this peer; 'mail' is the local mail system.",
+        help="Only mail that waits for this peer; 'mail' is the local mail system.",
     ),
     click.option(
-        "--address", metavar="ADDR", help="From or to this mail address, O/R address or O/R prefix."
+        "--address", metavar="ADDR", help="Only mail from or to this mail address, O/R address or O/R prefix."
     ),
-    click.option("--older-than", metavar="AGE", callback=age, help="Such as 90s, 15m, 2h or 3d."),
-    click.option("--newer-than", metavar="AGE", callback=age, help="The same."),
+    click.option(
+        "--older-than",
+        metavar="AGE",
+        callback=age,
+        help="Only mail older than this, such as 90s, 15m, 2h or 3d.",
+    ),
+    click.option("--newer-than", metavar="AGE", callback=age, help="Only mail newer than this."),
     click.option(
         "--priority",
         "priorities",
         metavar="LEVEL",
         callback=_priority,
-        help="urgent, normal, non-urgent, a precedence such as flash, or -9 to 9.",
+        help="Only mail of this priority: urgent, normal, non-urgent, a precedence such as flash, or -9 to"
+        " 9.",
     ),
-    click.option("--state", type=click.Choice(("ready", "waiting", "held", "aside")), help="In this state."),
+    click.option(
+        "--state", type=click.Choice(("ready", "waiting", "held", "aside")), help="Only mail in this state."
+    ),
     ids_argument(),
 )
 

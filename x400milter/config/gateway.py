@@ -26,7 +26,10 @@ class GatewaySection(Struct, frozen=True, kw_only=True):
     or_address: Annotated[
         ORAddress, Meta(description="The O/R address for mail addresses that no mapping covers.")
     ]
-    mta_name: Annotated[str, Meta(description="Our name in binds and in trace.")]
+    mta_name: Annotated[
+        str,
+        Meta(description="The MTA name with which we log in to peers. It also appears in a message's trace."),
+    ]
     state_dir: Annotated[Path, Meta(description="The folder for the queue and the sockets.")] = _STATE_DIR
     postmaster: Annotated[
         str, Meta(description="The mail address that reports come from. Unset, it is postmaster@`domain`.")

@@ -12,7 +12,7 @@ _LOCAL_MTA = HostPort("127.0.0.1", 25)
 
 
 class MailSection(Struct, frozen=True, kw_only=True):
-    """How the engine meets the mail system."""
+    """How the gateway exchanges mail with Postfix or Sendmail."""
 
     lmtp: Annotated[
         Endpoint | None,
@@ -23,11 +23,11 @@ class MailSection(Struct, frozen=True, kw_only=True):
     ] = None
     milter_mode: Annotated[
         Literal["check", "divert"],
-        Meta(description="`check` refuses bad X.400 recipients; `divert` also takes the good ones' mail."),
+        Meta(description="`check` refuses bad X.400 recipients; `divert` also takes the mail during SMTP."),
     ] = "check"
     domains: Annotated[
         tuple[str, ...],
-        Meta(description="Domains delivered through the relay. No peer may reach others unless allowed to."),
+        Meta(description="Your own mail domains. A peer may write only to these, unless you allow it more."),
     ] = ()
     relay: Annotated[HostPort, Meta(description="The SMTP server that takes converted mail.")] = _LOCAL_MTA
     relay_starttls: Annotated[

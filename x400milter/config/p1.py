@@ -39,16 +39,17 @@ class P1Section(Struct, frozen=True, kw_only=True):
     ] = None
     selectors: Annotated[
         Selectors | None,
-        Meta(description="Our own selectors, as in RFC 1278, for peers that check a caller's."),
+        Meta(description="Our own selectors (RFC 1278). They are needed only if a peer checks them."),
     ] = None
     bind_timeout: Annotated[
-        float, Meta(gt=0, description="Seconds from the start of a connection to the end of its bind.")
+        float, Meta(gt=0, description="Seconds that a new connection may take to log in.")
     ] = 30.0
     timeout: Annotated[
-        float, Meta(gt=0, description="Seconds that a bound peer may stay silent, or not read.")
+        float,
+        Meta(gt=0, description="Seconds that a peer may stay silent, or not read, after it has logged in."),
     ] = 300.0
     idle_timeout: Annotated[
-        float, Meta(ge=0, description="Seconds for which an association that we opened waits for more mail.")
+        float, Meta(ge=0, description="Seconds for which a connection that we opened waits for more mail.")
     ] = 10.0
     recovery_timeout: Annotated[
         float, Meta(ge=0, description="Seconds for which a broken transfer can be resumed; 0 for never.")
@@ -56,7 +57,8 @@ class P1Section(Struct, frozen=True, kw_only=True):
     connections: Annotated[
         int,
         Meta(
-            ge=1, description="Incoming associations at one time. At the limit, the peer with most makes way."
+            ge=1,
+            description="Incoming connections at one time. At the limit, the peer that has most loses one.",
         ),
     ] = 200
     tls_certificate: Annotated[
@@ -66,7 +68,8 @@ class P1Section(Struct, frozen=True, kw_only=True):
         None
     )
     tls_ca: Annotated[
-        Path | None, Meta(description="The certificates, in PEM, that vouch for peers. No others do.")
+        Path | None,
+        Meta(description="The certificates, in PEM, that vouch for peers. The system's are not used."),
     ] = None
 
     def problems(self) -> Iterator[str]:
@@ -97,16 +100,16 @@ class P1Peer(Struct, frozen=True, kw_only=True):
     ] = "1988"
     dialogue: Annotated[
         Literal["monologue", "two-way"],
-        Meta(description='With "two-way", it may send its mail on associations that we open.'),
+        Meta(description='With "two-way", it may also send its mail when we call it.'),
     ] = "monologue"
     poll: Annotated[
         float, Meta(ge=0, description="Seconds between two-way calls to fetch its mail; 0 for never.")
     ] = 0.0
     associations: Annotated[
-        int, Meta(ge=1, le=64, description="Associations that we open to it at one time.")
+        int, Meta(ge=1, le=64, description="Connections that we open to it at one time.")
     ] = 4
     messages_per_association: Annotated[
-        int, Meta(ge=0, description="Messages that we send before we end an association; 0 for any number.")
+        int, Meta(ge=0, description="Messages that we send on one connection; 0 for any number.")
     ] = 100
     checkpoint_size: Annotated[
         int, Meta(ge=0, le=1024, description="Kilobytes between checkpoints, at most; 0 asks for none.")

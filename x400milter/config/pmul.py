@@ -50,7 +50,7 @@ class PmulSection(Struct, frozen=True, kw_only=True):
     ] = 1_000_000
     pdu_size: Annotated[int, Meta(ge=64, le=65507, description="Bytes in a PDU, at most.")] = 1400
     latency: Annotated[
-        float, Meta(ge=0, description="Seconds that the link adds to a datagram's way, at worst.")
+        float, Meta(ge=0, description="Seconds for which the link delays a datagram, at worst.")
     ] = 0.25
     checksum: Annotated[
         Literal["internet", "fletcher"], Meta(description="The checksum that we send. Both are accepted.")

@@ -35,7 +35,11 @@ class QueueSection(Struct, frozen=True, kw_only=True):
     ] = 0.0
     archive_size: Annotated[
         int,
-        Meta(ge=0, description="Bytes that the archive may hold; past that, the oldest go early. 0 is any."),
+        Meta(
+            ge=0,
+            description="Bytes that the archive may hold; past that, the oldest are removed. "
+            "0 sets no limit.",
+        ),
     ] = 0
     delay_warning: Annotated[
         float,
@@ -45,7 +49,11 @@ class QueueSection(Struct, frozen=True, kw_only=True):
     ] = 4 * 3600.0
     repeats: Annotated[
         float,
-        Meta(gt=0, description="Seconds for which a repeat is recognised; as long as senders go on trying."),
+        Meta(
+            gt=0,
+            description="Seconds for which a message that arrives twice is recognised. It should cover the"
+            " time that senders retry.",
+        ),
     ] = 7 * _DAY
     longest_deferral: Annotated[
         float,

@@ -38,7 +38,7 @@ def last_ack(config: Config, name: str) -> str:
     """When a P_Mul peer was last heard, in words. Raises Unavailable if it does not seem to be up."""
     status = read_status(config)
     peer = next(peer for peer in status.peers if peer.peer == name)
-    start = f"{name}: P_Mul has no bind, so nothing was sent;"
+    start = f"{name}: P_Mul has no login to try, so nothing was sent;"
     if peer.state == "silent":
         raise Unavailable(f"{start} {'this node' if status.silent else 'it'} is silent (x400milter emcon)")
     if not status.running:

@@ -25,7 +25,7 @@ def salvage_queue(config: Config) -> Iterator[str]:
     if result.incomplete:
         yield f"Some rows of these tables could not be read: {', '.join(result.incomplete)}."
     if result.log_damaged:
-        yield "The log of the latest changes was damaged, and was read past the damage."
+        yield "The log of the latest changes was damaged. What follows the damage was read too."
     if result.log_damaged or "contents" in result.incomplete:
         yield "Mail that left no trace cannot be named here; compare `x400milter track` with your MTA's log."
     if "pmul_silent" in result.incomplete and config.pmul.node_id:

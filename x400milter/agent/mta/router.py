@@ -210,11 +210,11 @@ class Router:
         try:
             domain = split_address(mailbox)[1].lower()
             if why := self.x400.why_local(mailbox):
-                note(f"the domain of {mailbox} settles it")
+                note(f"{mailbox} is routed by its mail domain")
                 text = f"{why}, so mail for it would come straight back"
                 return "x400", Failure("5.4.6", text, diagnostic=Diagnostic.LOOP_DETECTED)
             if nodes := self.mule.named(domain):
-                note(f"the domain of {mailbox} settles it")
+                note(f"{mailbox} is routed by its mail domain")
                 return "mule", nodes
             address = self.mapper.to_x400(mailbox)
         except AddressError as error:

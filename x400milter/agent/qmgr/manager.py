@@ -175,7 +175,7 @@ class QueueManager:
             raise Refused(try_later(str(error))) from None  # `failed` then meets it too, and sets it aside
         except Exception as error:
             if not isinstance(error, Error):
-                log.exception("%s: cannot be prepared", lease.queue_id)
+                log.exception("%s: cannot be prepared for sending", lease.queue_id)
             raise Refused(try_later(f"cannot be prepared for {lease.hop}: {error}")) from None
 
     async def sent(self, lease: Lease, *, wait: bool = True) -> None:

@@ -158,7 +158,7 @@ class MailChannel(Channel):
             content = await self._queue.content(lease)
         except Exception as error:
             if not isinstance(error, Error):
-                log.exception("%s: cannot be prepared", lease.queue_id)
+                log.exception("%s: cannot be prepared for delivery", lease.queue_id)
             if worker.has(delivery):
                 failure = error.failure if isinstance(error, Refused) else try_later(str(error))
                 self._fail(worker.give_up(lease.id), failure)
@@ -306,7 +306,7 @@ class MailChannel(Channel):
         del self._workers[worker.caller]
         sent = sum(delivery.sent for delivery in worker.holds.values())
         if sent and not self._stopping:
-            log.warning("an engine has gone with %d deliveries; they are tried again", sent)
+            log.warning("an engine was lost during %d deliveries; they will be tried again", sent)
         for delivery in list(worker.holds.values()):
             cut_off = delivery.crossing and not worker.caller.local  # more likely the network's doing
             lease = worker.give_up(delivery.lease.id)

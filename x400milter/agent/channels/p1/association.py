@@ -111,7 +111,7 @@ class BoundAssociation:
                 async with asyncio.timeout(seconds):
                     self._slot = await self._hop.shared.receiving.take(self._association.held, self._hop.name)
             except TimeoutError:
-                raise Cut(LAYER, "other large messages left no room for this one") from None
+                raise Cut(LAYER, "too many other large messages were being transferred") from None
         elif not await self._connection.wait(seconds):
             raise Cut(LAYER, f"the peer was silent for {seconds:g} seconds (p1.timeout)")
 
@@ -147,7 +147,7 @@ class BoundAssociation:
         try:
             await self._queue.admit(name, incoming)
         except Unavailable as error:
-            log.warning("p1: %s must keep a message that we cannot store: %s", name, error)
+            log.warning("p1: a message from %s cannot be stored, so it stays with that peer: %s", name, error)
             self._association.decline()
         except TooLargeToReport:
             log.warning(_TOO_LARGE, name)

@@ -44,7 +44,7 @@ def has_password(peer: P1Peer, credentials: Credentials | None) -> bool:
 def objection(peer: P1Peer, origin: CallOrigin) -> str | None:
     """Why a call from there cannot be this peer's, whatever password it has."""
     if peer.sources and not any(origin.address in source.network for source in peer.sources):
-        return "the address is not among its sources"
+        return "the caller's IP address is not among its sources"
     if peer.tls and not origin.certificate:
         return "it must use TLS"
     if peer.tls and origin.certificate and not tls.names_peer(origin.certificate, peer):

@@ -49,6 +49,6 @@ class Callers:
         if not (yielding := min(filter(must_yield, self._hops), key=order, default=None)):
             return False
         other = self._hops.pop(yielding)
-        log.warning("p1: p1.connections is reached, so an association of %s makes way for %s", other, hop)
+        log.warning("p1: p1.connections is reached, so a connection of %s is closed to let %s in", other, hop)
         yielding.dismiss()
         return True

@@ -172,7 +172,7 @@ class Responder:
 
         if not (claimed := self._recovery.claim(broken, rightful)):
             self._association.refuse(bind.Why.CANNOT_RECOVER)
-            raise Cut(rtse_apdu.LAYER, "it has no transfer that it may recover, so it must bind anew")
+            raise Cut(rtse_apdu.LAYER, "it has no transfer to resume, so it must log in again")
         owner, unfinished = claimed
         hop = self._hops[owner.hop]
         # It had a place when it began, so it may finish even if none can be made.
