@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.figures import table, verdict
 from benchmarks.history import MILLION, fill_history
-from benchmarks.load import P1End, cpu_seconds, send_all, with_defaults
+from benchmarks.load import P1End, cpu_seconds, pids, send_all, with_defaults
 from benchmarks.mails import RECIPIENT, text_mail
 from tests.support.postgresql import Postgres
 
@@ -24,7 +24,7 @@ async def _turn(gateway, peer, server):
 
     def used():
         [(log,)] = server.sql("SELECT pg_current_wal_lsn() - '0/0'")
-        return cpu_seconds(server.process) * 1000 / MESSAGES, float(log) / 1000 / MESSAGES
+        return cpu_seconds(*pids(server.process)) * 1000 / MESSAGES, float(log) / 1000 / MESSAGES
 
     before, count, start = used(), len(peer.arrivals.times), time.perf_counter()
     await send_all(gateway, ((text_mail(n), RECIPIENT) for n in itertools.islice(_numbers, MESSAGES)))

@@ -126,8 +126,9 @@ def with_defaults(folder, name):
 
 
 def pids(process):
-    children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
-    return [process.pid, *map(int, children)]
+    """With its children's."""
+    pid = getattr(process, "pid", process)
+    return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
 
 
 def memory(process):
@@ -136,10 +137,10 @@ def memory(process):
     return sum(int(re.search(r"VmRSS:\s+(\d+)", status)[1]) for status in statuses) / 1024
 
 
-def cpu_seconds(process):
-    """With that of its children, living or ended."""
+def cpu_seconds(*pids):
+    """Of these processes, and of their children that have ended."""
     total = 0
-    for pid in pids(process):
+    for pid in pids:
         with contextlib.suppress(FileNotFoundError, ProcessLookupError):
             total += sum(map(int, Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15]))
     return total / os.sysconf("SC_CLK_TCK")

@@ -5,6 +5,7 @@ import quopri
 import random
 
 SENDER, RECIPIENT = "ann@a.example", "bob@b.example"
+_USERS = 1000
 
 _ASCII = "Please find our order for the coming month below, and confirm the dates of delivery.\r\n"
 _GERMAN = "Anbei unsere Bestellung für März. Bitte bestätigen Sie die Größen und die Termine.\r\n"
@@ -41,3 +42,26 @@ def attachment_mail(number, size, sender=SENDER, recipient=RECIPIENT):
         b"--b\r\nContent-Type: application/pdf\r\nContent-Transfer-Encoding: base64\r\n"
         b'Content-Disposition: attachment; filename="order.pdf"\r\n\r\n%b--b--\r\n'
     ) % (_ASCII.encode(), data)
+
+
+def html_mail(number, sender, recipient):
+    """4 KB, as text and as HTML."""
+    paragraphs = b"<p>%b</p>\r\n" % _ASCII.strip().encode() * 20
+    return _header(number, sender, recipient) + (
+        b'Content-Type: multipart/alternative; boundary="b"\r\n\r\n--b\r\nContent-Type: text/plain\r\n\r\n%b'
+        b"--b\r\nContent-Type: text/html; charset=utf-8\r\n\r\n<html><body>\r\n%b</body></html>\r\n--b--\r\n"
+    ) % (_ASCII.encode() * 18, paragraphs)
+
+
+def mixed_mail(number, source, destination):
+    """The sender, the recipient and 4 KB of mail: three in five plain, one HTML, one with an attachment.
+
+    Each domain has a thousand users. A pair of them comes again only after a million mails.
+    """
+    sender = f"ann.smith{number % _USERS}@{source}"
+    recipient = f"bob.jones{(7 * number + number // _USERS) % _USERS}@{destination}"
+    if number % 5 == 0:
+        return sender, recipient, html_mail(number, sender, recipient)
+    if number % 5 == 1:
+        return sender, recipient, attachment_mail(number, 2500, sender, recipient)
+    return sender, recipient, text_mail(number, utf8=number % 5 == 2, sender=sender, recipient=recipient)

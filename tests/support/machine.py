@@ -98,8 +98,8 @@ class Machine:
             env=_ENVIRONMENT,
         )
         assert self._unshare.stdout.readline() == b"up\n", "the namespaces could not be set up"
-        self._pid = int(Path(f"/proc/{self._unshare.pid}/task/{self._unshare.pid}/children").read_text())
-        self._enter = ["nsenter", "-t", str(self._pid), *_NAMESPACES]
+        self.pid = int(Path(f"/proc/{self._unshare.pid}/task/{self._unshare.pid}/children").read_text())
+        self._enter = ["nsenter", "-t", str(self.pid), *_NAMESPACES]
 
     def __enter__(self):
         return self
@@ -111,7 +111,7 @@ class Machine:
 
     def path(self, absolute):
         """One of the machine's files, as the test can open it."""
-        return Path(f"/proc/{self._pid}/root{absolute}")
+        return Path(f"/proc/{self.pid}/root{absolute}")
 
     def sh(self, script):
         """The output of a script that must succeed."""
@@ -143,14 +143,14 @@ class Machine:
     def listens(self, where):
         """Is something listening on this TCP port, or on the unix socket with this path?"""
         if isinstance(where, int):
-            return f":{where:04X} 00000000:0000 0A" in Path(f"/proc/{self._pid}/net/tcp").read_text()
-        return f" {where}\n" in Path(f"/proc/{self._pid}/net/unix").read_text()
+            return f":{where:04X} 00000000:0000 0A" in Path(f"/proc/{self.pid}/net/tcp").read_text()
+        return f" {where}\n" in Path(f"/proc/{self.pid}/net/unix").read_text()
 
     @contextlib.contextmanager
     def network(self):
         """Sockets that this thread opens meanwhile are on the machine's loopback."""
         setns = ctypes.CDLL(None).setns
-        with open("/proc/thread-self/ns/net") as ours, open(f"/proc/{self._pid}/ns/net") as its:
+        with open("/proc/thread-self/ns/net") as ours, open(f"/proc/{self.pid}/ns/net") as its:
             assert setns(its.fileno(), _CLONE_NEWNET) == 0
             try:
                 yield

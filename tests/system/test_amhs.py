@@ -66,6 +66,7 @@ def test_an_ss_message_is_overdue_until_it_is_acknowledged(pair):
     (distress,) = b.home.wait_for("MAYDAY")
     assert distress.message["Disposition-Notification-To"] == DUTY
     wait_for(lambda: overdue() == ["SS acknowledgement"], "the SS to be overdue")
+    assert "the SS acknowledgement from b is overdue" in a.run("track", "--outcome", "overdue").stdout
 
     subject = dict(distress.message.raw_items())["Message-ID"].strip()
     assert hand_over(b, mdn(subject, "displayed", author=HONG_KONG), "", DUTY)[0] == 250

@@ -133,3 +133,4 @@ def test_a_certificate_that_expires_soon_is_named(tmp_path):
         "a certificate in p1.tls_ca expires",
     ]
     assert 86_400 < (found.certificates[0].expires - datetime.now(UTC)).total_seconds() <= 2 * 86_400
+    assert b'x400milter_certificate_expiry_seconds{setting="p1.tls_ca"} 17' in exposition(found, {})
