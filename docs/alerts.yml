@@ -35,7 +35,7 @@ groups:
         expr: increase(x400milter_recipients_total{event="failed"}[15m]) > 20
         labels: { severity: warning }
         annotations:
-          summary: Many recipients are being returned. The status page lists them.
+          summary: Many recipients are being returned. The console lists them.
       - alert: X400ReportOverdue
         expr: x400milter_overdue_messages > 0
         labels: { severity: warning }

@@ -1,38 +1,27 @@
-"""The status page, the metrics, the health check and the log."""
+"""The console without a token, the metrics, the health check and the log."""
 
 import base64
 import contextlib
 import json
-import os
 import re
 import signal
 import socket
 import subprocess
+import sys
 from html.parser import HTMLParser
-from http.client import HTTPConnection
 from urllib.parse import quote
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support.environment import ROOT, free_port, program, wait_for
+from tests.support.console import TOKEN, ask, get
+from tests.support.environment import ROOT, free_port, wait_for
 from tests.support.gateway import Gateway, link
 from tests.support.letters import hand_over, letter
 from tests.support.smtp_sink import SmtpSink
 from x400milter.base.errors import ConfigError
 
 MARKUP = '"><script>document.title="owned"</script><img src=x>'
-TOKEN = "sixteen characters or more"
-
-
-def get(gateway, path, **headers):
-    connection = HTTPConnection(gateway.settings["monitor"]["listen"], timeout=60)
-    try:
-        connection.request("GET", path, headers=headers)
-        response = connection.getresponse()
-        return response.status, response.read().decode()
-    finally:
-        connection.close()
 
 
 @pytest.fixture(scope="module")
@@ -68,36 +57,35 @@ class Dom(HTMLParser):
         self.text += data
 
 
-def in_chromium(gateway, path, tmp_path):
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --dump-dom" + (
-        " --no-sandbox" if os.geteuid() == 0 else ""
-    )
-    only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-    url = f"http://{gateway.settings['monitor']['listen']}{path}"
-    call = [program("chromium"), *flags.split(), only_loopback, f"--user-data-dir={tmp_path}", url]
-    return Dom(subprocess.run(call, capture_output=True, text=True, check=True).stdout)
-
-
-def test_the_page_shows_peers_failures_and_a_search_as_text(gateway, tmp_path):
-    page = in_chromium(gateway, "/?q=" + quote("<order.1@a.example>"), tmp_path)
-    for shown in (
-        "Running, with 1 engine worker",
-        "cdown1",
-        "Messages queued: 1",
-        "Message-ID<order.1@a.example>",
-    ):
-        assert shown in page.text
-    assert page.text.count(MARKUP) == 2  # in the history, and among the recent failures
-    assert "polyline" in page.tags
-    assert not page.tags & {"script", "img"}
-    assert all(re.match(r"\./|\?q=|data:", link) for link in page.links)
+def test_the_pages_show_peers_failures_and_a_search_as_text(gateway):
+    first, queue = (Dom(get(gateway, path)[1]) for path in ("/", "/queue"))
+    found = Dom(get(gateway, "/?q=" + quote("<order.1@a.example>"))[1])
+    assert "Running, with 1 engine worker" in first.text
+    assert "c is down, with 1 message waiting" in first.text
+    assert "Messages queued: 1" in queue.text
+    assert "polyline" in queue.tags
+    assert "Message-ID<order.1@a.example>" in found.text
+    assert (first.text.count(MARKUP), found.text.count(MARKUP)) == (1, 1)
+    for page in (first, queue, found):
+        assert "script" not in page.tags
+        assert all(re.match(r"\./|\?|#", link) for link in page.links)  # and so no `src=x`
 
 
 def test_the_search_box_escapes_what_it_is_given(gateway):
     page = Dom(get(gateway, "/?q=" + quote(MARKUP))[1])
     assert f"No trace of {MARKUP}" in page.text
-    assert not page.tags & {"script", "img"}
+    assert "script" not in page.tags
+    assert "x" not in page.links
+
+
+def test_without_a_token_nothing_can_be_done(gateway):
+    (waiting,) = gateway.queue()
+    here = f"/messages/{waiting.id}"
+    assert "post" not in get(gateway, here)[1] + get(gateway, "/queue")[1] + get(gateway, "/peers/c")[1]
+    for path in (f"{here}/hold", "/queue/hold", "/peers/b/ping"):
+        assert ask(gateway, "POST", path, Authorization="Bearer ")[0] == 403
+    assert get(gateway, f"{here}/structure")[0] == 403
+    assert gateway.queue()[0].recipients[0].state != "held"
 
 
 def test_metrics_and_the_alert_rules_that_use_them(gateway):
@@ -142,6 +130,12 @@ def test_beyond_loopback_a_token_is_needed(tmp_path):
         gateway.config()
 
 
+def test_the_libraries_of_the_console_are_not_loaded_at_the_start():
+    code = "import sys, x400milter.agent.main; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"flask", "werkzeug", "jinja2"} & set(loaded)
+
+
 def test_a_default_port_that_is_taken_does_not_stop_the_agent(tmp_path):
     with Gateway(tmp_path, "a") as a, socket.socket() as other:
         other.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -149,7 +143,7 @@ def test_a_default_port_that_is_taken_does_not_stop_the_agent(tmp_path):
             other.bind(("127.0.0.1", 9402))
             other.listen()
         a.settings["monitor"] = {}
-        assert "no status page" in a.start("agent").log()
+        assert "no console" in a.start("agent").log()
 
 
 def test_a_dead_relay_a_refused_caller_and_a_frozen_agent_are_shown(tmp_path):

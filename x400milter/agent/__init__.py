@@ -4,6 +4,6 @@
 
 A channel speaks one protocol. Admission decodes what a channel received (`formats`), asks `mta` whether and
 where each recipient may go, and has `queue` commit the result. The scheduler then lends each transfer to the
-channel of its next hop. `admin` is behind the operator's commands, and `monitor` is the status page.
+channel of its next hop. `admin` is behind the operator's commands, and `monitor` serves the console.
 Start with `main.py`, which puts these together.
 """

@@ -12,7 +12,7 @@ _SHORTEST_TOKEN = 16
 
 
 class MonitorSection(Struct, frozen=True, kw_only=True):
-    """The agent's status page, metrics and health check, over HTTP."""
+    """The agent's web console, metrics and health check, over HTTP."""
 
     enabled: Annotated[bool, Meta(description="Whether to listen at all.")] = True
     listen: Annotated[
@@ -22,7 +22,11 @@ class MonitorSection(Struct, frozen=True, kw_only=True):
         ),
     ] = None
     token: Annotated[
-        Secret, Meta(description="What every request must present. Needed to listen beyond loopback.")
+        Secret,
+        Meta(
+            description="What every request must present. Needed to listen beyond loopback, and for the"
+            " console to show subjects and to act on mail."
+        ),
     ] = NO_SECRET
 
     def problems(self) -> Iterator[str]:

@@ -49,6 +49,7 @@ class DemoGateway:
         self.mailbox = Mailbox(f"{user}@{self.domain}")
         self.folder = root / name
         self.config_path = self.folder / "x400milter.toml"
+        self.monitor = "enabled = false"
         self.more_config = ""
         self._lmtp_port = lmtp_port
         self._serve = Child("serve", self.config_path)
@@ -68,7 +69,7 @@ class DemoGateway:
             domains = ["{self.domain}"]
             workers = 1
             [monitor]
-            enabled = false
+            {self.monitor}
             {self.more_config}
         """)
         with (self.folder / "log").open("wb") as log:
@@ -79,7 +80,7 @@ class DemoGateway:
         await self._serve.stop()
         self.mailbox.server.close()
 
-    async def send(self, mail: EmailMessage, to: Sequence[str]) -> None:
+    async def send(self, mail: EmailMessage, to: Sequence[str], *, quietly: bool = False) -> None:
         """Hand mail to the engine, as Postfix would."""
 
         def by_lmtp() -> None:
@@ -89,7 +90,8 @@ class DemoGateway:
                     lmtp.getreply()
 
         await asyncio.to_thread(by_lmtp)
-        click.echo(f"  {self.name:8} LMTP: from {self.mailbox.user} to {', '.join(to)}")
+        if not quietly:
+            click.echo(f"  {self.name:8} LMTP: from {self.mailbox.user} to {', '.join(to)}")
 
     def is_idle(self) -> bool:
         with read_queue(load(self.config_path)) as queue:
@@ -130,15 +132,15 @@ async def tell_hops(gateways: Sequence[DemoGateway], *, settled: bool = True) ->
 
 
 @contextlib.asynccontextmanager
-async def running(gateways: Sequence[DemoGateway]) -> AsyncIterator[None]:
+async def running(gateways: Sequence[DemoGateway]) -> AsyncIterator[asyncio.Timeout]:
     try:
-        async with asyncio.timeout(_PATIENCE_SECONDS):
+        async with asyncio.timeout(_PATIENCE_SECONDS) as patience:
             for outcome in await asyncio.gather(
                 *(gateway.start() for gateway in gateways), return_exceptions=True
             ):
                 if outcome:
                     raise outcome
-            yield
+            yield patience
     except (Error, OSError) as error:
         for gateway in gateways:
             click.echo(f"\nThe log of {gateway.name}:\n{(gateway.folder / 'log').read_text()}", err=True)

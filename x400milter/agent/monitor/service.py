@@ -2,15 +2,18 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable
 from http import HTTPStatus
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from x400milter.agent.admin.status import problems, status_in
 from x400milter.agent.monitor import trend
-from x400milter.agent.monitor.http import Response, Server
+from x400milter.agent.monitor.http import Server, Text
+from x400milter.agent.monitor.running import RunningAgent
 from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.queue.open import read_queue
-from x400milter.base.errors import Unavailable
+from x400milter.base.errors import Error, Unavailable
 from x400milter.config.monitor import DEFAULT_LISTEN
 from x400milter.config.root import Config
 from x400milter.config.values import HostPort
@@ -18,15 +21,14 @@ from x400milter.link.messages import State
 
 log = logging.getLogger(__name__)
 
-_ANSWER_SECONDS = 10
-
 
 class Monitor:
     def __init__(self, manager: QueueManager, state: Callable[[], State]) -> None:
         self._manager = manager
-        self._state = state
+        self._agent = RunningAgent(manager, state)
         self._loop = asyncio.get_running_loop()
-        self._samples = trend.new_trend()
+        self._pages: WSGIApplication | None = None
+        self._loading = threading.Lock()
         self._server: Server | None = None
         self._where: HostPort | None = None
 
@@ -46,7 +48,7 @@ class Monitor:
                 why = f"cannot listen on {where}: {error.strerror}"
                 if settings.listen:
                     raise Unavailable(f"monitor.listen: {why}") from None
-                log.warning("no status page, metrics or health check: %s; set monitor.listen", why)
+                log.warning("no console, metrics or health check: %s; set monitor.listen", why)
                 self._replace(None, None)
         if self._server:
             self._server.token = settings.token
@@ -59,7 +61,7 @@ class Monitor:
         if server:
             server.socket.setblocking(False)
             self._loop.add_reader(server.fileno(), server.handle_request)
-            log.info("status page on http://%s/", where)
+            log.info("console on http://%s/", where)
 
     async def run(self) -> None:
         """Sample the queue for the charts."""
@@ -71,37 +73,38 @@ class Monitor:
         while True:
             try:
                 if self._server:
-                    self._samples.append(await asyncio.to_thread(take))
+                    self._agent.samples.append(await asyncio.to_thread(take))
             except Unavailable as error:
                 log.warning("%s", error)
             await asyncio.sleep(trend.SAMPLE_SECONDS)
 
-    async def _snapshot(self) -> tuple[State, dict[str, int], list[trend.Sample]]:
-        return self._state(), dict(self._manager.events), list(self._samples)
-
-    def _respond(self, path: str, query: dict[str, list[str]]) -> Response:
-        """Runs in the request's thread. The libraries are imported here, since many sites never ask."""
-        if path not in ("/", "/metrics", "/health"):
-            return Response(HTTPStatus.NOT_FOUND, b"There are /, /metrics and /health.\n")
+    def _respond(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        """Runs in the request's thread. Libraries are imported late, since many sites never ask."""
         try:
-            state, events, samples = asyncio.run_coroutine_threadsafe(self._snapshot(), self._loop).result(
-                _ANSWER_SECONDS
-            )
-        except TimeoutError:
-            raise Unavailable("the agent does not answer") from None
-        if path == "/health":
-            if found := problems(state):
-                raise Unavailable("; ".join(found))
-            return Response(HTTPStatus.OK, b"ok\n")
-        manager = self._manager
-        with read_queue(self._manager.config) as queue:
-            if path == "/metrics":
-                from x400milter.agent.monitor.metrics import exposition
+            plain = {"/health": self._health, "/metrics": self._metrics}.get(environ["PATH_INFO"])
+            application = plain() if plain else self._console()
+        except Error as error:
+            application = Text(HTTPStatus.SERVICE_UNAVAILABLE, f"{error}\n".encode())
+        return application(environ, start_response)
 
-                body = exposition(status_in(queue, manager.config, state), events)
-                return Response(HTTPStatus.OK, body, "text/plain; version=0.0.4; charset=utf-8")
-            from x400milter.agent.monitor.page import render
+    def _health(self) -> WSGIApplication:
+        if found := problems(self._agent.state()):
+            raise Unavailable("; ".join(found))
+        return Text(HTTPStatus.OK, b"ok\n")
 
-            search = query.get("q", [""])[0].strip()
-            page = render(queue, manager.config, manager.router.mapper, state, samples, search)
-        return Response(HTTPStatus.OK, page.encode(), "text/html; charset=utf-8")
+    def _metrics(self) -> WSGIApplication:
+        from x400milter.agent.monitor.metrics import exposition
+
+        agent = self._agent
+        state, events = agent.state(), agent.look(lambda: dict(agent.manager.events))
+        with read_queue(agent.config) as queue:
+            body = exposition(status_in(queue, agent.config, state), events)
+        return Text(HTTPStatus.OK, body, "text/plain; version=0.0.4; charset=utf-8")
+
+    def _console(self) -> WSGIApplication:
+        with self._loading:
+            if not self._pages:
+                from x400milter.agent.monitor.console.app import console_of
+
+                self._pages = console_of(self._agent)
+            return self._pages

@@ -13,6 +13,6 @@ Whoever works on a transfer holds a lease on it, and nobody else may change it m
 finished is deleted, and the content goes with the last one. The message's row and its events stay as history.
 
 Start with the values in `model.py`, and then `store.py`, through which the agent does everything. `sqlite`
-and `postgresql` each implement it, and `open.py` chooses. Commands and the status page read a `snapshot.py`,
+and `postgresql` each implement it, and `open.py` chooses. Commands and the console read a `snapshot.py`,
 which needs no running agent.
 """

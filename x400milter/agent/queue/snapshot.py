@@ -1,4 +1,4 @@
-"""One consistent view of the queue, for commands and the status page. No agent need be running."""
+"""One consistent view of the queue, for commands and the console. No agent need be running."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
@@ -9,6 +9,7 @@ from x400milter.agent.queue import archive, awaited, history, rows, search
 from x400milter.agent.queue.database import Sql
 from x400milter.agent.queue.model import Event, MessageRecord, Transfer
 from x400milter.agent.queue.search import Search, literal
+from x400milter.agent.queue.traffic import Traffic
 from x400milter.link.messages import Contact, State
 
 _LIVE = "state IN ('ready', 'waiting')"
@@ -109,6 +110,9 @@ class Snapshot(ABC):
         query = f"SELECT count(DISTINCT message), min(message) FROM transfers WHERE {_LIVE}"
         count, oldest = self._db.execute(query).fetchone()
         return count, oldest
+
+    def traffic(self) -> Traffic:
+        return Traffic(self._db)
 
     def silent_nodes(self) -> set[int]:
         return self._ids("SELECT node FROM pmul_silent")

@@ -231,7 +231,7 @@ def shown(shore):
         connection.request("GET", path)
         pages += connection.getresponse().read().decode()
         connection.close()
-    assert f'<td>ship</td><td class="{state}">{state}</td>' in pages
+    assert re.search(rf'>ship</a></th>\s*<td><span class="badge {state}">{state}<', pages)
     assert f'x400milter_peer_silent{{peer="ship"}} {state == "silent":.1f}' in pages
     assert f"x400milter_silent {status['silent']:.1f}" in pages
     assert ("This node is silent" in pages) == status["silent"]
