@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from x400milter.asn1 import ber
 from x400milter.base.errors import AddressError
+from x400milter.base.memo import Memo
 from x400milter.x400.address.equivalence import plainest, without_empty
 from x400milter.x400.address.model import DDA, ORAddress, PersonalName
 from x400milter.x400.address.text import deciding_text, fold
@@ -91,9 +92,15 @@ def rdn(word: str, value: str) -> Rdn:
     return ((word, value),)
 
 
+_folded_rdn = Memo[Rdn, Rdn](
+    lambda part: tuple([(word, fold(value)) for word, value in part]),
+    lambda part, _: sum([len(word) + len(value) for word, value in part]),
+).__getitem__
+
+
 def folded(name: Name) -> Name:
     """The form in which names are compared and looked up."""
-    return tuple([tuple([(word, fold(value)) for word, value in part]) for part in name])
+    return tuple(map(_folded_rdn, name))
 
 
 def _unescaped(value: str) -> str:

@@ -9,6 +9,7 @@ from x400milter.base.errors import ConfigError, DecodeError, Error
 from x400milter.config.reader import suggestion
 from x400milter.config.root import Config
 from x400milter.directory.routes.entries import Record, Records, below, mta_name, put
+from x400milter.directory.routes.prefixes import prefix_path
 from x400milter.directory.routes.route_file import (
     LimitsTable,
     MTATable,
@@ -20,10 +21,7 @@ from x400milter.directory.routes.route_file import (
 from x400milter.osi.address import PresentationAddress
 from x400milter.routing import values
 from x400milter.routing.entry import Entry
-from x400milter.routing.names import Name, address_path, folded, name_text, parse_name, path_address
-from x400milter.x400.address.equivalence import plainest
-from x400milter.x400.address.model import ORAddress
-from x400milter.x400.address.universal import universal_pairs
+from x400milter.routing.names import Name, address_path, folded, name_text, parse_name
 
 _LOCAL_TREE = "local"  # where the peers' routes go
 _SMTP = "1.3.6.1.4.1.453.5.2"  # Appendix C
@@ -47,21 +45,6 @@ def _put_limits(record: Record, table: LimitsTable, attributes: tuple[str, ...])
         put(record, attribute, limit)
 
 
-def _path(text: str) -> Name:
-    address = plainest(values.address_of(text))
-    path = address_path(address)
-    back = path_address(path)
-    if back != address and back.key != address.key and not (path and _has_other_forms(address)):
-        raise DecodeError("has no place in a tree: start with the country, and leave out postal attributes")
-    return path
-
-
-def _has_other_forms(address: ORAddress) -> bool:
-    """A path keeps the text of a teletex or universal attribute, but not its string type."""
-    teletex = (getattr(address, field) for field in address.__struct_fields__ if field.startswith("teletex"))
-    return any(teletex) or bool(universal_pairs(address))
-
-
 class LocalRecords(Records):
     """The entries that the configuration describes. Raises ConfigError with every problem of the route
     file.
@@ -79,6 +62,8 @@ class LocalRecords(Records):
         self._pointers: list[tuple[str, str, Name]] = []
         self._key = ""
         self._attributes: dict[int, Record] = {}  # by the id of a node's table, which nodes may share
+        self._aliases: set[Name] = set()
+        self._restricted: set[Name] = set()  # the nodes with limits for their subtrees
         # A table that is wrong is missing as a whole, and everything that names it would seem wrong too.
         if not self._problems:
             self._add_all()
@@ -91,7 +76,10 @@ class LocalRecords(Records):
         try:
             yield
         except Error as error:
-            self._problems.append(f"{self._config.routing.file}: {key}: {error}")
+            self._note(error)
+
+    def _note(self, error: Error) -> None:
+        self._problems.append(f"{self._config.routing.file}: {self._key}: {error}")
 
     def _add_all(self) -> None:
         file = self._file
@@ -134,22 +122,29 @@ class LocalRecords(Records):
             self.at(self._root(tree), "routingTreeRoot")
         put(self.at(self.own), "routingTreeList", [[name_text(self._root(tree)) for tree in order]])
         for tree, nodes in file.tree.items():
-            seen: dict[Name, str] = {}
-            for prefix, node in nodes.items():
-                with self._noting(f'tree.{tree}."{prefix}"'):
-                    path = _path(prefix)
-                    if (other := seen.setdefault(folded(path), prefix)) != prefix:
-                        raise DecodeError(f"is the same node as {other}")
-                    self._add_node(self._root(tree) + path, node)
+            self._add_tree(tree, nodes)
         for name, peer in self._config.peer.items():
             for route in peer.route_prefixes:
                 record = self.at(self._root(_LOCAL_TREE) + address_path(route))
                 put(record, "objectClass", ["routingInformation"])
                 put(record, "mTAInfo", self._infos({name: peer.weight}))
-        for entry, _ in self:
-            if "aliasedObjectName" in (self.find(entry[:-1]) or ()):
+        for key, draft in self.drafts.items() if self._aliases else ():
+            if key[:-1] in self._aliases:
                 with self._noting("tree"):
-                    raise DecodeError(f"{name_text(entry[len(self.base) :])} lies below an alias")
+                    raise DecodeError(f"{name_text(draft.name[len(self.base) :])} lies below an alias")
+
+    def _add_tree(self, tree: str, nodes: dict[str, NodeTable]) -> None:
+        root = self._root(tree)
+        seen: dict[Name, str] = {}
+        for prefix, node in nodes.items():
+            self._key = f'tree.{tree}."{prefix}"'
+            try:  # `_noting` would cost a large file too much
+                path = prefix_path(prefix)
+                if (other := seen.setdefault(folded(path), prefix)) != prefix:
+                    raise DecodeError(f"is the same node as {other}")
+                self._add_node(root + path, node)
+            except Error as error:
+                self._note(error)
 
     def _root(self, tree: str) -> Name:
         return below(self.base, "Trees", tree)
@@ -168,7 +163,7 @@ class LocalRecords(Records):
     def _pointer(self, text: str) -> str:
         """A target's name, or TREE:PREFIX."""
         tree, colon, prefix = text.partition(":")
-        name = self._root(tree) + _path(prefix) if colon else below(self.base, "Targets", text)
+        name = self._root(tree) + prefix_path(prefix) if colon else below(self.base, "Targets", text)
         self._pointers.append((self._key, text, name))
         return name_text(name)
 
@@ -179,13 +174,15 @@ class LocalRecords(Records):
             record = self.at(name, "alias")
             put(record, "objectClass", ["extensibleObject"])
             put(record, "aliasedObjectName", [self._pointer(node.alias)])
+            self._aliases.add(folded(name))
             return
-        if id(node) not in self._attributes:
-            self._attributes[id(node)] = self._node_attributes(name, node)
-        record = self.at(name)
-        for attribute, texts in self._attributes[id(node)].items():
-            put(record, attribute, texts)
+        if (attributes := self._attributes.get(id(node))) is None:
+            attributes = self._attributes[id(node)] = self._node_attributes(name, node)
+        draft = self.add(name, attributes)
+        if not attributes.keys().isdisjoint(_SUBTREE_LIMITS):
+            self._restricted.add(folded(name))
         if node.suggest:
+            record = draft.record()
             # Somebody who is refused is looked for among their neighbours.
             put(record, "badAddressSearchPoint", [name_text(name[:-1] if node.non_delivery else name)])
             put(record, "badAddressSearchAttributes", ["mHSSurname", "mHSCommonName"])
@@ -210,8 +207,11 @@ class LocalRecords(Records):
 
     def _spread_limits(self) -> None:
         """Copies a subtree's limits to each entry below it, so that one read shows them (RFC 1801 18.4)."""
-        for name, record in self:
-            parent = self.find(name[:-1]) or {}
+        for key, draft in self.drafts.items() if self._restricted else ():
+            if key not in self._restricted and key[:-1] not in self._restricted:
+                continue
+            self._restricted.add(key)
+            record, parent = draft.record(), self.find(key[:-1]) or {}
             for attribute in _SUBTREE_LIMITS if "aliasedObjectName" not in record else ():
                 if attribute in parent:
                     record.setdefault(attribute, parent[attribute])

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 import msgspec
+from msgspec import Struct
 
 from x400milter.routing.entry import Entry
 from x400milter.routing.names import KINDS, Name, folded, rdn
@@ -29,40 +30,64 @@ def put(record: Record, attribute: str, values: Iterable[object]) -> None:
             record[attribute].append(text)
 
 
+class Draft(Struct, gc=False):  # there may be very many, and none is in a cycle
+    """A record that is built when it is first needed. Of a large route file, most never are."""
+
+    name: Name
+    shared: Record  # what it has besides its name; other drafts have the same object
+    built: Record | None = None
+
+    def _build(self) -> Record:
+        last = self.name[-1]
+        record: Record = {"objectClass": [KINDS[word].object_class for word, _ in last[:1] if word in KINDS]}
+        for word, value in last:
+            record[KINDS[word].attribute if word in KINDS else word] = [value or " "]
+        for attribute, texts in self.shared.items():
+            record[attribute] = record.get(attribute, []) + texts
+        return record
+
+    def record(self) -> Record:
+        """Changes to it are kept."""
+        self.built = self.built or self._build()
+        return self.built
+
+    def entry(self) -> Entry:
+        return Entry(self.name, self.built or self._build())
+
+
 class Records:
     """A subtree. Parents come before their children, and are made where they are missing."""
 
     def __init__(self, base: Name) -> None:
         self.base = base
         self._base_key = folded(base)
-        self._records: dict[Name, tuple[Name, Record]] = {}
+        self.drafts: dict[Name, Draft] = {}  # by their folded names
 
     def __iter__(self) -> Iterator[tuple[Name, Record]]:
-        return iter(self._records.values())
+        return ((draft.name, draft.record()) for draft in self.drafts.values())
 
     def holds(self, name: Name) -> bool:
         return len(name) > len(self.base) and folded(name[: len(self.base)]) == self._base_key
 
     def find(self, name: Name) -> Record | None:
-        found = self._records.get(folded(name))
-        return found[1] if found else None
+        draft = self.drafts.get(folded(name))
+        return draft.record() if draft else None
+
+    def add(self, name: Name, attributes: Record) -> Draft:
+        """Gives attributes to the record of that name. They are not copied, so they must not change."""
+        key = folded(name)
+        if draft := self.drafts.get(key):
+            for attribute, texts in attributes.items():
+                put(draft.record(), attribute, texts)
+            return draft
+        if len(name) > 1 and (parent := key[:-1]) not in self.drafts and parent != self._base_key:
+            self.add(name[:-1], {})
+        draft = self.drafts[key] = Draft(name, attributes)
+        return draft
 
     def at(self, name: Name, structural: str = "") -> Record:
         """The record of that name. Its class follows from its naming attribute, unless one is given."""
-        key = folded(name)
-        if key not in self._records:
-            if len(name) > 1 and key[:-1] != self._base_key and key[:-1] not in self._records:
-                self.at(name[:-1])
-            record: Record = {
-                "objectClass": [KINDS[word].object_class for word, _ in name[-1][:1] if word in KINDS]
-            }
-            for word, value in name[-1]:
-                record[KINDS[word].attribute if word in KINDS else word] = [value or " "]
-            self._records[key] = (name, record)
-        record = self._records[key][1]
+        record = self.add(name, {}).record()
         if structural:
             record["objectClass"][:1] = [structural]
         return record
-
-    def entries(self) -> Iterator[Entry]:
-        return (Entry(name, record) for name, record in self)

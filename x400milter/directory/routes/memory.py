@@ -2,9 +2,10 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 
+from x400milter.directory.routes.entries import Draft
 from x400milter.routing.entry import Entry, Missing
 from x400milter.routing.names import Name
 
@@ -24,22 +25,30 @@ def _sounds(text: str) -> set[str]:
 
 
 class MemoryDirectory:
-    def __init__(self, entries: Iterable[Entry]) -> None:
-        self._entries = {entry.name: entry for entry in entries}
-        self._children: defaultdict[Name, list[Entry]] = defaultdict(list)
-        for name, entry in self._entries.items():
-            self._children[name[:-1]].append(entry)
+    def __init__(self, drafts: Mapping[Name, Draft]) -> None:
+        self._drafts = drafts
+        self._below: defaultdict[Name, list[Name]] = defaultdict(list)
+        for name in drafts:
+            self._below[name[:-1]].append(name)
+        # Made when first read, and kept, since a Source goes by their identity.
+        self._entries: dict[Name, Entry] = {}
+        self._children: dict[Name, list[Entry]] = {}
         self._by_sound: dict[tuple[Name, str], dict[str, list[Entry]]] = {}
 
+    def _entry(self, name: Name) -> Entry:
+        return self._entries.get(name) or self._entries.setdefault(name, self._drafts[name].entry())
+
     def read(self, name: Name) -> Entry | Missing:
-        if entry := self._entries.get(name):
-            return entry
+        if name in self._drafts:
+            return self._entry(name)
         matched = len(name) - 1
-        while matched > 0 and name[:matched] not in self._entries:
+        while matched > 0 and name[:matched] not in self._drafts:
             matched -= 1
         return Missing(max(matched, 0))
 
     def children(self, name: Name) -> Sequence[Entry]:
+        if name in self._below and name not in self._children:
+            self._children.setdefault(name, list(map(self._entry, self._below[name])))
         return self._children.get(name, ())
 
     def similar(self, name: Name, attributes: Sequence[str], text: str) -> Sequence[Entry]:

@@ -17,7 +17,7 @@ def own_ldap_name(config: Config, base: Name) -> Name:
 
 def open_local(config: Config) -> Source:
     records = LocalRecords(config, _LOCAL_BASE)
-    return Source(MemoryDirectory(records.entries()), folded(records.own), config.peer)
+    return Source(MemoryDirectory(records.drafts), folded(records.own), config.peer)
 
 
 def open_ldap(config: Config) -> Source | None:

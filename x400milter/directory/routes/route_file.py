@@ -6,7 +6,7 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from x400milter.config.load import read_toml
-from x400milter.config.reader import Reader, S
+from x400milter.config.reader import Reader
 from x400milter.routing import values
 
 
@@ -66,13 +66,13 @@ class _Reader(Reader):
         super().__init__(path)
         self._nodes: dict[str, Any] = {}
 
-    def read(self, section: type[S], table: dict[str, Any], key: str = "") -> S | None:
-        if section is not NodeTable:
-            return super().read(section, table, key)
-        node: S | None = self._nodes.get(text := repr(table))
+    def _checked(self, kind: Any, value: Any, key: str) -> Any:
+        if kind is not NodeTable:
+            return super()._checked(kind, value, key)
+        node = self._nodes.get(text := repr(value))
         if node is None:
             before = len(self.problems)
-            node = super().read(section, table, key)
+            node = super()._checked(kind, value, key)
             if len(self.problems) == before:
                 self._nodes[text] = node
         return node

@@ -10,10 +10,11 @@ from x400milter.x400.address.model import Levels, ORAddress
 from x400milter.x400.address.text import fold
 
 MAX_DOMAIN = 253
-_LABEL = re.compile(r"[A-Za-z0-9](?:[A-Za-z0-9-]{0,61}[A-Za-z0-9])?")
+LABEL_PATTERN = r"[A-Za-z0-9][A-Za-z0-9-]{0,62}+(?<!-)"
+_LABEL = re.compile(LABEL_PATTERN)
 
 
-class MappingRule(Struct, frozen=True):
+class MappingRule(Struct, frozen=True, gc=False):  # there may be very many, and none is in a cycle
     """An equivalence (an MCGAM), or the choice of a preferred gateway."""
 
     domain: str
@@ -59,4 +60,4 @@ def search_levels(address: ORAddress) -> Levels:
     """The levels down to O at least, so that a rule for an omitted level can match."""
     values = hierarchy(address)
     values[1] = values[1] or " "
-    return tuple(None if value is None else fold(value) for value in values)
+    return tuple([None if value is None else fold(value) for value in values])

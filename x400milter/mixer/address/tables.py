@@ -9,11 +9,18 @@ from typing import Literal
 
 from x400milter.base.errors import AddressError
 from x400milter.mail.address import ascii_domain
-from x400milter.mixer.address.rule import MAX_DOMAIN, MappingRule, from_hierarchy, hierarchy, is_label
+from x400milter.mixer.address.rule import (
+    LABEL_PATTERN,
+    MAX_DOMAIN,
+    MappingRule,
+    from_hierarchy,
+    hierarchy,
+    is_label,
+)
 from x400milter.x400.address.model import Levels, ORAddress
 from x400milter.x400.address.parser import attributes_from_pairs, pasted_pairs
 from x400milter.x400.address.pasted import LABEL
-from x400milter.x400.address.rules import LEVEL_KEYS, MAX_DDAS, bounds_fault
+from x400milter.x400.address.rules import LEVEL_BOUNDS, LEVEL_KEYS, MAX_DDAS, bounds_fault
 from x400milter.x400.charset.printable import is_printable
 
 TableName = Literal["domain_to_or", "or_to_domain", "domain_to_gateway", "or_to_gateway"]
@@ -21,6 +28,19 @@ TABLE_NAMES: tuple[TableName, ...] = ("domain_to_or", "or_to_domain", "domain_to
 
 _UNQUOTED_DOT = re.compile(r"(?<!\\)\.")
 _OMITTED = "@"
+
+# Most lines have plain values of legal length, in order. One pattern proves such a line right, several
+# times as fast as `parse_rule`, which decides about all the others and words every error.
+_ADMD, _PRMD, _O, _OU = (rf"[A-Za-z0-9 '()+,/?-]{{1,{bound}}}+" for bound in LEVEL_BOUNDS[1:5])
+_PLAIN_DOMAIN = rf"(?=[^#]{{1,{MAX_DOMAIN}}}+#)(?P<domain>{LABEL_PATTERN}(?:\.{LABEL_PATTERN})*+)#"
+_PLAIN_PREFIX = (
+    rf"(?P<units>(?:OU\${_OU}\.){{0,4}})(?:O\$(?P<o>{_O})\.)?(?:PRMD\$(?P<prmd>{_PRMD})\.)?"
+    rf"ADMD\$(?P<admd>{_ADMD})\.C\$(?P<c>[A-Za-z]{{2}})#"
+)
+_PLAIN_LINES = {
+    "domain_to_or": re.compile(_PLAIN_DOMAIN + _PLAIN_PREFIX),
+    "or_to_domain": re.compile(_PLAIN_PREFIX + _PLAIN_DOMAIN),
+}
 
 
 def _parts(text: str) -> list[tuple[str, str]]:
@@ -123,6 +143,17 @@ def _sides(line: str, domain_first: bool) -> tuple[str, str]:
     return (key, value) if domain_first else (value, key)
 
 
+def _read_line(table: TableName, line: str) -> MappingRule:
+    if not (found := table in _PLAIN_LINES and _PLAIN_LINES[table].fullmatch(line)):
+        return parse_rule(table, *_sides(line, table.startswith("domain")))
+    domain, country, admd, prmd, organization, spelt = found.group(
+        "domain", "c", "admd", "prmd", "o", "units"
+    )
+    units = tuple(reversed(spelt[len("OU$") : -1].split(".OU$"))) if spelt else ()
+    address = ORAddress(country=country, admd=admd, prmd=prmd, organization=organization, units=units)
+    return MappingRule(domain, address, 4 + len(units) if units or organization else 3 if prmd else 2)
+
+
 class Tables:
     """Rules in memory. A look-up costs one hash probe for each label or level."""
 
@@ -137,7 +168,7 @@ class Tables:
             line = line.strip()
             if line and not line.startswith("#"):
                 try:
-                    self._add(table, parse_rule(table, *_sides(line, table.startswith("domain"))))
+                    self._add(table, _read_line(table, line))
                 except AddressError as error:
                     problems.append(f"{file_name}:{number}: {error}")
         return problems
