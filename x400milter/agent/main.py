@@ -1,8 +1,10 @@
 """Puts the agent together, and starts, reloads and stops it."""
 
 import asyncio
+import gc
 import logging
 import signal
+import sys
 
 from x400milter.agent.admin.queue_actions import act, by
 from x400milter.agent.admin.resend import dismiss, resend
@@ -26,10 +28,24 @@ from x400milter.x400.p1 import apdu
 log = logging.getLogger(__name__)
 
 _STOP_SECONDS = 10.0
+_SWITCH_SECONDS_WHILE_LOADING = 0.0002
 
 
 def run(config: Config) -> None:
     service.run("agent", config, lambda stop: Agent(config).serve(stop))
+
+
+def _load_beside_mail(config: Config) -> Router:
+    """For a thread. Large files keep it busy for seconds."""
+    # After each system call the event loop waits this long for the GIL, and a mail takes dozens of them.
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_SECONDS_WHILE_LOADING)
+    try:
+        router = Router(config)
+        gc.collect()  # goes through the new tables now, which halves the pause for freeing the old ones
+        return router
+    finally:
+        sys.setswitchinterval(usual)
 
 
 class Agent:
@@ -88,7 +104,7 @@ class Agent:
             try:
                 config = await asyncio.to_thread(load, self._started_with.path)
                 warnings = restart_warnings("agent", self._started_with, config)
-                self._adopt(config, await asyncio.to_thread(Router, config))
+                self._adopt(config, await asyncio.to_thread(_load_beside_mail, config))
             except Error as error:
                 log.error("the old configuration stays in force: %s", error)
                 continue
@@ -100,6 +116,8 @@ class Agent:
                 await self._timers.follow_peers()
             except Error as error:
                 log.error("mail for peers that are gone keeps its route for now: %s", error)
+            # The old router has cycles, and the collector would leave its tables for many reloads.
+            gc.collect()
             log.info("reloaded %s", config.path)
 
     def _adopt(self, config: Config, router: Router) -> None:

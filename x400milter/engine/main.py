@@ -56,6 +56,13 @@ def _run_milter(started_with: Config, config: Config, entrance: Entrance) -> Non
     run_milter(config, started_with.mail.milter, lmtp_endpoint(started_with), _RELOAD)
 
 
+def _freeze() -> None:
+    """Before children are forked, or the collector of each would copy the pages that they share."""
+    gc.unfreeze()
+    gc.collect()  # the tables of workers that have ended
+    gc.freeze()
+
+
 def _reload(started_with: Config, entrance: Entrance, milter: Children) -> Children | None:
     """The new workers, unless the configuration is wrong."""
     try:
@@ -65,6 +72,7 @@ def _reload(started_with: Config, entrance: Entrance, milter: Children) -> Child
     except Error as error:
         log.error("the old configuration stays in force: %s", error)
         return None
+    _freeze()
     milter.job = partial(_run_milter, started_with, config, entrance)
     milter.send(_RELOAD)
     log.info("reloaded %s", config.path)
@@ -84,7 +92,7 @@ def run(config: Config) -> None:
     milter = _milter(config, entrance)
     p1.compile_modules()
     p2.compile_modules()
-    gc.freeze()  # or each child's collector would copy the pages that they share
+    _freeze()
     milter.fill()
     generations[0].fill()
     log.info("LMTP on %s", endpoint)
