@@ -33,7 +33,7 @@ def commands(page, *headings):
 def test_it_takes_seven_commands_and_no_edited_file(page):
     found = commands(page, *STEPS)
     assert [one.split()[0] for one in found] == [
-        "tools/install",
+        "apt",
         "x400milter",
         "systemctl",
         "x400milter",
@@ -47,6 +47,7 @@ def test_it_takes_seven_commands_and_no_edited_file(page):
 
 def install(machine, page):
     """With no network: Debian's packages are there, and Python's come from the tests' own environment."""
+    assert "run `tools/install`" in (ROOT / "docs" / page).read_text()
     copy_checkout(machine.path("/run/checkout"))
     machine.sh(
         "mkdir -m 755 /var/lib/dpkg upper work\n"
@@ -59,7 +60,7 @@ def install(machine, page):
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     machine.sh(
         f"export PYTHON={quote(DEBIANS_PYTHON)} PIP_NO_INDEX=1 PIP_NO_BUILD_ISOLATION=0 PIP_NO_DEPS=1\n"
-        f"export PIP_IGNORE_INSTALLED=1; umask 077; cd checkout\n{section(page, 'Install')}"
+        f"export PIP_IGNORE_INSTALLED=1; umask 077; cd checkout\ntools/install\n"
         "rm -r /run/checkout"
     )
 

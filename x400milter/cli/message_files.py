@@ -31,4 +31,4 @@ def write_contents(contents: Contents, out_dir: Path | None) -> None:
                 damaged.append(name)
         click.echo(out_dir / name)
     if damaged:
-        raise Error(f"written as they are, but damaged: {' '.join(damaged)}")
+        raise Error(f"these messages were written out, but are damaged: {' '.join(damaged)}")

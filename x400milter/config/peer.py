@@ -118,8 +118,8 @@ class Peer(P1Peer, frozen=True, kw_only=True):
         float,
         Meta(
             ge=0,
-            description="Seconds after a transfer within which a requested report is due."
-            " 0 is any, but 300 for the acknowledgement of an SS message.",
+            description="Seconds after which a report that we asked for is overdue."
+            " With 0 none is, but the acknowledgement of an SS message is due in 300.",
         ),
     ] = 0.0
     relay_to: Annotated[
