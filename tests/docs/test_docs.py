@@ -33,6 +33,7 @@ def test_links_lead_somewhere(page):
 def test_the_index_lists_every_page():
     index = (ROOT / "docs/README.md").read_text()
     assert [page.name for page in PAGES if page.name != "README.md" and f"({page.name})" not in index] == []
+    assert "(docs/README.md)" in PAGES[0].read_text()
 
 
 def test_the_library_example_runs_and_names_the_whole_api(tmp_path, monkeypatch):
