@@ -14,7 +14,8 @@ from x400milter.config.root import Config
 def uses_postgresql(config: Config) -> bool:
     """Raises ConfigError if it does, and the driver is missing."""
     if config.queue.database and not importlib.util.find_spec("psycopg"):
-        raise ConfigError(f"{config.path}: queue.database: needs psycopg; install x400milter[postgresql]")
+        advice = "install x400milter[postgresql], or with Debian's package python3-psycopg"
+        raise ConfigError(f"{config.path}: queue.database: needs psycopg; {advice}")
     return bool(config.queue.database)
 
 

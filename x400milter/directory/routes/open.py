@@ -26,7 +26,7 @@ def open_ldap(config: Config) -> Source | None:
     try:
         from x400milter.directory.ldap_client import LdapDirectory
     except ImportError as error:
-        advice = "install it with pip install 'x400milter[ldap]'"
+        advice = "install it with pip install 'x400milter[ldap]', or with Debian's package python3-ldap"
         raise ConfigError(f"{config.path}: ldap.servers: needs python-ldap ({error}); {advice}") from None
     own = own_ldap_name(config, config.ldap.base.name if config.ldap.base else ())
     return Source(LdapDirectory(config.ldap), folded(own), config.peer)
