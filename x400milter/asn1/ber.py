@@ -36,6 +36,9 @@ _SHORT = 64  # octets; scanning so short a value again is cheaper than rememberi
 _JOINS = 3
 # OCTET STRING, ObjectDescriptor, UTF8String, and the character strings and times.
 _SEGMENTED_STRINGS = frozenset(CONSTRUCTED | tag for tag in (4, 7, 12, *range(18, 29), 30))
+ONE_OCTET_TAGS = frozenset(tag for tag in range(1, 256) if tag & 0x1F != 0x1F)
+_PRIMITIVE = frozenset(tag for tag in ONE_OCTET_TAGS if not tag & CONSTRUCTED)
+_STRUCTURED = ONE_OCTET_TAGS - _PRIMITIVE - _SEGMENTED_STRINGS
 # An arc that `decode_oid` gives may fill all of _LONGEST_NUMBER.
 _DOTTED = re.compile(r"([01]\.[1-3]?[0-9]|2\.[0-9]{1,270})(\.[0-9]{1,270})*")
 
@@ -250,30 +253,34 @@ def bit_string(string: Element) -> tuple[bytes, int]:
 def _is_plain(data: bytes, reading: _Reading) -> bool:
     """Whether `data` has only definite lengths and whole strings. Checks the limits on the way."""
     at, end, max_depth = 0, len(data), reading.limits.ber_depth
+    data += b"\0"  # so that every tag has a length to look at
     outer: list[int] = []
     for values in range(reading.values, reading.limits.ber_values + 1):
-        while at == end:
+        while at >= end:
+            if at > end:
+                raise _cut_short()
             if not outer:
                 reading.values = values
                 return True
             end = outer.pop()
-        first = data[at]
+        first, length = data[at], data[at + 1]
         # Nearly every header is two octets, and a call costs more than the rest of this loop.
-        if at + 2 <= end and (length := data[at + 1]) < 0x80 and first & 0x1F != 0x1F:
+        if length < 0x80 and first in _PRIMITIVE:
+            at += length + 2
+            continue
+        if length < 0x80 and first in _STRUCTURED and at + length + 2 <= end:
             at += 2
-            if at + length > end:
-                raise _cut_short()
         else:
             _, length, at = _header(data, at, end)
-        if not first & CONSTRUCTED:
-            at += length
-        elif length == _INDEFINITE or first in _SEGMENTED_STRINGS:
-            return False
-        else:
-            outer.append(end)
-            end = at + length
-            if len(outer) > max_depth:
-                raise reading.too_deep()
+            if not first & CONSTRUCTED:
+                at += length
+                continue
+            if length == _INDEFINITE or first in _SEGMENTED_STRINGS:
+                return False
+        outer.append(end)
+        end = at + length
+        if len(outer) > max_depth:
+            raise reading.too_deep()
     raise reading.too_many()
 
 

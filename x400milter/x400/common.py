@@ -9,12 +9,19 @@ from enum import IntEnum, IntFlag
 
 from msgspec import Struct
 
+from x400milter.base.memo import Memo
 from x400milter.x400.address.model import ORAddress
 
 
 class ORName(Struct, frozen=True):
     address: ORAddress
     directory_name: bytes | None = None  # the BER of an X.501 Name; see address/directory_name.py
+
+
+_domain_keys: Memo[tuple[str, ...], tuple[str, ...]] = Memo(
+    lambda parts: tuple(" ".join(part.lower().split()) for part in parts),
+    lambda parts, _: sum(map(len, parts)),
+)
 
 
 class GlobalDomain(Struct, frozen=True):
@@ -32,7 +39,7 @@ class GlobalDomain(Struct, frozen=True):
     @property
     def key(self) -> tuple[str, ...]:
         """Equal for two spellings of one domain: case and spacing do not count."""
-        return tuple(" ".join(part.lower().split()) for part in (self.country, self.admd, self.prmd or ""))
+        return _domain_keys[self.country, self.admd, self.prmd or ""]
 
 
 class MTSIdentifier(Struct, frozen=True):

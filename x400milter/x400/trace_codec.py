@@ -1,6 +1,7 @@
 """The BER of management domains, message identifiers and trace."""
 
 from x400milter.asn1.schema import Schema, Tree, members, present, unwritable
+from x400milter.base.memo import Memo
 from x400milter.x400.common import GlobalDomain, MTSIdentifier, OtherActions, Trace
 from x400milter.x400.common_codec import (
     optional,
@@ -23,12 +24,17 @@ def read_domain(tree: Tree) -> GlobalDomain:
     )
 
 
-def write_domain(domain: GlobalDomain) -> Tree:
+def _write_domain(domain: GlobalDomain) -> Tree:
     return present(
         country=write_code(domain.country),
         admd=write_code(domain.admd),
         prmd=optional(write_code, domain.prmd),
     )
+
+
+write_domain = Memo(
+    _write_domain, lambda domain, _: len(domain.country + domain.admd + (domain.prmd or ""))
+).__getitem__
 
 
 def read_identifier(tree: Tree) -> MTSIdentifier:
