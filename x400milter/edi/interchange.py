@@ -38,6 +38,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _EBCDIC_TAGS = tuple(tag.encode(EBCDIC) for tag in ("UNA", "UNB", "ISA", "STX"))
+# Rules out most other data before any is decoded. Byte order marks and EBCDIC letters are beyond ASCII.
+_MAY_OPEN = re.compile(rb"[\x80-\xff]|[ \t\r\n]*+[UIS][\r\n]*+[NST]")
 
 
 def encoding_of(octets: bytes) -> tuple[str, int]:
@@ -69,5 +71,7 @@ def unfolded(text: str) -> str:
 
 def recognise(octets: bytes) -> Standard | None:
     """The standard that the octets claim to follow. Their header may still be malformed."""
+    if not _MAY_OPEN.match(octets):
+        return None
     text = unfolded(opening(octets))
     return next((standard for standard, pattern in _OPENINGS if pattern.match(text)), None)

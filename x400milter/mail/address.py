@@ -21,7 +21,13 @@ _LOCAL_PART = re.compile(rf"\.*+{_WORD}(?>\.++{_WORD})*+\.*+")
 _QUOTED_STRING = re.compile(QUOTED_STRING)
 _ROUTE = re.compile(rf"@{_DOMAIN_TEXT}(?>[,:]@{_DOMAIN_TEXT})*+:")
 _HOP = re.compile(f"@({_DOMAIN_TEXT})")
-_PLAIN_ADDRESS = re.compile(rf"{_DOT_ATOM_TEXT}@{_DOT_ATOM_TEXT}")
+_PLAIN_ADDRESS = rf"{_DOT_ATOM_TEXT}@{_DOT_ATOM_TEXT}"
+# The usual spellings of a mailbox in a list, which need no tokens.
+_USUAL_MAILBOX = re.compile(
+    rf" *+(?:(?P<bare>{_PLAIN_ADDRESS})"
+    rf'|(?:(?P<words>{ATOM}(?> {ATOM})*+)|"(?P<quoted>[^"\\]*+)")? *+<(?P<address>{_PLAIN_ADDRESS})>)'
+    r" *+(?:,|\Z)"
+)
 
 
 class Mailbox(Struct, frozen=True):
@@ -211,10 +217,11 @@ class _Parser:
 
 def parse_address_list(text: str) -> tuple[Mailbox | Group, ...]:
     """Reads the value of a field such as To. Raises AddressError rather than drop any of it."""
-    bare = text.strip(" ")
-    if _PLAIN_ADDRESS.fullmatch(bare) and bare.isprintable():
-        return (Mailbox(bare),)
-    return _Parser(text).address_list()
+    usual, at = [], 0
+    while found := _USUAL_MAILBOX.match(text, at):
+        usual.append(Mailbox(found["bare"] or found["address"], found["words"] or found["quoted"] or ""))
+        at = found.end()
+    return tuple(usual) if at == len(text) and text.isprintable() else _Parser(text).address_list()
 
 
 def parse_mailbox(text: str) -> Mailbox:

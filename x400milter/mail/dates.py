@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta, timezone
+from functools import lru_cache
 
 from x400milter.mail.lexer import INNERMOST_COMMENT
 
@@ -32,8 +33,11 @@ _DATE_TIME = re.compile(
 
 def parse_date(text: str) -> datetime | None:
     """The time in its own zone, or None if the text is no date."""
-    if len(text) > _LONGEST:
-        return None
+    return None if len(text) > _LONGEST else _parse_date(text)
+
+
+@lru_cache(maxsize=16)  # several rules read the Date of one mail
+def _parse_date(text: str) -> datetime | None:
     found = _DATE_TIME.fullmatch(INNERMOST_COMMENT.sub(" ", text).lower())
     if not found or found["month"] not in _MONTH_NUMBERS:
         return None
@@ -61,10 +65,12 @@ def parse_date(text: str) -> datetime | None:
 
 def format_date(moment: datetime) -> str:
     """With the time's own zone as a number (RFC 2156 3.3.5), whatever the locale."""
-    offset = int((moment.utcoffset() or timedelta()).total_seconds()) // 60
-    hours, minutes = divmod(abs(offset), 60)
-    return (
-        f"{_DAYS[moment.weekday()]}, {moment.day} {_MONTHS[moment.month - 1]} {moment.year:04} "
-        f"{moment.hour:02}:{moment.minute:02}:{moment.second:02} "
-        f"{'-' if offset < 0 else '+'}{hours:02}{minutes:02}"
-    )
+    day = f"{_DAYS[moment.weekday()]}, {moment.day} {_MONTHS[moment.month - 1]} {moment.year:04}"
+    return f"{day} {moment.time().isoformat('seconds')} {_zone(moment.utcoffset())}"
+
+
+@lru_cache(maxsize=64)
+def _zone(offset: timedelta | None) -> str:
+    ahead = int((offset or timedelta()).total_seconds()) // 60
+    hours, minutes = divmod(abs(ahead), 60)
+    return f"{'-' if ahead < 0 else '+'}{hours:02}{minutes:02}"

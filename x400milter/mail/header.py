@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from x400milter.base.errors import LimitExceeded
 from x400milter.base.limits import DEFAULT_LIMITS, Limits
+from x400milter.base.memo import Memo
 from x400milter.mail.words import decode_8bit, decode_words, encode_words
 
 CRLF = b"\r\n"
@@ -24,7 +25,7 @@ _LINE_END = re.compile(rb"(?<!\r)\r*+\n")
 _HEADER_IN_CR_LINES = re.compile(rb"(?>[^\r\n]++\r)++(?:\r(?!\r*+\n)|\Z)")
 _BARE_CR = re.compile(rb"\r(?!\n)")
 _CONTROLS = re.compile(r"\r\n|[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029]")
-_SUSPECT_BYTE = re.compile(rb"[\0\r\n]")  # much quicker to look for
+_SAFE_BYTES = re.compile(rb"[^\0\r\n]*+(?>\r\n[ \t][^\0\r\n]*+)*+")  # much quicker to test for
 _UNSAFE_BYTES = re.compile(rb"\0|\r(?!\n[ \t])|(?<!\r)\n|\n(?![ \t])")
 # White space and the word after it. Readers mishandle folds in quotes, comments and angle brackets.
 _WORD = re.compile(
@@ -36,6 +37,10 @@ _WORD = re.compile(
     rb"|[^ \t])++"
 )
 _BARE_WORD = re.compile(rb"[ \t]*+[^ \t]++")
+
+_written_names: Memo[str, bytes] = Memo(
+    lambda name: _NOT_IN_NAME.sub("-", name).encode() + b":", lambda name, _: len(name)
+)
 
 
 class Field(Struct, frozen=True):
@@ -62,8 +67,8 @@ class Field(Struct, frozen=True):
 
     def to_bytes(self) -> bytes:
         """The field as it came, unless a stray control character could end it early."""
-        raw = _UNSAFE_BYTES.sub(b" ", self.raw) if _SUSPECT_BYTE.search(self.raw) else self.raw
-        return b"%b:%b\r\n" % (_NOT_IN_NAME.sub("-", self.name).encode(), raw)
+        raw = self.raw if _SAFE_BYTES.fullmatch(self.raw) else _UNSAFE_BYTES.sub(b" ", self.raw)
+        return _written_names[self.name] + raw + CRLF
 
 
 class Header(Struct, frozen=True):
@@ -93,8 +98,10 @@ class Header(Struct, frozen=True):
         return None if field is None else field.value
 
     def without(self, *names: str) -> "Header":
-        keys = {name.lower() for name in names}
-        return Header(tuple(field for field in self.fields if field.name.lower() not in keys))
+        if not self.fields:
+            return self
+        keys = set(map(str.lower, names))
+        return Header(tuple([field for field in self.fields if field.name.lower() not in keys]))
 
     def to_bytes(self) -> bytes:
         """The fields, without the blank line that ends a header."""

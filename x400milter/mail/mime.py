@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from x400milter.base.errors import LimitExceeded
 from x400milter.base.limits import DEFAULT_LIMITS, Limits
+from x400milter.base.memo import Memo
 from x400milter.mail import transfer
 from x400milter.mail.charsets import decode_text
 from x400milter.mail.header import Field, Header, read_header
@@ -85,10 +86,17 @@ def parse(content: bytes, limits: Limits = DEFAULT_LIMITS) -> Entity:
     return _Parser(limits).entity(content, 0, len(content), "text/plain", 0)
 
 
-def media_type_of(value: str) -> str | None:
-    """The type/subtype with which a Content-Type value begins, if it has one."""
+def _media_type_of(value: str) -> str | None:
     found = _MEDIA_TYPE.match(main_value(value).strip('"'))
     return f"{found[1]}/{found[2]}" if found else None
+
+
+_media_types = Memo(_media_type_of, lambda value, _: len(value))
+
+
+def media_type_of(value: str) -> str | None:
+    """The type/subtype with which a Content-Type value begins, if it has one."""
+    return _media_types[value.partition(";")[0]]
 
 
 class _Parser:

@@ -32,7 +32,8 @@ def is_token(text: str) -> bool:
 
 def main_value(value: str) -> str:
     """What stands before the parameters, in lower case and without comments."""
-    return INNERMOST_COMMENT.sub("", value.partition(";")[0]).strip().lower()
+    main = value.partition(";")[0]
+    return (INNERMOST_COMMENT.sub("", main) if "(" in main else main).strip().lower()
 
 
 def written_parameters(value: str) -> list[tuple[str, str]]:

@@ -19,7 +19,7 @@ _NUMBER = re.compile(r"[0-9]{1,9}")
 
 def parse_code(text: str, names: Sequence[str] = ()) -> int | None:
     """A number, or the name of one, with any comments."""
-    if len(text) > _LONGEST:
+    if not text or len(text) > _LONGEST:
         return None
     word = _COMMENT.sub(" ", text).strip().lower()
     if word in names:

@@ -48,6 +48,10 @@ class FieldPool:
         """In lower case."""
         return set(self._places)
 
+    def has_any(self, keys: frozenset[str]) -> bool:
+        """Whether a field has one of these names, which are in lower case."""
+        return not self._places.keys().isdisjoint(keys)
+
     def peek(self, name: str) -> list[Field]:
         return [self._fields[place] for place in self._places.get(name.lower(), ())]
 
@@ -84,6 +88,11 @@ class FieldPool:
         return [
             self._fields[place] for place in sorted(p for places in self._places.values() for p in places)
         ]
+
+
+def keys_in_any_form(names: Iterable[str]) -> frozenset[str]:
+    """In lower case, the names that these fields have as they are, as originals, and when set aside."""
+    return frozenset((prefix + name).lower() for name in names for prefix in ("", ORIGINAL, _SET_ASIDE))
 
 
 def set_aside(fields: Iterable[Field]) -> list[Field]:

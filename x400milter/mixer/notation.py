@@ -6,6 +6,7 @@ Each `parse_` function returns None for text that is not in its syntax.
 import re
 from collections.abc import Iterable
 from datetime import datetime
+from functools import lru_cache
 
 from x400milter.base.errors import AddressError
 from x400milter.base.memo import Memo
@@ -41,6 +42,7 @@ _COUNTRY = re.compile(r"[A-Za-z]{2}|[0-9]{3}")
 _MTS_IDENTIFIER = re.compile(r"\s*+\[([^;]++);([ -~]{1,32})\]\s*+")
 
 
+@lru_cache(maxsize=64)
 def format_oid(oid: str) -> str:
     return "".join(f"({arc})" for arc in oid.split("."))
 

@@ -93,10 +93,14 @@ class AddressMapper:
         self._sources = tuple(mappings)
         # What DNS or LDAP says may change at any time. Tables change only with the mapper.
         self._is_fixed = all(isinstance(source, Tables) for source in mappings)
+        # An address stands in the envelope and in the heading, and spells the same in both.
+        self._spelt: Memo[tuple[str, str, bool], ORAddress | None] = Memo(
+            lambda key: self._encoded_address(*key), lambda key, _: len(key[0]) + len(key[1])
+        )
         self._as_x400: Memo[tuple[str, Role, bool], ORAddress] = Memo(
             lambda key: self._to_x400(*key), lambda key, _: len(key[0])
         )
-        self._as_mail = Memo(self._to_mail, lambda address, _: len(str(address)))
+        self._as_mail = Memo(self._to_mail, lambda address, _: len(repr(address)))
 
     def to_x400(self, address: str, *, role: Role = "recipient", x400_1984: bool = False) -> ORAddress:
         """RFC 2156 4.3.4. Raises AddressError if this is not an address or is too long for X.400."""
@@ -109,8 +113,9 @@ class AddressMapper:
     def _to_x400(self, address: str, role: Role, x400_1984: bool) -> ORAddress:
         route, address = self._reduced(address)
         local, domain = split_address(address)
-        found = self._aftn_address(local, domain, role) or self._encoded_address(
-            local, domain, keep_empty=x400_1984
+        key = local, domain, x400_1984
+        found = self._aftn_address(local, domain, role) or (
+            self._spelt[key] if self._is_fixed else self._encoded_address(*key)
         )
         if found and role == "recipient":
             found = self._short_cut(found)

@@ -3,10 +3,13 @@
 import codecs
 import re
 from collections.abc import Collection
+from functools import lru_cache
 
 from x400milter.base.limits import Limits
 from x400milter.mail import transfer
 from x400milter.mail.charsets import codec_name, decode_text
+from x400milter.mail.header import Header
+from x400milter.mail.mime_writer import content_type
 from x400milter.mail.sevenbit import guess_charset
 from x400milter.mixer.body.leaf import Leaf, make_leaf
 from x400milter.x400.charset import iso2022
@@ -85,7 +88,12 @@ def to_mail(part: TextPart, *, recode: bool) -> Leaf:
 
 
 def _leaf(data: bytes, charset: str) -> Leaf:
-    return make_leaf(PLAIN, transfer.with_crlf(data), {"charset": charset})
+    return Leaf(_header(charset), transfer.with_crlf(data))
+
+
+@lru_cache(maxsize=32)
+def _header(charset: str) -> Header:
+    return Header((content_type(PLAIN, {"charset": charset}),))
 
 
 def from_iso6937(part: OtherBasicPart, limits: Limits) -> Leaf | None:

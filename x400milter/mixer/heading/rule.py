@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from msgspec import Struct
@@ -9,6 +10,7 @@ from msgspec import Struct
 from x400milter.base.profile import Profile
 from x400milter.mail.header import Field
 from x400milter.mixer.address.mapper import AddressMapper
+from x400milter.mixer.field_list import keys_in_any_form
 from x400milter.x400.common import Extension
 from x400milter.x400.extension import ExtensionKind
 from x400milter.x400.p2.heading import Heading
@@ -41,6 +43,10 @@ class HeadingRule(ABC):
     kinds: tuple[ExtensionKind[Any], ...] = ()  # the heading extensions that it maps
     renames_originals = True  # false where the RFC carries them under their own names
     believes_carried = False  # whether a carried field counts where the heading says nothing
+
+    @cached_property
+    def keys(self) -> frozenset[str]:
+        return keys_in_any_form(self.names)
 
     @abstractmethod
     def to_x400(self, fields: Fields, scope: HeaderScope) -> MappedFields:

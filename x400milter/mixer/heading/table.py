@@ -83,6 +83,8 @@ def to_heading(
     values: dict[str, Any] = {"this_ipm": this_ipm}
     extensions: list[Extension] = []
     for rule in rules:
+        if not pool.has_any(rule.keys):
+            continue
         fields = pool.take(*rule.names) or (pool.take_set_aside(*rule.names) if rule.believes_carried else [])
         if not fields:
             continue
@@ -103,7 +105,11 @@ def to_fields(
     """The heading's fields. Takes from `carried` every field that would speak for the heading."""
     fields: list[Field] = []
     for rule in rules:
-        if written := _fields_of(rule, heading, carried, scope):
+        if carried.has_any(rule.keys):
+            written = _fields_of(rule, heading, carried, scope)
+        else:
+            written = rule.to_mail(heading, scope)
+        if written:
             fields += _each_once(written)
     if discarded := _discarded(heading, rules):
         fields.append(make_field("Discarded-X400-IPMS-Extensions", ", ".join(discarded)))
@@ -161,6 +167,8 @@ def _stand_for(fields: Fields, rule: HeadingRule, heading: Heading, scope: Heade
 
 def _discarded(heading: Heading, rules: Sequence[HeadingRule]) -> list[str]:
     """The extensions that no rule maps, or that are malformed."""
+    if not heading.extensions and not any(specifier.extensions for specifier in heading.recipients):
+        return []
     kinds: tuple[Any, ...] = (*FIELD_LIST_KINDS, *(kind for rule in rules for kind in rule.kinds))
     oids = [e.type for e in unsupported(heading.extensions, kinds) if e.type not in HEADING_EXTENSIONS]
     oids += [e.type for specifier in heading.recipients for e in specifier.extensions]
