@@ -15,6 +15,7 @@ from collections import deque
 from x400milter.agent.channels.base import TooLargeToReport
 from x400milter.agent.channels.p1.channel import P1Channel
 from x400milter.agent.queue.model import MAIL, Lease, Transfer
+from x400milter.base.buffer import Buffer
 from x400milter.base.errors import Unavailable
 from x400milter.base.limits import DEFAULT_LIMITS
 from x400milter.config.gateway import GatewaySection
@@ -42,6 +43,9 @@ class MemoryQueue:
         self._contents[number] = apdu
         self._ready.append(number)
         self._changed.set()
+
+    def new_buffer(self):
+        return Buffer()
 
     async def admit(self, origin, incoming):
         if incoming.whole_size is not None:

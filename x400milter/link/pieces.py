@@ -7,8 +7,8 @@ ZeroMQ or the network, and small mail and signs of life pass between the pieces.
 
 import asyncio
 import contextlib
-import io
 import itertools
+import logging
 import math
 import secrets
 import time
@@ -17,10 +17,14 @@ from collections.abc import AsyncGenerator, Callable, Sequence
 
 from msgspec import Struct
 
+from x400milter.base.buffer import Buffer
 from x400milter.base.errors import Unavailable
 from x400milter.base.limits import MEGABYTE
 from x400milter.link.messages import Fetch, InPieces, Message, Piece
 from x400milter.link.socket import Frame
+from x400milter.runtime.spool import read_part
+
+log = logging.getLogger(__name__)
 
 Send = Callable[[int, Message, Sequence[Frame]], bool]
 
@@ -36,7 +40,7 @@ _CHECK_SECONDS = 1.0
 class Offer:
     """Contents that the other end may fetch."""
 
-    def __init__(self, contents: Sequence[bytes]) -> None:
+    def __init__(self, contents: Sequence[Frame]) -> None:
         self.contents = contents
         self.label = InPieces(secrets.randbits(63), tuple(map(len, contents)))
         self.left = sum(self.label.sizes)
@@ -63,10 +67,10 @@ class Pieces:
         self._quickest = math.inf
         self._sent_at = self._received_at = 0.0
 
-    def are_needed_for(self, contents: Sequence[bytes]) -> bool:
+    def are_needed_for(self, contents: Sequence[Frame]) -> bool:
         return sum(map(len, contents)) > self._largest_whole
 
-    def offer(self, contents: Sequence[bytes]) -> Offer:
+    def offer(self, contents: Sequence[Frame]) -> Offer:
         """It stands until it is fetched whole, or withdrawn."""
         offer = Offer(contents)
         self._offers[offer.label.ticket] = offer
@@ -96,15 +100,15 @@ class Pieces:
             self._adapt_window(asked.length, self._received_at - asked.at)
             asked.answer.set_result(b"".join(frames))
 
-    async def read(self, label: InPieces) -> list[bytes]:
+    async def read(self, label: InPieces, new_buffer: Callable[[], Buffer] = Buffer) -> list[Frame]:
         """The whole contents. Raises Unavailable."""
         contents = []
         for index in range(len(label.sizes)):
-            whole = io.BytesIO()  # unlike a join, it needs the pieces only one at a time
+            whole = new_buffer()
             async with contextlib.aclosing(self.stream(label, index)) as pieces:
                 async for piece in pieces:
-                    whole.write(piece)
-            contents.append(whole.getvalue())
+                    whole.append(piece)
+            contents.append(whole.finish())
         return contents
 
     async def stream(self, label: InPieces, index: int) -> AsyncGenerator[bytes, None]:
@@ -129,7 +133,11 @@ class Pieces:
         offer = self._offers.get(fetch.ticket)
         if not offer or fetch.index >= len(offer.contents):
             return b""
-        piece = memoryview(offer.contents[fetch.index])[fetch.offset : fetch.offset + fetch.length]
+        try:
+            piece = read_part(offer.contents[fetch.index], fetch.offset, fetch.offset + fetch.length)
+        except Unavailable as error:
+            log.error("%s", error)
+            return b""
         offer.left = max(offer.left - len(piece), 0)
         offer.moved_at = self._sent_at = time.monotonic()
         if not offer.left:

@@ -2,11 +2,13 @@
 
 from msgspec import Struct
 
+from x400milter.asn1.ber import Octets
+
 
 class Received(Struct, frozen=True):
     """A whole APDU. The user answers with `confirm` or `decline` before it asks for another event."""
 
-    apdu: bytes
+    apdu: Octets
 
 
 class Oversized(Struct, frozen=True):

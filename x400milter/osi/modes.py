@@ -75,8 +75,8 @@ class X410Mode:
     def read_segment(self, data: ber.Octets) -> Iterator[ber.Octets]:
         yield data
 
-    def read_message(self, data: bytearray) -> bytes:
-        return bytes(data)
+    def read_message(self, data: memoryview) -> memoryview:
+        return data
 
     read_start = read_message
 
@@ -187,19 +187,19 @@ class NormalMode:
                     raise DecodeError("a segment of a message is not an OCTET STRING")
                 yield ber.octets(value.element)
 
-    def read_message(self, data: bytearray) -> bytes:
+    def read_message(self, data: memoryview) -> memoryview:
         """The APDU in an EXTERNAL. Anything else is passed on whole, for the MTA to judge."""
         with suppress(DecodeError):
-            return bytes(_unwrap(memoryview(data)))
-        return bytes(data)
+            return _unwrap(data)
+        return data
 
-    def read_start(self, data: bytearray) -> bytes:
+    def read_start(self, data: memoryview) -> memoryview:
         """The same for an APDU whose end is missing."""
         with suppress(DecodeError):
-            tag, members = ber.begun(memoryview(data))
+            tag, members = ber.begun(data)
             if tag == ber.EXTERNAL:
-                return bytes(ber.begun(_encoding(members))[1])
-        return bytes(data)
+                return ber.begun(_encoding(members))[1]
+        return data
 
 
 def _contents(value: memoryview) -> memoryview:

@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from x400milter.asn1.ber import Octets
+from x400milter.base.buffer import Buffer
+from x400milter.base.limits import MEMORY_SLOT_THRESHOLD
 from x400milter.osi import spdu
 from x400milter.osi.errors import ProtocolError, Refusal
 from x400milter.osi.events import Oversized, Received, Resumed, TooLarge
@@ -19,6 +21,7 @@ from x400milter.osi.session import Session
 
 WRAPPING_ROOM = 64  # for the EXTERNAL around an APDU
 _REMEMBERED_NAMES = 8
+_LONGEST_HEADER = 129  # a tag of one octet, and a length
 # RTSE has no permanent refusal, so an APDU past the limit is read and dropped, for the MTA to report on it.
 _READ_PAST_LIMIT = 4 * 1024**3  # octets. No real message is so large, so beyond that it is declined.
 _START_KEPT = 512 * 1024  # octets kept of an oversized APDU, so that its envelope can be read
@@ -31,7 +34,8 @@ class Unfinished:
     # The connections and activities that it has run as. A sender that was cut off again before it saw
     # an acknowledgement still uses an earlier one.
     names: list[tuple[tuple[bytes, ...], bytes]]
-    data: bytearray = field(default_factory=bytearray)
+    data: Buffer
+    header: bytes = b""  # the first octets of `data`
     offsets: list[int] = field(default_factory=lambda: [0])  # by serial number
     size: int = 0
     oversized: bool = False  # `data` is only its start
@@ -43,7 +47,7 @@ class Unfinished:
     @property
     def expected(self) -> int:
         """The least size that the APDU will have when all of it has come."""
-        return max(self.size, _declared_size(self.data))
+        return max(self.size, _declared_size(self.header))
 
 
 FindUnfinished = Callable[[spdu.Reference], Unfinished | None]
@@ -56,7 +60,7 @@ class _State(Enum):
     SKIPPING = auto()  # after an exception, until the sender interrupts or discards
 
 
-def _declared_size(start: bytearray) -> int:
+def _declared_size(start: bytes) -> int:
     """The length in an APDU's first header; 0 when that is indefinite or not all there."""
     count = start[1] - 0x80 if len(start) > 1 else 0
     return int.from_bytes(start[2 : 2 + count]) if 0 < count <= len(start) - 2 else 0
@@ -70,11 +74,12 @@ class Receiver:
         reference: spdu.Reference,
         size_limit: int,
         find_unfinished: FindUnfinished,
+        new_buffer: Callable[[], Buffer],
     ) -> None:
         self.unfinished: Unfinished | None = None
         self.only_finishes = False  # the sender may finish `unfinished`, and send nothing else
         self._session, self._wrapping, self._reference = session, wrapping, reference
-        self._size_limit, self._find_unfinished = size_limit, find_unfinished
+        self._size_limit, self._find_unfinished, self._new_buffer = size_limit, find_unfinished, new_buffer
         self._state = _State.IDLE
         self._last_serial = 0
 
@@ -106,7 +111,7 @@ class Receiver:
                 raise Refusal(LAYER, "it recovered without a password, so it must bind to send more")
             case _State.IDLE, spdu.ActivityStart(activity):
                 self._state = _State.RECEIVING
-                self.unfinished = Unfinished([(self._reference.contents, activity)])
+                self.unfinished = Unfinished([(self._reference.contents, activity)], self._new_buffer())
             case _State.IDLE, spdu.ActivityResume() as resume:
                 return self._resume(resume)
             case _State.RECEIVING | _State.SKIPPING, spdu.ActivityInterrupt():
@@ -139,19 +144,21 @@ class Receiver:
             self._session.send(spdu.MinorSyncAck(pdu.serial))
             return None
         read = self._wrapping.read_start if unfinished.oversized else self._wrapping.read_message
-        apdu = read(unfinished.data)
         self._state, self._last_serial, self.unfinished = _State.SECURING, pdu.serial, None
+        apdu = read(memoryview(whole := unfinished.data.finish()))
         if unfinished.oversized or len(apdu) > self._size_limit:
-            return Oversized(apdu[:_START_KEPT], unfinished.size)
-        return Received(apdu)
+            return Oversized(bytes(apdu[:_START_KEPT]), unfinished.size)
+        on_disk = isinstance(whole, memoryview) and len(apdu) > MEMORY_SLOT_THRESHOLD
+        return Received(apdu if on_disk else bytes(apdu))
 
     def _add(self, unfinished: Unfinished, piece: Octets) -> None:
         unfinished.size += len(piece)
         unfinished.oversized |= unfinished.expected > self._size_limit + WRAPPING_ROOM
         if unfinished.oversized:
-            del unfinished.data[_START_KEPT:]
+            unfinished.data.truncate(_START_KEPT)
             piece = piece[: _START_KEPT - len(unfinished.data)]
-        unfinished.data += piece
+        unfinished.header += piece[: _LONGEST_HEADER - len(unfinished.header)]
+        unfinished.data.append(piece)
 
     def _resume(self, resume: spdu.ActivityResume) -> Resumed | None:
         name = ((resume.old_reference or self._reference).contents, resume.old_activity)
@@ -161,9 +168,10 @@ class Receiver:
         if not unfinished or name not in unfinished.names or resume.serial >= len(unfinished.offsets):
             self.decline(spdu.SEQUENCE_ERROR)  # which asks the sender to start again
             return None
+        unfinished.data.truncate(unfinished.offsets[resume.serial])
         del unfinished.offsets[resume.serial + 1 :]
         unfinished.size = unfinished.offsets[-1]
-        del unfinished.data[unfinished.size :]
+        unfinished.header = unfinished.header[: unfinished.size]
         del unfinished.names[1:-_REMEMBERED_NAMES]
         unfinished.names.append((self._reference.contents, resume.activity))
         self._state, self.unfinished = _State.RECEIVING, unfinished

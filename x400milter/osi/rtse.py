@@ -1,15 +1,18 @@
 """An RTSE association (X.228) that carries P1: opening, turns, release and abort."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from enum import Enum, auto
 
+from x400milter.asn1.ber import Octets
+from x400milter.base.buffer import Buffer
 from x400milter.base.errors import DecodeError
 from x400milter.osi import bind, events, modes, rtse_apdu, spdu
 from x400milter.osi.address import Selectors
 from x400milter.osi.errors import Aborted, LayerError, ProtocolError, Refusal, decoding
 from x400milter.osi.receiver import FindUnfinished, Receiver, Unfinished
 from x400milter.osi.rtse_apdu import LAYER, OpenAccept, OpenRequest, Terms
-from x400milter.osi.sender import Checkpoint, Sender
+from x400milter.osi.sender import Checkpoint, ReadPart, Sender, slice_of
 from x400milter.osi.session import CONNECT_LIMIT, Session
 
 # The priorities of a request for the turn (X.419).
@@ -49,11 +52,16 @@ class Association:
     sender: Sender
     receiver: Receiver
 
-    def __init__(self, size_limit: int, find_unfinished: FindUnfinished = _nothing_unfinished) -> None:
+    def __init__(
+        self,
+        size_limit: int,
+        find_unfinished: FindUnfinished = _nothing_unfinished,
+        new_buffer: Callable[[], Buffer] = Buffer,
+    ) -> None:
         self.is_open = False
         self.terms = Terms()
         self.turn = Turn.THEIRS
-        self._size_limit, self._find_unfinished = size_limit, find_unfinished
+        self._size_limit, self._find_unfinished, self._new_buffer = size_limit, find_unfinished, new_buffer
         self._session = Session()
         self._wrapping: modes.Wrapping = modes.X410Mode()
         self._request: OpenRequest | None = None
@@ -69,7 +77,7 @@ class Association:
 
     @property
     def held(self) -> int:
-        """Octets of an incoming APDU that are in memory."""
+        """Octets of an incoming APDU that we hold."""
         unfinished = self.receiver.unfinished if self.is_open else None
         return self._session.held + (len(unfinished.data) if unfinished else 0)
 
@@ -97,10 +105,12 @@ class Association:
         data = self._wrapping.refuse(why)
         self._session.send(spdu.Refuse(self._connect.reference, spdu.REJECTED_BY_USER, data))
 
-    def transfer(self, apdu: bytes, checkpoint: Checkpoint | None = None) -> None:
+    def transfer(
+        self, apdu: Octets, checkpoint: Checkpoint | None = None, read_part: ReadPart = slice_of
+    ) -> None:
         """Send an APDU, or the rest of one. `Transferred` or `Rejected` follows."""
         assert self.turn is Turn.OURS and not self.sender.active, "a transfer needs the turn to itself"
-        self.sender.start(apdu, checkpoint)
+        self.sender.start(apdu, checkpoint, read_part)
 
     def confirm(self) -> None:
         self.receiver.confirm()
@@ -144,7 +154,9 @@ class Association:
         # Without checkpoints a whole APDU is one unit, and its OCTET STRING may be in small pieces.
         session.transport.tsdu_limit = self._size_limit + self._size_limit // 16 + CONNECT_LIMIT
         self.sender = Sender(session, wrapping, terms, reference)
-        self.receiver = Receiver(session, wrapping, reference, self._size_limit, self._find_unfinished)
+        self.receiver = Receiver(
+            session, wrapping, reference, self._size_limit, self._find_unfinished, self._new_buffer
+        )
         self.is_open, self.terms, self.turn = True, terms, Turn.OURS if our_turn else Turn.THEIRS
 
     def _establish(self, pdu: spdu.Spdu) -> OpenRequest | OpenAccept:

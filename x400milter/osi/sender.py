@@ -6,6 +6,7 @@ such tries the APDU counts as rejected.
 """
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -26,6 +27,12 @@ _REASONS = {
     spdu.LOCAL_ERROR: "it has a local problem",
     spdu.UNRECOVERABLE: "it will not take this message, which may be too large for it",
 }
+
+ReadPart = Callable[[ber.Octets, int, int], ber.Octets]  # of an APDU, from one offset to another
+
+
+def slice_of(apdu: ber.Octets, start: int, end: int) -> ber.Octets:
+    return memoryview(apdu)[start:end]
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +60,9 @@ class Sender:
         self.checkpoint: Checkpoint | None = None
         self._session, self._wrapping, self._terms, self._reference = session, wrapping, terms, reference
         self._state = _State.IDLE
-        self._apdu = self._prefix = b""
+        self._apdu: ber.Octets = b""
+        self._read_part: ReadPart = slice_of
+        self._prefix = b""
         self._activity = self._serial = self._offset = self._retries = 0
         self._unconfirmed: deque[tuple[int, int]] = deque()  # serial numbers and offsets
         self._unproven_resume = False
@@ -63,7 +72,8 @@ class Sender:
     def active(self) -> bool:
         return self._state is not _State.IDLE
 
-    def start(self, apdu: bytes, checkpoint: Checkpoint | None) -> None:
+    def start(self, apdu: ber.Octets, checkpoint: Checkpoint | None, read_part: ReadPart) -> None:
+        self._read_part = read_part
         self._apdu, self.checkpoint, self._retries = apdu, checkpoint, _RETRIES
         self._begin()
 
@@ -90,7 +100,7 @@ class Sender:
         while self._state is _State.SENDING and len(self._unconfirmed) < self._terms.window:
             start, self._offset = self._offset, min(self._offset + size, total)
             skip = len(self._prefix)
-            part = memoryview(self._apdu)[max(start - skip, 0) : self._offset - skip]
+            part = self._read_part(self._apdu, max(start - skip, 0), self._offset - skip)
             self._session.send(spdu.Data(self._wrapping.segment(self._prefix[start:], part)))
             self._serial += 1
             if self._offset == total:

@@ -6,6 +6,8 @@ from typing import Protocol
 from msgspec import Struct
 
 from x400milter.agent.queue.model import Lease, MailIds, References
+from x400milter.asn1.ber import Octets
+from x400milter.base.buffer import Buffer
 from x400milter.base.errors import Error
 from x400milter.base.failure import Failure
 from x400milter.config.root import Config
@@ -28,7 +30,7 @@ class Multicast(Struct, frozen=True):
 
 
 class Incoming(Struct, frozen=True):
-    content: bytes
+    content: Octets
     form: Form = "x400"
     fingerprint: bytes = b""  # for converted mail, where only the engine can tell a repeat
     whole_size: int | None = None  # set if the message is too large, and `content` is only its start
@@ -53,6 +55,9 @@ class ChannelQueue(Protocol):
     async def find_message_ids(self, keys: Collection[str]) -> dict[str, str]:
         """The Message-IDs that the history has for shortened ones, or for MTS identifiers."""
 
+    def new_buffer(self) -> Buffer:
+        """For a message that arrives in pieces."""
+
     async def admit(self, origin: str, *messages: Incoming, mail_ids: MailIds = ...) -> list[Receipt]:
         """Take messages in one commit. After Unavailable or TooLargeToReport, the sender keeps them."""
 
@@ -76,10 +81,10 @@ class ChannelQueue(Protocol):
 
     async def is_leased(self, transfer: int) -> bool: ...
 
-    async def content(self, lease: Lease, *alongside: Lease) -> bytes:
+    async def content(self, lease: Lease, *alongside: Lease) -> Octets:
         """The bytes to send: the same each time, so that a broken transfer can resume.
 
-        Raises Refused, or Unavailable.
+        A large one lies in a spool (see `runtime.spool`). Raises Refused, or Unavailable.
         """
 
     async def sent(self, lease: Lease, *, wait: bool = True) -> None:

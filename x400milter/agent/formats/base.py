@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Protocol
 
 from x400milter.agent.queue.model import Awaited, Event, SearchTerms, Summary
+from x400milter.asn1.ber import Octets
 from x400milter.base.failure import Failure
 from x400milter.config.peer import Peer
 from x400milter.config.root import Config
@@ -14,7 +15,7 @@ from x400milter.x400.address.model import ORAddress
 class StoredMessage(Protocol):
     """A decoded message. Recipients are named by their position in its envelope."""
 
-    content: bytes
+    content: Octets
     summary: Summary
     recipients: dict[int, str]  # those that we are responsible for
     originator: ORAddress | str | None  # whom it claims to come from; None for a report
@@ -40,7 +41,7 @@ class StoredMessage(Protocol):
     def check(self, origin: str, config: Config) -> dict[int, Failure]:
         """The recipients that the rules of an MTA turn down."""
 
-    def encode_for(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
+    def encode_for(self, hop: str, positions: Collection[int], message: int, config: Config) -> Octets:
         """The bytes that pass these recipients on. Raises Refused when the hop could not read them."""
 
     def reportable(self, position: int) -> bool:

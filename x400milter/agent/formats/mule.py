@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from x400milter.agent.formats.failures import looping, too_large, too_many_recipients
 from x400milter.agent.queue.ids import moment_of, queue_id
 from x400milter.agent.queue.model import MAIL, NORMAL, Awaited, Event, Summary, answer_key
+from x400milter.asn1.ber import Octets
 from x400milter.base.errors import DecodeError
 from x400milter.base.failure import Failure
 from x400milter.base.limits import DEFAULT_LIMITS, WIDEST_LIMITS, Limits
@@ -52,7 +53,7 @@ def _as_dsn(mail: Mail, limits: Limits) -> tuple[DeliveryStatus, str] | None:
 
 class MuleMessage:
     def __init__(self, content: bytes, limits: Limits = DEFAULT_LIMITS) -> None:
-        self.content = content
+        self.content: Octets = content
         self._payload = read_stored(content)
         self._mail = mail = self._payload.mail
         self._header = read_header(mail.content, limits)[0]

@@ -39,6 +39,7 @@ from x400milter.agent.queue.model import (
     Transfer,
 )
 from x400milter.agent.queue.store import QueueStore
+from x400milter.asn1.ber import Octets
 from x400milter.base.errors import DecodeError
 from x400milter.base.failure import Failure, try_later
 from x400milter.config.root import Config
@@ -111,7 +112,7 @@ class Dispatcher:
         job = await self._add(changes, message, stored, origin, mail_ids)
         await self._fail(changes, job, await self._route(changes, job, positions))
 
-    def unreadable(self, changes: Changes, form: Form, content: bytes, origin: str, why: str) -> int:
+    def unreadable(self, changes: Changes, form: Form, content: Octets, origin: str, why: str) -> int:
         """Keep what names no originator to report to."""
         summary = Summary(form=form, kind="unreadable")
         changes.messages.append(new := NewMessage(self._ids.next(), origin, summary, NO_MAIL_IDS, content))
@@ -367,5 +368,8 @@ class Dispatcher:
         for failure, recipients in untold.items():
             self.set_aside(changes, job.pattern, recipients, str(failure))
         told = {p: each for p, each in outcomes.items() if not each.failure or stored.reportable(p)}
-        if told and (report := stored.report(told, message, own_id := self._ids.next(), self.config)):
+        if not told:
+            return
+        make = partial(stored.report, told, message, own_id := self._ids.next(), self.config)
+        if report := await offload(make, len(stored.content)):  # it may return the content
             await self.own_report(changes, own_id, report, job.origin.name)

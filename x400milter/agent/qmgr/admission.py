@@ -25,6 +25,7 @@ from x400milter.agent.qmgr.message_cache import MessageCache
 from x400milter.agent.queue.ids import queue_id
 from x400milter.agent.queue.model import MAIL, Changes, Event, MailIds, NewMessage
 from x400milter.agent.queue.store import QueueStore
+from x400milter.asn1.ber import Octets
 from x400milter.base.errors import DecodeError, Error, Unavailable
 from x400milter.base.text import printable
 from x400milter.link.messages import Receipt
@@ -89,11 +90,11 @@ class Admission:
         fingerprint = incoming.fingerprint or await offload(stored.fingerprint, len(stored.content))
         return _Opened(incoming, stored, _digests(stored, fingerprint), left)
 
-    async def _decode(self, origin: str, incoming: Incoming, content: bytes) -> StoredMessage:
+    async def _decode(self, origin: str, incoming: Incoming, content: Octets) -> StoredMessage:
         form, limits = incoming.form, self._dispatcher.config.limits
         if incoming.whole_size is not None:
             return await offload(
-                partial(open_start, form, content, incoming.whole_size, limits), len(content)
+                partial(open_start, form, bytes(content), incoming.whole_size, limits), len(content)
             )
         decode = partial(open_message, form, content, limits, from_engine=origin == MAIL)
         return await offload(decode, len(content))

@@ -32,6 +32,7 @@ from x400milter.agent.queue.model import (
 )
 from x400milter.agent.queue.rows import ContentDamaged
 from x400milter.agent.queue.store import QueueStore
+from x400milter.asn1.ber import Octets
 from x400milter.base import human
 from x400milter.base.errors import Error, Refused, Unavailable
 from x400milter.base.failure import Failure, try_later
@@ -40,6 +41,7 @@ from x400milter.config.root import Config
 from x400milter.link.messages import Contact, Delivered, Outcome, Reachable, Receipt, State
 from x400milter.runtime.lookups import run_with_lookups
 from x400milter.runtime.offload import offload
+from x400milter.runtime.spool import Spool
 from x400milter.runtime.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -160,13 +162,18 @@ class QueueManager:
     async def resolve(self, address: str, sender: str = "") -> Reachable | Failure:
         return await run_with_lookups(partial(self.router.resolve, address, sender))
 
+    def new_buffer(self) -> Spool:
+        return Spool(self.config)
+
     async def admit(self, origin: str, *messages: Incoming, mail_ids: MailIds = NO_MAIL_IDS) -> list[Receipt]:
         return await self._tasks.shielded(self._admission.admit(origin, messages, mail_ids))
 
-    async def content(self, lease: Lease, *alongside: Lease) -> bytes:
+    async def content(self, lease: Lease, *alongside: Lease) -> Octets:
         positions = [position for each in (lease, *alongside) for position in each.transfer.recipients]
         try:
             stored = await self._cache.open(lease)
+            if lease.hop == MAIL:
+                self._cache.keep_for_outcome(lease, stored)
             encode = partial(stored.encode_for, lease.hop, positions, lease.transfer.message, self.config)
             return await offload(encode, lease.size)
         except (Refused, Unavailable):

@@ -1,6 +1,10 @@
-"""Decodes queued messages. Most leave moments after they came, so the newest small ones are kept decoded."""
+"""Decodes queued messages. Most leave moments after they came, so the newest small ones are kept decoded.
+
+So is one of any size that an engine is delivering, since its outcome needs it again.
+"""
 
 from functools import partial
+from weakref import WeakKeyDictionary
 
 from x400milter.agent.formats.base import StoredMessage
 from x400milter.agent.formats.open import open_message
@@ -17,6 +21,7 @@ class MessageCache:
     def __init__(self, store: QueueStore) -> None:
         self._store = store
         self._kept: dict[int, StoredMessage] = {}
+        self._delivering: WeakKeyDictionary[Lease, StoredMessage] = WeakKeyDictionary()
 
     def keep(self, message: int, stored: StoredMessage) -> None:
         if len(stored.content) <= _LARGEST_KEPT:
@@ -24,13 +29,18 @@ class MessageCache:
             if len(self._kept) > _MOST_KEPT:
                 del self._kept[next(iter(self._kept))]
 
+    def keep_for_outcome(self, lease: Lease, stored: StoredMessage) -> None:
+        """Until it is next opened, or the lease is gone."""
+        if lease.transfer.message not in self._kept:
+            self._delivering[lease] = stored
+
     async def open(self, lease: Lease) -> StoredMessage:
         """Raises Unavailable, or DecodeError."""
-        if not (stored := self._kept.get(lease.transfer.message)):
+        if not (stored := self._kept.get(lease.transfer.message) or self._delivering.pop(lease, None)):
             content = await self._store.content(lease.transfer.message, lease.size)
             decode = partial(
                 open_message, lease.form, content, WIDEST_LIMITS, from_engine=lease.origin == MAIL
             )
             stored = await offload(decode, lease.size)
-            self.keep(lease.transfer.message, stored)  # its outcome will need it again
+            self.keep(lease.transfer.message, stored)
         return stored

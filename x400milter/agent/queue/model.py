@@ -6,6 +6,7 @@ from typing import Literal, get_args
 from msgspec import Struct
 
 from x400milter.agent.queue.ids import queue_id
+from x400milter.asn1.ber import Octets
 from x400milter.link.messages import DelayNotice, Form
 
 State = Literal["ready", "waiting", "held", "aside"]
@@ -60,7 +61,7 @@ class NewMessage(Struct, frozen=True):
     origin: str
     summary: Summary
     mail_ids: MailIds
-    content: bytes
+    content: Octets
     delay_notice: DelayNotice | None = None
 
 
@@ -98,7 +99,7 @@ class Transfer(Struct, frozen=True, kw_only=True):
         return queue_id(self.message)
 
 
-class Lease(Struct, frozen=True, eq=False):
+class Lease(Struct, frozen=True, eq=False, weakref=True):
     """The sole right to send or change a transfer, until it is settled or released."""
 
     transfer: Transfer

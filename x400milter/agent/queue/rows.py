@@ -1,6 +1,5 @@
 """Between the values of `model.py` and the rows that both databases have."""
 
-import io
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -21,9 +20,11 @@ from x400milter.agent.queue.model import (
     NewMessage,
     Transfer,
 )
+from x400milter.asn1.ber import Octets
 from x400milter.base.errors import Error, Unavailable
 from x400milter.base.limits import MEGABYTE
 from x400milter.mixer.identifiers import short_form
+from x400milter.runtime import spool
 from x400milter.runtime.offload import offload
 
 # The columns that new rows have, in the order of their tuples. The tables are written in this order too.
@@ -59,7 +60,7 @@ class NewRows(Struct):
     """What `Changes` does to the tables."""
 
     added: dict[str, list[tuple[Any, ...]]]  # by table, with its COLUMNS
-    contents: list[tuple[int, bytes]]  # for the new messages that have a transfer, or are archived
+    contents: list[tuple[int, Octets]]  # for the new messages that have a transfer, or are archived
     finished: list[tuple[int, int]]  # a transfer and its message
     unseen: list[tuple[int, int]]  # a message and a recipient, as in `seen`
     mail_ids: list[tuple[int, str, str]]  # a message, its Message-ID and its sender
@@ -126,10 +127,13 @@ def checked(pieces: Iterable[bytes], stored: int | None) -> Iterator[bytes]:
         raise ContentDamaged(DAMAGED)
 
 
-def joined(pieces: Iterable[bytes]) -> bytes:
-    whole = io.BytesIO()  # unlike a join, it needs the pieces only one at a time
-    whole.writelines(pieces)
-    return whole.getvalue()
+def _content_checksum(content: Octets) -> int:
+    """Raises Unavailable, so that a damaged spool is not stored as good."""
+    checksum = 0
+    for piece in spool.in_pieces(content):
+        checksum = zlib.crc32(piece, checksum)
+    spool.verify(content)
+    return checksum
 
 
 def _recipient_key(address: str) -> int:
@@ -146,7 +150,7 @@ def _message_row(message: NewMessage) -> tuple[Any, ...]:
     summary, ids, size = message.summary, message.mail_ids, len(message.content)
     row = (message.id, message.origin, summary.form, summary.kind, size, summary.originator, summary.mts_id)
     notice = message.delay_notice and msgspec.json.encode(message.delay_notice).decode()
-    return (*row, ids.sender, ids.message_id, ids.mta_queue_id, zlib.crc32(message.content), notice)
+    return (*row, ids.sender, ids.message_id, ids.mta_queue_id, _content_checksum(message.content), notice)
 
 
 def _name_rows(changes: Changes) -> list[tuple[Any, ...]]:

@@ -28,6 +28,7 @@ from x400milter.agent.queue.model import (
     Transfer,
 )
 from x400milter.agent.queue.pmul_store import PmulStore
+from x400milter.asn1.ber import Octets
 from x400milter.base.limits import MEGABYTE
 from x400milter.config.root import Config
 from x400milter.link.messages import Contact, State
@@ -172,8 +173,8 @@ class QueueStore(ABC):
         """The peers that other running agents know."""
 
     @abstractmethod
-    async def content(self, message: int, size: int) -> bytes:
-        """Raises ContentDamaged."""
+    async def content(self, message: int, size: int) -> Octets:
+        """In a spool, if it is large. Raises ContentDamaged."""
 
     @abstractmethod
     async def next_due(self) -> float:
@@ -266,7 +267,7 @@ class QueueStore(ABC):
     async def overdue(self, message: int) -> list[awaited.Overdue]:
         return await self.database.read(partial(awaited.read_overdue, message=message))
 
-    async def archived(self, message: int) -> tuple[MessageRecord, bytes] | None:
+    async def archived(self, message: int) -> tuple[MessageRecord, Octets] | None:
         """Raises ContentDamaged."""
         if not await self.database.read(partial(archive.has, message)):
             return None

@@ -47,8 +47,13 @@ def encode_apdu(apdu: APDU, *, strict: bool = True) -> bytes:
 
     A relay turns `strict` off, so that what a peer wrote past a bound goes on as it came.
     """
+    return b"".join(apdu_parts(apdu, strict=strict))
+
+
+def apdu_parts(apdu: APDU, *, strict: bool = True) -> list[ber.Octets]:
+    """What `encode_apdu` joins. The content is one of them, and is not copied."""
     if isinstance(apdu, Message):
-        return ber.tlv(_MESSAGE, *write_message(apdu, strict))
+        return ber.wrap(_MESSAGE, *write_message(apdu, strict))
     if isinstance(apdu, Report):
-        return ber.tlv(_REPORT, *write_report(apdu, strict))
-    return write_probe(apdu, strict)
+        return ber.wrap(_REPORT, *write_report(apdu, strict))
+    return [write_probe(apdu, strict)]

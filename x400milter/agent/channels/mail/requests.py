@@ -2,10 +2,11 @@
 
 import contextlib
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 
 from x400milter.agent.channels.base import ChannelQueue, Incoming
 from x400milter.agent.queue.model import MAIL, MailIds
+from x400milter.asn1.ber import Octets
 from x400milter.base.errors import Error, LimitExceeded, Refused, Unavailable
 from x400milter.base.failure import Failure, try_later
 from x400milter.base.limits import MEMORY_SLOT_THRESHOLD
@@ -67,9 +68,10 @@ class Requests:
         with await self._budget.take(size, caller) if large else contextlib.nullcontext():
             if not self._server.allows(caller):  # it may have waited long
                 raise Unavailable(KEY_REMOVED.text)
-            return await self._serve(request, await self._server.pieces(caller).read(label))
+            contents = await self._server.pieces(caller).read(label, self._queue.new_buffer)
+            return await self._serve(request, contents)
 
-    async def _serve(self, request: AnyMessage, contents: list[bytes]) -> Message:
+    async def _serve(self, request: AnyMessage, contents: Sequence[Octets]) -> Message:
         if isinstance(request, Submit):
             items = zip(request.items, contents, strict=True)
             messages = [

@@ -23,6 +23,7 @@ from x400milter.osi.rtse import Turn
 from x400milter.osi.rtse_apdu import LAYER
 from x400milter.osi.spdu import Reference
 from x400milter.runtime.budget import Slot
+from x400milter.runtime.spool import read_part
 
 _MESSAGES_IN_A_TURN = 20  # once the other side has asked for it
 _TOO_LARGE = "p1: refused a message from %s that is larger than limits.message_size"
@@ -42,7 +43,7 @@ class BoundAssociation:
         self._queue, self._outbox = hop.shared.queue, hop.outbox
         self.ended_early = "the peer released the association at once"  # empty once we have had the turn
         self._lease: Lease | None = None
-        self._slot: Slot | None = None  # while a large message is in memory
+        self._slot: Slot | None = None  # while a large message is under way
         self._may_send = may_send
         self._releasing = self._we_asked = self._they_asked = False
         self._owe_turn = True
@@ -61,7 +62,7 @@ class BoundAssociation:
             while True:
                 try:
                     return await self._converse()
-                except LayerError as error:
+                except (LayerError, Unavailable) as error:  # the latter from a spool
                     if not await self._survive(error):
                         return None
         finally:
@@ -269,9 +270,9 @@ class BoundAssociation:
             return
         self._sent += 1
         self._sent_this_turn += 1
-        self._association.transfer(content, self._outbox.checkpoint(lease))
+        self._association.transfer(content, self._outbox.checkpoint(lease), read_part)
 
-    async def _survive(self, error: LayerError) -> bool:
+    async def _survive(self, error: LayerError | Unavailable) -> bool:
         """Settle the transfer that a failure has broken, or recover the association and resume it."""
         lease, name, cut = self._lease, self._hop.name, isinstance(error, Cut)
         level = logging.WARNING if lease or self._association.receiver.active or not cut else logging.INFO

@@ -6,11 +6,13 @@ import os
 import secrets
 import socket
 import ssl
+from collections.abc import Callable
 from datetime import UTC, datetime
 
 from x400milter.agent.channels.p1 import authentication, tls
 from x400milter.agent.channels.p1.connection import Connection
 from x400milter.agent.channels.p1.recovery import SECRET_OCTETS
+from x400milter.base.buffer import Buffer
 from x400milter.base.text import printable
 from x400milter.config.p1 import P1Peer
 from x400milter.config.root import Config
@@ -23,7 +25,15 @@ from x400milter.osi.spdu import Reference
 
 
 class Connector:
-    def __init__(self, config: Config, tls_context: ssl.SSLContext | None, hop: str, peer: P1Peer) -> None:
+    def __init__(
+        self,
+        config: Config,
+        tls_context: ssl.SSLContext | None,
+        hop: str,
+        peer: P1Peer,
+        new_buffer: Callable[[], Buffer] = Buffer,
+    ) -> None:
+        self._new_buffer = new_buffer
         self._config, self._tls_context, self._hop, self._peer = config, tls_context, hop, peer
 
     async def dial(self, recover: Reference | None = None) -> Connection:
@@ -38,7 +48,7 @@ class Connector:
 
     async def _dial(self, network: NetworkAddress, recover: Reference | None) -> Connection:
         deadline = asyncio.get_running_loop().time() + self._config.p1.bind_timeout
-        connection = Connection(Association(self._config.limits.message_size))
+        connection = Connection(Association(self._config.limits.message_size, new_buffer=self._new_buffer))
         await self._connect(connection, network, deadline)
         try:
             called = self._peer.address.selectors if self._peer.address else Selectors()

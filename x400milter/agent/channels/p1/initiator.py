@@ -97,8 +97,9 @@ class Initiator:
             self._poll_timer.reschedule(self._next_poll)
 
     async def _dial(self, recover: Reference | None = None) -> Connection:
-        hop = self._hop
-        return await Connector(hop.shared.config, hop.shared.client_tls, hop.name, hop.peer).dial(recover)
+        hop, shared = self._hop, self._hop.shared
+        connector = Connector(shared.config, shared.client_tls, hop.name, hop.peer, shared.queue.new_buffer)
+        return await connector.dial(recover)
 
     async def _not_reached(self, why: str) -> None:
         if self._open:

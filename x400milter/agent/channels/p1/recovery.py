@@ -1,4 +1,4 @@
-"""Incoming transfers that were cut off, kept in memory until their senders come back."""
+"""Incoming transfers that were cut off, kept until their senders come back."""
 
 import asyncio
 import re

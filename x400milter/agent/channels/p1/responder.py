@@ -42,7 +42,9 @@ class Responder:
     ) -> None:
         self._callers = callers
         self._shared, self._hops, self._recovery, self._throttle = shared, hops, recovery, throttle
-        self._association = Association(shared.config.limits.message_size, self._find_unfinished)
+        self._association = Association(
+            shared.config.limits.message_size, self._find_unfinished, shared.queue.new_buffer
+        )
         self._connection = Connection(self._association)
         self._owner: Owner | None = None
 

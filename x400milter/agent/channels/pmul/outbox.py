@@ -19,6 +19,7 @@ from x400milter.agent.channels.pmul.nodes import CONTENT_TYPES, Nodes, link_of
 from x400milter.agent.channels.unavailable import MOST_TRIES, QueuePause
 from x400milter.agent.queue.model import Lease
 from x400milter.agent.queue.pmul_store import PmulStore, Sending
+from x400milter.asn1.ber import Octets
 from x400milter.base.errors import Error, Refused, Unavailable
 from x400milter.base.failure import Diagnostic, Failure, try_later
 from x400milter.config.root import Config
@@ -27,6 +28,7 @@ from x400milter.pmul.pdu import MOST_FRAGMENTS
 from x400milter.pmul.sender import Sender
 from x400milter.pmul.transmission import Outgoing
 from x400milter.runtime.offload import offload
+from x400milter.runtime.spool import in_memory
 from x400milter.runtime.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -195,7 +197,8 @@ class Outbox:
         first, fragment_size = next(iter(leases.values())), self.sender.link.fragment_size
         nodes = {position: node for node, lease in leases.items() for position in lease.transfer.recipients}
 
-        def wrap(content: bytes) -> bytes:
+        def wrap(encoded: Octets) -> bytes:
+            content = in_memory(encoded)
             if len(leases) == 1:
                 return wrapper.wrap(content_type, content)
             if content_type == wrapper.P1:

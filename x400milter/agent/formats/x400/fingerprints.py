@@ -10,6 +10,8 @@ from enum import IntFlag
 from msgspec import msgpack
 
 from x400milter.agent.queue.model import Summary
+from x400milter.asn1.ber import Octets
+from x400milter.runtime.spool import in_pieces
 from x400milter.x400 import common
 from x400milter.x400.address import model
 from x400milter.x400.p1 import report
@@ -89,13 +91,17 @@ def _text(value: object) -> str:
     return f"{name}({', '.join(f'{field}={_text(member)}' for field, member in members.items())})"
 
 
+def _digest(facts: bytes, content: Octets) -> bytes:
+    digest = hashlib.sha256(facts)
+    for piece in in_pieces(content):
+        digest.update(piece)
+    return digest.digest()
+
+
 def of_report(apdu: report.Report) -> bytes:
     hops = (len(apdu.trace), len(INTERNAL_TRACE.get(apdu.extensions) or ()))
-    digest = hashlib.sha256(
-        _text((apdu.identifier, apdu.subject_identifier, apdu.recipients, *hops)).encode()
-    )
-    digest.update(apdu.returned_content or b"")
-    return digest.digest()
+    facts = _text((apdu.identifier, apdu.subject_identifier, apdu.recipients, *hops))
+    return _digest(facts.encode(), apdu.returned_content or b"")
 
 
 def of_message(apdu: Message | Probe, summary: Summary) -> bytes:
@@ -113,6 +119,5 @@ def of_message(apdu: Message | Probe, summary: Summary) -> bytes:
     arrivals = [element.arrival.timestamp() for element in apdu.trace]
     internal = [extension.value for extension in apdu.extensions if extension.type == INTERNAL_TRACE.type]
     facts = (about, arrivals, internal, apdu.content_type, apdu.content_identifier)
-    digest = hashlib.sha256(msgpack.encode(facts))
-    digest.update(apdu.content if isinstance(apdu, Message) else str(apdu.content_length).encode())
-    return digest.digest()
+    content = apdu.content if isinstance(apdu, Message) else str(apdu.content_length).encode()
+    return _digest(msgpack.encode(facts), content)

@@ -15,6 +15,7 @@ from x400milter.agent.queue.ids import moment_of, queue_id
 from x400milter.agent.queue.model import MAIL, NORMAL, Awaited, Event, Summary, answer_key
 from x400milter.amhs import aftn_gateway
 from x400milter.amhs.addresses import AftnAddresses
+from x400milter.asn1.ber import Octets
 from x400milter.base.errors import Refused
 from x400milter.base.failure import Diagnostic, Failure, Reason, code_name
 from x400milter.base.limits import WIDEST_LIMITS
@@ -22,11 +23,12 @@ from x400milter.config.peer import Peer
 from x400milter.config.root import Config
 from x400milter.link.messages import Outcome
 from x400milter.routing.query import Redirected, RoutingQuery
+from x400milter.runtime.spool import spooled
 from x400milter.x400.address import directory_name
 from x400milter.x400.address.downgrade import upgrade_address
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import MTSIdentifier, ORName
-from x400milter.x400.p1.apdu import APDU, encode_apdu
+from x400milter.x400.p1.apdu import APDU, apdu_parts
 from x400milter.x400.p1.downgrade import recipient_to_1984, to_1984
 from x400milter.x400.p1.envelope import Message, Probe, RecipientFlags
 from x400milter.x400.p1.mixer_marker import without_mixer_marker
@@ -68,6 +70,10 @@ def _news(recipient: ReportedRecipient) -> Event:
     return Event(str(recipient.name.address), "non-delivery report", f"{detail}: {said}" if said else detail)
 
 
+def _encode(apdu: APDU, config: Config) -> Octets:
+    return spooled(apdu_parts(apdu, strict=False), config)
+
+
 def _for_hop(apdu: APDU, hop: str, message: int, config: Config, traced: bool) -> APDU:
     """`traced` is set for what our engine converted, since conversion has added this MTA's trace."""
     peer = config.peer.get(hop)
@@ -84,7 +90,7 @@ def _for_hop(apdu: APDU, hop: str, message: int, config: Config, traced: bool) -
 class X400Message:
     """A message or a probe."""
 
-    def __init__(self, apdu: Message | Probe, content: bytes, *, traced: bool = False) -> None:
+    def __init__(self, apdu: Message | Probe, content: Octets, *, traced: bool = False) -> None:
         self._apdu = apdu
         self._traced = traced
         self._aftn_refusals: dict[AftnAddresses, Failure | None] = {}
@@ -134,7 +140,7 @@ class X400Message:
     def resent(self, message: int, config: Config) -> "X400Message":
         extensions = LATEST_DELIVERY_TIME.remove(self._apdu.extensions)
         apdu = replace(self._apdu, identifier=_own_identifier(message, config), extensions=extensions)
-        return X400Message(apdu, encode_apdu(apdu, strict=False), traced=self._traced)
+        return X400Message(apdu, _encode(apdu, config), traced=self._traced)
 
     def check(self, origin: str, config: Config) -> dict[int, Failure]:
         if failure := self._refusal(origin, config):
@@ -191,9 +197,9 @@ class X400Message:
 
     def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> "X400Message":
         apdu = redirect_message(self._apdu, redirects, config.gateway, moment_of(message))
-        return X400Message(apdu, encode_apdu(apdu, strict=False))
+        return X400Message(apdu, _encode(apdu, config))
 
-    def encode_for(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
+    def encode_for(self, hop: str, positions: Collection[int], message: int, config: Config) -> Octets:
         apdu, peer = self._apdu, config.peer.get(hop)
         # Only now is it known how many of the recipients this peer gets.
         if peer and peer.profile.leads_to_aftn and (failure := aftn_gateway.count_refusal(len(positions))):
@@ -209,7 +215,7 @@ class X400Message:
             )
             apdu = replace(apdu, recipients=recipients)
         outgoing = apdu if hop == MAIL else _for_hop(apdu, hop, message, config, self._traced)
-        return self.content if outgoing is self._apdu else encode_apdu(outgoing, strict=False)
+        return self.content if outgoing is self._apdu else _encode(outgoing, config)
 
     def reportable(self, position: int) -> bool:
         if isinstance(self._apdu, Probe):
@@ -229,13 +235,13 @@ class X400Message:
             config=config,
         )
         report = with_label_of(self._apdu, report) if report else None
-        return X400Report(report, encode_apdu(report, strict=False)) if report else None
+        return X400Report(report, _encode(report, config)) if report else None
 
 
 class X400Report:
     """A report. Its one recipient is its destination."""
 
-    def __init__(self, report: Report, content: bytes, *, traced: bool = False) -> None:
+    def __init__(self, report: Report, content: Octets, *, traced: bool = False) -> None:
         self._report = report
         self._traced = traced
         self.content = content
@@ -266,7 +272,7 @@ class X400Report:
 
     def resent(self, message: int, config: Config) -> "X400Report":
         report = replace(self._report, identifier=_own_identifier(message, config))
-        return X400Report(report, encode_apdu(report, strict=False), traced=self._traced)
+        return X400Report(report, _encode(report, config), traced=self._traced)
 
     def check(self, origin: str, config: Config) -> dict[int, Failure]:
         if origin == MAIL:
@@ -283,11 +289,11 @@ class X400Report:
 
     def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> "X400Report":
         report = redirect_report(self._report, redirects[0], config.gateway, moment_of(message))
-        return X400Report(report, encode_apdu(report, strict=False))
+        return X400Report(report, _encode(report, config))
 
-    def encode_for(self, hop: str, positions: Collection[int], message: int, config: Config) -> bytes:
+    def encode_for(self, hop: str, positions: Collection[int], message: int, config: Config) -> Octets:
         outgoing = self._report if hop == MAIL else _for_hop(self._report, hop, message, config, self._traced)
-        return self.content if outgoing is self._report else encode_apdu(outgoing, strict=False)
+        return self.content if outgoing is self._report else _encode(outgoing, config)
 
     def reportable(self, position: int) -> bool:
         return False

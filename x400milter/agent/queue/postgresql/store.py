@@ -34,8 +34,10 @@ from x400milter.agent.queue.postgresql.session import News, Session
 from x400milter.agent.queue.postgresql.snapshot import read_content
 from x400milter.agent.queue.sqlite.file import Lock
 from x400milter.agent.queue.store import BATCH, LIVE, Agent, QueueStore
+from x400milter.asn1.ber import Octets
 from x400milter.base.errors import Error, Unavailable
 from x400milter.config.root import Config
+from x400milter.runtime.spool import in_pieces, spooled
 from x400milter.runtime.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -252,7 +254,7 @@ class PostgresStore(QueueStore):
         for message, content in new.contents:
             if len(content) > rows.PIECE:  # ahead of the commit, so that it holds up no other mail
                 await self.database.write(partial(_upload, message, content), large=True)
-        small = [(message, content) for message, content in new.contents if len(content) <= rows.PIECE]
+        small = [(message, bytes(content)) for message, content in new.contents if len(content) <= rows.PIECE]
         token = (lease.id, self._leases.tokens.get(lease.id, 0)) if lease else None
         return self._committer.commit(document_of(new, digests, token), small, committed, urgent)
 
@@ -310,8 +312,8 @@ class PostgresStore(QueueStore):
         query = "SELECT unnest(peers) FROM agents WHERE condition = 'running' AND id <> ?"
         return {name for (name,) in await self._rows(query, self._session.agent)}
 
-    async def content(self, message: int, size: int) -> bytes:
-        return await self.database.read(partial(_whole_content, message, size))
+    async def content(self, message: int, size: int) -> Octets:
+        return await self.database.read(partial(_whole_content, message, size, self.config))
 
     async def next_due(self) -> float:
         [(when,)] = await self._leases.query(
@@ -354,16 +356,15 @@ class PostgresStore(QueueStore):
         return False
 
 
-def _upload(message: int, content: bytes, db: Sql) -> None:
-    view = memoryview(content)
-    for number, start in enumerate(range(0, len(content), rows.PIECE)):
-        piece = (message, number, view[start : start + rows.PIECE])
+def _upload(message: int, content: Octets, db: Sql) -> None:
+    for number, data in enumerate(in_pieces(content, rows.PIECE)):
+        piece = (message, number, data)
         db.execute("INSERT INTO contents VALUES (?, ?, ?) ON CONFLICT DO NOTHING", piece)
 
 
-def _whole_content(message: int, size: int, db: Sql) -> bytes:
+def _whole_content(message: int, size: int, config: Config, db: Sql) -> Octets:
     if size > rows.PIECE:
-        return rows.joined(read_content(db, message))
+        return spooled(read_content(db, message), config)
     query = "SELECT checksum, data FROM messages LEFT JOIN contents ON message = id WHERE id = ?"
     checksum, data = db.execute(query, (message,)).fetchone()
     return b"".join(rows.checked([data or b""], checksum))

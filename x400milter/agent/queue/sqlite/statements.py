@@ -6,6 +6,7 @@ from sqlite3 import Connection
 
 from x400milter.agent.queue import rows, search
 from x400milter.agent.queue.model import DAMAGED
+from x400milter.runtime.spool import in_pieces
 
 # A message is never replaced. A transfer is, when it is deferred or held.
 _INSERT = {
@@ -39,7 +40,8 @@ def write_rows(db: Connection, new: rows.NewRows) -> None:
             "INSERT INTO contents VALUES (NULL, ?, zeroblob(?))", (message, len(content))
         ).lastrowid
         with db.blobopen("contents", "data", row or 0) as blob:
-            blob.write(content)
+            for piece in in_pieces(content):
+                blob.write(piece)
     for _, message in new.finished:
         if new.archive_at:
             db.execute(_ARCHIVE, (message, new.archive_at))

@@ -20,10 +20,12 @@ from x400milter.agent.queue.pmul_store import PmulStore, SoleNode
 from x400milter.agent.queue.sqlite import statements
 from x400milter.agent.queue.sqlite.database import SqliteDatabase
 from x400milter.agent.queue.store import BATCH, LIVE, Agent, QueueStore
+from x400milter.asn1.ber import Octets
 from x400milter.base import human
 from x400milter.base.errors import Unavailable
 from x400milter.base.limits import THREAD_THRESHOLD
 from x400milter.config.root import Config
+from x400milter.runtime.spool import spooled
 from x400milter.runtime.tasks import Tasks
 
 _WATCH_SECONDS = 1.0
@@ -238,9 +240,9 @@ class SqliteStore(QueueStore):
     async def peers_elsewhere(self) -> set[str]:
         return set()
 
-    async def content(self, message: int, size: int) -> bytes:
-        def read(db: Connection) -> bytes:
-            return rows.joined(statements.read_content(db, message))
+    async def content(self, message: int, size: int) -> Octets:
+        def read(db: Connection) -> Octets:
+            return spooled(statements.read_content(db, message), self.config)
 
         return await self.database.read(read, large=size >= THREAD_THRESHOLD)
 
