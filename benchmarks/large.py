@@ -3,14 +3,13 @@
 import asyncio
 import contextlib
 import re
-import statistics
 import tempfile
-import time
 from pathlib import Path
 
 from benchmarks.figures import table, verdict
 from benchmarks.load import Lmtp, with_defaults
 from benchmarks.mails import attachment_mail
+from benchmarks.slow_link import ROUND_TRIP, SlowLink
 from tests.support.agent import message
 from tests.support.environment import free_port
 from tests.support.mixer import content
@@ -21,53 +20,6 @@ from x400milter.x400.p2.body import BilaterallyDefined
 
 MB = 1_000_000
 ATTACHMENTS, OVER_THE_LINK = (60 * MB, 100 * MB), 40 * MB
-ROUND_TRIP = 0.1
-_BIND = 4096  # octets, more than precede a message on its connection
-
-
-class SlowLink:
-    """A proxy that delays by half a round trip each way, and times the one large message that crosses it."""
-
-    def __init__(self, target):
-        self.port, self._target = free_port(), target
-        self._first = self._last = None
-        self._delays = []
-
-    @property
-    def seconds(self):
-        """From the message's first octet until the answer to its last could be back."""
-        return self._last - self._first + ROUND_TRIP
-
-    @property
-    def round_trip(self):
-        """As it turned out. On a busy machine the proxy is late, and the figure says little."""
-        return 2 * statistics.mean(self._delays)
-
-    async def __aenter__(self):
-        self._server = await asyncio.start_server(self._connect, "127.0.0.1", self.port, limit=MB)
-        return self
-
-    async def __aexit__(self, *_):
-        self._server.close()
-
-    async def _connect(self, reader, writer):
-        with contextlib.suppress(asyncio.CancelledError, ConnectionError), contextlib.closing(writer):
-            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._target, limit=MB)
-            with contextlib.closing(far_writer):
-                await asyncio.gather(self._carry(reader, far_writer), self._carry(far_reader, writer))
-
-    async def _carry(self, reader, writer):
-        loop = asyncio.get_running_loop()
-
-        def pass_on(data, since):
-            self._delays.append(loop.time() - since)
-            writer.write(data)
-
-        while data := await reader.read(MB):
-            loop.call_later(ROUND_TRIP / 2, pass_on, data, loop.time())
-            if len(data) > _BIND:
-                self._last = time.perf_counter()
-                self._first = self._first or self._last
 
 
 async def _until(condition):
