@@ -1,4 +1,4 @@
-"""Coverage-guided fuzzing of every parser. See docs/limits.md."""
+"""Coverage-guided fuzzing of every parser. See docs/architecture.md."""
 
 import pkgutil
 from pathlib import Path

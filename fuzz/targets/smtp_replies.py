@@ -36,7 +36,7 @@ def seeds():
     return [
         b"250 ok\r\n|250 ok\r\n|251 2.1.5 ok\r\n|354 go on\r\n|250 2.0.0 queued as 1\r\n",
         b"250 ok\r\n250 ok\r\n550-5.1.1 no\r\n550 5.1.1 such user\r\n354\r\n|452 4.3.1 voll \xc3\xbc\n",
-        b"250\n|250 ok\r\n|452 4.5.3 too many recipients\r\n|554 5.999.1 no\r\n",
+        b"250\n|250 \0ok\r\n|452 4.5.3 too many recipients\r\n|554 5.999.1 no\r\n",
         b"250 ok\r\n|530 5.7.0 log in\r\n|421 4.3.2 closing\r\n",
     ]
 
@@ -64,7 +64,7 @@ async def _check(script, may_pipeline):
     elif not isinstance(transaction.exception(), OSError):
         said, outcome = transaction.result()
         for each in filter(None, said):
-            assert len(each.text.splitlines()) <= 1
+            assert len(each.text.splitlines()) <= 1 and "\0" not in each.text
         if not outcome.failure:
             assert b"250" in script
             assert len(outcome.reply.splitlines()) == 1

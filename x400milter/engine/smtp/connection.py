@@ -83,7 +83,7 @@ class _Responses(asyncio.Protocol):
                 await self._arrived.wait()
         self.unread = self.unread[reply.end() :]
         text = b" ".join([line[4:] for line in reply[0].split(b"\n")]).decode("utf-8", "replace")
-        return Response(int(reply[1]), " ".join(text.split()))
+        return Response(int(reply[1]), " ".join(text.replace("\0", " ").split()))
 
 
 class Connection:
