@@ -61,12 +61,16 @@ def test_an_archived_mail_is_written_out_and_arrives_again(sites, tmp_path):
     wait_for(lambda: tracked(a, queue_id)[0]["archived"], "the archive")
     a.run("archive", "export", queue_id, "--out-dir", tmp_path)
     assert b"Order number 2" in (tmp_path / f"{queue_id}.p1").read_bytes()
+    as_mail = a.run("archive", "export", queue_id, "--as-mail").stdout
+    assert "Subject: Order 2" in as_mail and "Order number 2" in as_mail
     assert "no such recipient" in a.run("archive", "resend", queue_id, "--to", "cy@b.example").stderr
     again = a.run("archive", "resend", queue_id, "--to", "bob@b.example", env={"SUDO_USER": "olga"})
     assert again.returncode == 0, again.stderr
     wait_for(lambda: len(sink.wait_for("Order number 2")) == 2, "the copy")
     assert "by the operator olga" in a.run("track", queue_id).stdout
     assert "is not in the archive" in a.run("archive", "export", "0" * 11).stderr
+    assert a.run("archive", "resend", queue_id, "0" * 11).returncode == 65
+    assert len(tracked(a, "<order.2@a.example>")) == 2  # the mistake sent nothing
 
 
 def test_a_receipt_is_shown_with_the_mail_that_it_answers(sites):
@@ -84,6 +88,20 @@ def test_a_receipt_is_shown_with_the_mail_that_it_answers(sites):
     wait_for(lambda: "Receipt (displayed) for" in a.run("track", "Order 3").stdout, "the receipt")
 
 
+def test_many_matches_get_a_line_each_and_an_empty_word_finds_none(sites):
+    a, _, sink = sites
+    for number in range(21, 25):
+        hand_over(a, letter(number, "many@a.example"), "many@a.example")
+    sink.wait_for("Order number 24")
+    heading, *lines = a.run("track", "many@").stdout.splitlines()
+    assert heading.split() == ["ID", "Received", "Outcome", "From", "To", "Subject"]
+    assert [line.split()[-4:] for line in lines] == [
+        ["many@a.example", "bob@b.example", "Order", str(number)] for number in range(21, 25)
+    ]
+    assert a.run("track", "many@", "--full").stdout.count("queued for b") == 4
+    assert (a.run("track", "").returncode, a.run("track", " ", "--json").stdout) == (1, "[]\n")
+
+
 def test_a_report_that_does_not_come_fails_the_check_until_it_is_dismissed(sites):
     a, _, _ = sites
     assert a.run("status", "--check").returncode == 0
@@ -94,7 +112,10 @@ def test_a_report_that_does_not_come_fails_the_check_until_it_is_dismissed(sites
     checked = a.run("status", "--check")
     assert (checked.returncode, "an answer from b is overdue for 1 message" in checked.stdout) == (1, True)
     assert b'x400milter_overdue_messages{peer="b"} 1.0' in exposition(status(a.config()), {})
-    assert a.run("queue", "dismiss", late["id"]).returncode == 0
+    for other in (("--peer", "c"), ("--older-than", "1h"), ("--address", "bob@b.example")):
+        assert a.run("queue", "dismiss", *other).returncode == 65
+    dismissed = a.run("queue", "dismiss", late["id"], "--peer", "b", "--address", "slow@b.example", "--json")
+    assert json.loads(dismissed.stdout) == {"done": [late["id"]]}
     assert a.run("status", "--check").returncode == 0
 
 
@@ -106,6 +127,7 @@ def test_a_dead_peer_fails_the_check_and_the_sender_hears_of_the_delay(sites):
     assert b"<order.5@a.example>" in notice.content
     checked = a.run("status", "--check")
     assert (checked.returncode, "Warning: c is down." in checked.stdout) == (1, True)
+    assert "(mail)" not in checked.stdout
 
     def completions(line):
         words = f"x400milter {line}"
@@ -120,6 +142,7 @@ def test_a_dead_peer_fails_the_check_and_the_sender_hears_of_the_delay(sites):
     assert completions("ping ") == ["b", "c"]
     assert completions(f"queue hold {queue_id[:9].lower()}") == [queue_id]
     assert completions("ping -c /nowhere ") == []
+    assert completions("track --peer ") == ["b", "c", "mail"]
     a.run("queue", "delete", queue_id)
 
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import click
 
-from x400milter.base.errors import Error
 from x400milter.config import DEFAULT_PATH, PATH_VARIABLE
 from x400milter.config.load import load
 from x400milter.config.root import Config
@@ -19,9 +18,14 @@ def _config(context: click.Context) -> Config:
 
 
 def peers(context: click.Context, _parameter: click.Parameter, begun: str) -> list[str]:
-    with contextlib.suppress(Error, OSError):
+    with contextlib.suppress(Exception):
         return [name for name in _config(context).peer if name.lower().startswith(begun.lower())]
     return []
+
+
+def peers_and_mail(context: click.Context, parameter: click.Parameter, begun: str) -> list[str]:
+    """For a filter, in which `mail` is the local mail system."""
+    return [*peers(context, parameter, begun), *(["mail"] if "mail".startswith(begun.lower()) else [])]
 
 
 def queue_ids(context: click.Context, _parameter: click.Parameter, begun: str) -> list[str]:
@@ -29,6 +33,6 @@ def queue_ids(context: click.Context, _parameter: click.Parameter, begun: str) -
     from x400milter.agent.admin.queue_list import ids_beginning_with
 
     queued = bool(context.parent and context.parent.info_name == "queue" and context.info_name != "dismiss")
-    with contextlib.suppress(Error, OSError):
+    with contextlib.suppress(Exception):
         return ids_beginning_with(_config(context), begun, queued, _MOST_IDS)
     return []

@@ -4,19 +4,21 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import click
 
-from x400milter.agent.admin import archive, queue_actions, queue_list, track
+from x400milter.agent.admin import archive, queue_actions, queue_list, track, wording
 from x400milter.agent.admin.queue_list import EVERYTHING, Filter, QueuedMessage, Selection
 from x400milter.agent.admin.queue_migrate import migrate_queue
 from x400milter.agent.admin.queue_salvage import salvage_queue
 from x400milter.base import human
 from x400milter.base.errors import Error
-from x400milter.cli.message_files import out_dir_option, write_contents
+from x400milter.cli import completion
+from x400milter.cli.message_files import as_mail_option, out_dir_option, write_contents
 from x400milter.cli.options import config_option, json_option
 from x400milter.cli.output import print_json, print_table, print_text
-from x400milter.cli.selection import ids_argument, selecting
+from x400milter.cli.selection import age, hop_named, ids_argument, matcher_for, selecting
 from x400milter.cli.track import print_results
 from x400milter.config.load import load
 from x400milter.config.root import Config
@@ -45,7 +47,7 @@ def _rows(messages: list[QueuedMessage]) -> Iterator[tuple[object, ...]]:
     for message in messages:
         about = (message.id, human.age(message.received), human.size(message.size), message.priority)
         for one in message.recipients:
-            yield (*about, one.state, one.peer, one.address, one.last_error)
+            yield (*about, one.state, wording.label(one.peer), one.address, one.last_error)
 
 
 def _print_list(messages: list[QueuedMessage]) -> None:
@@ -61,7 +63,9 @@ def _print_list(messages: list[QueuedMessage]) -> None:
                 errors.setdefault((one.peer, one.last_error), {})[message.id] = None
     for (peer, error), (first, *others) in errors.items():
         click.echo()
-        print_text(f"{first}{f' and {len(others)} more' if others else ''}, for {peer}: {error}", 2)
+        print_text(
+            f"{first}{f' and {len(others)} more' if others else ''}, for {wording.place(peer)}: {error}", 2
+        )
 
 
 @command.command("list")
@@ -101,17 +105,18 @@ def show(config: Config, wanted: Filter, as_json: bool) -> None:
 @command.command()
 @selecting
 @out_dir_option
-def export(config: Config, wanted: Filter, out_dir: Path | None) -> None:
+@as_mail_option
+def export(config: Config, wanted: Filter, out_dir: Path | None, as_mail: bool) -> None:
     """Copy messages out of the queue, as they arrived.
 
     Without --out-dir, one message goes to standard output.
 
     \b
     Examples:
-      x400milter queue export 1K30VJPG1HW | x400milter convert to-mail
+      x400milter queue export 1K30VJPG1HW --as-mail | less
       x400milter queue export --state aside --out-dir saved
     """
-    with queue_list.export(config, wanted) as contents:
+    with queue_list.export(config, wanted, as_mail) as contents:
         if not contents:
             raise Error(_NOTHING)
         write_contents(contents, out_dir)
@@ -119,19 +124,34 @@ def export(config: Config, wanted: Filter, out_dir: Path | None) -> None:
 
 @command.command()
 @config_option
+@json_option
+@click.option("--peer", metavar="NAME", shell_complete=completion.peers, help="Only what this peer owes.")
+@click.option("--address", metavar="ADDR", help="Only mail from or to this address or O/R prefix.")
+@click.option("--older-than", metavar="AGE", callback=age, help="Only mail older than this, such as 3d.")
 @click.option("--all", "everything", is_flag=True, help="All that is overdue.")
 @ids_argument()
-def dismiss(config_path: Path, everything: bool, messages: tuple[str, ...]) -> None:
-    """Stop waiting for an overdue report or acknowledgement.
+def dismiss(
+    config_path: Path, as_json: bool, peer: str | None, address: str | None, everything: bool, **parts: Any
+) -> None:
+    """Stop waiting for the reports and acknowledgements of messages that are overdue.
+
+    This holds for all recipients of such a message.
 
     \b
-    Example:
+    Examples:
       x400milter queue dismiss 1K30VJPG1HW
+      x400milter queue dismiss --peer partner --older-than 3d
     """
-    if not (messages or everything):
-        raise click.UsageError("name queue IDs, or --all")
-    done = archive.dismiss(load(config_path), messages)
-    click.echo(f"No longer waiting for an answer to {human.count(len(done), 'message')}.")
+    config = load(config_path)
+    peer = hop_named(config, peer) if peer is not None else None
+    wanted = Filter(peer=peer, address=matcher_for(config, address, "--address"), **parts)
+    if wanted == EVERYTHING and not everything:
+        raise click.UsageError("name queue IDs, a filter, or --all")
+    done = archive.dismiss(config, wanted)
+    if as_json:
+        print_json({"done": done})
+    else:
+        click.echo(f"No longer waiting for an answer to {human.count(len(done), 'message')}.")
 
 
 @command.command()

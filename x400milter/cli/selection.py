@@ -83,7 +83,7 @@ _OPTIONS = (
     click.option(
         "--peer",
         metavar="NAME",
-        shell_complete=completion.peers,
+        shell_complete=completion.peers_and_mail,
         help="Only mail that waits for this peer; 'mail' is the local mail system.",
     ),
     click.option(

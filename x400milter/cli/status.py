@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from x400milter.agent.admin import wording
 from x400milter.agent.admin.status import AGENT_COLUMNS, COLUMNS
 from x400milter.agent.admin.status import status as read_status
 from x400milter.base import human
@@ -23,8 +24,8 @@ def command(config_path: Path, as_json: bool, check: bool) -> None:
     """Show each peer's state, backlog, last error and next attempt.
 
     The exit code is 69 if the agent is not running, or does not answer. With --check it is 1 then,
-    and also if a peer is down, mail is set aside, a report is overdue, the disk is short, or a
-    certificate expires within 14 days.
+    and also if a peer is down, mail is set aside or long deferred, a report is overdue,
+    the disk is short, or a certificate expires within 14 days.
 
     \b
     Examples:
@@ -54,7 +55,7 @@ def command(config_path: Path, as_json: bool, check: bool) -> None:
         for peer in status.peers:
             for sentence in filter(None, (peer.last_error, peer.advice)):
                 click.echo()
-                print_text(f"{peer.peer}: {sentence}", 2)
+                print_text(f"{wording.label(peer.peer)}: {sentence}", 2)
     if check and (status.problems or status.warnings or not status.running):
         sys.exit(1)
     if not status.running:

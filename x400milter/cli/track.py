@@ -14,11 +14,12 @@ from x400milter.base.human import SECONDS_IN
 from x400milter.base.text import printable
 from x400milter.cli import completion
 from x400milter.cli.options import config_option, json_option
-from x400milter.cli.output import print_json, print_table, print_text
+from x400milter.cli.output import print_json, print_table, print_text, say
 from x400milter.cli.selection import age, hop_named
 from x400milter.config.load import load
 
 _COLUMNS = ("ID", "Received", "Outcome", "From", "To", "Subject")
+_MOST_IN_FULL = 3
 
 
 def _since(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
@@ -48,7 +49,7 @@ def _until(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option(
     "--peer",
     metavar="NAME",
-    shell_complete=completion.peers,
+    shell_complete=completion.peers_and_mail,
     help="From or to this peer; 'mail' is the local mail system.",
 )
 @click.option("--outcome", type=click.Choice(OUTCOMES), help="With this outcome.")
@@ -56,9 +57,21 @@ def _until(context: click.Context, option: click.Parameter, text: str | None) ->
     "--since", metavar="WHEN", callback=_since, help="An age such as 2h or 3d, or a date and time in UTC."
 )
 @click.option("--until", metavar="WHEN", callback=_until, help="The same. A date includes its whole day.")
-@click.option("--brief", is_flag=True, help="One line for each message.")
-@click.argument("what", default="", shell_complete=completion.queue_ids)
-def command(config_path: Path, as_json: bool, last: int, brief: bool, peer: str | None, **parts: Any) -> None:
+@click.option(
+    "--brief/--full",
+    default=None,
+    help=f"One line for each message, or its whole history.  [default: full for up to {_MOST_IN_FULL}]",
+)
+@click.argument("what", required=False, shell_complete=completion.queue_ids)
+def command(
+    config_path: Path,
+    as_json: bool,
+    last: int,
+    brief: bool | None,
+    what: str | None,
+    peer: str | None,
+    **parts: Any,
+) -> None:
     """Find messages, and say what became of each recipient.
 
     WHAT is a Message-ID, our queue ID or the MTA's, an MTS identifier, an EDI control reference, an
@@ -69,25 +82,44 @@ def command(config_path: Path, as_json: bool, last: int, brief: bool, peer: str 
     Examples:
       x400milter track '<invoice-42@example.org>'
       x400milter track kunde.example --subject invoice --since 2026-01-13 --until 2026-01-13
-      x400milter track --peer partner --outcome failed --since 2d --brief
+      x400milter track --peer partner --outcome failed --since 2d
     """
     config = load(config_path)
-    query = Query(peer=hop_named(config, peer) if peer else "", **parts)
-    results = track(config, query, last)
-    if brief and results and not as_json:
-        print_table(_COLUMNS, map(_row, results))
+    query = Query(what=what or "", peer=hop_named(config, peer) if peer else "", **parts)
+    # An empty variable in a script must not find everything.
+    results = track(config, query, last) if what is None or what.strip() else []
+    listed = _worth_a_line(results)
+    if results and not as_json and (len(listed) > _MOST_IN_FULL if brief is None else brief):
+        print_table(_COLUMNS, map(_row, listed))
+        more = f" These are the newest; `--last {10 * last}` gives more." if len(results) >= last else ""
+        say(f"`x400milter track ID` shows a message's history.{more}")
         return
     hint = "mail that was refused at RCPT is only in the logs; `x400milter route ADDRESS` says why"
-    wanted = query.what if query == Query(what=query.what) else "such a message"
-    nothing = f"no trace of {wanted or 'any message'} in the last {human.span(config.queue.history)} ({hint})"
-    print_results(results, as_json, nothing)
+    wanted = query.what if query == Query(what=query.what) and query.what.strip() else "such a message"
+    print_results(
+        results, as_json, f"no trace of {wanted} in the last {human.span(config.queue.history)} ({hint})"
+    )
+
+
+def _worth_a_line(results: list[TrackResult]) -> list[TrackResult]:
+    """What a report or a receipt says belongs to its message, unless it is stuck itself."""
+    subjects = {result.mts_id.lower() for result in results if result.kind != "report"}
+    answers = {each.id for result in results for each in result.notifications}
+    answers |= {each.id for each in results if each.kind == "report" and each.mts_id.lower() in subjects}
+    return [each for each in results if each.id not in answers or any(one.queued for one in each.recipients)]
 
 
 def _row(result: TrackResult) -> tuple[str, ...]:
-    first, *others = [each.address for each in result.recipients] or [""]
+    first, *others = [each.mail_address or each.address for each in result.own_recipients()] or [""]
     to = first + (f" and {len(others)} more" if others else "")
     sender = result.sender or result.originator or f"({result.kind})"
     return result.id, human.clock(result.received), result.outcome, sender, to, result.subject
+
+
+def _print_steps(steps: list[tuple[str, str]]) -> None:
+    for when, what in steps:
+        lead = f"    {when:20}  "
+        print_text(lead + what.rstrip(), len(lead))
 
 
 def _print_result(result: TrackResult) -> None:
@@ -96,14 +128,18 @@ def _print_result(result: TrackResult) -> None:
     for label, value in result.labels():
         click.echo(printable(f"  {label + ':':{width}}{value}"))
     for recipient in result.recipients:
-        click.echo(printable(f"  {recipient.address or '(no known recipient)'}"))
+        address = recipient.address or "(no known recipient)"
+        click.echo(
+            printable(f"  {recipient.mail_address}, {address}" if recipient.mail_address else f"  {address}")
+        )
         steps = [(human.clock(step.time), step.in_words()) for step in recipient.events]
         if recipient.queued:
             steps.append(("now", recipient.queued.in_words()))
         steps += [("now", late.in_words()) for late in recipient.overdue]
-        for when, what in steps:
-            lead = f"    {when:20}  "
-            print_text(lead + what.rstrip(), len(lead))
+        _print_steps(steps)
+    if result.notifications:
+        click.echo("  Answers")
+        _print_steps([(human.clock(each.time), each.in_words()) for each in result.notifications])
     if result.archived:
         click.echo(f"  It is in the archive: `x400milter archive export {result.id}`")
     click.echo()

@@ -11,6 +11,7 @@ from msgspec.structs import asdict, replace
 
 from x400milter.agent.admin import wording
 from x400milter.agent.admin.address_match import AddressMatcher
+from x400milter.agent.admin.export import Contents, contents_of
 from x400milter.agent.queue.ids import id_at, message_of, moment_of, queue_id
 from x400milter.agent.queue.model import MAIL, NORMAL, MessageRecord, Transfer
 from x400milter.agent.queue.open import read_queue
@@ -88,7 +89,6 @@ class Filter(Struct, frozen=True, kw_only=True):
 
 
 Selection = list[Transfer]
-Contents = dict[str, Iterator[bytes]]  # in pieces, by a name for the file
 
 EVERYTHING = Filter()
 LOCAL_MAIL = MAIL  # as `Filter.peer`
@@ -194,12 +194,7 @@ def select(config: Config, wanted: Filter) -> Selection:
         return list(selected(queue, wanted))
 
 
-def contents_of(queue: Snapshot, messages: list[int]) -> Contents:
-    records = map(queue.message, messages)
-    return {f"{queue_id(r.id)}.{'p1' if r.form == 'x400' else r.form}": queue.content(r.id) for r in records}
-
-
 @contextmanager
-def export(config: Config, wanted: Filter) -> Iterator[Contents]:
+def export(config: Config, wanted: Filter, as_mail: bool = False) -> Iterator[Contents]:
     with read_queue(config) as queue:
-        yield contents_of(queue, selected_messages(queue, wanted))
+        yield contents_of(queue, config, selected_messages(queue, wanted), as_mail)

@@ -1,7 +1,6 @@
 """`status`: how the gateway and each peer are doing. The fields of these values are the command's JSON."""
 
 import time
-from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime
 from typing import Literal
@@ -31,7 +30,8 @@ from x400milter.link.messages import Contact, State
 Condition = Literal["up", "down", "deferring", "refused", "idle", "silent"]
 _NOT_RUNNING = "the agent is not running"
 _REPORTS_READ, _DAY = 200, 86_400
-COLUMNS = ("Peer", "State", "Queued", "Held", "Aside", "Oldest", "Last contact", "Next attempt")
+_LONG_WAIT = 4 * 3600  # seconds, where `queue.delay_warning` is off
+COLUMNS = ("Peer", "State", "Queued", "Held", "Aside", "Overdue", "Oldest", "Last contact", "Next attempt")
 AGENT_COLUMNS = ("Agent", "State", "Last heard", "Engines", "P_Mul node")
 
 
@@ -46,14 +46,14 @@ class PeerStatus(Struct, frozen=True, kw_only=True):
     next_attempt: datetime | None
     last_error: str
     advice: str = ""  # the setting to try, if it has lately returned mail that it could not read
-    overdue: int = 0  # messages for which a report or an acknowledgement is
+    overdue: int = 0  # messages for which it owes a report or an acknowledgement
 
     def cells(self) -> tuple[object, ...]:
         """Under COLUMNS."""
         contact = f"{human.age(self.last_contact)} ago" if self.last_contact else "-"
-        counts = (self.queued, self.held, self.aside)
+        counts = (self.queued, self.held, self.aside, self.overdue)
         return (
-            self.peer,
+            wording.label(self.peer),
             self.state,
             *counts,
             human.age(self.oldest),
@@ -169,10 +169,13 @@ def _mail_contact(states: list[State]) -> Contact:
     return Contact(last_contact=last_contact, last_error=errors[0] if all(errors) else "")
 
 
-def _peer_warnings(peer: PeerStatus) -> Iterator[str]:
+def _peer_warnings(peer: PeerStatus, config: Config) -> Iterator[str]:
     name = wording.place(peer.peer)
     if peer.state == "down":
         yield f"{name} is down"
+    waited = time.time() - peer.oldest.timestamp() if peer.oldest else 0
+    if peer.state == "deferring" and waited > (config.queue.delay_warning or _LONG_WAIT):
+        yield f"mail for {name} has waited for {human.span(waited)}"
     if peer.aside:
         where = "" if peer.peer == UNROUTED else f" for {name}"
         yield f"mail{where} is set aside; see `x400milter queue show --state aside`"
@@ -193,7 +196,7 @@ def status_in(queue: Snapshot, config: Config, state: State | None) -> Status:
     contacts = queue.contacts() | (state.hops if state else {})
     if states:
         contacts[MAIL] = _mail_contact(states)
-    overdue = Counter(peer for peer, _ in {(late.peer, late.message) for late in queue.overdue()})
+    overdue = queue.overdue_counts()
     tried = (name for name, contact in contacts.items() if contact.last_contact or contact.last_error)
     names = dict.fromkeys((MAIL, *config.peer, *tried, *backlogs, *overdue))
     advice = _advice(queue, config)
@@ -210,11 +213,12 @@ def status_in(queue: Snapshot, config: Config, state: State | None) -> Status:
         for name in names
     ]
     engines = sum(each.engines for each in states)
-    peers = [replace(peer, overdue=overdue[peer.peer]) for peer in peers]
+    peers = [replace(peer, overdue=overdue.get(peer.peer, 0)) for peer in peers]
     certificates = tuple(expiries(config))
     warnings = [
-        *(warning for peer in peers for warning in _peer_warnings(peer)),
-        *(warning for each in states for warning in each.warnings),
+        *(warning for peer in peers for warning in _peer_warnings(peer, config)),
+        *(f"{each.name}: {warning}" for each in records if each.running for warning in each.state.warnings),
+        *(state.warnings if state and not records else ()),
         *filter(None, (each.warning() for each in certificates)),
     ]
     running, distinct = bool(state or states), tuple(dict.fromkeys(warnings))

@@ -23,13 +23,13 @@ from x400milter.agent.admin.queue_list import (
     selected_messages,
 )
 from x400milter.agent.formats.x400.message import identifier_text
-from x400milter.agent.queue.ids import message_of, queue_id, time_of
-from x400milter.agent.queue.model import NON_DELIVERY_REPORT
+from x400milter.agent.queue.ids import message_of, moment_of, queue_id, time_of
+from x400milter.agent.queue.model import NON_DELIVERY_REPORT, MessageRecord
 from x400milter.agent.queue.open import read_queue
-from x400milter.agent.queue.search import Outcome, Search
+from x400milter.agent.queue.search import Outcome, Search, bracketed
 from x400milter.agent.queue.snapshot import PastEvent, Snapshot
 from x400milter.base import human
-from x400milter.base.errors import AddressError
+from x400milter.base.errors import AddressError, ConfigError
 from x400milter.config.root import Config
 from x400milter.directory.mapping.open import open_mapper
 from x400milter.link.control import agent_contacts
@@ -37,11 +37,14 @@ from x400milter.link.messages import Contact
 from x400milter.mail.esmtp import decode_xtext
 from x400milter.mixer.address.mapper import AddressMapper
 from x400milter.mixer.notation import parse_mts_identifier
+from x400milter.runtime.lookups import CacheMiss, cached_only
+from x400milter.x400.address.model import ORAddress
 
 REPORTED = ("delivery report", "non-delivery report")
 TROUBLE = ("failed", "refused", "set aside", "non-delivery report")
 
 OUTCOMES = get_args(Outcome)
+# The first of these events that a recipient has counts, not its last: a report can overtake "transferred".
 _OUTCOMES = {
     **dict.fromkeys(("failed", "refused", NON_DELIVERY_REPORT, "lost"), "failed"),
     **dict.fromkeys(("delivered", "delivery report"), "delivered"),
@@ -50,7 +53,8 @@ _OUTCOMES = {
 _MOST_TROUBLING = ("aside", "failed", "overdue", "held", "queued", "transferred", "delivered")
 
 _FIELD_NAMES = re.compile(r"\A(?:[a-z0-9-]+-(?:id|identifier):\s*(?=\S))+", re.I)
-_MTA_QUEUE_ID = re.compile(r"[A-Za-z0-9]{5,32}")
+_MTA_QUEUE_ID = re.compile(r"(?=.*[0-9])[A-Za-z0-9]{5,32}|[A-Fa-f]{6,32}")  # and so no word of a reply
+_MOST_NAMED = 1000  # messages with one identifier, among which the other parts of a query choose
 
 
 class TrackEvent(Struct, frozen=True):
@@ -78,13 +82,26 @@ class TrackedRecipient(Struct, frozen=True):
     events: list[TrackEvent]
     queued: QueuedRecipient | None
     overdue: tuple[OverdueAnswer, ...] = ()
+    mail_address: str = ""  # what the mail had in place of an O/R address, where that is known
 
     def outcome(self) -> str:
         if self.queued:
             return self.queued.state if self.queued.state in ("held", "aside") else "queued"
         names = [step.event for step in self.events if not step.detail.startswith("delayed,")]
-        last = next((_OUTCOMES[name] for name in reversed(names) if name in _OUTCOMES), "finished")
-        return "overdue" if self.overdue and last != "failed" else last
+        end = next((outcome for name, outcome in _OUTCOMES.items() if name in names), "finished")
+        return "overdue" if self.overdue and end != "failed" else end
+
+
+class Notification(Struct, frozen=True):
+    """A receipt or an EDI notification, which is a message of its own."""
+
+    id: str
+    time: datetime
+    what: str  # such as "Receipt (displayed)"
+    originator: str
+
+    def in_words(self) -> str:
+        return f"{self.what} from {self.originator}, as {self.id}"
 
 
 class TrackResult(MessageInfo, frozen=True, kw_only=True):
@@ -93,10 +110,21 @@ class TrackResult(MessageInfo, frozen=True, kw_only=True):
     subject: str
     outcome: str  # the most troubling one among its recipients
     archived: bool
+    notifications: tuple[Notification, ...] = ()  # that answer it
+
+    def own_recipients(self) -> list[TrackedRecipient]:
+        return _own(self.kind, self.recipients)
 
     def labels(self) -> list[tuple[str, str]]:
         subject = [("Subject", self.subject)] if self.subject else []
         return [*subject, *super().labels(), *self.references]
+
+
+def _own(kind: str, recipients: list[TrackedRecipient]) -> list[TrackedRecipient]:
+    """A report's history also has those that it is about."""
+    if kind != "report":
+        return recipients
+    return [one for one in recipients if one.queued or {step.event for step in one.events} - set(REPORTED)]
 
 
 class Query(Struct, frozen=True, kw_only=True):
@@ -132,18 +160,36 @@ def _storable(text: str) -> str:
     return text.strip().encode(errors="replace").decode().replace("\0", "")
 
 
-def _searches_for(text: str, base: Search, mapper: AddressMapper, subjects: bool) -> Iterator[Search]:
-    """A whole address, and failing that a part."""
-    with contextlib.suppress(AddressError):
-        yield replace(base, addresses=address_matcher(text, mapper).parts())
-    yield replace(base, text=text) if subjects else replace(base, addresses=(text,))
+def _containing(queue: Snapshot, wanted: Search, mapper: AddressMapper, most: int) -> list[int]:
+    """Those with the text as a whole address, and failing that as a part. One reading mostly finds both."""
+    try:
+        whole = address_matcher(wanted.text, mapper).parts()
+    except AddressError:
+        return queue.search(wanted, most)
+    if not (found := queue.search(replace(wanted, text_addresses=whole), most)):
+        return []
+    among = tuple(found) if len(found) < most else ()
+    return queue.search(replace(wanted, text="", addresses=whole, among=among), most) or found
 
 
 def _named(queue: Snapshot, text: str, most: int) -> set[int]:
     identifier = _as_stored(text)
-    return queue.find_by_identifier(identifier, message_of(identifier), most) | queue.find_by_reference(
-        text, most
-    )
+    references = queue.find_by_reference(text, most)
+    if found := queue.find_by_identifier(identifier, message_of(identifier), most):
+        return found | references
+    is_queue_id = _MTA_QUEUE_ID.fullmatch(identifier) and not references
+    return queue.find_by_reply(identifier, most) if is_queue_id else set()
+
+
+def _matches(queue: Snapshot, wanted: Search, mapper: AddressMapper, most: int) -> list[int]:
+    """An identifier finds only what has it, not what is like it."""
+    text, conditions = wanted.text, replace(wanted, text="", text_in_subject=True)
+    most_named = most if conditions == Search() else _MOST_NAMED
+    if not (named := _named(queue, text, most_named)):
+        return _containing(queue, wanted, mapper, most)
+    if conditions == Search():
+        return list(named)
+    return queue.search(replace(conditions, among=tuple(named), reports=True), most)
 
 
 def find(queue: Snapshot, query: Query, mapper: AddressMapper, most: int) -> list[int]:
@@ -158,16 +204,12 @@ def find(queue: Snapshot, query: Query, mapper: AddressMapper, most: int) -> lis
     )
     if base.subject and not query.subjects:
         return []
-    if not text:  # a report shows under its subject, unless it is stuck itself
-        return sorted(queue.search(replace(base, reports=in_queue), most))
-    if not (found := _named(queue, text, most)):
-        matches = (queue.search(each, most) for each in _searches_for(text, base, mapper, query.subjects))
-        found = set(next(filter(None, matches), ()))
-    if not found and _MTA_QUEUE_ID.fullmatch(text):
-        found = queue.find_by_reply(text, most)
-    if base == Search():
-        return sorted(found.union(*map(queue.related, found)))
-    return [message for message in sorted(found) if queue.search(replace(base, message=message), 1)]
+    if not (only_what := bool(text) and base == Search()):
+        base = replace(base, reports=in_queue)  # a report shows under its subject, unless it is stuck itself
+    if not text:
+        return sorted(queue.search(base, most))
+    found = _matches(queue, replace(base, text=text, text_in_subject=query.subjects), mapper, most)
+    return sorted(set(found).union(*map(queue.related, found)) if only_what else found)
 
 
 def _with_advice(queue: Snapshot, past: PastEvent, config: Config) -> PastEvent:
@@ -179,8 +221,29 @@ def _with_advice(queue: Snapshot, past: PastEvent, config: Config) -> PastEvent:
     return past
 
 
+def _mail_address(address: str, mapper: AddressMapper | None, known: str) -> str:
+    """The history keeps a mail's addresses only for searching, so the mapping says which is whose."""
+    if mapper and address.startswith("/"):
+        with contextlib.suppress(AddressError, CacheMiss):
+            mapped = cached_only(lambda: mapper.to_mail(ORAddress.from_standard_text(address)))
+            return mapped if bracketed([mapped]) in known else ""
+    return ""
+
+
+def _notifications(queue: Snapshot, answered: MessageRecord) -> Iterator[Notification]:
+    for message, label in queue.notifications(answered).items():
+        record = queue.message(message)
+        author = record.mail_ids.sender or record.originator or wording.place(record.origin)
+        yield Notification(queue_id(message), moment_of(message), label.removesuffix(" for"), author)
+
+
 def result_for(
-    queue: Snapshot, config: Config, message: int, hops: dict[str, Contact], subjects: bool = True
+    queue: Snapshot,
+    config: Config,
+    message: int,
+    hops: dict[str, Contact],
+    subjects: bool = True,
+    mapper: AddressMapper | None = None,
 ) -> TrackResult:
     record, events = queue.message(message), queue.events(message)
     if record.kind != "report" and record.mts_id:
@@ -195,18 +258,13 @@ def result_for(
         overdue.setdefault(late.recipient.lower(), []).append(
             OverdueAnswer(late.what, late.peer, moment(late.due))
         )
-    recipients = [
-        TrackedRecipient(
-            steps[0].recipient,
-            sorted(steps, key=lambda step: step.time),
-            waiting.get(key),
-            tuple(overdue.get(key, ())),
-        )
-        for key, steps in by_recipient.items()
-    ]
-    outcomes = [recipient.outcome() for recipient in recipients]
-    if not outcomes and waiting:  # it waits for its first look-up
-        outcomes = ["queued"]
+    recipients, known = [], queue.addresses(message)
+    for key in by_recipient | waiting:  # one that waits for its first look-up has no event yet
+        steps = sorted(by_recipient.get(key, ()), key=lambda step: step.time)
+        address = by_recipient[key][0].recipient if steps else waiting[key].address
+        owed, as_mail = tuple(overdue.get(key, ())), _mail_address(address, mapper, known)
+        recipients.append(TrackedRecipient(address, steps, waiting.get(key), owed, as_mail))
+    outcomes = [recipient.outcome() for recipient in _own(record.kind, recipients)]
     return TrackResult(
         **asdict(message_info(record)),
         recipients=recipients,
@@ -214,6 +272,7 @@ def result_for(
         subject=queue.subject_line(message) if subjects else "",
         outcome=next((each for each in (*_MOST_TROUBLING, *outcomes) if each in outcomes), "finished"),
         archived=queue.is_archived(message),
+        notifications=tuple(_notifications(queue, record)),
     )
 
 
@@ -223,7 +282,8 @@ def results_for(
     """The oldest first. `hops` is what this host's agent knows of its peers."""
     hops = queue.contacts() | hops
     return [
-        result_for(queue, config, each, hops, query.subjects) for each in find(queue, query, mapper, most)
+        result_for(queue, config, each, hops, query.subjects, mapper)
+        for each in find(queue, query, mapper, most)
     ]
 
 
@@ -234,9 +294,11 @@ def track(config: Config, query: Query, most: int) -> list[TrackResult]:
 
 
 def show(config: Config, wanted: Filter) -> list[TrackResult]:
-    hops = agent_contacts(config)
+    hops, mapper = agent_contacts(config), None
+    with contextlib.suppress(ConfigError):  # a broken table must not hide the queue
+        mapper = open_mapper(config)
     with read_queue(config) as queue:
         return [
-            result_for(queue, config, message, queue.contacts() | hops)
+            result_for(queue, config, message, queue.contacts() | hops, mapper=mapper)
             for message in selected_messages(queue, wanted)
         ]

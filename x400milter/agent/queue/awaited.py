@@ -40,6 +40,12 @@ def read_overdue(db: Sql, message: int | None = None) -> list[Overdue]:
     ]
 
 
+def count_overdue(db: Sql) -> dict[str, int]:
+    """How many messages, for each peer."""
+    query = f"SELECT detail, count(DISTINCT awaited.message) {_OVERDUE} GROUP BY detail"
+    return {detail.removeprefix("to "): count for detail, count in db.execute(query, (id_at(time.time()),))}
+
+
 def has_overdue() -> tuple[str, list[object]]:
     """A condition on the column `message`, and its parameters."""
     return f"message IN (SELECT awaited.message {_OVERDUE})", [id_at(time.time())]

@@ -29,6 +29,7 @@ MERGE = """
         peers = replace(search_terms.peers, excluded.peers, '') || excluded.peers,
         failed = search_terms.failed | excluded.failed
 """
+_HAS_REFERENCE = "message IN (SELECT message FROM names WHERE value = ? COLLATE NOCASE)"
 _IN_STATE = "message IN (SELECT message FROM transfers WHERE state IN ({}))"
 _OUTCOMES = {
     "delivered": "failed = 0 AND NOT EXISTS (SELECT 1 FROM transfers WHERE message = search_terms.message)"
@@ -46,7 +47,10 @@ class Search(Struct, frozen=True, kw_only=True):
 
     subject: str = ""  # each of its words is a part of the subject
     addresses: tuple[str, ...] = ()  # one of these is a part of an address; `<` and `>` match its ends
-    text: str = ""  # a part of an address, or as `subject`
+    text: str = ""  # a part of an address, a whole reference, or as `subject`
+    text_in_subject: bool = True
+    text_addresses: tuple[str, ...] = ()  # other spellings of `text`, as `addresses`
+    among: tuple[int, ...] = ()  # one of these messages
     peer: str = ""  # that it came from or went to
     outcome: Outcome | None = None
     message: int | None = None
@@ -113,9 +117,13 @@ def _conditions(wanted: Search) -> Iterator[Condition]:
     yield _containing("folded_subject", _folded(wanted.subject).split(), "AND")
     yield _containing("addresses", map(str.lower, wanted.addresses), "OR")
     if text := wanted.text.strip():
-        in_subject, words = _containing("folded_subject", _folded(text).split(), "AND")
-        in_address, part = _containing("addresses", [text.lower()], "OR")
-        yield f"{in_subject} OR {in_address}", words + part
+        sought = _folded(text).split() if wanted.text_in_subject else []
+        in_subject, words = _containing("folded_subject", sought, "AND")
+        others = [form for form in map(str.lower, wanted.text_addresses) if text.lower() not in form]
+        in_address, part = _containing("addresses", [text.lower(), *others], "OR")
+        yield " OR ".join(filter(None, (in_subject, in_address, _HAS_REFERENCE))), [*words, *part, text]
+    if wanted.among:
+        yield f"message IN ({', '.join(f'{message:d}' for message in wanted.among)})", []
     if wanted.peer:
         yield _containing("peers", [bracketed([wanted.peer])], "OR")
     if wanted.outcome == "overdue":

@@ -1,5 +1,6 @@
 """One consistent view of the queue, for commands and the console. No agent need be running."""
 
+import heapq
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 
@@ -140,12 +141,18 @@ class Snapshot(ABC):
     def find_by_identifier(self, text: str, number: int | None, most: int) -> set[int]:
         """By our id, the MTA's, a Message-ID, or an MTS identifier or its local part."""
         bare = text.removeprefix("<").removesuffix(">")
-        return self._ids(
-            "SELECT id FROM messages WHERE id = ?1 OR message_id IN (?2, ?3) OR mta_queue_id = ?2"
-            " OR mts_id = ?2 COLLATE NOCASE OR mts_id = ?4 COLLATE NOCASE OR mts_id LIKE ?5 ESCAPE '!'"
-            " ORDER BY id DESC LIMIT ?6",
-            *(number, text, f"<{bare}>", f"[{text}]", f"%;{literal(text)}]", most),
+        indexed = (
+            "id = ?1",
+            "message_id IN (?2, ?3) AND message_id != ''",
+            "mta_queue_id = ?2 AND mta_queue_id != ''",
+            "mts_id = ?2 COLLATE NOCASE",
+            "mts_id = ?4 COLLATE NOCASE",
         )
+        query = " UNION ".join(f"SELECT id FROM messages WHERE {condition}" for condition in indexed)
+        found = self._ids(f"{query} ORDER BY id DESC LIMIT ?5", number, text, f"<{bare}>", f"[{text}]", most)
+        # Unordered, so that SQLite reads the narrow index and not the table.
+        by_local_part = "SELECT id FROM messages WHERE mts_id LIKE ? ESCAPE '!'"
+        return found or set(heapq.nlargest(most, self._ids(by_local_part, f"%;{literal(text)}]")))
 
     def find_by_reference(self, value: str, most: int) -> set[int]:
         query = "SELECT DISTINCT message FROM names WHERE value = ? COLLATE NOCASE"
@@ -169,6 +176,14 @@ class Snapshot(ABC):
     def subject_line(self, message: int) -> str:
         return history.read_subject_line(message, self._db)
 
+    def addresses(self, message: int) -> str:
+        """All that it can be found by, as `search.bracketed` gives them."""
+        found = self._db.execute("SELECT addresses FROM search_terms WHERE message = ?", (message,))
+        return "".join(addresses for (addresses,) in found)
+
+    def overdue_counts(self) -> dict[str, int]:
+        return awaited.count_overdue(self._db)
+
     def overdue(self, message: int | None = None) -> list[awaited.Overdue]:
         return awaited.read_overdue(self._db, message)
 
@@ -181,8 +196,13 @@ class Snapshot(ABC):
         other_kind = f"kind {'!=' if record.kind == 'report' else '='} 'report'"
         query = f"SELECT id FROM messages WHERE mts_id = ? COLLATE NOCASE AND {other_kind} LIMIT 100"
         found = self._ids(query, record.mts_id) if record.mts_id else set()
-        message_id = record.mail_ids.message_id
-        return found | self.find_by_reference(message_id, 100) if message_id else found
+        return found.union(self.notifications(record))
+
+    def notifications(self, answered: MessageRecord) -> dict[int, str]:
+        """The receipts and EDI notifications for a message, the oldest first, each with its label."""
+        query = "SELECT message, label FROM names WHERE value = ? COLLATE NOCASE AND label != ''"
+        message_id = answered.mail_ids.message_id
+        return dict(self._db.execute(f"{query} ORDER BY message LIMIT 100", (message_id,)).fetchall())
 
     def _ids(self, query: str, *parameters: object) -> set[int]:
         return {number for (number,) in self._db.execute(query, parameters)}

@@ -32,6 +32,8 @@ STEPS = (
         delay_notice text
     );
     CREATE INDEX messages_by_mts_id ON messages USING hash (lower(mts_id));  -- too long for a B-tree
+    CREATE INDEX messages_by_message_id ON messages USING hash (message_id) WHERE message_id != '';
+    CREATE INDEX messages_by_mta_queue_id ON messages USING hash (mta_queue_id) WHERE mta_queue_id != '';
 
     CREATE TABLE contents (message bigint, piece integer, data bytea NOT NULL, PRIMARY KEY (message, piece))
         WITH (autovacuum_vacuum_scale_factor = 0.01);

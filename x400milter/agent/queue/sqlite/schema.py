@@ -150,6 +150,10 @@ STEPS = (
     -- By what each peer is known to the far side, so that a peer whose table is renamed is recognised.
     CREATE TABLE peers (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, identity TEXT NOT NULL);
 
+    -- For `track`, which would otherwise read through `messages` before every search.
+    CREATE INDEX messages_by_message_id ON messages (message_id) WHERE message_id != '';
+    CREATE INDEX messages_by_mta_queue_id ON messages (mta_queue_id) WHERE mta_queue_id != '';
+
     -- JSON, for a mail whose sender may be told of a delay.
     ALTER TABLE messages ADD COLUMN delay_notice TEXT;
 
