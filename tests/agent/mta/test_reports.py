@@ -9,7 +9,7 @@ from tests.support.agent import LONG_AGO, core, domain, message, name, queued, s
 from tests.support.gateway import prefix
 from x400milter.agent.admin.queue_actions import act
 from x400milter.agent.admin.status import status
-from x400milter.agent.admin.track import track
+from x400milter.agent.admin.track import Query, track
 from x400milter.agent.queue.model import MAIL
 from x400milter.base.failure import Diagnostic, Failure, Reason
 from x400milter.link.messages import Act, Item, Outcome, Submit
@@ -170,6 +170,6 @@ async def test_track_and_status_name_the_setting_to_try(gateway, diagnostic, pro
         queue_id = (await submit(qmgr, sent := message("cat@c", sender="ann@a"))).queue_id
         await send_next(qmgr, "c")
         await qmgr.accept(failure_of(sent, diagnostic=diagnostic), "c")
-    tracked = track(gateway.config(), queue_id, 1)[0].recipients[0].events[-1].detail
+    tracked = track(gateway.config(), Query(what=queue_id), 1)[0].recipients[0].events[-1].detail
     (shown,) = (peer.advice for peer in status(gateway.config()).peers if peer.peer == "c")
     assert [advice in text if advice else "try" not in text for text in (tracked, shown)] == [True, True]

@@ -137,7 +137,7 @@ async def test_salvage_loses_only_the_contents_on_a_destroyed_page_and_names_the
     lost = said.partition("shows: ")[2].partition(" Some rows")[0].split()
     sent, _ = await drain(gateway)
     assert len(lost) == len(on_it) == ORDERS - len(sent) > 0
-    assert "lost its content was destroyed" in run(gateway, "track", lost[0]).stdout
+    assert "lost: its content was destroyed" in run(gateway, "track", lost[0]).stdout
 
 
 @pytest.mark.parametrize("name", ["transfers", "messages"])
