@@ -35,7 +35,7 @@ _HEADER = re.compile(
     rf"\x01PRI: *+(SS|DD|FF|GG|KK) *+[\r\n]++FT: *+({FILING_TIME.pattern})[^\r\n\x02]*+[\r\n]*+"
     r"(?:OHI:([^\r\n\x02]{0,256}+)[\r\n]*+)?\x02"
 )
-_ESCAPES = re.compile(r"(?:\x1b[ -/]*+[0-~]|\x0f)++")
+_ESCAPES = re.compile(r"(?>\x1b[ -/]*+[0-~]|\x0f)++")
 # 4.4.2.1.5 b) has no seconds.
 _TIME_IN_MINUTES = ExtensionKind[datetime](
     AUTHORIZATION_TIME.type,

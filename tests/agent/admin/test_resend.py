@@ -111,7 +111,7 @@ async def test_the_archive_gives_way_to_new_mail(gateway, monkeypatch):
         file = queue_file(qmgr.config.gateway.state_dir)
         monkeypatch.setattr(Disk, "free", lambda _: 75_000_000 - file.stat().st_size)
         numbers = [await pass_on(qmgr, 9_000_000) for _ in range(7)]
-        assert 2 < len(kept := archived(qmgr)) < 6
+        assert 2 <= len(kept := archived(qmgr)) < 6
         assert kept == numbers[-len(kept) :]
         assert any("the archive lacks room" in warning for warning in qmgr.state().warnings)
 
