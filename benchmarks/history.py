@@ -42,7 +42,8 @@ _INSERTS = (
         'invoice ' || n || ' for the deliveries of march',
         lower('<' || {_ORIGINATOR} || '><' || clerk || '@a.example><' || {_RECIPIENT} || '><' || buyer
             || '@b.example>'),
-        '<(mail)><b>', 0
+        '<(mail)><b>',
+        '<old.' || n || '>' || CASE WHEN outward THEN '' ELSE '<r' || (100000000 + n) || '>' END, 0
     FROM old
     """,
     "INSERT INTO names SELECT id, 'EDI reference', 'REF' || n FROM old WHERE n % 10 = 1",

@@ -41,6 +41,7 @@ QUERIES = {
     "Overdue": (Query(outcome="overdue"), MOST),
     "A Message-ID": (Query(what="<old.1@a.example>"), 1),
     "An MTS identifier": (Query(what="[/PRMD=a/ADMD= /C=GB/;old.1]"), 1),
+    "Its local part": (Query(what="old.1"), 1),
     "The MTA's queue ID": (Query(what="Q100000001"), 1),
     "The relay's queue ID": (Query(what="R100000002"), 1),
     "A queue ID that none has": (Query(what="R999999999"), 0),
@@ -69,10 +70,14 @@ def _search(config, query, expected):
 
 def _cpu_for(work, server):
     """Ours and the server's. Unlike the time taken, it is much the same on a busy machine."""
-    before = time.process_time() + cpu_seconds(server.process.pid)
+
+    def used():
+        time.sleep(0.3)  # for the server's processes to end, and be counted
+        return time.process_time() + cpu_seconds(server.process.pid)
+
+    before = used()
     work()
-    time.sleep(0.3)  # for the server's processes to end, and be counted
-    return time.process_time() + cpu_seconds(server.process.pid) - before
+    return used() - before
 
 
 def measure(configs, server):

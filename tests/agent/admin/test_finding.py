@@ -8,6 +8,7 @@ from x400milter.agent.admin import track, wording
 from x400milter.agent.channels.base import Incoming
 from x400milter.agent.queue.ids import message_of
 from x400milter.agent.queue.model import MAIL, OWN_REPORT, Changes, MailIds
+from x400milter.agent.queue.sqlite.schema import TERMS_OF_FORMAT_1
 from x400milter.base.failure import Failure
 from x400milter.link.messages import AsMail, Outcome
 from x400milter.x400.p1.apdu import encode_apdu
@@ -63,6 +64,12 @@ async def test_the_relays_queue_id_is_found_but_not_the_words_of_its_reply(qmgr)
     letter = await mail(qmgr, subject="Late delivery")
     assert found(qmgr, "0BK7xq01") == found(qmgr, "0BK7xq01", peer="b") == [number]
     assert found(qmgr, "delivery") == [letter]
+    assert found(qmgr, "BK7xq01") == []
+    if not qmgr.config.queue.database:  # as after an upgrade
+        await qmgr.execute("DELETE FROM search_terms")
+        await qmgr.execute(f"INSERT INTO search_terms {TERMS_OF_FORMAT_1}")
+        local_part = result(qmgr, number).mts_id.partition(";")[2][:-1]
+        assert found(qmgr, "0BK7xq01") == found(qmgr, local_part) == [number]
 
 
 @both_stores

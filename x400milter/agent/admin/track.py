@@ -26,7 +26,7 @@ from x400milter.agent.formats.x400.message import identifier_text
 from x400milter.agent.queue.ids import message_of, moment_of, queue_id, time_of
 from x400milter.agent.queue.model import NON_DELIVERY_REPORT, MessageRecord
 from x400milter.agent.queue.open import read_queue
-from x400milter.agent.queue.search import Outcome, Search, bracketed
+from x400milter.agent.queue.search import Outcome, Search, Whole, bracketed
 from x400milter.agent.queue.snapshot import PastEvent, Snapshot
 from x400milter.base import human
 from x400milter.base.errors import AddressError, ConfigError
@@ -53,7 +53,6 @@ _OUTCOMES = {
 _MOST_TROUBLING = ("aside", "failed", "overdue", "held", "queued", "transferred", "delivered")
 
 _FIELD_NAMES = re.compile(r"\A(?:[a-z0-9-]+-(?:id|identifier):\s*(?=\S))+", re.I)
-_MTA_QUEUE_ID = re.compile(r"(?=.*[0-9])[A-Za-z0-9]{5,32}|[A-Fa-f]{6,32}")  # and so no word of a reply
 _MOST_NAMED = 1000  # messages with one identifier, among which the other parts of a query choose
 
 
@@ -161,32 +160,24 @@ def _storable(text: str) -> str:
 
 
 def _containing(queue: Snapshot, wanted: Search, mapper: AddressMapper, most: int) -> list[int]:
-    """Those with the text as a whole address, and failing that as a part. One reading mostly finds both."""
-    try:
-        whole = address_matcher(wanted.text, mapper).parts()
-    except AddressError:
-        return queue.search(wanted, most)
-    if not (found := queue.search(replace(wanted, text_addresses=whole), most)):
-        return []
+    """A whole address hides those of which it is a part. One reading of the history mostly finds both."""
+    whole = Whole(_as_stored(wanted.text), ())
+    with contextlib.suppress(AddressError):
+        whole = replace(whole, addresses=address_matcher(wanted.text, mapper).parts())
+    found = queue.search(replace(wanted, whole=whole), most)
+    if not (found and whole.addresses):
+        return found
     among = tuple(found) if len(found) < most else ()
-    return queue.search(replace(wanted, text="", addresses=whole, among=among), most) or found
-
-
-def _named(queue: Snapshot, text: str, most: int) -> set[int]:
-    identifier = _as_stored(text)
-    references = queue.find_by_reference(text, most)
-    if found := queue.find_by_identifier(identifier, message_of(identifier), most):
-        return found | references
-    is_queue_id = _MTA_QUEUE_ID.fullmatch(identifier) and not references
-    return queue.find_by_reply(identifier, most) if is_queue_id else set()
+    return queue.search(replace(wanted, text="", addresses=whole.addresses, among=among), most) or found
 
 
 def _matches(queue: Snapshot, wanted: Search, mapper: AddressMapper, most: int) -> list[int]:
     """An identifier finds only what has it, not what is like it."""
-    text, conditions = wanted.text, replace(wanted, text="", text_in_subject=True)
+    identifier, conditions = _as_stored(wanted.text), replace(wanted, text="", text_in_subject=True)
     most_named = most if conditions == Search() else _MOST_NAMED
-    if not (named := _named(queue, text, most_named)):
+    if not (named := queue.find_by_identifier(identifier, message_of(identifier), most_named)):
         return _containing(queue, wanted, mapper, most)
+    named |= queue.find_by_reference(wanted.text, most_named)
     if conditions == Search():
         return list(named)
     return queue.search(replace(conditions, among=tuple(named), reports=True), most)

@@ -36,7 +36,7 @@ COLUMNS = {
     "events": "message, id, recipient, event, detail",
     "seen": "digest, message, recipient",
     "names": "message, label, value",
-    "search_terms": "message, subject, folded_subject, addresses, peers, failed",
+    "search_terms": "message, subject, folded_subject, addresses, peers, identifiers, failed",
     "awaited": "message, key, recipient, what, seconds",
     "archive": "message, finished, size",
 }

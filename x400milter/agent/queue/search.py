@@ -1,14 +1,15 @@
 """Finds messages by part of a subject or an address.
 
 No index serves that on both databases. So each message has one narrow row in `search_terms`, and a search
-reads those from the newest on, until it has enough. In such a row, each address and each peer stands in
-angle brackets, in lower case.
+reads those from the newest on, until it has enough. In such a row, each address, peer and identifier stands
+in angle brackets, in lower case. The identifiers are those that have no index: the local part of the MTS
+identifier, and the relay's queue IDs.
 """
 
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal
 
 from msgspec import Struct
@@ -20,6 +21,7 @@ from x400milter.agent.queue.model import FAILURES, OWN_REPORT, QUEUED, TRANSFERR
 Outcome = Literal["delivered", "failed", "queued", "held", "aside", "overdue"]
 
 _LONGEST_SUBJECT = 200
+_QUEUE_ID = re.compile(r"(?=.*[0-9])[A-Za-z0-9]{5,32}|[A-F]{6,32}")  # unlike the other words of a reply
 # A later row adds to the first. What it would repeat, as after each deferral, is taken out beforehand.
 MERGE = """
     ON CONFLICT (message) DO UPDATE SET
@@ -27,6 +29,7 @@ MERGE = """
         folded_subject = coalesce(nullif(excluded.folded_subject, ''), search_terms.folded_subject),
         addresses = replace(search_terms.addresses, excluded.addresses, '') || excluded.addresses,
         peers = replace(search_terms.peers, excluded.peers, '') || excluded.peers,
+        identifiers = replace(search_terms.identifiers, excluded.identifiers, '') || excluded.identifiers,
         failed = search_terms.failed | excluded.failed
 """
 _HAS_REFERENCE = "message IN (SELECT message FROM names WHERE value = ? COLLATE NOCASE)"
@@ -42,6 +45,13 @@ _OUTCOMES = {
 }
 
 
+class Whole(Struct, frozen=True):
+    """What a text may stand for exactly. Any one will do."""
+
+    identifier: str
+    addresses: tuple[str, ...]  # as `Search.addresses`
+
+
 class Search(Struct, frozen=True, kw_only=True):
     """Every part that is given must hold. Letter case never counts."""
 
@@ -49,7 +59,7 @@ class Search(Struct, frozen=True, kw_only=True):
     addresses: tuple[str, ...] = ()  # one of these is a part of an address; `<` and `>` match its ends
     text: str = ""  # a part of an address, a whole reference, or as `subject`
     text_in_subject: bool = True
-    text_addresses: tuple[str, ...] = ()  # other spellings of `text`, as `addresses`
+    whole: Whole | None = None  # it, or `text`, holds
     among: tuple[int, ...] = ()  # one of these messages
     peer: str = ""  # that it came from or went to
     outcome: Outcome | None = None
@@ -63,6 +73,7 @@ class _Row(Struct):
     subject: str = ""
     addresses: list[str] = []
     peers: list[str] = []
+    identifiers: list[str] = []
     failed: bool = False
 
 
@@ -80,9 +91,13 @@ def rows_for(changes: Changes) -> list[tuple[Any, ...]]:
     for new in changes.messages:
         addresses = [new.summary.originator, new.mail_ids.sender]
         rows[new.id] = _Row(addresses=addresses, peers=[new.origin.removeprefix(OWN_REPORT)])
+        if new.summary.mts_id.startswith("["):
+            rows[new.id].identifiers.append(new.summary.mts_id.partition(";")[2].removesuffix("]"))
     for message, event in changes.events:
         if event.event in FAILURES:
             rows[message].failed = True
+        elif event.event == "delivered" and (ids := list(filter(_QUEUE_ID.fullmatch, event.detail.split()))):
+            rows[message].identifiers += ids
         if message in rows or event.event == QUEUED:
             rows[message].addresses.append(event.recipient)
     for transfer in (*changes.transfers, *changes.finished):
@@ -95,37 +110,45 @@ def rows_for(changes: Changes) -> list[tuple[Any, ...]]:
         row.subject, row.failed = terms.subject[:_LONGEST_SUBJECT] or row.subject, row.failed or terms.failed
         row.addresses += terms.addresses
     return [
-        (message, r.subject, _folded(r.subject), bracketed(r.addresses), bracketed(r.peers), int(r.failed))
+        (
+            message,
+            r.subject,
+            _folded(r.subject),
+            *map(bracketed, (r.addresses, r.peers, r.identifiers)),
+            int(r.failed),
+        )
         for message, r in rows.items()
     ]
 
 
-def literal(text: str) -> str:
-    """For a pattern of LIKE whose escape character is `!`."""
-    return re.sub(r"[!%_]", r"!\g<0>", text)
-
-
 Condition = tuple[str, list[object]]
+Contains = Callable[[str, str], tuple[str, str]]  # for a column and a part of it: the SQL, and its parameter
 
 
-def _containing(column: str, parts: Iterable[str], joint: str) -> Condition:
-    patterns: list[object] = [f"%{literal(part)}%" for part in parts]
-    return f" {joint} ".join([f"{column} LIKE ? ESCAPE '!'"] * len(patterns)), patterns
+def by_pattern(column: str, part: str) -> tuple[str, str]:
+    return f"{column} LIKE ? ESCAPE '!'", "%" + re.sub(r"[!%_]", r"!\g<0>", part) + "%"
 
 
-def _conditions(wanted: Search) -> Iterator[Condition]:
-    yield _containing("folded_subject", _folded(wanted.subject).split(), "AND")
-    yield _containing("addresses", map(str.lower, wanted.addresses), "OR")
+def _conditions(wanted: Search, contains: Contains) -> Iterator[Condition]:
+    def having(column: str, parts: Iterable[str], joint: str = " OR ") -> Condition:
+        tests = [contains(column, part) for part in parts]
+        return joint.join(sql for sql, _ in tests), [value for _, value in tests]
+
+    yield having("folded_subject", _folded(wanted.subject).split(), " AND ")
+    yield having("addresses", map(str.lower, wanted.addresses))
+    either: list[Condition] = []
     if text := wanted.text.strip():
-        sought = _folded(text).split() if wanted.text_in_subject else []
-        in_subject, words = _containing("folded_subject", sought, "AND")
-        others = [form for form in map(str.lower, wanted.text_addresses) if text.lower() not in form]
-        in_address, part = _containing("addresses", [text.lower(), *others], "OR")
-        yield " OR ".join(filter(None, (in_subject, in_address, _HAS_REFERENCE))), [*words, *part, text]
+        either += [having("addresses", [text.lower()]), (_HAS_REFERENCE, [text])]
+        if wanted.text_in_subject:
+            either.append(having("folded_subject", _folded(text).split(), " AND "))
+    if whole := wanted.whole:
+        others = [form for form in map(str.lower, whole.addresses) if not text or text.lower() not in form]
+        either += [having("identifiers", [f"<{whole.identifier.lower()}>"]), having("addresses", others)]
+    yield " OR ".join(sql for sql, _ in either if sql), [value for _, values in either for value in values]
     if wanted.among:
         yield f"message IN ({', '.join(f'{message:d}' for message in wanted.among)})", []
     if wanted.peer:
-        yield _containing("peers", [bracketed([wanted.peer])], "OR")
+        yield having("peers", [bracketed([wanted.peer])])
     if wanted.outcome == "overdue":
         yield awaited.has_overdue()
     elif wanted.outcome:
@@ -141,9 +164,9 @@ def _conditions(wanted: Search) -> Iterator[Condition]:
         yield "(SELECT kind FROM messages WHERE id = message) != 'report'", []
 
 
-def find(db: Sql, wanted: Search, most: int) -> list[int]:
+def find(db: Sql, wanted: Search, most: int, contains: Contains) -> list[int]:
     """The newest first."""
-    conditions = [(f"({sql})", values) for sql, values in _conditions(wanted) if sql]
+    conditions = [(f"({sql})", values) for sql, values in _conditions(wanted, contains) if sql]
     where = " AND ".join(sql for sql, _ in conditions) or "1 = 1"
     query = f"SELECT message FROM search_terms WHERE {where} ORDER BY message DESC LIMIT ?"
     parameters = [value for _, values in conditions for value in values]

@@ -1,6 +1,5 @@
 """One consistent view of the queue, for commands and the console. No agent need be running."""
 
-import heapq
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 
@@ -9,7 +8,7 @@ from msgspec import Struct
 from x400milter.agent.queue import archive, awaited, history, rows, search
 from x400milter.agent.queue.database import Sql
 from x400milter.agent.queue.model import Event, MessageRecord, Transfer
-from x400milter.agent.queue.search import Search, literal
+from x400milter.agent.queue.search import Search
 from x400milter.agent.queue.traffic import Traffic
 from x400milter.link.messages import Contact, State
 
@@ -45,6 +44,8 @@ class AgentRecord(Struct, frozen=True):
 
 
 class Snapshot(ABC):
+    _contains = staticmethod(search.by_pattern)
+
     def __init__(self, db: Sql) -> None:
         self._db = db
 
@@ -139,7 +140,7 @@ class Snapshot(ABC):
         return history.read_references(message, self._db)
 
     def find_by_identifier(self, text: str, number: int | None, most: int) -> set[int]:
-        """By our id, the MTA's, a Message-ID, or an MTS identifier or its local part."""
+        """By our id, the MTA's, a Message-ID, or an MTS identifier."""
         bare = text.removeprefix("<").removesuffix(">")
         indexed = (
             "id = ?1",
@@ -149,23 +150,15 @@ class Snapshot(ABC):
             "mts_id = ?4 COLLATE NOCASE",
         )
         query = " UNION ".join(f"SELECT id FROM messages WHERE {condition}" for condition in indexed)
-        found = self._ids(f"{query} ORDER BY id DESC LIMIT ?5", number, text, f"<{bare}>", f"[{text}]", most)
-        # Unordered, so that SQLite reads the narrow index and not the table.
-        by_local_part = "SELECT id FROM messages WHERE mts_id LIKE ? ESCAPE '!'"
-        return found or set(heapq.nlargest(most, self._ids(by_local_part, f"%;{literal(text)}]")))
+        return self._ids(f"{query} ORDER BY id DESC LIMIT ?5", number, text, f"<{bare}>", f"[{text}]", most)
 
     def find_by_reference(self, value: str, most: int) -> set[int]:
         query = "SELECT DISTINCT message FROM names WHERE value = ? COLLATE NOCASE"
         return self._ids(f"{query} ORDER BY message DESC LIMIT ?", value, most)
 
-    def find_by_reply(self, word: str, most: int) -> set[int]:
-        """By a word in the relay's reply, which names the relay's own queue ID."""
-        query = "SELECT message FROM events WHERE event = 'delivered' AND detail || ' ' LIKE ? ESCAPE '!'"
-        return self._ids(f"{query} ORDER BY message DESC LIMIT ?", f"% {literal(word)} %", most)
-
     def search(self, wanted: Search, most: int) -> list[int]:
         """The newest first."""
-        return search.find(self._db, wanted, most)
+        return search.find(self._db, wanted, most, self._contains)
 
     def newest(self, first: int, last: int, most: int, *, queued: bool) -> list[int]:
         table = "transfers" if queued else "search_terms"

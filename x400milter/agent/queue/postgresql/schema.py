@@ -85,6 +85,7 @@ STEPS = (
         folded_subject text NOT NULL,
         addresses text NOT NULL,
         peers text NOT NULL,
+        identifiers text NOT NULL,
         failed integer NOT NULL
     );
     CREATE TABLE awaited (
@@ -252,6 +253,8 @@ STEPS = (
                         folded_subject = coalesce(nullif(excluded.folded_subject, ''), known.folded_subject),
                         addresses = replace(known.addresses, excluded.addresses, '') || excluded.addresses,
                         peers = replace(known.peers, excluded.peers, '') || excluded.peers,
+                        identifiers = replace(known.identifiers, excluded.identifiers, '')
+                            || excluded.identifiers,
                         failed = known.failed | excluded.failed;
             END IF;
             IF change ? 'awaited' THEN

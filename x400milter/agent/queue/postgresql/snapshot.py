@@ -27,7 +27,14 @@ def read_content(db: Sql, message: int) -> Iterator[bytes]:
     return rows.checked((data for n in numbers for (data,) in db.execute(query, (message, n))), checksum)
 
 
+def _by_position(column: str, part: str) -> tuple[str, str]:
+    """PostgreSQL's LIKE takes half as long again."""
+    return f"strpos({column}, ?) > 0", part
+
+
 class DatabaseSnapshot(Snapshot):
+    _contains = staticmethod(_by_position)
+
     def content(self, message: int) -> Iterator[bytes]:
         return read_content(self._db, message)
 

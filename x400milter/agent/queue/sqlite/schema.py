@@ -12,6 +12,10 @@ TERMS_OF_FORMAT_1 = """
             SELECT group_concat(DISTINCT '<' || substr(detail, instr(detail, ' ') + 1) || '>') FROM events
             WHERE message = m.id AND event IN ('queued', 'transferred')
         ), '')) AS peers,
+        lower('<' || rtrim(substr(mts_id, instr(mts_id, ';') + 1), ']') || '>' || coalesce((
+            SELECT group_concat(DISTINCT '<' || replace(detail, ' ', '><') || '>') FROM events
+            WHERE message = m.id AND event = 'delivered'
+        ), '')) AS identifiers,
         EXISTS (SELECT 1 FROM events WHERE message = m.id AND event IN ('failed', 'refused'))
         OR kind != 'report' AND mts_id != '' AND EXISTS (
             SELECT 1 FROM main.messages AS report JOIN events ON message = report.id
@@ -164,6 +168,7 @@ STEPS = (
         folded_subject TEXT NOT NULL,
         addresses TEXT NOT NULL,
         peers TEXT NOT NULL,
+        identifiers TEXT NOT NULL,
         failed INTEGER NOT NULL
     );
     CREATE TABLE awaited (
