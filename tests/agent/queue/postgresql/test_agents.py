@@ -11,7 +11,7 @@ from tests.support.environment import until
 from tests.support.multicast import PlayedNode, agent, join, loopback_link, node
 from x400milter.agent.admin.queue_actions import act
 from x400milter.agent.admin.status import status_in
-from x400milter.agent.queue.postgresql import schema
+from x400milter.agent.queue.postgresql import schema, session
 from x400milter.agent.queue.postgresql.server import Server
 from x400milter.base.failure import Diagnostic, Failure, try_later
 from x400milter.link.messages import Act, Outcome
@@ -163,11 +163,14 @@ async def test_the_outcome_of_a_frozen_agent_counts_if_nobody_took_over(one, two
     assert queued(one) == []
 
 
-async def test_an_agent_that_stops_gives_its_mail_back_at_once(gateway, two):
+async def test_an_agent_that_stops_gives_its_mail_back_at_once(gateway, two, monkeypatch, caplog):
+    monkeypatch.setattr(session, "_BEAT_SECONDS", 0.0)  # so that one is due while it leaves
+    monkeypatch.setattr(session, "LEASE_SECONDS", 300.0)
     async with core(gateway) as one:
         await one.accept(encode_apdu(message("cat@c")), "b")
         await next_lease(one, "c")
-    assert await asyncio.wait_for(next_lease(two, "c"), 1.5)
+    assert "lost" not in caplog.text
+    assert await next_lease(two, "c")
     report = two.look(lambda queue: status_in(queue, two.config, None))
     assert sorted(each.state for each in report.agents) == ["running", "stopped"]
 

@@ -175,7 +175,11 @@ class Session:
             raise self._server.unavailable(error) from None
 
     async def tell(self, news: News) -> None:
-        await self.query(f"SELECT pg_notify('{_CHANNEL}', ?)", msgspec.json.encode(news).decode())
+        async with self._turn:
+            await self._tell(news)
+
+    async def _tell(self, news: News) -> None:
+        await self._query(f"SELECT pg_notify('{_CHANNEL}', ?)", msgspec.json.encode(news).decode())
 
     async def query(self, query: str, *parameters: object) -> list[Any]:
         """For what need not be durable."""
@@ -219,9 +223,10 @@ class Session:
     async def leave(self) -> None:
         """In good order, so that the others take our mail at once."""
         with contextlib.suppress(Unavailable):
-            await self.query("UPDATE agents SET condition = 'stopped' WHERE id = ?", self.agent)
-            await self.query(_FREE_LEASES)
-            await self.tell(News(everything=True))
+            async with self._turn:  # a sign of life in between would fail, and end the session
+                await self._query("UPDATE agents SET condition = 'stopped' WHERE id = ?", self.agent)
+                await self._query(_FREE_LEASES)
+                await self._tell(News(everything=True))
 
 
 def _own_token(config: Config) -> str:
