@@ -29,7 +29,7 @@ def run(target, seconds, folder):
 
 @click.command()
 @click.argument("targets", nargs=-1, type=click.Choice(TARGETS))
-@click.option("--seconds", default=300, show_default=True, help="For each target.")
+@click.option("--seconds", default=300, show_default=True, help="Of CPU, for each target.")
 @click.option("--jobs", default=2, show_default=True, help="Targets at a time.")
 @click.option("--into", type=Path, default=ROOT / ".cache" / "fuzz", help="For corpora, logs and findings.")
 def main(targets, seconds, jobs, into):

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import signal
 import sys
 import time
@@ -32,10 +33,12 @@ def _forbid_network(event, arguments):
 
 
 class Campaign:
-    def __init__(self, check, folder):
-        self._check, self._folder = check, folder
+    """It ends after so many seconds of CPU, so that a busy machine does not thin it."""
+
+    def __init__(self, check, folder, cpu_seconds):
+        self._check, self._folder, self._cpu_seconds = check, folder, cpu_seconds
         self._executions, self._findings = 0, set()
-        self._began, self._cpu_began, self._saved = time.monotonic(), time.process_time(), 0
+        self._began, self._cpu_began = time.monotonic(), time.process_time()
 
     def try_input(self, data):
         self._executions += 1
@@ -46,9 +49,9 @@ class Campaign:
             signal.setitimer(signal.ITIMER_VIRTUAL, 0)
             self._keep(data, error)
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-        # libFuzzer ends the process without returning, so the tally is kept up to date.
-        if (seconds := round(time.monotonic() - self._began)) > self._saved:
-            self._save_tally(seconds)
+        if time.process_time() - self._cpu_began >= self._cpu_seconds:
+            self._save_tally()
+            os._exit(0)  # libFuzzer would take an exception for a crash
 
     def _keep(self, data, error):
         frames = traceback.extract_tb(error.__traceback__)
@@ -59,12 +62,10 @@ class Campaign:
             self._findings.add(kind)
             path.write_bytes(data)
             path.with_suffix(".txt").write_text("".join(traceback.format_exception(error)), errors="replace")
-            self._save_tally(self._saved)
 
-    def _save_tally(self, seconds):
-        self._saved = seconds
+    def _save_tally(self):
         figures = [
-            seconds,
+            round(time.monotonic() - self._began),
             round(time.process_time() - self._cpu_began),
             self._executions,
             len(self._findings),
@@ -94,9 +95,10 @@ def main(name, seconds, folder):
         (corpus / f"seed-{number}").write_bytes(seed)
     signal.signal(signal.SIGVTALRM, _too_slow)
     sys.addaudithook(_forbid_network)
-    options = [f"-max_total_time={seconds}", f"-max_len={LONGEST_INPUT}", f"-artifact_prefix={folder}/"]
+    options = [f"-max_len={LONGEST_INPUT}", f"-artifact_prefix={folder}/"]
     mutator = {"custom_mutator": _ber_mutator} if getattr(target, "IS_BER", False) else {}
-    atheris.Setup([name, str(corpus), *options], Campaign(target.check, folder).try_input, **mutator)
+    campaign = Campaign(target.check, folder, seconds)
+    atheris.Setup([name, str(corpus), *options], campaign.try_input, **mutator)
     atheris.Fuzz()
 
 

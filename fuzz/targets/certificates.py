@@ -25,7 +25,8 @@ def seeds():
     empty = ber.tlv(ber.SEQUENCE)
     times = ((0x17, b"260302120000Z"), (0x18, b"99991231235959Z"), (0x18, b"00010101000000Z"))
     validities = (ber.tlv(ber.SEQUENCE, ber.tlv(*time), ber.tlv(*time)) for time in times)
-    found = [ber.tlv(ber.SEQUENCE, ber.tlv(ber.SEQUENCE, empty, empty, one), empty) for one in validities]
+    signed = (ber.tlv(ber.SEQUENCE, empty, empty, validity, empty) for validity in validities)
+    found = [ber.tlv(ber.SEQUENCE, one, empty) for one in signed]
     assert all(map(_expiries_of, found))
     return found
 
