@@ -1,15 +1,25 @@
 .PHONY: deb deb-test demo test fuzz bench soak chaos lint venv generated clean
+.PHONY: suite lowest debian-packages wheels
 
 BIN := .venv/bin
 PARALLEL := -n auto --dist loadfile --no-loadscope-reorder
+# Python compiles a library when it is first imported, and must be allowed to keep the result.
+unexport PYTHONDONTWRITEBYTECODE
 
 demo:
 	@tools/make-venv
 	@$(BIN)/x400milter demo
 
-test: lint
+test:
+	@$(MAKE) --no-print-directory --jobs 2 suite lowest
+
+suite: lint
 	$(BIN)/pytest $(PARALLEL)
-	PYTEST_ADDOPTS="$(PARALLEL)" tools/test-lowest
+
+# It runs beside the suite, so its output is held back.
+lowest: venv
+	@said=$$(tools/test-lowest 2>&1) || { printf '\n%s\n' "$$said"; exit 1; }; \
+		printf '\ntools/test-lowest: %s\n' "$$(printf '%s\n' "$$said" | tail -n 1)"
 
 lint: venv
 	$(BIN)/ruff check .
@@ -17,9 +27,15 @@ lint: venv
 	$(BIN)/mypy --strict x400milter
 	$(BIN)/lint-imports
 
-venv:
-	@tools/get-debian-packages
+venv: debian-packages wheels
 	@tools/make-venv --tests
+
+debian-packages:
+	@tools/get-debian-packages
+
+# Only a head start, while apt is at work. Python itself may be among the packages that are still to come.
+wheels:
+	@! $(or $(PYTHON),python3) -c 'import ensurepip' 2>/dev/null || tools/make-venv --wheels || true
 
 fuzz: venv
 	$(BIN)/pip install --quiet --requirement fuzz/requirements.txt
