@@ -1,11 +1,18 @@
+import gc
 import os
+import sys
 import tempfile
 from collections import Counter
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support import warm
+
+gc.set_threshold(50_000)  # as the gateway does
 os.environ.pop("PYTHONUNBUFFERED", None)  # commands must run as they do for users
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process compiles all that it imports
+sys.dont_write_bytecode = False
 os.umask(0o022)  # the MTAs' users must get at the tests' files
 if len(tempfile.gettempdir()) > 16:  # tests make sockets in there, and a socket's path has at most 107 bytes
     os.environ["TMPDIR"] = tempfile.tempdir = "/tmp"
@@ -22,6 +29,12 @@ _SLOW = (
     "tests/agent/channels/",
     "tests/limits/",
     "tests/runtime/",
+)
+# These start x400milter as a user does, since they are about that or measure its memory. See support/warm.py.
+_COLD = (
+    "tests/limits/",
+    "tests/system/test_manual.py",
+    "tests/system/test_serve.py",
 )
 
 
@@ -45,6 +58,15 @@ def pytest_generate_tests(metafunc):
 
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: not item.nodeid.startswith(_SLOW))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection goes through all tests
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    warm.enabled = not item.nodeid.startswith(_COLD)
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -70,10 +70,11 @@ def free_port():
 
 def wait_for(condition, what, seconds=60):
     """The first true result of `condition()`."""
-    deadline = time.monotonic() + seconds
+    start = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
+        waited = time.monotonic() - start
+        assert waited < seconds, f"gave up waiting for {what}"
+        time.sleep(min(0.02 + waited / 20, 0.2))  # asking often takes the CPU from what is awaited
     return result
 
 

@@ -9,6 +9,7 @@ import subprocess
 import uuid
 from pathlib import Path
 
+from tests.support import warm
 from tests.support.environment import COMMAND, free_port, wait_for
 from tests.support.postgresql import common_server
 from x400milter.agent.admin import queue_list
@@ -94,14 +95,14 @@ class Gateway:
 
     def spawn(self, command, prefix=(), **environment):
         """Start "agent", "engine" or "serve" without waiting for it."""
+        call = [*self.prefix, *prefix, COMMAND, command, "-c", str(self.config_path)]
+        env = os.environ | environment
         with (self.folder / "log").open("ab") as log:
-            self.processes[command] = subprocess.Popen(
-                [*self.prefix, *prefix, COMMAND, command, "-c", str(self.config_path)],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                env={**os.environ, **environment},
-            )
+            if warm.enabled and not (self.prefix or prefix):
+                process = warm.start(call, log, env)
+            else:
+                process = subprocess.Popen(call, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=env)
+        self.processes[command] = process
 
     def start(self, *commands, prefix=()):
         """Start the agent and the engine, or those named, and wait until they are ready."""
@@ -143,7 +144,9 @@ class Gateway:
     def run(self, *arguments, **options):
         """Run a command with this gateway's configuration."""
         call = [*self.prefix, COMMAND, *arguments, "-c", str(self.config_path)]
-        return subprocess.run(call, capture_output=True, text=True, **options)
+        if self.prefix:
+            return subprocess.run(call, capture_output=True, text=True, **options)
+        return warm.run(call, **options)
 
     def queue(self):
         with read_queue(load(self.config_path)) as queue:

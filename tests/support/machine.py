@@ -9,11 +9,13 @@ import ctypes
 import os
 import signal
 import subprocess
+import sys
 from pathlib import Path
 from shlex import quote
 
 import pytest
 
+from tests.support import warm
 from tests.support.environment import COMMAND, UNPACKED, need_root, program, wait_for
 from tests.support.mounts import emptying, opening
 
@@ -48,6 +50,12 @@ ip link set lo up
 echo up
 read -r _  # until the test's process closes the pipe, or dies
 """
+_WARM_COMMAND = """\
+#!/bin/sh
+case $1 in pipe | serve | agent | engine) exec {command} "$@" ;; esac  # they get signals
+[ -w {address} ] || exec {command} "$@"  # another user
+exec {python} -IS {client} {address} "$0" "$@"
+"""
 
 
 def unpacked(relative):
@@ -61,12 +69,15 @@ class Process:
     """A program running on the machine."""
 
     def __init__(self, outside):
-        self._outside = outside  # nsenter, which passes on no signals
+        self._outside = outside  # a warm process, or nsenter, which passes on no signals
 
     def is_running(self):
         return self._outside.poll() is None
 
     def signal(self, number):
+        if isinstance(self._outside, warm.Process):
+            self._outside.send_signal(number)
+            return
         children = Path(f"/proc/{self._outside.pid}/task/{self._outside.pid}/children")
         os.kill(int(wait_for(children.read_text, "the process")), number)
 
@@ -100,6 +111,16 @@ class Machine:
         assert self._unshare.stdout.readline() == b"up\n", "the namespaces could not be set up"
         self.pid = int(Path(f"/proc/{self._unshare.pid}/task/{self._unshare.pid}/children").read_text())
         self._enter = ["nsenter", "-t", str(self.pid), *_NAMESPACES]
+        if warm.enabled:
+            self._install_warm_command()
+
+    def _install_warm_command(self):
+        words = {"command": COMMAND, "python": sys.executable, "client": warm.__file__}
+        words["address"] = warm.server_address()
+        script = self.path("/usr/local/bin/x400milter")
+        script.unlink()
+        script.write_text(_WARM_COMMAND.format_map({name: quote(word) for name, word in words.items()}))
+        script.chmod(0o755)
 
     def __enter__(self):
         return self
@@ -130,13 +151,17 @@ class Machine:
 
     def start(self, *command, user="root"):
         with open(self.folder / "processes.log", "ab") as log:
-            outside = subprocess.Popen(
-                [*self._enter, "setpriv", f"--reuid={user}", f"--regid={user}", "--init-groups", *command],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                env=_ENVIRONMENT,
-            )
+            if warm.enabled and command[0] == "x400milter":
+                outside = warm.start(command, log, _ENVIRONMENT, cwd="/", beside=self.pid, user=user)
+            else:
+                as_user = ["setpriv", f"--reuid={user}", f"--regid={user}", "--init-groups"]
+                outside = subprocess.Popen(
+                    [*self._enter, *as_user, *command],
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    env=_ENVIRONMENT,
+                )
         self._outside.append(outside)
         return Process(outside)
 
