@@ -19,6 +19,7 @@ from tests.support.environment import COMMAND, free_port, wait_for
 from tests.support.gateway import Gateway, link
 from tests.support.letters import hand_over, letter
 from tests.support.smtp_sink import SmtpSink
+from tests.support.x435 import mdn
 
 HOSTILE = '</title></a>"><script>document.title="owned"</script><img src=x>{{ 7*7 }}'
 BASIC = {"Authorization": "Basic " + base64.b64encode(f"ann:{TOKEN}".encode()).decode()}
@@ -178,6 +179,20 @@ def test_a_failure_appears_once_and_every_count_leads_to_that_many(gateway, part
     assert len(counts) >= 10
     for count, address in counts:
         assert len(data(gateway, "/" + address.split("/", 3)[3])["messages"]) == count, address
+
+
+def test_a_timeline_has_the_recipients_mail_address_and_its_receipts(gateway, partner, sink):
+    asking = letter(12, fields="Disposition-Notification-To: ann@a.example\n")
+    order = hand_over(gateway, asking)[1].split()[-1]
+    sink.wait_for("Order number 12.")
+    hand_over(partner, mdn("<order.12@a.example>", "displayed", author="bob@b.example"), "", "ann@a.example")
+    (receipt,) = wait_for(lambda: data(gateway, f"/messages/{order}")["notifications"], "the receipt")
+    assert data(gateway, f"/messages/{order}")["recipients"][0]["mail_address"] == "bob@b.example"
+    page = get(gateway, f"/messages/{order}", **BEARER)[1]
+    assert "<h3>bob@b.example</h3>" in page
+    assert re.findall(f'{receipt["id"]}">(.*)</a> from', page) == ["Receipt (displayed)"]
+    assert page.count(receipt["id"]) == 1
+    assert "bob@b.example" in get(gateway, f"/messages?q={order}", **BEARER)[1]
 
 
 def test_only_the_consoles_own_forms_and_scripts_may_act(gateway, browser):

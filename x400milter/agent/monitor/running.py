@@ -7,6 +7,7 @@ from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, TypeVar
 
 from x400milter.agent.monitor import trend
+from x400milter.agent.monitor.traffic import TrafficCounter
 from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.queue.open import read_queue
 from x400milter.agent.queue.snapshot import Snapshot
@@ -24,6 +25,7 @@ class RunningAgent:
     def __init__(self, manager: QueueManager, state: Callable[[], State]) -> None:
         self.manager, self._state = manager, state
         self.samples = trend.new_trend()
+        self.traffic = TrafficCounter()
         self._loop = asyncio.get_running_loop()
         self._readers = threading.Semaphore(_MOST_READERS)
 

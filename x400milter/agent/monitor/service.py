@@ -64,10 +64,11 @@ class Monitor:
             log.info("console on http://%s/", where)
 
     async def run(self) -> None:
-        """Sample the queue for the charts."""
+        """Sample the queue and count its traffic, for the charts."""
 
         def take() -> trend.Sample:
             with read_queue(self._manager.config) as queue:
+                self._agent.traffic.count_ahead(queue, self._manager.config)
                 return trend.sample(queue)
 
         while True:

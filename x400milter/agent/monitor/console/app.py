@@ -17,9 +17,10 @@ from x400milter.agent.monitor.console.overview import overview
 from x400milter.agent.monitor.console.pages import link, show
 from x400milter.agent.monitor.console.reader import QUEUE_STATES, Reader
 from x400milter.agent.monitor.console.structure import structure_of
-from x400milter.agent.monitor.console.traffic import PERIODS, PeerTraffic, TrafficCounter
 from x400milter.agent.monitor.console.words import sentence
 from x400milter.agent.monitor.running import RunningAgent
+from x400milter.agent.monitor.traffic import PERIODS, PeerTraffic
+from x400milter.agent.queue.ids import message_of
 from x400milter.agent.queue.model import STATES
 from x400milter.agent.queue.open import read_queue
 from x400milter.base import human
@@ -29,13 +30,13 @@ from x400milter.link.messages import Action
 
 _LARGEST_FORM = 65_536
 _LONGEST_REASON = 200
+_MOST_RELATED = 20
 _ACTIONS: dict[str, Action] = {action: action for action in get_args(Action)}
 
 
 class _Console:
     def __init__(self, agent: RunningAgent) -> None:
         self._agent = agent
-        self._counter = TrafficCounter()
         # An action leads on to a page, so that reloading does not repeat it. Its result waits here.
         self._results = deque[tuple[str, Result]](maxlen=100)
 
@@ -51,7 +52,7 @@ class _Console:
     def _traffic(self, reader: Reader) -> tuple[str, dict[str, PeerTraffic]]:
         """The period that is asked for, and the traffic of all peers, also of those that are gone."""
         period = query.choice("period", PERIODS) or "day"
-        counted = self._counter.by_peer(reader.queue, reader.config, PERIODS[period])
+        counted = self._agent.traffic.by_peer(reader.queue, reader.config, PERIODS[period])
         return period, {name: counted[name] for name in (*(p.peer for p in reader.status.peers), *counted)}
 
     def frame(self) -> dict[str, object]:
@@ -101,8 +102,10 @@ class _Console:
 
     def _show_message(self, reader: Reader, name: str) -> Response:
         number = self._number(reader, name)
-        related = sorted(reader.queue.related(number))
-        return show("message", reader.message(number), related=reader.messages(related[:20]))
+        message = reader.message(number)
+        in_timeline = {message_of(each.id) for each in message.notifications}
+        related = [each for each in sorted(reader.queue.related(number)) if each not in in_timeline]
+        return show("message", message, related=reader.messages(related[:_MOST_RELATED]))
 
     def structure(self, name: str) -> Response:
         access.need_token("see a message's structure")

@@ -9,15 +9,17 @@ from x400milter.agent.admin.status import Status
 from x400milter.agent.admin.track import TrackResult
 from x400milter.agent.admin.wording import place
 from x400milter.agent.monitor.console.reader import Reader
-from x400milter.agent.monitor.console.traffic import PeerTraffic
 from x400milter.agent.monitor.console.words import sentence
+from x400milter.agent.monitor.traffic import PeerTraffic
 from x400milter.agent.queue.ids import id_at
-from x400milter.agent.queue.model import MAIL
+from x400milter.agent.queue.model import FAILURES, MAIL, NON_DELIVERY_REPORT
 from x400milter.agent.queue.search import Search
+from x400milter.agent.queue.snapshot import Snapshot
 from x400milter.base import human
 
 MOST_COUNTED = 1000
 _RECENT, _RECENT_FAILURES = 10, 5
+_FAILURES_READ = 50  # events, of which a message has one for each recipient
 _PEER_TROUBLE = {"deferring": "Mail for {} is deferred", "refused": "The last call from {} was refused"}
 _LISTS = {"--state aside`": "queue?state=aside", "--outcome overdue`": "messages?outcome=overdue"}
 
@@ -32,7 +34,7 @@ class Overview(Struct, frozen=True, kw_only=True):
     findings: list[Finding]  # the worst first
     status: Status
     traffic: dict[str, PeerTraffic]
-    failed: int  # in the period, and at most MOST_COUNTED
+    failed: int  # of those that came in the period, and at most MOST_COUNTED
     overdue: int
     failures: list[TrackResult]
     recent: list[TrackResult]
@@ -60,10 +62,25 @@ def _findings(status: Status) -> Iterator[Finding]:
         yield Finding("warn", f"{human.count(held, 'message')} on hold", "queue?state=held")
 
 
+def _lately_failed(queue: Snapshot, since: int) -> list[int]:
+    """By the time of the failure, the latest first: mail that expires today came days ago."""
+    messages = [
+        message
+        for past in queue.latest_events([*FAILURES, NON_DELIVERY_REPORT], _FAILURES_READ)
+        if past.id >= since
+        for message in (
+            queue.related(past.message) if past.event.event == NON_DELIVERY_REPORT else [past.message]
+        )
+    ]
+    wanted = Search(among=tuple(messages), outcome="failed", reports=False)
+    failed = queue.search(wanted, len(messages)) if messages else []
+    return [message for message in messages if message in failed]
+
+
 def overview(reader: Reader, traffic: dict[str, PeerTraffic]) -> Overview:
     queue, since = reader.queue, id_at(traffic[MAIL].total.since.timestamp())
     failed = queue.search(Search(outcome="failed", first_message=since, reports=False), MOST_COUNTED)
-    failures = failed[:_RECENT_FAILURES]
+    failures = list(dict.fromkeys([*_lately_failed(queue, since), *failed]))[:_RECENT_FAILURES]
     newest = queue.search(Search(reports=False), _RECENT + len(failures))
     return Overview(
         findings=sorted(_findings(reader.status), key=lambda finding: finding.level != "bad"),

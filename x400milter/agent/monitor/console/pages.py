@@ -16,7 +16,7 @@ from x400milter.agent.admin.track import OUTCOMES
 from x400milter.agent.monitor import trend
 from x400milter.agent.monitor.console import access, words
 from x400milter.agent.monitor.console.overview import MOST_COUNTED
-from x400milter.agent.monitor.console.traffic import PERIODS
+from x400milter.agent.monitor.traffic import PERIODS
 from x400milter.base import human
 from x400milter.base.text import printable
 

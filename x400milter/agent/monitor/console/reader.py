@@ -53,7 +53,7 @@ class Reader:
         return number if number and self.queue.search(Search(message=number), 1) else None
 
     def message(self, number: int) -> TrackResult:
-        message = track.result_for(self.queue, self.config, number, self._hops, self._has_token)
+        message = track.result_for(self.queue, self.config, number, self._hops, self._has_token, self._mapper)
         return message if self._has_token else privacy.public_message(self.queue, message)
 
     def messages(self, numbers: Iterable[int]) -> list[TrackResult]:

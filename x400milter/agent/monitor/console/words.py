@@ -46,13 +46,13 @@ def short_time(when: datetime) -> str:
     return f"{when:%H:%M:%S}" if when.date() == datetime.now(UTC).date() else f"{when:%b %d, %H:%M}"
 
 
-def troubled_first(message: TrackResult) -> list[TrackedRecipient]:
-    return sorted(message.recipients, key=lambda one: one.outcome() != message.outcome)
+def troubled_first(message: TrackResult, recipients: list[TrackedRecipient]) -> list[TrackedRecipient]:
+    return sorted(recipients, key=lambda one: one.outcome() != message.outcome)
 
 
 def reason(message: TrackResult) -> str:
     """For its outcome, if that is not a good one."""
-    for one in troubled_first(message)[:1]:
+    for one in troubled_first(message, message.own_recipients())[:1]:
         if message.outcome == "overdue":
             return sentence(one.overdue[0].in_words())
         if message.outcome == "failed":

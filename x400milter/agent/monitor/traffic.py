@@ -2,10 +2,11 @@
 
 import threading
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from datetime import datetime
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from x400milter.agent.admin.queue_list import moment
 from x400milter.agent.queue.snapshot import Snapshot
@@ -24,6 +25,7 @@ PERIODS = {
     "week": Period("7 days", 28, 6),
     "month": Period("30 days", 30, 24),
 }
+_MOST_HOURS = max(period.steps * period.hours for period in PERIODS.values())
 
 
 class Step(Struct):
@@ -49,13 +51,24 @@ class TrafficCounter:
         self._lock = threading.Lock()
         self._tally: Tally | None = None
         self._peers: set[str] = set()
+        self._hour_counted = 0
 
-    def _counted(self, queue: Snapshot, config: Config, first_hour: int) -> Tally:
+    def _counted(self, queue: Snapshot, config: Config) -> Tally:
+        """For the longest period, and so for all."""
+        first_hour = int(time.time()) // HOUR - _MOST_HOURS
         with self._lock:
             if self._peers != config.peer.keys():  # a peer that is renamed takes its history along
                 self._tally, self._peers = None, set(config.peer)
-            self._tally = queue.traffic().tally(first_hour, self._tally)
+            tally = queue.traffic().tally(first_hour, self._tally)
+            counts = Counter({key: number for key, number in tally.counts.items() if key[2] >= first_hour})
+            self._tally = replace(tally, counts=counts, first_hour=first_hour)
             return self._tally
+
+    def count_ahead(self, queue: Snapshot, config: Config) -> None:
+        """Once an hour. The first count reads the whole history, and no page should have to wait for that."""
+        if (hour := int(time.time()) // HOUR) != self._hour_counted:
+            self._counted(queue, config)
+            self._hour_counted = hour
 
     def by_peer(self, queue: Snapshot, config: Config, period: Period) -> defaultdict[str, PeerTraffic]:
         now = time.time()
@@ -65,7 +78,7 @@ class TrafficCounter:
             lambda: PeerTraffic(Step(edges[0], edges[-1]), list(map(Step, edges, edges[1:])))
         )
         remembered = max(first, int(now - config.queue.history) // HOUR)
-        for (peer, direction, hour), number in self._counted(queue, config, remembered).counts.items():
+        for (peer, direction, hour), number in self._counted(queue, config).counts.items():
             if hour >= remembered and (place := (hour - first) // period.hours) < period.steps:
                 for step in (found[peer].total, found[peer].steps[place]):
                     step.received += number * (direction == "in")
