@@ -1,5 +1,6 @@
 import errno
 import os
+import tracemalloc
 from random import Random
 
 import pytest
@@ -78,3 +79,19 @@ def test_damage_to_the_file_is_noticed_by_all_that_pass_a_content_on(config, mon
     for use in (verify, in_memory, lambda c: spooled([c[9:]], config), lambda c: read_part(c, 9, len(c))):
         with pytest.raises(Unavailable, match="check the disk"):
             use(content)
+
+
+def test_what_is_cut_off_leaves_the_disk(config):
+    spool = filled(config)
+    spool.truncate(MEGABYTE + 5)
+    assert os.fstat(spool._open()).st_size == MEGABYTE
+
+
+def test_a_large_piece_is_not_copied_whole(config):
+    spool, piece = Spool(config), bytes(12 * MEGABYTE)
+    tracemalloc.start()
+    try:
+        spool.append(piece)
+        assert tracemalloc.get_traced_memory()[1] < 4 * MEGABYTE
+    finally:
+        tracemalloc.stop()

@@ -29,6 +29,7 @@ from x400milter.runtime.budget import MILTER_DIVERTING, MemoryBudget, Slot
 log = logging.getLogger(__name__)
 
 _ONE_WRITE = 64 * 1024  # fits a socket's buffer
+_LEAST_PIECE = 1024  # smaller ones are joined, or a header of short fields would take ten times its size
 _OUR_MAILERS = ("x400", "x400pipe")  # as in postfix/master.cf and sendmail/mailer/x400.m4
 _ENGINE_DOWN = Reply(b"451 4.4.1 the X.400 gateway is not answering")
 # Sendmail shows these to a milter, and removes them only on delivery.
@@ -158,7 +159,9 @@ class _Session(Milter.Base):  # type: ignore[misc]
         [reply] = self._engine.ask(lambda lmtp: lmtp.check(self._sender, [argument])) or [_ENGINE_DOWN]
         if not reply.accepted:
             return self._refuse(reply)
-        if self._diverting:
+        if len(self._ours) >= self._config.limits.recipients:
+            self._has_others = True  # the transport brings the rest
+        elif self._diverting:
             self._ours.setdefault(path, argument)
         return CONTINUE
 
@@ -201,6 +204,8 @@ class _Session(Milter.Base):  # type: ignore[misc]
             self._size > MEMORY_SLOT_THRESHOLD and not self._slot
         ):
             self._forget()
+        elif pieces and len(pieces[-1]) < _LEAST_PIECE:
+            pieces[-1] += piece
         elif self._ours:
             pieces.append(piece)
 

@@ -62,7 +62,8 @@ class Pieces:
         self._largest_whole = _LARGEST_PIECE if local else _SMALLEST_PIECE
         self._offers: dict[int, Offer] = {}
         self._asked: dict[int, _Asked] = {}
-        self._numbers = itertools.count(1)
+        # A late answer to an earlier `Pieces`, or to an agent that has restarted, must match nothing here.
+        self._numbers = itertools.count(secrets.randbits(62))
         self._window = self._least_window
         self._quickest = math.inf
         self._sent_at = self._received_at = 0.0
@@ -82,13 +83,19 @@ class Pieces:
 
     def progress_at(self, offer: Offer) -> float:
         """An offer that waits its turn behind others is not stalled while those move."""
-        return max(offer.moved_at, self._sent_at) if offer.left else offer.moved_at
+        stands = offer.left and offer.label.ticket in self._offers
+        return max(offer.moved_at, self._sent_at) if stands else offer.moved_at
 
     def break_off(self) -> None:
         """End all that is under way."""
         self._offers.clear()
         self._window, self._quickest = self._least_window, math.inf
-        for asked in self._asked.values():
+        self._give_up(before=math.inf)
+
+    def _give_up(self, before: float) -> None:
+        for number, asked in self._asked.items():
+            if number >= before:
+                break
             if not asked.answer.done():
                 asked.answer.set_result(b"")
 
@@ -97,6 +104,7 @@ class Pieces:
             self._send(number, Piece(), [self._cut(message)])
         elif (asked := self._asked.get(number)) and not asked.answer.done():
             self._received_at = time.monotonic()
+            self._give_up(before=number)  # answers come in order, so those are lost
             self._adapt_window(asked.length, self._received_at - asked.at)
             asked.answer.set_result(b"".join(frames))
 
@@ -137,6 +145,7 @@ class Pieces:
             piece = read_part(offer.contents[fetch.index], fetch.offset, fetch.offset + fetch.length)
         except Unavailable as error:
             log.error("%s", error)
+            self.withdraw(offer)
             return b""
         offer.left = max(offer.left - len(piece), 0)
         offer.moved_at = self._sent_at = time.monotonic()

@@ -5,6 +5,7 @@ is acknowledged only when the user calls `confirm`, having stored the APDU. What
 Unfinished, so that the sender can resume after a lost connection.
 """
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -21,6 +22,7 @@ from x400milter.osi.session import Session
 
 WRAPPING_ROOM = 64  # for the EXTERNAL around an APDU
 _REMEMBERED_NAMES = 8
+_REMEMBERED_CHECKPOINTS = 1024  # a sender resumes within its window, which is far smaller
 _LONGEST_HEADER = 129  # a tag of one octet, and a length
 # RTSE has no permanent refusal, so an APDU past the limit is read and dropped, for the MTA to report on it.
 _READ_PAST_LIMIT = 4 * 1024**3  # octets. No real message is so large, so beyond that it is declined.
@@ -36,13 +38,25 @@ class Unfinished:
     names: list[tuple[tuple[bytes, ...], bytes]]
     data: Buffer
     header: bytes = b""  # the first octets of `data`
-    offsets: list[int] = field(default_factory=lambda: [0])  # by serial number
+    serial: int = 0  # of the last checkpoint
+    offsets: deque[int] = field(default_factory=lambda: deque([0], _REMEMBERED_CHECKPOINTS))  # up to that
     size: int = 0
     oversized: bool = False  # `data` is only its start
 
     @property
     def resumable(self) -> bool:
-        return len(self.offsets) > 1
+        return self.serial > 0
+
+    def has_checkpoint(self, serial: int) -> bool:
+        return 0 <= self.serial - serial < len(self.offsets)
+
+    def rewind(self, serial: int) -> None:
+        self.data.truncate(self.offsets[serial - self.serial - 1])  # first, since a spool may fail
+        while self.serial > serial:
+            self.serial -= 1
+            self.offsets.pop()
+        self.size = self.offsets[-1]
+        self.header = self.header[: self.size]
 
     @property
     def expected(self) -> int:
@@ -137,9 +151,10 @@ class Receiver:
             self.decline(spdu.UNRECOVERABLE)
             return TooLarge()
         assert isinstance(pdu, spdu.MinorSync | spdu.ActivityEnd)
-        if pdu.serial != len(unfinished.offsets):
-            raise ProtocolError(LAYER, f"checkpoint {pdu.serial} came in place of {len(unfinished.offsets)}")
+        if pdu.serial != unfinished.serial + 1:
+            raise ProtocolError(LAYER, f"checkpoint {pdu.serial} came in place of {unfinished.serial + 1}")
         if isinstance(pdu, spdu.MinorSync):
+            unfinished.serial = pdu.serial
             unfinished.offsets.append(unfinished.size)
             self._session.send(spdu.MinorSyncAck(pdu.serial))
             return None
@@ -165,13 +180,10 @@ class Receiver:
         unfinished = self.unfinished
         if resume.old_reference and not self.only_finishes and not (unfinished and name in unfinished.names):
             unfinished = self._find_unfinished(resume.old_reference)
-        if not unfinished or name not in unfinished.names or resume.serial >= len(unfinished.offsets):
+        if not unfinished or name not in unfinished.names or not unfinished.has_checkpoint(resume.serial):
             self.decline(spdu.SEQUENCE_ERROR)  # which asks the sender to start again
             return None
-        unfinished.data.truncate(unfinished.offsets[resume.serial])
-        del unfinished.offsets[resume.serial + 1 :]
-        unfinished.size = unfinished.offsets[-1]
-        unfinished.header = unfinished.header[: unfinished.size]
+        unfinished.rewind(resume.serial)
         del unfinished.names[1:-_REMEMBERED_NAMES]
         unfinished.names.append((self._reference.contents, resume.activity))
         self._state, self.unfinished = _State.RECEIVING, unfinished

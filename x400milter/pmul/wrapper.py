@@ -2,9 +2,11 @@
 
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import accumulate
 
 from x400milter.asn1 import ber
+from x400milter.base.buffer import Buffer
 from x400milter.base.errors import DecodeError, LimitExceeded
 
 P1 = 2
@@ -20,6 +22,7 @@ _ZLIB_HEADER = 2
 _NODES_MARK = b"x400milter-nodes-1"
 _NODE, _COUNT = struct.Struct(">HI"), struct.Struct(">H")
 _START = 1024 * 1024
+_STEP = 256 * 1024  # octets that are read or made at a time
 _IMPLICIT_0, _EXPLICIT_0 = 0x80, 0xA0
 
 
@@ -90,16 +93,38 @@ def recipients_nodes(message: bytes) -> dict[int, int]:
     return dict(_NODE.iter_unpack(stream[start:end]))
 
 
-def unwrap(message: bytes, limit: int) -> tuple[int, bytes]:
-    """The content type and the content. Inflating stops at `limit` bytes. Raises DecodeError."""
-    content_type, stream = _open(message)
+def _inflate(stream: ber.Octets) -> Iterator[bytes]:
     inflater = zlib.decompressobj()
-    try:
-        content = inflater.decompress(stream, limit + 1)
-    except zlib.error as error:
-        raise DecodeError(f"the content cannot be inflated: {error}") from None
-    if len(content) > limit:
-        raise TooLarge(content_type, content[:_START], limit)
+    for at in range(0, len(stream), _STEP):
+        unread = stream[at : at + _STEP]
+        try:
+            while not inflater.eof and (piece := inflater.decompress(unread, _STEP)):
+                unread = inflater.unconsumed_tail
+                yield piece
+        except zlib.error as error:
+            raise DecodeError(f"the content cannot be inflated: {error}") from None
     if not inflater.eof:
         raise DecodeError("the compressed content is cut short")
-    return content_type, content
+
+
+def inflates_past(message: bytes, size: int) -> bool:
+    """Raises DecodeError."""
+    return any(made > size for made in accumulate(map(len, _inflate(_open(message)[1]))))
+
+
+def unwrap_into(content: Buffer, message: bytes, limit: int) -> int:
+    """The content type. Inflating stops at `limit` bytes. Raises DecodeError."""
+    content_type, stream = _open(message)
+    start = b""
+    for piece in _inflate(stream):
+        start += piece[: min(_START, limit + 1) - len(start)]
+        if len(content) + len(piece) > limit:
+            raise TooLarge(content_type, start, limit)
+        content.append(piece)
+    return content_type
+
+
+def unwrap(message: bytes, limit: int) -> tuple[int, bytes]:
+    """The content type and the content, in memory. Raises DecodeError."""
+    content_type = unwrap_into(content := Buffer(), message, limit)
+    return content_type, bytes(content.finish())

@@ -24,7 +24,8 @@ class Allowance(Struct, frozen=True):
 LMTP_RECEIVING = Allowance(slots=2)  # in each worker
 MILTER_DIVERTING = Allowance(slots=2)  # the others stay with the MTA, whose transport brings them
 P1_RECEIVING = P1_SENDING = Allowance(slots=8, for_one_holder=3)
-PMUL_UNWRAPPING = Allowance(slots=4)  # of any size, since each may inflate to limits.message_size
+PMUL_UNWRAPPING = Allowance(slots=2)
+PMUL_UNWRAPPING_SMALL = Allowance(slots=4)  # a few datagrams can inflate to a megabyte
 SUBMITTING = Allowance(for_one_holder=2, octets=256 * MEGABYTE)  # from engines that send in pieces
 DELIVERING = Allowance(for_one_holder=2, octets=128 * MEGABYTE)
 WAITING_FOR_LOOKUPS = Allowance(slots=128, octets=256 * MEGABYTE)  # of any size

@@ -61,9 +61,10 @@ class Spool(Buffer):
         return self._written + self._memory.tell()
 
     def append(self, piece: Octets) -> None:
-        self._memory.write(piece)
-        if self._may_write and (size := self._memory.tell()) > _BLOCK:
-            self._write(size - size % _BLOCK)
+        for part in in_pieces(piece) if len(piece) > _BLOCK else (piece,):
+            self._memory.write(part)
+            if self._may_write and (size := self._memory.tell()) > _BLOCK:
+                self._write(size - size % _BLOCK)
 
     def truncate(self, size: int) -> None:
         block, rest = divmod(size, _BLOCK)
@@ -72,6 +73,8 @@ class Spool(Buffer):
             self._memory.seek(rest)
             del self._checksums[block:]
             self._written = size - rest
+            with contextlib.suppress(OSError):  # it only gives the room back
+                os.ftruncate(self._open(), self._written)
         else:
             super().truncate(size - self._written)
 
@@ -157,17 +160,18 @@ def read_part(content: Octets, start: int, end: int) -> memoryview:
 
 def spooled(parts: Iterable[Octets], config: Config) -> Octets:
     """The parts joined, on disk if that is large. Raises Unavailable."""
-    return _join(parts, Spool(config))
+    spool = Spool(config)
+    for part in parts:
+        spool.append(part)
+        verify(part)
+    return spool.finish()
 
 
 def in_memory(content: Octets) -> bytes:
     """For code that needs a content whole. Raises Unavailable."""
-    return content if isinstance(content, bytes) else bytes(_join([content], Buffer()))
-
-
-def _join(parts: Iterable[Octets], buffer: Buffer) -> Octets:
-    for part in parts:
-        for piece in in_pieces(part) if len(part) > _BLOCK else (part,):
-            buffer.append(piece)
-        verify(part)
-    return buffer.finish()
+    if isinstance(content, bytes):
+        return content
+    whole = io.BytesIO()
+    whole.writelines(in_pieces(content))
+    verify(content)
+    return whole.getvalue()

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import traceback
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
@@ -34,6 +35,11 @@ class Tasks:
             return await asyncio.shield(task)
         except asyncio.CancelledError:
             task.add_done_callback(self._check_abandoned)
+            raise
+        except Exception as error:
+            # Frames that hold a failed future form a cycle with its error, which would keep their messages.
+            traceback.clear_frames(error.__traceback__)
+            del task
             raise
 
     async def finish(self, seconds: float | None) -> None:

@@ -68,7 +68,7 @@ class Admission:
 
     async def _open(self, origin: str, incoming: Incoming) -> _Opened:
         if incoming.unreadable:
-            raise incoming.unreadable
+            raise DecodeError(incoming.unreadable)
         opened = await self._open_our_share(origin, incoming)
         told = map(opened.stored.reportable, opened.digests)
         if incoming.whole_size is not None and not (opened.digests and all(told)):

@@ -223,10 +223,11 @@ class PmulStore:
         query = f"SELECT pdu FROM pmul_received {_THIS_MESSAGE} ORDER BY number"
         return await self._database.read(lambda db: [pdu for (pdu,) in db.execute(query, key)])
 
-    def note_received(self, key: Key, number: int, pdu: bytes) -> None:
+    def note_received(self, key: Key, number: int, pdu: bytes) -> bool:
         """The Address PDU has the number 0. While the disk is behind it is not kept: the sender has it."""
-        if not self._journal.congested:
+        if kept := not self._journal.congested:
             self._journal.add(_KEEP_PDU, *key, number, pdu)
+        return kept
 
     def drop_received(self, key: Key) -> None:
         self._journal.add(f"DELETE FROM pmul_received {_THIS_MESSAGE}", *key)
@@ -237,6 +238,5 @@ class PmulStore:
         self._journal.add(_KEEP_FINISHED, *row)
 
     def forget(self, key: Key) -> None:
-        if not self._journal.congested:
-            self.drop_received(key)
-            self._journal.add(f"DELETE FROM pmul_finished {_THIS_MESSAGE}", *key)
+        self.drop_received(key)
+        self._journal.add(f"DELETE FROM pmul_finished {_THIS_MESSAGE}", *key)

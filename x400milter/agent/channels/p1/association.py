@@ -109,7 +109,7 @@ class BoundAssociation:
         seconds = self._hop.shared.config.p1.timeout
         if self._association.held > MEMORY_SLOT_THRESHOLD and not self._slot:
             try:
-                async with asyncio.timeout(seconds):
+                async with self._connection.while_open(seconds):
                     self._slot = await self._hop.shared.receiving.take(self._association.held, self._hop.name)
             except TimeoutError:
                 raise Cut(LAYER, "too many other large messages were being transferred") from None

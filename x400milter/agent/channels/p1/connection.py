@@ -3,11 +3,13 @@
 import asyncio
 import socket
 import ssl
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import cast
 
 from x400milter.agent.channels.p1 import tls
-from x400milter.osi.errors import Cut, LayerError, ProtocolError
+from x400milter.osi.errors import Cut, ProtocolError
 from x400milter.osi.rtse import Association, Event
 
 _BEFORE_BIND = 16 * 1024
@@ -26,7 +28,9 @@ class Connection(asyncio.Protocol):
         self._unsent = memoryview(b"")
         self._unread = self._received = 0
         self._blocked = False
-        self._lost: LayerError | None = None
+        # An error that was kept here would hold this connection, and its message, in a cycle once raised.
+        self._lost: Callable[[], Cut] | None = None
+        self._patience: asyncio.Timeout | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -47,6 +51,8 @@ class Connection(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._blocked = False
         self._lose(exc)
+        if self._patience and not self._patience.expired():
+            self._patience.reschedule(0)
 
     def pause_writing(self) -> None:
         self._blocked = True
@@ -66,22 +72,22 @@ class Connection(asyncio.Protocol):
 
     def _lose(self, error: Exception | None) -> None:
         if self._lost is None:
-            self._lost = self._explain(error)
+            self._lost = partial(Cut, *self._explain(error))
         self.wake()
 
-    def _explain(self, error: Exception | None) -> LayerError:
+    def _explain(self, error: Exception | None) -> tuple[str, str]:
         layer = self.association.awaited_layer
         if self.association.is_open:
-            return Cut("TCP", "the connection was lost")
+            return "TCP", "the connection was lost"
         if isinstance(error, ssl.SSLError):
-            return Cut(tls.LAYER, tls.explain(error))
+            return tls.LAYER, tls.explain(error)
         # In TLS 1.3 a client learns only now that its certificate was refused.
         if layer == "transport" and self._secure:
-            return Cut(tls.LAYER, "the peer hung up after the handshake; it may not trust our certificate")
+            return tls.LAYER, "the peer hung up after the handshake; it may not trust our certificate"
         likely = (
             "the port, the transport selector and tls" if layer == "transport" else "the mode and selectors"
         )
-        return Cut(layer, f"the peer hung up before the bind; check {likely}")
+        return layer, f"the peer hung up before the bind; check {likely}"
 
     def wake(self) -> None:
         """End the current `wait`."""
@@ -99,7 +105,7 @@ class Connection(asyncio.Protocol):
             raise ProtocolError("transport", f"there is no bind in the first {_BEFORE_BIND} octets")
         self._flush()
         if self._lost:
-            raise self._lost
+            raise self._lost()
         self._unread = 0
         if not self._transport.is_closing():
             self._transport.resume_reading()
@@ -130,6 +136,19 @@ class Connection(asyncio.Protocol):
             return False
         finally:
             self._woken.clear()
+
+    @asynccontextmanager
+    async def while_open(self, seconds: float) -> AsyncIterator[None]:
+        """Raises TimeoutError after that time, or Cut as soon as the connection is closed."""
+        try:
+            async with asyncio.timeout(0 if self._transport.is_closing() else seconds) as self._patience:
+                yield
+        except TimeoutError:
+            if self._lost:
+                raise self._lost() from None
+            raise
+        finally:
+            self._patience = None
 
     async def event(self, deadline: float) -> Event:
         """The next event, which is due by that time on the loop's clock."""

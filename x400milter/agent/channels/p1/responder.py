@@ -4,7 +4,9 @@ import asyncio
 import logging
 import socket
 import ssl
+import weakref
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from x400milter.agent.channels.p1 import authentication, tls
 from x400milter.agent.channels.p1.association import BoundAssociation
@@ -42,9 +44,9 @@ class Responder:
     ) -> None:
         self._callers = callers
         self._shared, self._hops, self._recovery, self._throttle = shared, hops, recovery, throttle
-        self._association = Association(
-            shared.config.limits.message_size, self._find_unfinished, shared.queue.new_buffer
-        )
+        # In a cycle, a broken transfer would keep its memory or its spool until the garbage collector ran.
+        find = partial(Responder._find_unfinished, weakref.proxy(self))
+        self._association = Association(shared.config.limits.message_size, find, shared.queue.new_buffer)
         self._connection = Connection(self._association)
         self._owner: Owner | None = None
 

@@ -1,5 +1,7 @@
 """Hands a whole P_Mul message to the queue: inflated, and for MULE with our Received field."""
 
+import logging
+from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
 
@@ -8,7 +10,9 @@ from msgspec.structs import replace
 from x400milter.agent.channels.base import ChannelQueue, Incoming, Multicast, TooLargeToReport
 from x400milter.agent.channels.pmul.node_comment import without_nodes
 from x400milter.agent.channels.pmul.nodes import Nodes, share_of
-from x400milter.base.errors import DecodeError, Unavailable
+from x400milter.asn1.ber import Octets
+from x400milter.base.buffer import Buffer
+from x400milter.base.errors import DecodeError, Error, Unavailable
 from x400milter.config.pmul import IPv4
 from x400milter.config.root import Config
 from x400milter.mail import mule_trace
@@ -16,6 +20,9 @@ from x400milter.mail.mule import read_payload, write_stored
 from x400milter.pmul import wrapper
 from x400milter.pmul.receiver import Arrival
 from x400milter.runtime.offload import offload
+from x400milter.runtime.spool import in_memory
+
+log = logging.getLogger(__name__)
 
 _MOST_INFLATION = 1032  # of deflate
 
@@ -34,7 +41,7 @@ class Unwrapping:
         """Return once the message is committed, if only for the operator. Raises Unavailable."""
         size = len(self._arrival.message) * _MOST_INFLATION
         try:
-            incoming = await offload(self._unwrap, size)
+            incoming = await offload(partial(self._unwrap, queue.new_buffer), size)
         except wrapper.TooLarge as error:
             try:
                 start = await offload(partial(self._start_of, error), size)
@@ -43,13 +50,19 @@ class Unwrapping:
             except Unavailable:
                 raise
             except Exception:
-                incoming = replace(self._incoming, unreadable=error)
+                incoming = replace(self._incoming, unreadable=str(error))
+        except Unavailable:
+            raise
         except Exception as error:
-            incoming = replace(self._incoming, unreadable=error)
+            if not isinstance(error, Error):
+                log.exception("pmul: a message from %s failed unexpectedly", self._origin)
+            incoming = replace(self._incoming, unreadable=str(error) or repr(error))
         await queue.admit(self._origin, incoming)
 
-    def _unwrap(self) -> Incoming:
-        content_type, content = wrapper.unwrap(self._arrival.message, self._config.limits.message_size)
+    def _unwrap(self, new_buffer: Callable[[], Buffer]) -> Incoming:
+        inflated = new_buffer()
+        content_type = wrapper.unwrap_into(inflated, self._arrival.message, self._config.limits.message_size)
+        content = inflated.finish()
         self._incoming = replace(self._incoming, content=content)
         return self._as_received(content_type, content)
 
@@ -59,7 +72,7 @@ class Unwrapping:
             raise TooLargeToReport
         return replace(start, whole_size=len(self._arrival.message))
 
-    def _as_received(self, content_type: int, content: bytes) -> Incoming:
+    def _as_received(self, content_type: int, content: Octets) -> Incoming:
         arrival, share = self._arrival, None
         if not (peer := self._nodes.speaking(self._source, content_type)):
             raise DecodeError(f"its content type {content_type} is not that of the peer's protocol")
@@ -68,7 +81,7 @@ class Unwrapping:
         marked = wrapper.is_shared(arrival.message)
         if content_type == wrapper.MULE:
             heard = datetime.fromtimestamp(int(arrival.first_heard), UTC)
-            payload = read_payload(content, heard)
+            payload = read_payload(in_memory(content), heard)
             if marked:
                 payload, share = without_nodes(payload, self._node)
             content = write_stored(payload.with_field(self._received_field()), heard)
