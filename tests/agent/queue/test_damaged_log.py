@@ -1,5 +1,6 @@
 """The log that a killed agent leaves: damage in it is told from a power cut, and salvage reads past it."""
 
+import asyncio
 import random
 import shutil
 
@@ -7,6 +8,8 @@ import pytest
 
 from tests.agent.queue.test_damage import assert_refused, drain, run
 from tests.support.agent import core, message
+from x400milter.agent.queue.open import read_queue
+from x400milter.agent.queue.search import Search
 from x400milter.agent.queue.sqlite.file import queue_file
 from x400milter.agent.queue.sqlite.wal import Log, log_of
 from x400milter.x400.p1.apdu import encode_apdu
@@ -89,11 +92,16 @@ async def test_salvage_saves_what_a_sound_log_holds(gateway, file, logs, harm):
     assert len(set((await drain(gateway))[0])) == ORDERS
 
 
-async def test_an_idle_agent_keeps_no_mail_in_the_log(gateway, file, tmp_path):
+async def test_an_idle_agent_keeps_no_mail_in_the_log_once_a_reader_has_gone(gateway, file, tmp_path):
     async with core(gateway) as qmgr:
-        await order(qmgr, 1)
-        for _ in range(2):
+        with read_queue(qmgr.config) as reader:
+            reader.search(Search(), 1)
+            await order(qmgr, 1)
+            for _ in range(3):
+                await qmgr.store.database.check()
+        for _ in range(10):
             await qmgr.store.database.check()
+            await asyncio.sleep(0.01)  # for the agent's own first readings to end
         log = log_of(file).read_bytes()
         for _ in range(3):
             await qmgr.store.database.check()

@@ -72,6 +72,7 @@ class SqliteDatabase:
         self._writes = 0
         self._writes_at_check = self._writes_at_checkpoint = -1
         self._checkpoint_due = False
+        self._frames_in_log = 0  # at the last checkpoint
         self._refused = (0, 0.0)  # the size of the last message that found no room, and until when to say so
 
     def _open(self) -> None:
@@ -155,10 +156,12 @@ class SqliteDatabase:
 
         The write after a checkpoint starts the log anew. Truncating it would give up its room on the disk.
         """
-        self._checkpoint_due = True
-        self._writes_at_checkpoint = self._writes + 2  # with these two
-        await self.write(lambda db: None, large=True)
-        await self.write(_rewrite_header, large=True)
+        writes = self._writes + 3  # with these
+        for change in (_change_nothing, _rewrite_header, _change_nothing):
+            self._checkpoint_due = change is _change_nothing
+            await self.write(change, large=True)
+        if self._frames_in_log <= 1:  # else a reader held on to the log, and the next check tries again
+            self._writes_at_checkpoint = writes
 
     async def check_pages(self) -> None:
         """Read the whole file, since damage may lie where no mail looks. Raises Unavailable."""
@@ -276,7 +279,7 @@ class SqliteDatabase:
         if self._checkpoint_due:
             self._checkpoint_due = False
             with contextlib.suppress(sqlite3.Error):  # the log keeps what could not be moved
-                self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+                [(_, self._frames_in_log, _)] = self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)")
         # SQLite ignores a failure of its own checkpoints, so on a tight disk we make them.
         while self.disk.free() < 2 * self.disk.margin:
             try:
@@ -316,6 +319,10 @@ class SqliteDatabase:
             if not waiting.done.done():
                 waiting.done.set_result(result)
         return None
+
+
+def _change_nothing(db: sqlite3.Connection) -> None:
+    """For the checkpoint that follows a commit."""
 
 
 def _rewrite_header(db: sqlite3.Connection) -> None:
