@@ -22,11 +22,16 @@ def _signal(pids, number):
 
 
 def kill(site, host, role, ledger, seconds):
+    started = time.time()
     host.stop(role, how=signal.SIGKILL)
     if role == "engine":
-        ledger.note_outage(site.name, time.time(), time.time())
+        ledger.note_outage(site.name, started, time.time())
     time.sleep(seconds / 2)
     host.start(role)
+    if role == "agent":
+        ledger.note_agent_absence(site.name, started, time.time())
+        if site.shares_queue and time.time() - started > LEASE_SECONDS / 2:  # the lease was not new
+            ledger.note_outage(site.name, started, time.time())
 
 
 def restart(host, role, ledger, seconds):

@@ -8,7 +8,7 @@ _NUMBER = re.compile(rb"<order\.(\d+)@")
 _FAILED = re.compile(rb"(?i)^Final-Recipient:[^\r]*?(?:;\s*|/S=)(\w+)[@/]", re.M)
 _SLACK = 3.0  # seconds for which a busy sink may not yet have read what a killed worker wrote
 _UNRECORDED = (
-    5.0  # seconds for which a worker may keep an outcome, while the agent restarts or its disk is full
+    5.0  # seconds for which a worker may keep an outcome, while the agent is frozen or its disk full
 )
 
 
@@ -22,11 +22,23 @@ class Ledger:
         self.retried = set()  # the numbers that were handed over again after a lost answer
         self.bodies = {}  # by number, a digest
         self._outages = defaultdict(list)  # by site
+        self._agent_absences = defaultdict(list)
         self.wrongs = []
 
     def note_outage(self, site, start, end):
         """A time in which an outcome of the relay could not reach the queue: the manual allows a repeat."""
         self._outages[site].append((start, end))
+
+    def note_agent_absence(self, site, start, end):
+        """That excuses nothing, but a worker that dies then may have kept outcomes since `start`."""
+        self._agent_absences[site].append((start, end))
+
+    def _unrecorded_since(self, site, outage):
+        since = outage - _UNRECORDED
+        for start, end in sorted(self._agent_absences[site], reverse=True):
+            if start < outage and since <= end:
+                since = min(since, start - _SLACK)
+        return since
 
     def _arrivals(self, sites):
         """The site and time of each delivery and of each report, by number and user."""
@@ -47,7 +59,10 @@ class Ledger:
 
     def _is_excused(self, site, arrived):
         """Whether the delivery was made just before an outage, or in it."""
-        return any(start - _UNRECORDED <= arrived <= end + _SLACK for start, end in self._outages[site])
+        return any(
+            self._unrecorded_since(site, start) <= arrived <= end + _SLACK
+            for start, end in self._outages[site]
+        )
 
     def balance(self, sites):
         """A sentence. Whatever does not agree is added to `wrongs`."""

@@ -29,7 +29,7 @@ def site(folder, name="a"):
 async def in_background(work):
     task = asyncio.create_task(work)
     try:
-        yield
+        yield task
     finally:
         task.cancel()
         await asyncio.wait([task])

@@ -67,6 +67,30 @@ async def test_a_delivery_under_way_survives_the_agents_restart_and_is_not_repea
     assert calls == [queue_id]
 
 
+@pytest.mark.parametrize("agent_returns", [True, False])
+async def test_a_stopping_engine_waits_to_tell_an_outcome(tmp_path, caplog, agent_returns):
+    gateway, calls, finish = site(tmp_path), [], asyncio.Event()
+
+    async def handler(request, content):
+        calls.append(request.queue_id)
+        await finish.wait()
+        return Delivered({0: Outcome()})
+
+    async with AgentLink(gateway.config()) as link, in_background(link.serve(handler, 4)):
+        async with agent(gateway) as qmgr:
+            await qmgr.accept(encode_apdu(message("ann@a")), "b")
+            await until(lambda: calls)
+        await until(lambda: "lost the link" in caplog.text)
+        finish.set()
+        async with in_background(link.drain(60)) as stopping:
+            assert not (await asyncio.wait([stopping], timeout=0.2))[0]
+            if agent_returns:
+                async with agent(gateway) as qmgr:
+                    await stopping
+                    assert not queued(qmgr)
+    assert ("delivery of 1 message, which may be repeated" in caplog.text) != agent_returns
+
+
 async def test_the_deliveries_of_an_engine_that_dies_go_to_another(tmp_path):
     gateway, calls = site(tmp_path), []
 

@@ -112,7 +112,7 @@ class AgentLink:
                 connection.offer(handler, 0)
 
     async def drain(self, seconds: float) -> None:
-        """Wait until the agents have committed the outcomes of all deliveries."""
+        """Wait until the agents have committed the outcomes of all deliveries, even after a restart."""
         deadline = time.monotonic() + seconds
         while any(connection.busy for connection in self._connections) and time.monotonic() < deadline:
             await asyncio.sleep(0.02)

@@ -12,6 +12,7 @@ import zmq
 from msgspec.structs import replace
 from zmq.utils.monitor import parse_monitor_message
 
+from x400milter.base import human
 from x400milter.base.errors import DecodeError, Unavailable
 from x400milter.base.failure import try_later
 from x400milter.config.link import RemoteAgent
@@ -91,6 +92,9 @@ class Connection:
         socket.connect(self._address)
 
     def close(self) -> None:
+        if self._unconfirmed:
+            count = human.count(len(self._unconfirmed), "message")
+            log.warning("%s has not recorded the delivery of %s, which may be repeated", self.name, count)
         for task in filter(None, (self._checking, *self._fetching.values())):
             task.cancel()
         self._port.socket.linger = _LINGER_MS if self.up else 0
@@ -153,7 +157,7 @@ class Connection:
 
     @property
     def busy(self) -> bool:
-        return bool(self.deliveries or self._fetching or (self.up and self._unconfirmed))
+        return bool(self.deliveries or self._fetching or self._unconfirmed)
 
     def _send(self, number: int, message: Message, contents: Sequence[Frame] = ()) -> bool:
         return self._port.send(to_frames(number, message, contents))
