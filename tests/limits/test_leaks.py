@@ -1,4 +1,4 @@
-"""What a failed transfer held is freed at once. The garbage collector is off, as it seldom runs in an agent."""
+"""What a failed transfer held is freed at once. The garbage collector, which seldom runs, is off."""
 
 import asyncio
 import contextlib

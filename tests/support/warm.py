@@ -58,7 +58,13 @@ class Process:
         self._keeper.connect(address or server_address())
         with open("/proc/self/status") as status:  # os.umask cannot read it without setting it
             umask = next(int(line.split()[1], 8) for line in status if line.startswith("Umask:"))
-        request = {"arguments": self.args, "env": env, "cwd": cwd or os.getcwd(), "umask": umask, "user": user}
+        request = {
+            "arguments": self.args,
+            "env": env,
+            "cwd": cwd or os.getcwd(),
+            "umask": umask,
+            "user": user,
+        }
         with contextlib.ExitStack() as stack:
             spaces = [stack.enter_context(open(f"/proc/{beside}/ns/{name}")) for name in _NAMESPACES]
             descriptors = [file.fileno() for file in (*stdio, *spaces)]
@@ -93,8 +99,14 @@ class Process:
 def run(arguments, env=None, timeout=None, check=False):
     """As subprocess.run, with the output captured as text."""
     if not enabled:
-        return subprocess.run(arguments, capture_output=True, text=True, env=env, timeout=timeout, check=check)
-    with open(os.devnull) as nothing, tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
+        return subprocess.run(
+            arguments, capture_output=True, text=True, env=env, timeout=timeout, check=check
+        )
+    with (
+        open(os.devnull) as nothing,
+        tempfile.TemporaryFile("w+") as out,
+        tempfile.TemporaryFile("w+") as err,
+    ):
         process = Process(arguments, (nothing, out, err), dict(os.environ) if env is None else env)
         try:
             code = process.wait(timeout)
@@ -115,5 +127,7 @@ def start(arguments, log, env, **where):
 
 
 if __name__ == "__main__":
-    command = Process(sys.argv[2:], (sys.stdin, sys.stdout, sys.stderr), dict(os.environ), address=sys.argv[1])
+    command = Process(
+        sys.argv[2:], (sys.stdin, sys.stdout, sys.stderr), dict(os.environ), address=sys.argv[1]
+    )
     sys.exit(command.wait())

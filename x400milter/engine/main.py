@@ -29,12 +29,14 @@ log = logging.getLogger(__name__)
 # Blocked in each child until it can heed it. The milter reloads on it, and a worker makes way for a new one.
 _RELOAD = signal.SIGUSR1
 
+
 def _workers(config: Config, entrance: Entrance) -> Children:
     context = open_context(config)
     tls_context(config.mail)  # a bad file stops the start, and not each worker in turn
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     job = partial(run_worker, config, context, entrance, _RELOAD)
     return Children("worker", job, config.mail.workers or cores)
+
 
 def _milter(config: Config, entrance: Entrance) -> Children:
     endpoint = config.mail.milter
@@ -46,6 +48,7 @@ def _milter(config: Config, entrance: Entrance) -> Children:
 
     return Children("milter", partial(_run_milter, config, config, entrance), 1 if endpoint else 0)
 
+
 def _run_milter(started_with: Config, config: Config, entrance: Entrance) -> None:
     from x400milter.engine.milter import run_milter
 
@@ -53,11 +56,13 @@ def _run_milter(started_with: Config, config: Config, entrance: Entrance) -> Non
     assert started_with.mail.milter
     run_milter(config, started_with.mail.milter, lmtp_endpoint(started_with), _RELOAD)
 
+
 def _freeze() -> None:
     """Before children are forked, or the collector of each would copy the pages that they share."""
     gc.unfreeze()
     gc.collect()  # the tables of workers that have ended
     gc.freeze()
+
 
 def _reload(started_with: Config, entrance: Entrance, milter: Children) -> Children | None:
     """The new workers, unless the configuration is wrong."""
@@ -75,6 +80,7 @@ def _reload(started_with: Config, entrance: Entrance, milter: Children) -> Child
     for warning in warnings:
         log.warning("%s", warning)
     return workers
+
 
 def run(config: Config) -> None:
     """Until SIGTERM or SIGINT. On SIGHUP new workers, with the files read again, relieve the old ones."""

@@ -96,7 +96,9 @@ class Inbox:
     async def _admit(self, arrival: Arrival) -> None:
         size, large = len(arrival.message), False
         with contextlib.suppress(Exception):  # unwrapping meets it too, and sets the message aside
-            large = await offload(partial(wrapper.inflates_past, arrival.message, MEMORY_SLOT_THRESHOLD), size)
+            large = await offload(
+                partial(wrapper.inflates_past, arrival.message, MEMORY_SLOT_THRESHOLD), size
+            )
 
         async def attempt() -> None:
             with await (self._large if large else self._small).take(size):
