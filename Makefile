@@ -2,7 +2,8 @@
 .PHONY: suite lowest debian-packages wheels
 
 BIN := .venv/bin
-PARALLEL := -n auto --dist loadfile --no-loadscope-reorder
+# Many tests wait for other processes, so there are two workers for each core.
+PARALLEL := -n $(shell echo $$((2 * $$(nproc)))) --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 # Python compiles a library when it is first imported, and must be allowed to keep the result.
 unexport PYTHONDONTWRITEBYTECODE
 

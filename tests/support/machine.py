@@ -52,7 +52,7 @@ read -r _  # until the test's process closes the pipe, or dies
 """
 _WARM_COMMAND = """\
 #!/bin/sh
-case $1 in pipe | serve | agent | engine) exec {command} "$@" ;; esac  # they get signals
+case $1 in pipe | serve | agent | engine) exec {command} "$@" ;; esac  # found by their command lines
 [ -w {address} ] || exec {command} "$@"  # another user
 exec {python} -IS {client} {address} "$0" "$@"
 """
@@ -69,15 +69,12 @@ class Process:
     """A program running on the machine."""
 
     def __init__(self, outside):
-        self._outside = outside  # a warm process, or nsenter, which passes on no signals
+        self._outside = outside  # nsenter, which passes on no signals
 
     def is_running(self):
         return self._outside.poll() is None
 
     def signal(self, number):
-        if isinstance(self._outside, warm.Process):
-            self._outside.send_signal(number)
-            return
         children = Path(f"/proc/{self._outside.pid}/task/{self._outside.pid}/children")
         os.kill(int(wait_for(children.read_text, "the process")), number)
 
@@ -151,17 +148,13 @@ class Machine:
 
     def start(self, *command, user="root"):
         with open(self.folder / "processes.log", "ab") as log:
-            if warm.enabled and command[0] == "x400milter":
-                outside = warm.start(command, log, _ENVIRONMENT, cwd="/", beside=self.pid, user=user)
-            else:
-                as_user = ["setpriv", f"--reuid={user}", f"--regid={user}", "--init-groups"]
-                outside = subprocess.Popen(
-                    [*self._enter, *as_user, *command],
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=log,
-                    env=_ENVIRONMENT,
-                )
+            outside = subprocess.Popen(
+                [*self._enter, "setpriv", f"--reuid={user}", f"--regid={user}", "--init-groups", *command],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                env=_ENVIRONMENT,
+            )
         self._outside.append(outside)
         return Process(outside)
 

@@ -49,24 +49,18 @@ def server_address():
 
 
 class Process:
-    """As much of Popen as the tests use. It runs in the namespaces of the process `beside`."""
+    """As much of Popen as the tests use. It runs in this thread's namespaces."""
 
-    def __init__(self, arguments, stdio, env, cwd=None, beside="thread-self", user=None, address=None):
+    def __init__(self, arguments, stdio, env, address=None):
         self.args, self.returncode = list(map(os.fsdecode, arguments)), None
         self._keeper = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         weakref.finalize(self, self._keeper.close)
         self._keeper.connect(address or server_address())
         with open("/proc/self/status") as status:  # os.umask cannot read it without setting it
             umask = next(int(line.split()[1], 8) for line in status if line.startswith("Umask:"))
-        request = {
-            "arguments": self.args,
-            "env": env,
-            "cwd": cwd or os.getcwd(),
-            "umask": umask,
-            "user": user,
-        }
+        request = {"arguments": self.args, "env": env, "cwd": os.getcwd(), "umask": umask}
         with contextlib.ExitStack() as stack:
-            spaces = [stack.enter_context(open(f"/proc/{beside}/ns/{name}")) for name in _NAMESPACES]
+            spaces = [stack.enter_context(open(f"/proc/thread-self/ns/{name}")) for name in _NAMESPACES]
             descriptors = [file.fileno() for file in (*stdio, *spaces)]
             socket.send_fds(self._keeper, [json.dumps(request).encode()], descriptors)
         self.pid = int(self._keeper.recv(16))
@@ -120,10 +114,10 @@ def run(arguments, env=None, timeout=None, check=False):
     return done
 
 
-def start(arguments, log, env, **where):
+def start(arguments, log, env):
     """With its output in the open file `log`."""
     with open(os.devnull) as nothing:
-        return Process(arguments, (nothing, log, log), env, **where)
+        return Process(arguments, (nothing, log, log), env)
 
 
 if __name__ == "__main__":

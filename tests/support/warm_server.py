@@ -11,7 +11,6 @@ import importlib
 import json
 import os
 import pkgutil
-import pwd
 import select
 import signal
 import socket
@@ -22,7 +21,6 @@ from x400milter.cli import main
 from x400milter.x400.p1 import apdu
 from x400milter.x400.p2 import content
 
-_PR_SET_DUMPABLE = 4
 _libc = ctypes.CDLL(None)
 
 
@@ -74,18 +72,12 @@ def fork_command(client):
         os._exit(0)
 
 
-def become(arguments, env, cwd, umask, user):
+def become(arguments, env, cwd, umask):
     sys.argv = arguments
     os.environ.clear()
     os.environ.update(env)
     os.chdir(cwd)
     os.umask(umask)
-    if user:
-        account = pwd.getpwnam(user)
-        os.initgroups(user, account.pw_gid)
-        os.setgid(account.pw_gid)
-        os.setuid(account.pw_uid)
-        _libc.prctl(_PR_SET_DUMPABLE, 1, 0, 0, 0)  # as after an exec, or /proc/self would stay root's
 
 
 def run():
