@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 from benchmarks.mails import RECIPIENT, SENDER
-from tests.support.environment import free_port
+from tests.support.environment import children, free_port
 from tests.support.gateway import Gateway
 from tests.support.p1_peer import P1Node
 
@@ -128,7 +128,7 @@ def with_defaults(folder, name):
 def pids(process):
     """With its children's."""
     pid = getattr(process, "pid", process)
-    return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
+    return [pid, *children(pid)]
 
 
 def memory(process):

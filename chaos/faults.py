@@ -5,14 +5,13 @@ import os
 import signal
 import time
 from functools import partial
-from pathlib import Path
 
+from tests.support.environment import children
 from x400milter.agent.queue.postgresql.session import LEASE_SECONDS
 
 
 def _workers(host):
-    pid = host.processes["engine"].pid
-    return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+    return children(host.processes["engine"].pid)
 
 
 def _signal(pids, number):

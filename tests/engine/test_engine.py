@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.environment import COMMAND, wait_for
+from tests.support.environment import COMMAND, children, wait_for
 from tests.support.gateway import Gateway
 from tests.support.mail_site import converse, new_mail
 from tests.support.smtp_sink import SmtpSink
@@ -18,10 +18,6 @@ from tests.support.smtp_sink import SmtpSink
 def pipe(config, *arguments, mail=b"Subject: x\n\nx\n"):
     done = subprocess.run([COMMAND, "pipe", "-c", config, *arguments], input=mail, capture_output=True)
     return done.returncode, done.stdout.decode()
-
-
-def children(pid):
-    return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
 
 
 def is_running(pid):

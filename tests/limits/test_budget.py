@@ -8,7 +8,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from tests.support.environment import free_port, wait_for
+from tests.support.environment import children, free_port, wait_for
 from tests.support.gateway import Gateway, link
 from tests.support.letters import hand_over, letter, number_of
 from tests.support.smtp_sink import SmtpSink
@@ -68,8 +68,7 @@ def listens(port):
 
 def peak_memory(process):
     """Of the hungriest among a process and its children."""
-    children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
-    states = (Path(f"/proc/{pid}/status").read_text() for pid in (process.pid, *children))
+    states = (Path(f"/proc/{pid}/status").read_text() for pid in (process.pid, *children(process.pid)))
     return max(int(re.search(r"VmHWM:\s*(\d+)", state)[1]) for state in states) * 1024
 
 

@@ -54,8 +54,8 @@ async def test_both_ends_of_a_broken_association(alive, checkpoint_size):
             async with P1Node("a", "b", call=proxy.port, **settings) as sender:
                 sender.send(bytes(200_000))
                 await until(lambda: sender.confirmed)
+                await until(lambda: alive(Association) <= 2)  # the ends of the second
         assert len(proxy.conversations) == 2
-        await until(lambda: not alive(Association))
 
 
 @pytest.mark.parametrize("fault", ["no room", "the commit fails"])

@@ -68,6 +68,17 @@ def free_port():
             return port
 
 
+def children(pid):
+    return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+
+
+def has_ended(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].startswith("Z")
+    except (FileNotFoundError, ProcessLookupError):
+        return True
+
+
 def wait_for(condition, what, seconds=60):
     """The first true result of `condition()`."""
     start = time.monotonic()

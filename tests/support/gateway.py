@@ -10,7 +10,7 @@ import uuid
 from pathlib import Path
 
 from tests.support import warm
-from tests.support.environment import COMMAND, free_port, wait_for
+from tests.support.environment import COMMAND, children, free_port, has_ended, wait_for
 from tests.support.postgresql import common_server
 from x400milter.agent.admin import queue_list
 from x400milter.agent.queue.open import read_queue
@@ -134,11 +134,15 @@ class Gateway:
         codes = []
         for command in commands or sorted(self.processes, reverse=True):
             process = self.processes.pop(command)
+            kills_engine = (command, how) == ("engine", signal.SIGKILL) and process.poll() is None
+            workers = children(process.pid) if kills_engine else []
             process.send_signal(how)
             try:
                 codes.append(process.wait(60))
             finally:
                 process.kill()
+            # Those of a killed engine keep its port for a moment.
+            wait_for(lambda workers=workers: all(map(has_ended, workers)), "the workers to end")
         return codes
 
     def run(self, *arguments, **options):

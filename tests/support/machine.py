@@ -16,7 +16,7 @@ from shlex import quote
 import pytest
 
 from tests.support import warm
-from tests.support.environment import COMMAND, UNPACKED, need_root, program, wait_for
+from tests.support.environment import COMMAND, UNPACKED, children, need_root, program, wait_for
 from tests.support.mounts import emptying, opening
 
 HOST_NAME = "mail.example.org"
@@ -75,8 +75,7 @@ class Process:
         return self._outside.poll() is None
 
     def signal(self, number):
-        children = Path(f"/proc/{self._outside.pid}/task/{self._outside.pid}/children")
-        os.kill(int(wait_for(children.read_text, "the process")), number)
+        os.kill(wait_for(lambda: children(self._outside.pid), "the process")[0], number)
 
     def stop(self):
         if self.is_running():
@@ -106,7 +105,7 @@ class Machine:
             env=_ENVIRONMENT,
         )
         assert self._unshare.stdout.readline() == b"up\n", "the namespaces could not be set up"
-        self.pid = int(Path(f"/proc/{self._unshare.pid}/task/{self._unshare.pid}/children").read_text())
+        (self.pid,) = children(self._unshare.pid)
         self._enter = ["nsenter", "-t", str(self.pid), *_NAMESPACES]
         if warm.enabled:
             self._install_warm_command()

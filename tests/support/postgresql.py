@@ -13,7 +13,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from tests.support.environment import UNPACKED, free_port, program, wait_for
+from tests.support.environment import UNPACKED, children, free_port, program, wait_for
 
 USER, PASSWORD = "gateway", "database-secret"
 _numbers = itertools.count(1)
@@ -110,8 +110,8 @@ class Postgres:
         """As a power cut does: no process of the server gets to say or write anything more."""
         pid = self.process.pid
         os.kill(pid, signal.SIGSTOP)
-        for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
-            os.kill(int(child), signal.SIGKILL)
+        for child in children(pid):
+            os.kill(child, signal.SIGKILL)
         self.stop(signal.SIGKILL)
 
     def stop(self, how=signal.SIGQUIT):

@@ -3,16 +3,14 @@ import signal
 import socket
 from pathlib import Path
 
-from tests.support.environment import wait_for
+from tests.support.environment import children, wait_for
 from tests.support.gateway import Gateway
 from tests.support.letters import hand_over, letter
 from x400milter.engine.lmtp.client import LmtpClient
 
 
-def children(pid):
-    """By command."""
-    pids = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    lines = {int(child): Path(f"/proc/{child}/cmdline").read_text().split("\0") for child in pids}
+def children_by_command(pid):
+    lines = {child: Path(f"/proc/{child}/cmdline").read_text().split("\0") for child in children(pid)}
     return {line[-4]: child for child, line in lines.items() if len(line) > 4}
 
 
@@ -20,10 +18,10 @@ def test_serve_restarts_a_child_and_stops_both_on_sigterm(tmp_path):
     with Gateway(tmp_path, "a") as a:
         a.add_peer("b")
         pid = a.start("serve").processes["serve"].pid
-        assert sorted(children(pid)) == ["agent", "engine"]
-        os.kill(children(pid)["agent"], signal.SIGKILL)
+        assert sorted(children_by_command(pid)) == ["agent", "engine"]
+        os.kill(children_by_command(pid)["agent"], signal.SIGKILL)
         wait_for(lambda: hand_over(a, letter(1))[0] == 250, "the agent to be back")
-        running = children(pid)
+        running = children_by_command(pid)
         assert a.stop() == [0]
     assert not [child for child in running.values() if Path(f"/proc/{child}").exists()]
     assert len(a.queue()) == 1

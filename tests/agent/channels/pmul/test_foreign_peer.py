@@ -15,7 +15,7 @@ from smtplib import LMTP
 
 import pytest
 
-from tests.support.environment import free_port, wait_for
+from tests.support.environment import children, free_port, wait_for
 from tests.support.gateway import Gateway
 from tests.support.multicast import loopback_link
 from tests.support.smtp_sink import SmtpSink
@@ -216,7 +216,7 @@ def test_a_zip_bomb_is_reported_and_not_inflated(shore):
     shore.ship.give(3, start + ten_megabytes * 60)
     assert b"Status: 5.3.4" in shore.ship.take(b"Subject: bomb")
     serve = shore.processes["serve"].pid
-    agent, engine = Path(f"/proc/{serve}/task/{serve}/children").read_text().split()
+    agent, engine = children(serve)
     for child in (agent, engine):
         assert int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{child}/status").read_text())[1]) < 300_000
 
