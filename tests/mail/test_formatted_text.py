@@ -19,8 +19,13 @@ from x400milter.mail.rtf_text import rtf_to_text
         ("<s>50</s> 10<sup>3</sup>", "[struck out: 50] 10^3\n"),
         ("&#" + "9" * 5000 + ";<a href='", "\ufffd\n"),
         ("<p> </p>", ""),
+        ("<tr><td>A</td><td>3</td></tr><tr><td></td><td>5</td></tr><tr><td><td><td>6", "A | 3\n| 5\n| | 6\n"),
+        ("Total<table><tr><td></td><td>5</td><td></td></tr></table>6", "Total\n\n| 5\n\n6\n"),
+        ("<blockquote>5 EUR<br>each</blockquote>No, 6", "> 5 EUR\n> each\n\nNo, 6\n"),
+        ("<xml><w:View>Normal</w:View></xml><ol start=4><li>a", "4. a\n"),
+        ("News &zwnj;&nbsp;&#847;&zwnj;<p>a&zwnj;b", "News\n\na\u200cb\n"),
     ],
-    ids=range(11),
+    ids=range(16),
 )
 def test_html(markup, text):
     assert html_to_text(markup) == text

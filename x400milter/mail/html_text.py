@@ -9,7 +9,7 @@ import re
 
 _TOKEN = re.compile(
     r"<!--.*?(?:-->|\Z)"
-    r"|<(?P<unseen>script|style|title)(?![^\s>])(?:.*?</(?P=unseen)\s*+>|.*)"
+    r"|<(?P<unseen>script|style|title|xml)(?![^\s>])(?:.*?</(?P=unseen)\s*+>|.*)"
     r"|<(?P<end>/?)(?P<tag>[a-z][^\s/>]*+)(?P<attributes>(?>[^>=]++|=\s*+(?:\"[^\"]*+\"|'[^']*+')?)*+)>?"
     r"|<[!?][^>]*+>?"
     r"|(?P<text>[^<]++|<)",
@@ -18,6 +18,8 @@ _TOKEN = re.compile(
 _ATTRIBUTE = re.compile(r"""(?<![\w-])([\w-]++)\s*+=\s*+(?:"([^"]*+)"|'([^']*+)'|(\S++))""")
 _DECLARED_CHARSET = re.compile(rb"""<meta[^<>]{0,200}?charset\s*+=\s*+["']?([\w.:-]{1,40})""", re.IGNORECASE)
 _HUGE_REFERENCE = re.compile(r"&#[0-9]{20,};?")  # int() refuses thousands of digits
+# Mailings pad their preview line with these, which would make a plain text unfit for X.400.
+_PADDING = re.compile("(?<!\\S)[\u034f\u200b\u200c\ufeff\xad]++")
 _SPACES = re.compile(r"[ \t\r\n\f]++")
 _BLANK_LINES = re.compile(r"\n{3,}")
 _PARAGRAPHS = frozenset({"p", "table", "blockquote", "pre", "hr", "dl", *(f"h{n}" for n in range(1, 7))})
@@ -25,6 +27,8 @@ _LINES = frozenset(
     {"div", "tr", "li", "ul", "ol", "dt", "dd", "caption", "center", "address", "form"}
     | {"section", "article", "header", "footer", "figure"}
 )
+_NUMBER = re.compile(r"[0-9]{1,9}")
+_DEEPEST_QUOTE = 4
 _STRUCK_OUT = frozenset({"s", "strike", "del"})
 
 
@@ -43,7 +47,7 @@ def html_to_text(markup: str) -> str:
             page.end(token["tag"].lower())
         elif token["tag"]:
             page.start(token["tag"].lower(), token["attributes"])
-    lines = "".join(page.pieces).replace("\xa0", " ").split("\n")
+    lines = _PADDING.sub("", "".join(page.pieces)).replace("\xa0", " ").split("\n")
     text = _BLANK_LINES.sub("\n\n", "\n".join(line.rstrip() for line in lines)).strip("\n")
     return text + "\n" if text else ""
 
@@ -68,7 +72,10 @@ class _Page:
         self._numbers: list[int | None] = []  # of the last item in each open list; None for bullets
         self._link: tuple[str, int] | None = None  # its target, and its first piece
         self._preformatted = False
-        self._in_row = False  # the table row has text
+        self._in_row = False  # the table row has a cell
+        self._row_has_text = False
+        self._bars = 0  # those between cells that are due before the next text
+        self._quotes = 0  # how deep the text is quoted
         self._cell_is_empty = False
 
     def text(self, text: str) -> None:
@@ -89,13 +96,16 @@ class _Page:
             self._line_ends += 1
         elif tag == "tr":
             self._line_ends, self._in_row, self._cell_is_empty = max(self._line_ends, 1), False, False
+            self._bars, self._row_has_text = 0, False
         elif tag in ("td", "th"):
-            if self._in_row:
-                self.pieces.append(" |")
-                self._line_ends, self._gap = 0, " "
-            self._cell_is_empty = True
+            self._end_cell()
+            self._bars += self._in_row
+            self._in_row = self._cell_is_empty = True
         elif tag in ("ul", "ol"):
-            self._numbers.append(0 if tag == "ol" else None)
+            first = _NUMBER.fullmatch(_attribute(attributes, "start"))
+            self._numbers.append(None if tag == "ul" else int(first[0]) - 1 if first else 0)
+        elif tag == "blockquote":
+            self._quotes += 1
         elif tag == "li":
             self._start_item()
         elif tag == "pre":
@@ -112,7 +122,11 @@ class _Page:
     def end(self, tag: str) -> None:
         self._break_at(tag)
         if tag in ("td", "th"):
-            self._line_ends, self._cell_is_empty = 0, False
+            self._end_cell()
+        elif tag in ("tr", "table"):
+            self._bars = 0
+        elif tag == "blockquote":
+            self._quotes = max(self._quotes - 1, 0)
         elif tag in ("ul", "ol") and self._numbers:
             self._numbers.pop()
         elif tag == "pre":
@@ -126,6 +140,12 @@ class _Page:
         elif tag in _STRUCK_OUT:
             self.pieces.append("]")
 
+    def _end_cell(self) -> None:
+        """The line end before a row stays due until the row has text."""
+        if self._row_has_text:
+            self._line_ends = 0
+        self._cell_is_empty = False
+
     def _start_item(self) -> None:
         number = self._numbers[-1] if self._numbers else None
         if number is not None:
@@ -136,7 +156,13 @@ class _Page:
         self._line_ends = max(self._line_ends, 2 if tag in _PARAGRAPHS else 1 if tag in _LINES else 0)
 
     def _write(self, text: str) -> None:
-        before = "\n" * self._line_ends or self._gap if self.pieces else ""
-        self.pieces.append(before + self._marker + text)
-        self._line_ends, self._gap, self._marker = 0, "", ""
-        self._in_row, self._cell_is_empty = True, False
+        quote = "> " * min(self._quotes, _DEEPEST_QUOTE)
+        if not self.pieces:
+            before = quote
+        elif self._line_ends:
+            before = "\n" * self._line_ends + quote
+        else:
+            before = " " if self._bars else self._gap
+        self.pieces.append(before + "| " * self._bars + self._marker + text)
+        self._line_ends, self._gap, self._marker, self._bars = 0, "", "", 0
+        self._row_has_text, self._cell_is_empty = True, False

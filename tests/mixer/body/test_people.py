@@ -141,6 +141,71 @@ def test_a_stub_does_not_hide_the_html(stub, profile):
     assert any(b"Ship 40 boxes to Leeds" in each.data for each in parts if isinstance(each, IA5Text))
 
 
+@pytest.mark.parametrize(
+    ("markup", "text"), [("<p>Ship 40 boxes", "Ship 40 boxes"), ("<p>请在星期一发货。", "XingQiYi")]
+)
+@pytest.mark.parametrize("profile", [{"audience": "people"}, {"text_only": True}])
+def test_a_stub_does_not_hide_a_short_text(markup, text, profile):
+    html = part("text/html; charset=utf-8", markup.encode())
+    parts = ipm_of(send(multipart("alternative", part("text/plain", b"View online"), html), **profile)).body
+    assert any(text in words_in(each) for each in parts if isinstance(each, IA5Text))
+
+
+PASTED = part("text/html", b'<p>Ship 40 boxes.<img src="data:image/png;base64,iVBO\r\nRw==">')
+
+
+@pytest.mark.parametrize(
+    ("entity", "profile"),
+    [
+        (multipart("alternative", TEXT, PASTED), {"audience": "people"}),
+        (multipart("alternative", TEXT, PASTED), {"text_only": True}),
+        (PASTED, {"audience": "people", "text_only": True}),
+        (PASTED, {"unmappable": "mark"}),
+    ],
+    ids=range(4),
+)
+def test_a_picture_inside_html_that_is_left_out_becomes_a_file(entity, profile):
+    first, picture = ipm_of(send(entity, **profile)).body
+    assert (words_in(first)[:14], files([picture])) == ("Ship 40 boxes.", {"picture.png": b"\x89PNG"})
+
+
+def test_a_uuencoded_file_is_taken_out_of_the_text():
+    file = b"begin 644 order.pdf\r\n$)5!$1@``\r\n`\r\nend\r\n"
+    first, pdf = body(part("text/plain", b"Here:\r\n" + file + b"Ann\r\n"))
+    assert (words_in(first), files([pdf])) == ("Here:\r\nAnn\r\n", {"order.pdf": b"%PDF"})
+    words = b"begin 100 days after the\r\nend\r\n"
+    assert body(part("text/plain", words)) == (IA5Text(words),)
+
+
+@pytest.mark.parametrize(
+    ("quoted", "after"),
+    [(multipart("mixed", GREETING, PDF), "Sorry\r\n"), (GREETING, "")],
+    ids=["multipart", "base64"],
+)
+def test_mime_mail_that_a_bounce_quotes_is_a_forwarded_mail(quoted, after):
+    text = b"--- Below is a copy.\r\n\r\nSubject: Order\r\n" + quoted + after.encode()
+    first, mail = body(part("text/plain", text))
+    assert words_in(first) == "--- Below is a copy.\r\n\r\n" + after
+    assert (mail.ipm.heading.subject, words_in(mail.ipm.body[0])) == ("Order", "Grüße aus Köln.\r\n")
+
+
+def test_a_quoted_header_alone_stays_text():
+    text = b"Subject: a\r\nContent-Transfer-Encoding: base64\r\n\r\nThat was its header.\r\n"
+    assert body(part("text/plain", text)) == (IA5Text(text),)
+
+
+def test_rtf_gives_its_words():
+    first, file = body(part("text/rtf", rb"{\rtf1 Ship\par}"))
+    assert (words_in(first), file.data) == ("Ship\r\n", rb"{\rtf1 Ship\par}")
+
+
+@pytest.mark.parametrize("profile", [{}, {"unmappable": "mark"}, {"audience": "people"}], ids=str)
+def test_windows_text_under_an_iso_label_shows_its_euro_sign(profile):
+    entity = part("text/plain; charset=iso-8859-1", b"500 \x80\r\n")
+    assert words_in(ipm_of(send(entity, **profile)).body[0]).startswith("500 €")
+    assert round_trip(entity).get_payload(decode=True) == b"500 \x80\r\n"
+
+
 def test_the_exact_text_and_the_names_come_back():
     entity = multipart("mixed", part("text/plain; charset=utf-8", "订单\r\n".encode()), PDF)
     text, pdf = round_trip(entity, audience="people").get_payload()

@@ -9,7 +9,7 @@ from x400milter.mail import mime_writer, transfer
 from x400milter.mail.header import CRLF, Field, Header, field_from_text
 from x400milter.mail.mime import Entity, media_type_of
 from x400milter.mail.mime_writer import CONTENT_TYPE, MimeBody
-from x400milter.mail.parameters import main_value, read_parameters
+from x400milter.mail.parameters import main_value, parameter_field, read_parameters
 from x400milter.mail.sevenbit import ascii_field, guess_charset, to_7bit
 from x400milter.mixer.body import interchange
 
@@ -39,6 +39,13 @@ def make_leaf(
     media_type: str, data: bytes, parameters: Mapping[str, str] | None = None, fields: Iterable[Field] = ()
 ) -> Leaf:
     return Leaf(Header((mime_writer.content_type(media_type, parameters), *fields)), data)
+
+
+def file_entity(name: str, media_type: str, data: bytes, charset: str | None = None) -> Entity:
+    parameters = {"charset": charset} if charset else {}
+    disposition = parameter_field(DISPOSITION, "attachment", {"filename": name} if name else {})
+    header = Header((mime_writer.content_type(media_type, parameters), disposition))
+    return Entity(header, media_type, parameters, "binary", data, 0, 0, len(data))
 
 
 def is_content_field(field: Field) -> bool:

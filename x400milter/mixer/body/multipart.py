@@ -6,7 +6,7 @@ from x400milter.mail.header import Header
 from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity, media_type_of
 from x400milter.mail.mime_writer import CONTENT_TYPE
 from x400milter.mail.parameters import is_token
-from x400milter.mixer.body import reading, text
+from x400milter.mixer.body import embedded, reading, text
 from x400milter.x400.charset import t61
 from x400milter.x400.p2.heading import Heading
 from x400milter.x400.p2.ipm_extensions import MULTIPART, MULTIPART_1495
@@ -57,10 +57,23 @@ def without_html(entity: Entity) -> Entity:
         return entity
     kept = tuple(map(_in_plain_text, reading.without_repeats(entity)))
     kept = tuple(part for part in kept if not _is_blank(part)) or kept[:1]
+    kept += tuple(one for part in reading.leaves(entity) for one in embedded.pictures_in(part))
     if len(kept) < 2:
         return kept[0] if kept else entity
-    header = entity.header.without(CONTENT_TYPE)
-    return replace(entity, header=header, media_type="multipart/mixed", parameters={}, parts=kept)
+    return _mixed(entity, entity.header.without(CONTENT_TYPE), kept)
+
+
+def with_pictures(entity: Entity) -> Entity:
+    """HTML of which only the words will be kept, as those words and the pictures that it holds."""
+    pictures = tuple(embedded.pictures_in(entity))
+    if not pictures:
+        return entity
+    words = _in_plain_text(entity)
+    return _mixed(entity, Header(), pictures if _is_blank(words) else (words, *pictures))
+
+
+def _mixed(entity: Entity, header: Header, parts: tuple[Entity, ...]) -> Entity:
+    return replace(entity, header=header, media_type="multipart/mixed", parameters={}, parts=parts)
 
 
 def _is_blank(part: Entity) -> bool:

@@ -24,6 +24,7 @@ _NUMBERED_CHARSET = re.compile(r"x-iso((?:-[1-9]\d{0,3}){1,16})")
 _SET_OF_CODEC = {codec_name(charset): number for number, charset in iso2022.CHARSETS.items()}
 # A gateway would take an IA5 part that begins so for something else (RFC 2157 2.2).
 _RESERVED_START = re.compile(rb"MIME-Version[ \t]*:|RFC-822-Headers:", re.IGNORECASE)
+_C1_CONTROL = re.compile("[\x80-\x9f]")
 _NOT_CONTROLS = b"\t\r\n" + bytes(range(0x20, 0x7F)) + bytes(range(0x80, 0x100))
 
 TextPart = IA5Text | GeneralText | Teletex
@@ -49,6 +50,8 @@ def to_x400(leaf: Leaf, *, general_text: bool, recode: bool, most_pages: int) ->
         data = transfer.with_crlf(text.encode("ascii"))
         unchanged = recode or text.encode("ascii") == leaf.data
         return IA5Text(data) if unchanged and not _RESERVED_START.match(data) else None
+    if recode and _C1_CONTROL.search(text):
+        return None  # Windows text under an ISO label, whose euro signs and quotes would not show
     own_set = _SET_OF_CODEC.get(codec_name(charset))
     if not general_text or not (recode or own_set or codec_name(charset) == "iso2022_jp"):
         return None

@@ -58,7 +58,9 @@ class BodyToX400:
         self._text_only = profile.text_only and not prohibitions.forbid_loss
         self._nesting = Nesting(limits)
         self._flat = profile.wants_flat_body and not prohibitions.forbid_loss
-        self._unpacker = Unpacker(limits, self._nesting, keep_formatted=not profile.text_only)
+        self._unpacker = Unpacker(
+            limits, self._nesting, keep_formatted=not profile.text_only, opens_texts=True
+        )
         self._wishes: list[dict[str, requested_conversion.Wish]] = []
         self._multiparts = 0
         self._extended_heading = False
@@ -117,7 +119,8 @@ class BodyToX400:
         return own or next(filter(None, inherited), None)
 
     def _simplified(self, entity: Entity) -> Entity:
-        return multipart.without_html(entity) if self._text_only else entity
+        entity = multipart.without_html(entity) if self._text_only else entity
+        return multipart.with_pictures(entity) if self._chooser.profile.unmappable == "mark" else entity
 
     def _single(self, entity: Entity) -> X400Body:
         """A body of one part. Its Content- fields go in the heading (RFC 2157 2.4), its type in

@@ -5,7 +5,7 @@ left out gets a note. flat_body.py makes body parts of the result.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -17,11 +17,10 @@ from x400milter.mail.header import CRLF, Field, Header, make_field, text_field, 
 from x400milter.mail.html_text import html_to_text
 from x400milter.mail.mime import Entity, media_type_of, parse
 from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
-from x400milter.mail.parameters import parameter_field
 from x400milter.mail.rtf_text import rtf_to_text
-from x400milter.mixer.body import reading
+from x400milter.mixer.body import embedded, reading
 from x400milter.mixer.body.interchange import standard_of
-from x400milter.mixer.body.leaf import DISPOSITION, OCTET_STREAM, has_private_encoding, is_attachment
+from x400milter.mixer.body.leaf import OCTET_STREAM, file_entity, has_private_encoding, is_attachment
 from x400milter.mixer.body.rules import Nesting
 
 _SIGNED = "This mail was signed. The signature was not carried, and the gateway has not checked it."
@@ -51,9 +50,12 @@ class Contents(Struct):
 
 
 class Unpacker:
-    """Unpacks one mail and those that it forwards."""
+    """Unpacks one mail and those that it forwards. `opens_texts` adds what embedded.py finds."""
 
-    def __init__(self, limits: Limits, nesting: Nesting, *, keep_formatted: bool) -> None:
+    def __init__(
+        self, limits: Limits, nesting: Nesting, *, keep_formatted: bool, opens_texts: bool = False
+    ) -> None:
+        self._opens_texts = opens_texts
         self._limits = limits
         self._nesting = nesting
         self._keep_formatted = keep_formatted
@@ -78,7 +80,10 @@ class Unpacker:
         if entity.media_type.startswith("multipart/") and not entity.parts:
             entity = self._repaired(entity)
         if entity.is_multipart:
-            self._add_all(_wanted_parts(entity, contents), contents)
+            wanted = _wanted_parts(entity, contents)
+            self._add_all(wanted, contents)
+            if entity.media_type == "multipart/alternative":
+                self._add_pictures(reading.left_out(entity, wanted), contents)
         elif file := interchange_as_file(entity):
             contents.files.append(file)
         elif reading.is_body_text(entity, reading.PLAIN, *reading.FORMATTED):
@@ -90,6 +95,10 @@ class Unpacker:
                 kind = entity.parameters.get("smime-type", "enveloped-data").lower()
                 contents.notes += [_S_MIME_NOTES[kind]] if kind in _S_MIME_NOTES else []
             contents.files.append(entity)
+
+    def _add_pictures(self, left_out: Iterable[Entity], contents: Contents) -> None:
+        if self._opens_texts:
+            self._add_all((one for part in left_out for one in embedded.pictures_in(part)), contents)
 
     def _repaired(self, entity: Entity) -> Entity:
         """A multipart whose boundary is missing or wrong: split where its parts seem to begin, or text."""
@@ -112,16 +121,22 @@ class Unpacker:
         if has_private_encoding(entity):
             contents.files.append(entity)
             return
-        text = reading.entity_text(entity)
+        data = entity.decoded()
+        if self._opens_texts and entity.media_type == reading.PLAIN:
+            data, files = embedded.split_text(data, self._limits)
+            if files:
+                self._add_all(files, contents)
+        text = reading.text_of(entity.media_type, entity.parameters, data)
         if entity.media_type != reading.PLAIN:
             # Formatted text without words may still hold a picture.
-            if self._keep_formatted and (text.strip() or b"<img" in entity.decoded().lower()):
+            if self._keep_formatted and (text.strip() or b"<img" in data.lower()):
                 contents.files.append(entity)
-            elif text.strip():
-                contents.notes.append(_FROM_HTML)
+            else:
+                contents.notes += [_FROM_HTML] if text.strip() else []
+                self._add_pictures([entity], contents)
         elif text.lstrip().startswith(_PGP_MESSAGE):
             contents.notes.append(_ENCRYPTED)
-            contents.files.append(file_entity("message.asc", reading.PLAIN, entity.decoded()))
+            contents.files.append(file_entity("message.asc", reading.PLAIN, data))
             return
         elif signed := _PGP_SIGNED.match(text):
             contents.notes.append(_SIGNED)
@@ -177,13 +192,6 @@ class Unpacker:
         return [*sender, text_field("Subject", enclosed.subject or attachment.name)]
 
 
-def file_entity(name: str, media_type: str, data: bytes, charset: str | None = None) -> Entity:
-    parameters = {"charset": charset} if charset else {}
-    disposition = parameter_field(DISPOSITION, "attachment", {"filename": name} if name else {})
-    header = Header((content_type(media_type, parameters), disposition))
-    return Entity(header, media_type, parameters, "binary", data, 0, 0, len(data))
-
-
 def is_winmail(entity: Entity) -> bool:
     return entity.media_type in _TNEF or entity.file_name.lower() == "winmail.dat"
 
@@ -212,7 +220,7 @@ def _add_text(text: str, contents: Contents) -> None:
         contents.texts.append(text)
 
 
-def _wanted_parts(multipart: Entity, contents: Contents) -> Iterable[Entity]:
+def _wanted_parts(multipart: Entity, contents: Contents) -> Sequence[Entity]:
     parts = multipart.parts
     if multipart.media_type == "multipart/alternative":
         return reading.without_repeats(multipart)
