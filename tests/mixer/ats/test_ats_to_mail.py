@@ -135,3 +135,8 @@ def test_an_acknowledgement_need_not_ask_for_one_4_5_2_3_3_a():
     body = (IA5Text(HEADER.replace(b"FF", b"SS") + b"R 060708 VHHHYNYX"),)
     mail = as_mail(message(body, {"subject": "AFTN service information"}))
     assert mail.get_all("X-ATS-Warning") == ["this SS message was not sent as urgent"]
+
+
+def test_a_teleprinter_s_line_ends_and_ending_are_not_shown():
+    text = IA5Text(HEADER + PLAN.replace(b"\r\n", b"\r\r\n") + b"\x0b\x03")
+    assert mixer.delivered(message((text,)), context=CONTEXT).content.endswith(b"\r\n\r\n" + PLAN)

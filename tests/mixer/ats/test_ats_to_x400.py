@@ -327,3 +327,13 @@ def test_a_logo_in_the_html_stays_behind_and_an_attached_picture_does_not():
     (text,) = parts("related")
     assert text.data.startswith(b"\x01PRI: GG") and text.data.endswith(b"\x02TEXT\r\n")
     assert parts("mixed")[1].data == b"PNG"
+
+
+def test_apple_mail_s_mark_for_a_file_is_no_text():
+    mark = part("text/plain; charset=utf-8", "\ufffc\r\n".encode())
+    assert [one.data for one in ipm_of(whole(multipart(mark, FILE))).body] == [GZIP]
+
+
+def test_the_time_of_a_receipt_is_in_utc_4_4_3_2_4():
+    answer = mdn(to_msg_id(SUBJECT_IPM), "displayed", author=LONDON)
+    assert b"240505230800Z" in bytes(whole(b"Date: 6 May 2024 07:08 +0800\r\n" + answer, sender="").content)

@@ -28,7 +28,7 @@ _AS_TYPED = str.maketrans(
         **dict.fromkeys("\u2010\u2011\u2013\u2014\u2212", "-"),
         **dict.fromkeys("\u2018\u2019", "'"),
         **dict.fromkeys("\u201c\u201d", '"'),
-        **dict.fromkeys("\ufeff\u200b", ""),
+        **dict.fromkeys("\ufeff\u200b\ufffc", ""),  # Apple Mail marks the place of each file with the last
         "\u2026": "...",
     }
 )
@@ -71,6 +71,7 @@ def find_body(mail: Entity, limits: Limits) -> AtsBody:
         raise _unfit(f"an ATS message takes one file, but the mail has {len(files)}: {names}")
     # Where a mail has no other text, a text file is unpacked as both.
     texts = [one for one in contents.texts if not (files and _is_text_of(files[0], one))]
+    texts = [one for one in texts if one.translate(_AS_TYPED).strip()]
     if not texts and not files:
         raise _unfit("the mail has no text and no file, and an ATS message has no subject")
     text = in_ia5(

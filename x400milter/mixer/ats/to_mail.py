@@ -3,6 +3,7 @@
 It is known by its content and not by the peer's profile, since a message may come by way of any peer.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 
 from msgspec import Struct
@@ -14,17 +15,21 @@ from x400milter.base.profile import Profile
 from x400milter.base.text import printable_ascii
 from x400milter.mail.header import Field, text_field
 from x400milter.mixer.ats.fields import WARNING_FIELD, write_fields
+from x400milter.mixer.body.interchange import interchange_in
 from x400milter.mixer.identifiers import is_from_mail, short_form_in
 from x400milter.x400.common import ORName, Priority
 from x400milter.x400.oids import EIT_MIXER
 from x400milter.x400.p1.envelope import Message
-from x400milter.x400.p2.body import FileTransfer
+from x400milter.x400.p2.body import FileTransfer, GeneralText, IA5Text
 from x400milter.x400.p2.heading import Importance, IPMIdentifier, Notifications
-from x400milter.x400.p2.ipm import IPM
+from x400milter.x400.p2.ipm import IPM, BodyPart
 from x400milter.x400.p2.ipn import IPN
 
 _LONGEST_EXCERPT = 60
 _MOST_WARNINGS = 10
+# Text from the AFTN may keep the teleprinter's CR CR LF, and its page feed and ETX at the end.
+_LINE_END = re.compile(rb"\r++\n?")
+_ENDING = b"\x0b\x03"
 
 
 class AtsMail(Struct, frozen=True):
@@ -45,6 +50,7 @@ def ats_to_mail(
     if found is None:
         return None
     ats, ipm = found
+    ipm = replace(ipm, body=tuple(map(_clean, ipm.body)))
     if len(ipm.body) > 1:  # a text that held only the header
         ipm = replace(ipm, body=tuple(part for part in ipm.body if text_of(part) != "") or ipm.body[:1])
     is_ss = ats.priority is AtsPriority.SS
@@ -59,6 +65,12 @@ def ats_to_mail(
     fields = write_fields(ats) + [text_field(WARNING_FIELD, warning) for warning in warnings]
     references = tuple(("ATS warning", printable_ascii(warning)) for warning in warnings)
     return AtsMail(replace(ipm, heading=heading), fields, is_ss, references)  # 4.5.2.3.3.1
+
+
+def _clean(part: BodyPart) -> BodyPart:
+    if not isinstance(part, IA5Text | GeneralText) or interchange_in(part):
+        return part
+    return replace(part, data=_LINE_END.sub(b"\r\n", part.data).rstrip(_ENDING))
 
 
 def _excerpt(ipm: IPM) -> str:

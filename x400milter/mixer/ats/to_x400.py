@@ -1,7 +1,7 @@
 """A mail as an ATS message (Doc 9880 4.4.2), and an MDN as the acknowledgement of one (4.4.3)."""
 
 from collections.abc import Mapping
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 from msgspec.structs import replace
 
@@ -181,13 +181,14 @@ class MailToAts:
         intended = ipn.intended_recipient
         if intended and intended.name and intended.name.address.key == notifier.address.key:  # 4.4.3.3.4
             intended = None
+        outcome = ipn.outcome
+        if isinstance(outcome, Receipt):  # 4.4.3.2.4, 4.4.3.3.6
+            outcome = Receipt(outcome.time.astimezone(UTC))
         ipn = replace(
             ipn,
             originator=ORDescriptor(notifier),
             intended_recipient=intended if intended and self._has_aftn_address(intended.name) else None,
-            outcome=Receipt(ipn.outcome.time)
-            if isinstance(ipn.outcome, Receipt)
-            else ipn.outcome,  # 4.4.3.3.6
+            outcome=outcome,
         )
         message = self._message(notifier, names, ipn, Priority.URGENT)
         message = replace(  # table 4-7
