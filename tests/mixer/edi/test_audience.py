@@ -1,5 +1,6 @@
 """What the audience `edi` gets."""
 
+import binascii
 import codecs
 import quopri
 import re
@@ -56,7 +57,9 @@ def refusal(entity, **options):
     return str(raised.value.failure)
 
 
+UU_LINES = b"".join(binascii.b2a_uu(ORDER[at : at + 45]) for at in range(0, len(ORDER), 45))
 PLACES = {
+    "uuencoded": b"\r\nDear all,\r\nbegin 644 order.edi\r\n" + UU_LINES + b"`\r\nend\r\n",
     "text": part("text/plain", ORDER),
     "no MIME": b"\r\n" + ORDER,
     "quoted-printable": part(

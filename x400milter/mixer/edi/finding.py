@@ -1,8 +1,8 @@
 """Takes the interchanges out of a mail, and lists what stays behind.
 
 An interchange is known by its type or by its first octets, and may be the text, the body or an attachment.
-Clear-signed mail, forwarded mail and winmail.dat are opened. Only the transfer encoding is undone: a byte
-order mark, blank lines before the header and the last line end are all the interchange's own.
+Clear-signed mail, forwarded mail, winmail.dat and uuencoded files are opened. Only the transfer encoding is
+undone: a byte order mark, blank lines before the header and the last line end are all the interchange's own.
 """
 
 import re
@@ -20,7 +20,7 @@ from x400milter.edi.reader import file_name, read_header
 from x400milter.mail.header import one_line
 from x400milter.mail.mime import Entity
 from x400milter.mail.parameters import main_value
-from x400milter.mixer.body import reading
+from x400milter.mixer.body import embedded, reading
 from x400milter.mixer.body.interchange import CONSENT, MEDIA_TYPES, is_interchange
 from x400milter.mixer.body.leaf import has_private_encoding, is_attachment
 from x400milter.mixer.body.rules import Nesting
@@ -73,6 +73,7 @@ def describe(part: Entity) -> str:
 
 class _Opener:
     def __init__(self, limits: Limits, *, opens_messages: bool) -> None:
+        self._limits = limits
         self._opens_messages = opens_messages
         self._nesting = Nesting(limits)
         self._unpacker = Unpacker(limits, Nesting(limits), keep_formatted=False)
@@ -97,6 +98,14 @@ class _Opener:
             # The entity stands for the text that it holds beside its files.
             is_listed = any(file is entity for file in contents.files)
             return (*contents.files, entity) if contents.texts and not is_listed else tuple(contents.files)
+        if (
+            self._opens_messages
+            and reading.is_body_text(entity, reading.PLAIN)
+            and not is_interchange(entity)
+        ):
+            text, files = embedded.split_text(entity.decoded(), self._limits)
+            # Again the entity stands for its text.
+            return (*files, entity) if files and text.strip() else tuple(files)
         return entity.parts
 
 
