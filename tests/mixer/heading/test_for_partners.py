@@ -20,6 +20,11 @@ def test_subjects_and_names_are_transliterated_and_come_back():
     assert (back.get("Subject").text, back.get("From").text[:11]) == ("Rechnung 500 €", "Иван Петров")
 
 
+@pytest.mark.parametrize("subject", [b"5 \x80 \x93x\x94", b"=?iso-8859-1?q?5_=80_=93x=94?="])
+def test_a_subject_from_windows_keeps_its_euro_sign(subject):
+    assert ipm_of(send(b"Subject: " + subject + b"\r\n\r\n")).heading.subject == '5 EUR "x"'
+
+
 def test_an_original_still_comes_back_from_a_gateway_that_wrote_question_marks():
     ipm = content(["X-MIXER-Original-Subject: =?utf-8?q?500_=E2=82=AC?="], subject="500 ?")
     assert header_of(message(ipm)).get("Subject").text == "500 €"

@@ -31,6 +31,8 @@ _MEANINGS = {"≠": "!=", "±": "+/-", "¼": " 1/4", "½": " 1/2", "¾": " 3/4",
 
 def stand_in(character: str) -> str:
     """EUR for €, Zh for Ж, :thumbsup: for the emoji. Empty for what is invisible, "_" for the unknown."""
+    if "\x80" <= character <= "\x9f":  # Windows text under an ISO label, or under none
+        character = character.encode("latin-1").decode("cp1252", "replace")
     if character == "\ufffd" or unicodedata.category(character) in ("Cc", "Cs", "Co"):
         return _UNKNOWN
     if (plain := TYPOGRAPHY.get(ord(character), _MEANINGS.get(character))) is not None:
