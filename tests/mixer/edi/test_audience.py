@@ -247,3 +247,8 @@ def test_every_sample_in_every_form_comes_back_and_passes_wireshark():
             assert mail.get_filename()
     assert len(messages) == 96
     assert_dissected(messages)
+
+
+def test_an_interchange_that_a_bounce_quotes_in_its_text_is_not_sent():
+    assert refusal(b"\r\nIt failed:\r\n\r\nFrom: bob@smtp.example\r\n" + FILE).startswith("5.6.1")
+    assert refusal(PLACES["uuencoded"], sender="").startswith("5.6.1")

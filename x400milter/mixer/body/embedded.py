@@ -37,6 +37,11 @@ def pictures_in(part: Entity) -> Iterator[Entity]:
 def split_text(data: bytes, limits: Limits) -> tuple[bytes, list[Entity]]:
     """Plain text without the MIME mail that it quotes whole and its uuencoded files, and then those."""
     data, mails = _without_mail(data, limits)
+    data, files = without_uuencoded(data)
+    return data, [*files, *mails]
+
+
+def without_uuencoded(data: bytes) -> tuple[bytes, list[Entity]]:
     files = []
 
     def take(found: re.Match[bytes]) -> bytes:
@@ -46,7 +51,7 @@ def split_text(data: bytes, limits: Limits) -> tuple[bytes, list[Entity]]:
         files.append(file_entity(found[1].decode("latin-1").strip(), "application/octet-stream", decoded))
         return b""
 
-    return _UUENCODED.sub(take, data), [*files, *mails]
+    return _UUENCODED.sub(take, data), files
 
 
 def _without_mail(data: bytes, limits: Limits) -> tuple[bytes, list[Entity]]:

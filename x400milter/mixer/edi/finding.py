@@ -73,7 +73,6 @@ def describe(part: Entity) -> str:
 
 class _Opener:
     def __init__(self, limits: Limits, *, opens_messages: bool) -> None:
-        self._limits = limits
         self._opens_messages = opens_messages
         self._nesting = Nesting(limits)
         self._unpacker = Unpacker(limits, Nesting(limits), keep_formatted=False)
@@ -103,7 +102,7 @@ class _Opener:
             and reading.is_body_text(entity, reading.PLAIN)
             and not is_interchange(entity)
         ):
-            text, files = embedded.split_text(entity.decoded(), self._limits)
+            text, files = embedded.without_uuencoded(entity.decoded())
             # Again the entity stands for its text.
             return (*files, entity) if files and text.strip() else tuple(files)
         return entity.parts
