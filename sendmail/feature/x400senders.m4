@@ -3,6 +3,8 @@ divert(-1)
 #
 # The domains are those of the class X400Domain, which the feature x400milter fills.
 # Local_check_rcpt leaves the address as it was, so rules of the site may follow.
+# A mark goes before each answer of another rule set. Without it, an answer that starts with $# would end
+# ours at once, and Sendmail takes any such answer but $#error for consent.
 
 LOCAL_RULESETS
 SLocal_check_rcpt
@@ -18,11 +20,11 @@ R<X400>			$@ OK			a bounce
 R<X400> <>		$@ OK
 R$*			$: <X400> $&{auth_type}
 R<X400> $={TrustAuthMech}	$@ OK
-R$*			$: $>RelayTLS
-RRELAY			$@ OK
-R$# RELAY		$@ OK
-R$*			$: $>Relay_ok $1
-RRELAY			$@ OK
-R$#TEMP $+		$#error $1
+R$*			$: <TLS> $>RelayTLS
+R<TLS> RELAY		$@ OK
+R<TLS> $# RELAY		$@ OK
+R$*			$: <client> $>Relay_ok $1
+R<client> RELAY		$@ OK
+R<client> $#TEMP $+	$#error $1
 R$*			$#error $@ 5.7.1 $: "550 Only local users may send to X.400"
 divert(0)dnl

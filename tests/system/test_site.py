@@ -72,6 +72,12 @@ def test_a_stranger_reaches_the_sites_users_and_nobody_in_x400(site):
     assert not [one for one in strangers_replies(site, [*routed, "a@other.example"]) if one[0] == "2"]
 
 
+def test_a_stranger_whose_name_cannot_be_looked_up_is_kept_out_too(site):
+    """With no name server here the look-up fails for now, which a stranger can bring about at will."""
+    replies = site.send(IN_X400, new_mail()[1], client="127.0.0.10")
+    assert [reply[:3] for reply in replies] == ["550" if site.mta.name == "postfix" else "450"] * 4
+
+
 def test_a_strangers_bounce_returns_but_is_not_relayed(site):
     token, mail = new_mail()
     site.send(["smith@Acme.kunde.example"], mail, sender="", client=STRANGER)
