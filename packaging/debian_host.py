@@ -49,17 +49,17 @@ class DebianHost(Machine):
             stdin=subprocess.DEVNULL,
         )
         children = Path(f"/proc/{self._unshare.pid}/task/{self._unshare.pid}/children")
-        self._pid = int(wait_for(children.read_text, "the first process"))
-        self._enter = ["nsenter", "-t", str(self._pid), *_NAMESPACES]
+        self.pid = int(wait_for(children.read_text, "the first process"))
+        self._enter = ["nsenter", "-t", str(self.pid), *_NAMESPACES]
 
     def wait_until_booted(self):
-        wait_for(lambda: Path(f"/proc/{self._pid}/comm").read_text() == "systemd\n", "systemd")
+        wait_for(lambda: Path(f"/proc/{self.pid}/comm").read_text() == "systemd\n", "systemd")
         wait_for(self.path("/run/systemd/private").exists, "systemd's socket")
         self.sh("systemctl is-system-running --wait || true")
 
     def __exit__(self, *_):
         if self._unshare.poll() is None:
-            os.kill(self._pid, signal.SIGKILL)
+            os.kill(self.pid, signal.SIGKILL)
         self._unshare.wait()
         for outside in self._outside:
             outside.wait()
