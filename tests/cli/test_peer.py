@@ -100,6 +100,22 @@ def test_a_password_file_is_read_however_it_was_saved(run, path):
     assert load(path).peer["acme"].password.reveal() == "open sesame"
 
 
+def test_add_names_what_cannot_be_seen_in_a_password(run):
+    assert "an invisible character" in run("peer", "add", *ACME, given="ses\u200bame".encode()).stderr
+
+
+def test_add_warns_that_two_peers_with_one_route_share_its_mail(run):
+    assert "Warning" not in run("peer", "add", *ACME).stderr + run("peer", "add", *OTHER).stderr
+    said = run("peer", "add", "twin", "--address", "192.0.2.3", "--route", "c=gb, a=NET").stderr
+    assert "Warning: other has the route /ADMD=Net/C=GB/ too" in said
+
+
+def test_route_says_what_to_do_if_no_peer_serves_an_address(run):
+    said = run("route", "C=FR;A=Atlas;S=Dupont", code=65).stderr
+    assert said.splitlines()[-1].endswith("no route to /S=Dupont/ADMD=Atlas/C=FR/")
+    assert "`x400milter peer list`" in said
+
+
 def test_the_sheet_has_an_address_that_leads_to_our_user(run, path):
     run("peer", "add", *ACME)
     sheet = json.loads(run("peer", "sheet", "acme", "--user", "anna@example.org", "--json").stdout)
@@ -169,6 +185,7 @@ def test_show_hides_every_password_and_is_itself_a_configuration(run, path, opti
         ('[peer.a]\nroutes = ["C=DE;A=viat;O=*"]', "wildcard"),
         ('[peer.a]\noriginators = ["C=DEU;A=viat"]', "peer.a.originators"),
         ('[peer.a]\npassword_file = "password"', "ends with a space"),
+        ('[peer.a]\npassword_file = "pasted"', "an invisible character"),
         ('[mapping]\ndomain_to_or = "there"', "mapping.or_to_domain needs a line"),
         ('[mapping]\nor_to_domain = "back"', "mapping.domain_to_or needs a line"),
         ("[limits]\nmessage_size = 1_000_000_000", "limits.message_size"),
@@ -176,6 +193,7 @@ def test_show_hides_every_password_and_is_itself_a_configuration(run, path, opti
 )
 def test_check_finds_what_still_loads_and_reloads(run, path, more, said, monkeypatch):
     path.with_name("password").write_text("sesame \n")
+    path.with_name("pasted").write_bytes("open\u00a0sesame\n".encode())
     path.with_name("there").write_text("a.example#ADMD$viat.C$DE#\n")
     path.with_name("back").write_text("ADMD$viat.C$DE#a.example#\n")
     path.write_text(path.read_text() + more)

@@ -119,6 +119,13 @@ def test_a_password_comes_from_a_file_and_is_never_shown(path):
     assert "987654" not in problems(path, GATEWAY + "[peer.one]\npassword = 987654")[0]
 
 
+@pytest.mark.parametrize(("saved", "password"), [("\nsesame\n  \n\t\n", "sesame"), (" \n", " ")])
+def test_blank_lines_around_a_password_do_not_count(path, saved, password):
+    (path.parent / "secret").write_text(saved)
+    path.write_text(GATEWAY + '[peer.one]\npassword_file = "secret"')
+    assert load(path).peer["one"].password.reveal() == password
+
+
 def test_a_link_over_tcp_needs_keys(path):
     assert problems(path, GATEWAY + '[link]\nlisten = "127.0.0.1:7400"')[0].startswith(
         "link.key_file: needed"

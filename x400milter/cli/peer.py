@@ -22,6 +22,7 @@ from x400milter.config.load import load
 from x400milter.config.peer import Peer
 from x400milter.config.reader import bare, read_saved, settings_of, suggestion
 from x400milter.config.root import Config
+from x400milter.config.values import unseen_in
 
 _AUDIENCES = get_args(bare(settings_of(Profile)["audience"].type))
 _EDI_BODIES = get_args(bare(settings_of(Profile)["edi_body"].type))
@@ -48,6 +49,8 @@ def _password(file: str | None) -> str:
         raise ConfigError(f"{file} must hold the password, on one line")
     if text.strip() != text.strip("\n"):
         say(f"The spaces around the password in {file} are left out.")
+    if unseen := unseen_in(text.strip()):
+        say(f"Warning: the password in {file} {unseen}, which counts.")
     return text.strip()
 
 

@@ -9,7 +9,7 @@ from x400milter.base.errors import Refused, Unavailable
 from x400milter.base.failure import Failure
 from x400milter.base.text import printable
 from x400milter.cli.options import config_option, json_option
-from x400milter.cli.output import print_json
+from x400milter.cli.output import print_json, say
 from x400milter.config.load import load
 
 
@@ -38,7 +38,7 @@ def command(
     is_name: bool,
     address: str,
 ) -> None:
-    """Print the peer that mail for ADDRESS goes to, and then how it was found.
+    """Print the peer that mail for ADDRESS goes to, and why.
 
     ADDRESS is a mail address or an O/R address. The peer "(mail)" is the local mail system. The exit code
     is 65 if there is no route, and 75 if a look-up failed. The agent need not be running.
@@ -48,9 +48,8 @@ def command(
       x400milter route Joe.Bloggs@x88.example
       x400milter route --peer partner --size 5000000 '/S=Bloggs/PRMD=x88/ADMD= /C=GB/'
     """
-    answer, notes = route(
-        load(config_path), address, is_name=is_name, peer=peer, originator=originator, size=size
-    )
+    config = load(config_path)
+    answer, notes = route(config, address, is_name=is_name, peer=peer, originator=originator, size=size)
     failure, hops = (answer, ()) if isinstance(answer, Failure) else (None, answer)
     if as_json:
         why = failure and {"status": failure.status, "text": failure.text}
@@ -60,5 +59,11 @@ def command(
         # Without a route, standard output stays empty, so that no script takes a step for a peer.
         for line in (*hops[:1], *notes, *backups):
             click.echo(printable(line), err=failure is not None)
+        if (
+            failure
+            and failure.text.startswith("no route")
+            and not (config.routing.file or config.ldap.servers)
+        ):
+            say("`x400milter peer list` shows the routes that there are, and the mail domains for them.")
     if failure:
         raise Unavailable(str(failure)) if failure.temporary else Refused(failure)

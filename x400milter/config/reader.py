@@ -13,7 +13,7 @@ from msgspec.structs import FieldInfo
 
 from x400milter.base.errors import ConfigError, Error
 from x400milter.base.text import decode_saved
-from x400milter.config.values import Endpoint, HostPort, Secret, UnixSocket
+from x400milter.config.values import Endpoint, HostPort, Secret, UnixSocket, unseen_in
 
 S = TypeVar("S", bound=Struct)
 
@@ -135,15 +135,17 @@ class Reader:
 
     def _secret_from_file(self, value: object, key: str) -> Secret:
         try:
-            text = read_saved(self._checked(Path, value, key)).strip("\n")
-            if not text or "\n" in text:
+            lines = list(filter(None, read_saved(self._checked(Path, value, key)).split("\n")))
+            lines = list(filter(str.strip, lines)) or lines  # a space alone is a password that MTAs use
+            if len(lines) != 1:
                 raise ConfigError(f"{value} must hold the password, on one line")
         except ConfigError as error:
             self.note(key, str(error))
             raise _Noted from None
-        if text != text.strip():
+        text = lines[0]
+        if unseen := unseen_in(text):
             self.findings.append(
-                f"{self._path}: {key}: the password in {value} starts or ends with a space, which counts;"
+                f"{self._path}: {key}: the password in {value} {unseen}, which counts;"
                 f" remove it, or if it belongs there, give the password as {key.removesuffix('_file')}"
             )
         return Secret(text)

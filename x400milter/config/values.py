@@ -38,6 +38,13 @@ class Secret:
 NO_SECRET = Secret("")
 
 
+def unseen_in(password: str) -> str:
+    """What its owner cannot see in it, and so probably did not mean. Empty if there is nothing."""
+    if password != password.strip():
+        return "starts or ends with a space"
+    return "" if password.isprintable() else "has a no-break space or an invisible character"
+
+
 class HostPort(Struct, frozen=True):
     host: str
     port: int

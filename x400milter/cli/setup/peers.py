@@ -148,6 +148,19 @@ def _usual_listener(peer: Peer) -> str:
     return "[::1]:102" if hosts[0] == "::1" else "127.0.0.1:102"
 
 
+def _shared_routes(config: Config, name: str) -> Iterator[str]:
+    """A route that was copied by mistake would send half of one partner's mail to another."""
+    peer = config.peer[name]
+    for other_name, other in config.peer.items():
+        if other_name != name and other.weight == peer.weight:
+            for route in other.route_prefixes:
+                if any(route.is_under(ours) and ours.is_under(route) for ours in peer.route_prefixes):
+                    yield (
+                        f"Warning: {other_name} has the route {route} too, so each will get a part of that"
+                        " mail. To make one the standby, give it a higher weight."
+                    )
+
+
 def add(config: Config, new: NewPeer) -> tuple[Config, list[str]]:
     """The new configuration, and what was done, in words."""
     path, text, done = config.path, read_saved(config.path), []
@@ -166,6 +179,7 @@ def add(config: Config, new: NewPeer) -> tuple[Config, list[str]]:
     peer = with_peer.peer[new.name]
     if dead := [f"--route {prefix}: {why}" for prefix in peer.route_prefixes if (why := dead_prefix(prefix))]:
         raise ConfigError(*dead)
+    done += _shared_routes(with_peer, new.name)
 
     # A site that has partners has made these two choices, and its partners know the outcome.
     is_first = not (config.peer or config.routing.file or config.ldap.servers)
