@@ -4,6 +4,7 @@ import asyncio
 import subprocess
 
 import pytest
+from msgspec.structs import replace
 
 from tests.support.agent import core, message, next_lease
 from tests.support.environment import program
@@ -12,6 +13,7 @@ from tests.support.slapd import make_certificate
 from x400milter.agent.admin.certificates import expiries
 from x400milter.agent.admin.status import status_in
 from x400milter.base.failure import try_later
+from x400milter.link.messages import Contact
 from x400milter.x400.p1.apdu import encode_apdu
 
 
@@ -27,6 +29,16 @@ async def test_mail_that_a_peer_defers_is_a_warning_only_after_a_while(gateway, 
         await qmgr.failed(await next_lease(qmgr, "c"), try_later("busy"))
         await asyncio.sleep(0.02)
         assert sum(text.startswith("mail for c has waited") for text in warnings(qmgr)) == expected
+
+
+async def test_a_peer_that_was_removed_while_it_was_down_is_no_warning(gateway):
+    async with core(gateway) as qmgr:
+        qmgr.adopt_contact("c", Contact(1, 2e9, "connection refused"))
+        assert "c is down" in warnings(qmgr)
+        without = replace(qmgr.config, peer={"b": qmgr.config.peer["b"]})
+        status = qmgr.look(lambda queue: status_in(queue, without, qmgr.state()))
+    assert [peer.peer for peer in status.peers] == ["(mail)", "b"]
+    assert status.warnings == ("the local mail system is down",)  # this agent has no engine
 
 
 def openssl(folder, arguments):

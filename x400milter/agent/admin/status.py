@@ -197,7 +197,9 @@ def status_in(queue: Snapshot, config: Config, state: State | None) -> Status:
     if states:
         contacts[MAIL] = _mail_contact(states)
     overdue = queue.overdue_counts()
-    tried = (name for name, contact in contacts.items() if contact.last_contact or contact.last_error)
+    tried = [name for name, contact in contacts.items() if contact.last_contact or contact.last_error]
+    if not (config.routing.file or config.ldap.servers):
+        tried = []  # any other is a peer that was removed, and would count as down for ever
     names = dict.fromkeys((MAIL, *config.peer, *tried, *backlogs, *overdue))
     advice = _advice(queue, config)
     silence = silence_in(queue, config)
