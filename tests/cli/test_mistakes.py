@@ -33,6 +33,8 @@ def shell(tmp_path):
 @pytest.mark.parametrize(
     ("line", "code", "said"),
     [
+        ("track --since 13.1.2026", 2, "is not a time such as 2026-01-13"),
+        ("track --since 1h --until 2h", 2, "--until is earlier than --since"),
         ("stauts", 2, "did you mean status?"),
         ("-c x.toml status", 2, "-c goes after the command"),
         ("queue list --peer partnr", 0, "has no peer 'partnr'; did you mean partner?"),

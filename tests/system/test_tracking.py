@@ -3,7 +3,7 @@
 import json
 import smtplib
 import subprocess
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -47,6 +47,11 @@ def test_a_mail_is_found_by_what_a_person_remembers(sites):
     (sent,) = tracked(
         a, "elsewhere", "--subject", "F\xdcR kunde", "--peer", "b", "--since", today, "--until", today
     )
+    day = f"{datetime.fromisoformat(today):%A}"
+    for since, until in ((day, day[:3].lower()), ("yesterday", "Today")):
+        assert [one["id"] for one in tracked(a, "kunde", "--since", since, "--until", until)] == [sent["id"]]
+    five_days_before = f"{datetime.fromisoformat(today) - timedelta(5):%A}"
+    assert tracked(a, "kunde", "--until", five_days_before) == []
     assert sent["subject"].startswith("Rechnung f\xfcr Kunde")
     assert tracked(a, "kunde", "--until", "1h") == tracked(a, "kunde", "--outcome", "failed") == []
     words = a.run("track", "kunde").stdout + a.run("track", "--brief").stdout
@@ -68,6 +73,8 @@ def test_an_archived_mail_is_written_out_and_arrives_again(sites, tmp_path):
     assert again.returncode == 0, again.stderr
     wait_for(lambda: len(sink.wait_for("Order number 2")) == 2, "the copy")
     assert "by the operator olga" in a.run("track", queue_id).stdout
+    both = tracked(a, "bob@b.exa", "--subject", "Order 2")
+    assert [one["recipients"][0]["mail_address"] for one in both] == ["bob@b.example"] * 2
     assert "is not in the archive" in a.run("archive", "export", "0" * 11).stderr
     assert a.run("archive", "resend", queue_id, "0" * 11).returncode == 65
     assert len(tracked(a, "<order.2@a.example>")) == 2  # the mistake sent nothing

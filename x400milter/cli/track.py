@@ -1,8 +1,9 @@
 """`x400milter track`"""
 
+import contextlib
 import sys
 import time
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -20,23 +21,40 @@ from x400milter.config.load import load
 
 _COLUMNS = ("ID", "Received", "Outcome", "From", "To", "Subject")
 _MOST_IN_FULL = 3
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+
+
+def _day(text: str) -> date | None:
+    """In UTC. The name of a weekday means the latest such day, which may be today."""
+    today, word = datetime.now(UTC).date(), text.strip().lower()
+    for days, relative in enumerate(("today", "yesterday", *[None] * 5)):
+        weekday = _WEEKDAYS[(day := today - timedelta(days)).weekday()]
+        if word in (relative, weekday, weekday[:3]):
+            return day
+    with contextlib.suppress(ValueError):
+        return date.fromisoformat(word) if "-" in word else None
+    return None
 
 
 def _since(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
     """As an age."""
-    if not text or "-" not in text:
-        return age(context, option, text)
+    if text is None:
+        return None
     try:
-        when = datetime.fromisoformat(text.strip())
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is not a time such as 2026-01-13 or '2026-01-13 09:30'") from None
-    return time.time() - when.replace(tzinfo=when.tzinfo or UTC).timestamp()
+        if (day := _day(text)) or "-" in text:
+            when = datetime.fromisoformat(str(day or text.strip()))
+            return time.time() - when.replace(tzinfo=when.tzinfo or UTC).timestamp()
+        return age(context, option, text)
+    except (ValueError, click.BadParameter):
+        raise click.BadParameter(
+            f"{text!r} is not a time such as 2026-01-13, '2026-01-13 09:30', tuesday or yesterday,"
+            " nor an age such as 15m, 2h or 3d"
+        ) from None
 
 
 def _until(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
     seconds = _since(context, option, text)
-    is_date = text and "-" in text and len(text.strip()) == len("2026-01-13")
-    return seconds - SECONDS_IN["d"] if seconds and is_date else seconds
+    return seconds - SECONDS_IN["d"] if seconds is not None and _day(text or "") else seconds
 
 
 @click.command("track")
@@ -54,9 +72,12 @@ def _until(context: click.Context, option: click.Parameter, text: str | None) ->
 )
 @click.option("--outcome", type=click.Choice(OUTCOMES), help="With this outcome.")
 @click.option(
-    "--since", metavar="WHEN", callback=_since, help="An age such as 2h or 3d, or a date and time in UTC."
+    "--since",
+    metavar="WHEN",
+    callback=_since,
+    help="An age such as 2h or 3d, a day such as tuesday, or a date and time. Days and times are in UTC.",
 )
-@click.option("--until", metavar="WHEN", callback=_until, help="The same. A date includes its whole day.")
+@click.option("--until", metavar="WHEN", callback=_until, help="The same. A day counts to its end.")
 @click.option(
     "--brief/--full",
     default=None,
@@ -81,11 +102,13 @@ def command(
     \b
     Examples:
       x400milter track '<invoice-42@example.org>'
-      x400milter track kunde.example --subject invoice --since 2026-01-13 --until 2026-01-13
+      x400milter track kunde.example --subject invoice --since tuesday --until tuesday
       x400milter track --peer partner --outcome failed --since 2d
     """
     config = load(config_path)
     query = Query(what=what or "", peer=hop_named(config, peer) if peer else "", **parts)
+    if query.since is not None and query.until is not None and query.until > query.since:
+        raise click.UsageError("--until is earlier than --since")
     # An empty variable in a script must not find everything.
     results = track(config, query, last) if what is None or what.strip() else []
     listed = _worth_a_line(results)
