@@ -3,6 +3,7 @@ import subprocess
 
 import click
 import pytest
+from click.testing import CliRunner
 
 from tests.support.environment import COMMAND
 from x400milter.cli.root import root
@@ -31,3 +32,10 @@ def test_the_shell_completes_commands():
     }
     done = subprocess.run([COMMAND], env=os.environ | environment, capture_output=True, text=True)
     assert done.stdout.split() == ["plain,release", "plain,retry"]
+
+
+@pytest.mark.parametrize("group", [[], ["peer"], ["config"], ["queue"]], ids=str)
+def test_a_list_of_commands_has_whole_sentences(group):
+    listed = CliRunner().invoke(root, [*group, "--help"], terminal_width=80).stdout.partition("Commands:")[2]
+    assert listed.endswith(".\n")
+    assert "...\n" not in listed

@@ -185,9 +185,9 @@ def command(
     undo: bool,
     bounce: bool,
 ) -> None:
-    """Write a first configuration, and print or apply the lines for the MTA.
+    """Write a first configuration, and connect the MTA.
 
-    The lines come as a shell script on standard output. Only --apply changes the MTA.
+    The changes to the MTA are printed as a shell script. Only --apply makes them.
     A configuration that exists is kept, and the rest is done again.
 
     \b

@@ -38,6 +38,7 @@ _COMMANDS = (
     "keys",
     "backup",
 )
+_LONGEST_SUMMARY = 200
 
 
 def _exit_code(error: Exception) -> int:
@@ -81,6 +82,8 @@ class _Root(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         command: click.Command = importlib.import_module(f"x400milter.cli.{cmd_name}").command
+        for each in (command, *getattr(command, "commands", {}).values()):
+            each.short_help = each.get_short_help_str(_LONGEST_SUMMARY)  # click would cut it at the margin
         return command
 
     def resolve_command(

@@ -112,3 +112,19 @@ def test_the_queues_own_names_are_put_in_words():
         "queued for the local mail system",
         "delivery report: it has arrived, and the far side adds: delivery via local",
     )
+
+
+@pytest.mark.parametrize(
+    ("detail", "said"),
+    [
+        (
+            "unable-to-transfer, unrecognised-or-name: 5.1.1 no",
+            "unrecognised address (unable-to-transfer, unrecognised-or-name): 5.1.1 no",
+        ),
+        ("unable-to-transfer, 99", "unable to transfer (unable-to-transfer, 99)"),
+        ("transfer-failure: line down", "transfer failure: line down"),
+        ("failed, 5.1.1: unknown", "failed, 5.1.1: unknown"),
+    ],
+)
+def test_the_codes_of_a_report_are_put_in_words(detail, said):
+    assert wording.event("non-delivery report", detail) == f"non-delivery report: it has not arrived: {said}"

@@ -58,7 +58,8 @@ def reason(message: TrackResult) -> str:
         if message.outcome == "failed":
             # Our own words, before those that are left of them in our report.
             ours = [step for step in one.events if step.event in FAILURES]
-            return next((step.detail for step in reversed(ours or one.events) if step.event in TROUBLE), "")
+            last = next((step.detail for step in reversed(ours or one.events) if step.event in TROUBLE), "")
+            return last if ours else sentence(wording.non_delivery(last))
         if one.queued:
             return sentence(one.queued.in_words())
     return ""
