@@ -52,6 +52,7 @@ def test_the_demo_runs_from_an_installation(source, tmp_path, way, python):
     shown = run(venv / "bin/x400milter", "demo", cwd=tmp_path)
     assert shown.count("ok: ") == 4
     assert "transferred to globex" in shown
+    assert "(mail)" not in shown
 
 
 def test_every_command_and_setting_has_its_place_in_the_man_pages(tmp_path):

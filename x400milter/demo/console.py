@@ -66,23 +66,22 @@ async def _trade(acme: DemoGateway, partners: list[DemoGateway], count: int) -> 
 
 
 @contextlib.asynccontextmanager
-async def trading(root: Path, count: int) -> AsyncIterator[tuple[DemoGateway, str]]:
-    """After so many mails, gives the gateway that has the console, and its URL with the token."""
-    console, *ports = free_ports(8)
+async def trading(root: Path, count: int) -> AsyncIterator[DemoGateway]:
+    """After so many mails, gives the gateway that the others trade with."""
+    ports = free_ports(7)
     users = {"acme": "Alice.Smith", "globex": "Bob.Jones", "initech": "orders"}
     acme, *partners = (DemoGateway(root, name, user, ports.pop()) for name, user in users.items())
     _configure(root, acme, partners, dict(zip((*users, _DOWN), ports, strict=True)))
-    token = secrets.token_hex(12)
-    acme.monitor = f'listen = "127.0.0.1:{console}"\ntoken = "{token}"'
     async with running([acme, *partners]) as patience:
         await _trade(acme, partners, count)
         patience.reschedule(None)
-        yield acme, f"http://alice:{token}@127.0.0.1:{console}/"
+        yield acme
 
 
 async def show(root: Path) -> None:
     heading("Acme trades with Globex and Initech, on loopback. Umbrella is down.")
-    async with trading(root, 20) as (_, url):
+    async with trading(root, 20) as acme:
+        url = await acme.open_console()
         ended = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, ended.set)

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import secrets
+import signal
 import smtplib
 import socket
 from collections.abc import AsyncIterator, Sequence
@@ -11,8 +13,9 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent.admin import queue_list, track
+from x400milter.agent.admin import queue_list, track, wording
 from x400milter.agent.queue.ids import message_of
+from x400milter.agent.queue.model import OWN_REPORT
 from x400milter.agent.queue.open import read_queue
 from x400milter.base.errors import Error
 from x400milter.base.text import printable
@@ -21,6 +24,7 @@ from x400milter.demo.mailbox import Mailbox
 from x400milter.runtime.supervisor import Child
 
 _PATIENCE_SECONDS = 90
+_NO_CONSOLE = "enabled = false"
 
 
 def free_ports(count: int, kind: socket.SocketKind = socket.SOCK_STREAM) -> list[int]:
@@ -49,7 +53,6 @@ class DemoGateway:
         self.mailbox = Mailbox(f"{user}@{self.domain}")
         self.folder = root / name
         self.config_path = self.folder / "x400milter.toml"
-        self.monitor = "enabled = false"
         self.more_config = ""
         self._lmtp_port = lmtp_port
         self._serve = Child("serve", self.config_path)
@@ -69,12 +72,23 @@ class DemoGateway:
             domains = ["{self.domain}"]
             workers = 1
             [monitor]
-            {self.monitor}
+            {_NO_CONSOLE}
             {self.more_config}
         """)
         with (self.folder / "log").open("wb") as log:
             if not await self._serve.start(log.fileno()):
                 raise Error(f"the gateway {self.name} did not start")
+
+    async def open_console(self) -> str:
+        """Its URL, with a name and the token."""
+        (port,), token = free_ports(1), secrets.token_hex(12)
+        settings = f'listen = "127.0.0.1:{port}"\ntoken = "{token}"'
+        self.config_path.write_text(self.config_path.read_text().replace(_NO_CONSOLE, settings))
+        self._serve.signal(signal.SIGHUP)
+        async with asyncio.timeout(_PATIENCE_SECONDS):
+            while f"console on http://127.0.0.1:{port}/" not in (self.folder / "log").read_text():
+                await asyncio.sleep(0.05)
+        return f"http://alice:{token}@127.0.0.1:{port}/"
 
     async def stop(self) -> None:
         await self._serve.stop()
@@ -101,9 +115,11 @@ class DemoGateway:
         with read_queue(load(self.config_path)) as queue:
             about = queue.message(message_of(queue_id) or 0)
         form = "a MULE" if about.form == "mule" else "an X.400"
-        verb = "goes on with" if queue_id in self._introduced else "commits"
+        verb = "goes on with" if queue_id in self._introduced else "stores"
         self._introduced.add(queue_id)
-        return f"{verb} {form} {about.kind} of {about.size} bytes from {about.origin}"
+        if about.origin.startswith(OWN_REPORT):
+            return f"{verb} its own report of {about.size} bytes"
+        return f"{verb} {form} {about.kind} of {about.size} bytes from {wording.place(about.origin)}"
 
     def news(self) -> list[track.TrackEvent]:
         with read_queue(load(self.config_path)) as queue:
@@ -127,7 +143,7 @@ async def tell_hops(gateways: Sequence[DemoGateway], *, settled: bool = True) ->
         if event.id not in introduced:
             introduced.add(event.id)
             click.echo(printable(f"  {name:8} {titles[event.id]}"))
-        what = f"{event.event} {event.detail}".rstrip()
+        what = event.in_words()
         click.echo(f"  {name:8}   {click.style(printable(event.recipient), dim=True)} {printable(what)}")
 
 
