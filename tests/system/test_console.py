@@ -238,6 +238,17 @@ def test_a_script_resends_pings_and_acts_on_a_peers_queue(gateway, sink):
     assert post(gateway, "/queue/release")[1]["done"] == held
 
 
+def test_a_ping_shows_that_a_peer_for_which_no_mail_waits_is_up_again(tmp_path, sink):
+    with Gateway(tmp_path, "a", sink.port) as a, Gateway(tmp_path, "b", sink.port) as b:
+        link(a, b)
+        sent = send(with_console(a).start(), 30, "Given up")
+        wait_for(lambda: data(a, "/peers/b")["status"]["state"] == "down", "the first attempt")
+        wait_for(lambda: post(a, f"/messages/{sent}/bounce")[0] == 200, "the bounce")
+        b.start()
+        assert post(a, "/peers/b/ping")[0] == 200
+        assert data(a, "/")["findings"] == []
+
+
 def test_an_overdue_report_is_in_the_headline_until_it_is_dismissed(gateway, sink):
     with smtplib.LMTP("127.0.0.1", gateway.lmtp_port, "mta.example") as lmtp:
         lmtp.sendmail("ann@a.example", ["slow@b.example"], letter(10), rcpt_options=["NOTIFY=SUCCESS"])

@@ -91,5 +91,6 @@ def ping(agent: RunningAgent, name: str, operator: str) -> Result:
         agent.run(pinging.bind_and_release(config, name, peer), _SECONDS)
     except LayerError as error:
         return Result(False, f"{name} does not answer: {error}.")
+    agent.look(lambda: agent.manager.hop_up(name))  # with no mail for it, nothing else would find that out
     took = f"{(time.monotonic() - started) * 1000:.0f} ms"
     return Result(True, f"{name} answers: bound and released at {peer.address} in {took}.")
