@@ -114,7 +114,7 @@ def _configuration_page() -> Iterator[str]:
                 yield f".TP\n{_prose(names + note)}\n{_prose(meaning)}"
         elif block.startswith("- "):
             yield from (f".IP \\(bu 2\n{_prose(item)}" for item in block[2:].split("\n- "))
-        elif not block.startswith("# ") and "make generated" not in block:
+        elif not block.startswith("# "):
             yield f".PP\n{_prose(block)}"
     yield SEE_ALSO
 

@@ -24,8 +24,6 @@ problem.
   also take `unix:PATH`.
 - Each password has a twin ending in `_file`, which names a file that holds it on one line.
 - The file may be UTF-8 or UTF-16, with any line ends. So may the files that it names.
-
-`make generated` writes this page from the code, and a test keeps the two alike.
 """
 
 
