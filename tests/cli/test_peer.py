@@ -95,6 +95,14 @@ def test_it_asks_only_at_a_terminal(run, path, monkeypatch):
     assert json.loads(run("peer", "list", "--json").stdout)[0]["domains"] == ["acme.example"]
 
 
+def test_none_is_an_answer_and_no_name(run, path, monkeypatch):
+    monkeypatch.setattr("x400milter.cli.peer._has_terminal", lambda: True)
+    run("peer", "add", "acme", given="None\n\nC=DE;A=viat\nnone\nEDI\nia5\nsesame\n")
+    peer = load(path).peer["acme"]
+    assert (peer.address, peer.profile.edi_body, peer.password.reveal()) == (None, "ia5", "sesame")
+    assert partner_domains(load(path)) == []
+
+
 def test_a_password_file_is_read_however_it_was_saved(run, path):
     run("peer", "add", *ACME, given="open sesame \r\n".encode("utf-16"))
     assert load(path).peer["acme"].password.reveal() == "open sesame"

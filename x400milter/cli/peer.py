@@ -63,6 +63,11 @@ def _ask(question: str, default: str = "", *, hidden: bool = False) -> str:
     return answer.strip()
 
 
+def _ask_or_none(question: str) -> str:
+    answer = _ask(question)
+    return "" if answer.lower() == "none" else answer
+
+
 @command.command()
 @config_option
 @click.argument("name")
@@ -164,11 +169,12 @@ def add(
     audience = audience or ("edi" if edi_body else None)
     if is_new and _has_terminal():
         if not routes:
-            address = address or _ask("Its host and port (none if it only calls you)")
+            address = address or _ask_or_none("Its host and port (none if it only calls you)")
             mta_name = mta_name or _ask("Its MTA name", name)
             routes = tuple(filter(None, [_ask("The O/R addresses that it serves, as in C=GB;A=Net;P=Acme")]))
-            domains = domains or tuple(filter(None, [_ask("A mail domain to stand for them (or none)")]))
-            audience = audience or _ask(f"Who reads there ({', '.join(_AUDIENCES)})", "people")
+            if not domains and (domain := _ask_or_none("A mail domain to stand for them (or none)")):
+                domains = (domain,)
+            audience = audience or _ask(f"Who reads there ({', '.join(_AUDIENCES)})", "people").lower()
             if audience == "edi":
                 edi_body = edi_body or _ask(f"The form of an interchange ({', '.join(_EDI_BODIES)})", "bp14")
         password = password or _ask("The password that it presents", hidden=True)
