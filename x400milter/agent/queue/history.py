@@ -22,6 +22,7 @@ from x400milter.link.messages import DelayNotice
 
 OF_A_MESSAGE = ("events", "names", "search_terms", "awaited")  # the tables that go with its row
 _MOST_SUBJECTS = 100
+_NOW_CALLED = "(now called) "  # in place of an identity
 
 
 def read_subject(mts_id: str, originator: str, db: Sql) -> Subject | None:
@@ -107,27 +108,37 @@ def read_identities(db: Sql) -> dict[str, str]:
     return dict(db.execute("SELECT name, identity FROM peers").fetchall())
 
 
-def rename_peers(identities: dict[str, str], db: Sql) -> dict[str, str]:
-    """A peer is renamed if its name is gone, and just one new name has its identity."""
-    before, renamed = read_identities(db), {}
-    for old in before.keys() - identities.keys():
-        heirs = [name for name in identities.keys() - before.keys() if identities[name] == before[old]]
+def rename_peers(identities: dict[str, str], db: Sql, elsewhere: Collection[str] = ()) -> dict[str, str]:
+    """A peer is renamed if its name is gone, and just one new name has its identity.
+
+    Another agent goes on taking mail under the old name until it has read its own configuration. So while
+    that name is in use `elsewhere`, its row points to the new one, and that agent renames the rest.
+    """
+    stored, renamed = read_identities(db), {}
+    before = {name: identity for name, identity in stored.items() if not identity.startswith(_NOW_CALLED)}
+    for old in stored.keys() - identities.keys():
+        heirs = [name for name in identities.keys() - before.keys() if identities[name] == stored[old]]
+        heirs += [name for name in identities if stored[old] == _NOW_CALLED + name]
         if len(heirs) == 1:
-            renamed[old] = new = heirs[0]
-            for start in ("", OWN_REPORT):
-                db.execute("UPDATE messages SET origin = ? WHERE origin = ?", (start + new, start + old))
-            for event, word in ((QUEUED, "for"), (TRANSFERRED, "to")):
-                change = "UPDATE events SET detail = ? WHERE event = ? AND detail = ?"
-                db.execute(change, (f"{word} {new}", event, f"{word} {old}"))
-            change = (
-                "UPDATE search_terms SET peers = replace(peers, ?1, ?2) WHERE peers != replace(peers, ?1, ?2)"
-            )
-            db.execute(change, (bracketed([old]), bracketed([new])))
+            renamed[old] = heirs[0]
+            _rename(old, heirs[0], db)
+    pointers = [(old, _NOW_CALLED + new) for old, new in renamed.items() if old in elsewhere]
     db.execute("DELETE FROM peers")
     db.executemany(
-        "INSERT INTO peers (name, identity) VALUES (?, ?) ON CONFLICT DO NOTHING", list(identities.items())
+        "INSERT INTO peers (name, identity) VALUES (?, ?) ON CONFLICT DO NOTHING",
+        [*identities.items(), *pointers],
     )
     return renamed
+
+
+def _rename(old: str, new: str, db: Sql) -> None:
+    for start in ("", OWN_REPORT):
+        db.execute("UPDATE messages SET origin = ? WHERE origin = ?", (start + new, start + old))
+    for event, word in ((QUEUED, "for"), (TRANSFERRED, "to")):
+        change = "UPDATE events SET detail = ? WHERE event = ? AND detail = ?"
+        db.execute(change, (f"{word} {new}", event, f"{word} {old}"))
+    change = "UPDATE search_terms SET peers = replace(peers, ?1, ?2) WHERE peers != replace(peers, ?1, ?2)"
+    db.execute(change, (bracketed([old]), bracketed([new])))
 
 
 def read_outdated(

@@ -11,8 +11,11 @@ from tests.support.environment import until
 from tests.support.multicast import PlayedNode, agent, join, loopback_link, node
 from x400milter.agent.admin.queue_actions import act
 from x400milter.agent.admin.status import status_in
+from x400milter.agent.mta.router import Router
+from x400milter.agent.qmgr.timers import Timers
 from x400milter.agent.queue.postgresql import schema, session
 from x400milter.agent.queue.postgresql.server import Server
+from x400milter.base.errors import Unavailable
 from x400milter.base.failure import Diagnostic, Failure, try_later
 from x400milter.link.messages import Act, Outcome
 from x400milter.pmul.pdu import Address
@@ -104,6 +107,22 @@ async def test_a_report_finds_a_subject_that_the_other_agent_sent(one, two):
     report = await send_next(one, "b")
     assert isinstance(report, Report)
     assert report.subject_identifier == sent.identifier
+
+
+async def test_a_peer_that_is_renamed_host_by_host_gets_all_its_bounces(gateway):
+    hosts = gateway, gateway.second_host("two")
+
+    async def rename(host, qmgr):
+        host.settings["peer"]["berlin"] = host.settings["peer"].pop("b") | {"mta_name": "b"}
+        qmgr.reconfigure(Router(host.config()))
+        await Timers(qmgr).follow_peers()
+
+    async with core(hosts[0]) as one, core(hosts[1]) as two:
+        await rename(hosts[0], one)
+        await two.accept(encode_apdu(message("cat@c", sender="sam@nowhere")), "b")
+        await rename(hosts[1], two)
+        await two.failed(await next_lease(two, "c"), Failure("5.1.1", "unknown"))
+        assert [(peer, state) for peer, state, _ in queued(two)] == [("berlin", "ready")]
 
 
 async def test_a_hold_holds_for_the_site(one, two):

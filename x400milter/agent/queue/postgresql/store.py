@@ -16,7 +16,7 @@ from functools import partial
 from msgspec import json
 from msgspec.structs import replace
 
-from x400milter.agent.queue import rows
+from x400milter.agent.queue import history, rows
 from x400milter.agent.queue.clock import Clock
 from x400milter.agent.queue.database import Sql
 from x400milter.agent.queue.ids import Ids, id_at
@@ -311,6 +311,12 @@ class PostgresStore(QueueStore):
     async def peers_elsewhere(self) -> set[str]:
         query = "SELECT unnest(peers) FROM agents WHERE condition = 'running' AND id <> ?"
         return {name for (name,) in await self._rows(query, self._session.agent)}
+
+    async def follow_renames(self, identities: dict[str, str]) -> dict[str, str]:
+        if await self.database.read(history.read_identities) == identities:
+            return {}
+        rename = partial(history.rename_peers, identities, elsewhere=await self.peers_elsewhere())
+        return await self.database.write(rename)
 
     async def content(self, message: int, size: int) -> Octets:
         return await self.database.read(partial(_whole_content, message, size, self.config))
