@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -154,6 +155,70 @@ async def test_the_limit_on_associations_holds_for_the_site(one, two):
     give_up()
     await asyncio.sleep(0.2)
     assert await two.reserve_association("c", 2)
+
+
+async def test_an_association_that_outlasts_its_session_still_counts(one, two):
+    assert await one.reserve_association("c", 1)
+    await one.accept(encode_apdu(message("cat@c")), "b")
+    one.store._session.abort()
+    await until(lambda: one.store._session.joins > 1)
+    assert await next_lease(one, "c")
+    assert await two.reserve_association("c", 1) is None
+
+
+async def test_an_association_whose_place_was_taken_gets_no_mail(one, two):
+    assert await one.reserve_association("c", 1)
+    await one.accept(encode_apdu(message("cat@c", "dan@d")), "b")
+    async with frozen(one):
+        while not (give_up := await two.reserve_association("c", 1)):
+            await asyncio.sleep(0.05)
+    await until(lambda: one.store._session.joins > 1)
+    assert await next_lease(one, "d")
+    assert (await one.has_work("c"), await one.lease("c")) == (False, None)
+    give_up()
+    assert await next_lease(one, "c")
+
+
+async def test_an_agent_that_freezes_in_the_middle_of_a_statement_keeps_no_lock(one, two):
+    """The server does not take it for idle, so its own time limit does not help."""
+    stuck, thawed = threading.Event(), threading.Event()
+
+    def rows():
+        yield ()
+        stuck.set()
+        thawed.wait(60)
+
+    def write(db):
+        db.execute("SELECT 1 FROM pmul_term FOR SHARE")
+        db.executemany("DELETE FROM pmul_silent", rows())
+
+    writing = asyncio.create_task(one.store.database.write(write))
+    try:
+        await until(stuck.is_set)
+        async with frozen(one):
+            assert await asyncio.wait_for(two.store.pmul.become_node(), 30)
+    finally:
+        thawed.set()
+        with contextlib.suppress(Unavailable):
+            await writing
+
+
+async def test_an_agent_that_has_been_away_for_a_week_is_no_problem_any_more(gateway, one):
+    async with core(gateway.second_host("two")):
+        pass
+    away = "UPDATE agents SET condition = 'lost', heard_at = now() - interval '{}' WHERE id = 1"
+    for age, states in (("6 days", ["lost", "running"]), ("8 days", ["running"])):
+        await one.execute(away.format(age))
+        report = one.look(lambda queue: status_in(queue, one.config, None))
+        assert sorted(each.state for each in report.agents) == states
+
+
+async def test_a_dead_agent_is_lost_although_the_servers_clock_was_set_back(one, two):
+    await one.accept(encode_apdu(message("cat@c")), "b")
+    lease = await next_lease(one, "c")
+    async with frozen(one):
+        await two.execute("UPDATE agents SET heard_at = heard_at + interval '1 year'")
+        assert (await next_lease(two, "c")).id == lease.id
 
 
 async def test_an_agent_that_was_frozen_cannot_settle_what_another_has_taken_over(one, two, caplog):

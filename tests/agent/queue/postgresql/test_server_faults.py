@@ -9,6 +9,7 @@ from chaos.proxy import Proxy
 from tests.support.agent import core, message, next_lease, queued, send_next
 from tests.support.environment import free_port, until
 from tests.support.postgresql import PASSWORD, Postgres, common_server, url_of
+from x400milter.agent.queue.postgresql import connection as connections
 from x400milter.agent.queue.postgresql import session
 from x400milter.agent.queue.postgresql.connection import InDoubt
 from x400milter.base.errors import Error, Unavailable
@@ -168,6 +169,39 @@ async def test_a_standby_that_is_down_is_named_and_no_connections_pile_up(gatewa
             primary.sql("ALTER SYSTEM RESET synchronous_standby_names")
             primary.sql("SELECT pg_reload_conf()")
             await until(lambda: not qmgr.store.fault)
+
+
+async def test_a_standby_that_is_down_is_named_although_no_new_mail_comes(gateway, tmp_path, monkeypatch):
+    monkeypatch.setattr(connections, "_SLOW_SECONDS", 0.3)
+    with Postgres(tmp_path / "primary", fsync="off") as primary:
+        gateway.settings["queue"]["database"] = primary.new_url()
+        async with core(gateway) as qmgr:
+            await qmgr.accept(encode_apdu(message("cat@c")), "b")
+            primary.sql("ALTER SYSTEM SET synchronous_standby_names = 'standby'")
+            primary.sql("SELECT pg_reload_conf()")
+
+            async def send_again_and_again():  # the server takes a moment to read the setting
+                while not qmgr.store.fault:
+                    if lease := await next_lease(qmgr, "c"):
+                        qmgr.release(lease)
+
+            sending = asyncio.create_task(send_again_and_again())
+            await until(lambda: qmgr.store.fault)
+            assert "standby may be down" in qmgr.state().fault
+            primary.sql("ALTER SYSTEM RESET synchronous_standby_names")
+            primary.sql("SELECT pg_reload_conf()")
+            sending.cancel()
+            await until(lambda: not qmgr.store.fault)
+            assert await next_lease(qmgr, "c")
+
+
+async def test_a_nul_can_be_stored_in_a_database_without_an_encoding(gateway):
+    database = common_server().new_database("ENCODING SQL_ASCII TEMPLATE template0")
+    gateway.settings["queue"]["database"] = url_of(database, common_server().port)
+    async with core(gateway) as qmgr:
+        await qmgr.accept(encode_apdu(message("cat@c")), "b")
+        await asyncio.wait_for(qmgr.set_aside(await next_lease(qmgr, "c"), "K\xf6ln\0"), 30)
+        assert [each.last_error for each in qmgr.transfers()] == ["K\xf6ln\ufffd"]
 
 
 async def test_a_p_mul_message_whose_commit_is_repeated_is_stored_once(qmgr):

@@ -7,7 +7,6 @@ up, so that the old statement cannot arrive late.
 
 import asyncio
 import re
-import time
 from collections.abc import Callable, Collection
 from typing import Any, Literal
 
@@ -15,7 +14,7 @@ import msgspec
 from msgspec import Struct
 
 from x400milter.agent.queue import rows
-from x400milter.agent.queue.postgresql.connection import COMMIT_HANGS, Connection, InDoubt
+from x400milter.agent.queue.postgresql.connection import Connection, InDoubt
 from x400milter.base.errors import Unavailable
 from x400milter.runtime.tasks import Tasks
 
@@ -23,7 +22,6 @@ Result = Literal["lost"] | dict[str, int] | None  # see `apply_changes` in schem
 
 _LINGER_SECONDS = 0.01
 _ASK_AGAIN_SECONDS = 0.5
-_SLOW_SECONDS = 10.0
 _MOST_IN_A_GROUP = 256
 _NAMES = {table: columns.split(", ") for table, columns in rows.COLUMNS.items()}
 _NUL = re.compile(r"(?<!\\)((?:\\\\)*)\\u0000")
@@ -74,17 +72,10 @@ class Committer:
         self._urgent = asyncio.Event()
         self._tasks = Tasks("a commit")
         self._running = False
-        self._doubt = ""
-        self._sent_at: float | None = None
+        self.doubt = ""  # why the outcome of a commit cannot be found out yet
 
     def begin(self, agent: int, last_number: int) -> None:
         self._agent, self._number = agent, max(self._number, last_number)
-
-    @property
-    def fault(self) -> str:
-        if self._sent_at is not None and time.monotonic() > self._sent_at + _SLOW_SECONDS and not self._doubt:
-            return COMMIT_HANGS
-        return self._doubt
 
     async def close(self, seconds: float) -> None:
         timer = asyncio.get_running_loop().call_later(seconds, self._connection.abort)
@@ -153,17 +144,15 @@ class Committer:
                 change.document["contents"] = [(message, place) for place, (message, _) in places]
                 contents += [content for _, content in change.contents]
         text = msgspec.json.encode([change.document for change in group]).decode()
-        text = _NUL.sub(r"\1\\ufffd", text) if "\\u0000" in text else text
+        if "\\u0000" in text:  # not as an escape, which a database in SQL_ASCII refuses
+            text = _NUL.sub("\\1\ufffd", text)
         self._number += 1
-        self._sent_at = time.monotonic()
         try:
             query = "SELECT apply_changes(?::integer, ?::bigint, ?::jsonb, ?::bytea[])"
             [(results,)] = await self._connection.query(query, (self._agent, self._number, text, contents))
         except InDoubt as error:
             if not (results := await self._find_out(error)):
                 raise Unavailable(str(error)) from None
-        finally:
-            self._sent_at = None
         decoded: list[Result] = msgspec.json.decode(results)
         return decoded
 
@@ -175,7 +164,7 @@ class Committer:
                     found = await self._connection.query(_FIND_OUT, (self._agent, self._number))
                     return found[0][0] if found else None
                 except Unavailable:
-                    self._doubt = str(doubt)
+                    self.doubt = str(doubt)
                     await asyncio.sleep(_ASK_AGAIN_SECONDS)
         finally:
-            self._doubt = ""
+            self.doubt = ""

@@ -5,6 +5,8 @@ two such statements holds no lock on any row.
 """
 
 import asyncio
+import math
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +19,7 @@ from x400milter.base.errors import Unavailable
 _INDEXES_ONLY = (
     "SET enable_seqscan = off; SET enable_bitmapscan = off; SET plan_cache_mode = force_generic_plan"
 )
+_SLOW_SECONDS = 10.0
 
 COMMIT_HANGS = "the queue's database does not finish a commit; its synchronous standby may be down"
 
@@ -32,6 +35,11 @@ class Connection:
         self._server = server
         self.driver: psycopg.AsyncConnection[Any] | None = None
         self._aborted = False
+        self._asked_at = math.inf
+
+    @property
+    def hangs(self) -> bool:
+        return time.monotonic() > self._asked_at + _SLOW_SECONDS
 
     @property
     def is_open(self) -> bool:
@@ -53,6 +61,7 @@ class Connection:
         """Raises Unavailable, or InDoubt. A server that is silent for `seconds` counts as gone."""
         driver = await self.open()
         timer = asyncio.get_running_loop().call_later(seconds, abort, driver) if seconds else None
+        self._asked_at = time.monotonic()
         try:
             cursor = await driver.execute(translated(query), named(parameters), prepare=True)
             return await cursor.fetchall() if cursor.description else []
@@ -63,6 +72,7 @@ class Connection:
             await driver.close()
             raise InDoubt(str(failure)) from None
         finally:
+            self._asked_at = math.inf
             if timer:
                 timer.cancel()
 

@@ -9,14 +9,16 @@ from typing import Any, TypeVar
 import psycopg
 
 from x400milter.agent.queue.database import Rows, Sql
+from x400milter.agent.queue.postgresql.schema import OWNER_CLASS
 from x400milter.agent.queue.postgresql.server import Server, abort, named, translated
 from x400milter.base.errors import Unavailable
 
 T = TypeVar("T")
 
 _THREADS = 3
-# An agent that freezes in a transaction must not keep its locks.
-_SESSION = "SET idle_in_transaction_session_timeout = '10s'"
+# An agent that freezes in a transaction must not keep its locks. In the middle of a statement it does not
+# count as idle, so the agent that finds it lost ends its connections, which it knows by the shared lock.
+_SESSION = "SET idle_in_transaction_session_timeout = '10s'; SELECT pg_advisory_lock_shared({:d}, {:d})"
 
 
 class Translating:
@@ -33,10 +35,10 @@ class Translating:
 
 
 class PostgresDatabase:
-    """`fault` says why not to try."""
+    """`owner` is the agent's `Session.key`. `fault` says why not to try."""
 
-    def __init__(self, server: Server, fault: Callable[[], str]) -> None:
-        self._server, self._fault = server, fault
+    def __init__(self, server: Server, owner: int, fault: Callable[[], str]) -> None:
+        self._server, self._owner, self._fault = server, owner, fault
         self._threads = ThreadPoolExecutor(_THREADS, "database")
         self._connections: dict[int, psycopg.Connection[Any]] = {}  # by thread
 
@@ -65,7 +67,7 @@ class PostgresDatabase:
                     if not connection.closed or self._fault():  # or else it was cut, perhaps long ago
                         raise
             connection = self._connections[thread] = self._server.connect()
-            connection.execute(_SESSION)
+            connection.execute(_SESSION.format(OWNER_CLASS, self._owner).encode())
             return work(connection)
         except psycopg.Error as error:
             raise self._server.unavailable(error) from None

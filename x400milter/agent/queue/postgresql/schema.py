@@ -13,6 +13,7 @@ SCHEMA = "x400milter"
 MOST_AGENTS = 32  # an agent's number is the lowest five bits of every id that it makes
 LOCK_CLASS = 0x58343030  # "X400", the first key of our advisory locks
 UPGRADE_LOCK, NODE_LOCK = 0, 1  # the second key
+OWNER_CLASS = LOCK_CLASS + 1  # the first key of the shared lock that says whose a connection is
 
 # The one row of `format` counts the steps that a database has had.
 STEPS = (

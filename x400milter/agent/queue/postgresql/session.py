@@ -1,7 +1,7 @@
 """This agent among the others: its signs of life, its advisory locks, and the news that they exchange.
 
 One sign of life renews all of an agent's leases. When they stop for LEASE_SECONDS, another agent marks it as
-lost, frees its transfers, and ends the connection that holds its locks. If it was only frozen, it then joins
+lost, frees its transfers, and ends the connections that hold its locks. If it was only frozen, it then joins
 again. An agent that restarts keeps its number, and so finds the transfers that it held.
 """
 
@@ -11,6 +11,7 @@ import logging
 import secrets
 import socket
 import time
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -31,7 +32,7 @@ LEASE_SECONDS = 8.0
 _BEAT_SECONDS = 1.0
 _ANSWER_SECONDS = 10.0
 _MOST_SKEW = 10.0
-_FORGET_AFTER = "7 days"
+FORGOTTEN = "condition <> 'running' AND heard_at < now() - interval '7 days'"
 _CHANNEL = "x400milter"
 
 _JOIN = f"""
@@ -53,14 +54,21 @@ _END_BACKEND = """
     WHERE pid <> pg_backend_pid() AND datname = current_database() AND usename = current_user
         AND backend_start <= heard_at AND
 """
+_END_WRITERS = f"""
+    SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+    WHERE locktype = 'advisory' AND classid = {schema.OWNER_CLASS} AND objid::bigint = ?
+        AND datname = current_database() AND usename = current_user
+"""
 _BEAT = """
     UPDATE agents SET heard_at = clock_timestamp(), state = ?, peers = ?
     WHERE id = ? AND condition = 'running' AND backend = pg_backend_pid()
     RETURNING extract(epoch FROM clock_timestamp())::float8, (SELECT version FROM format)
 """
+# A sign of life is from the future if the server's clock was set back since.
 _MARK_LOST = """
     UPDATE agents SET condition = 'lost'
-    WHERE condition = 'running' AND heard_at < clock_timestamp() - make_interval(secs => ?) RETURNING name
+    WHERE condition = 'running' AND abs(extract(epoch FROM clock_timestamp() - heard_at)) > ?
+    RETURNING name, identity
 """
 _FREE_LEASES = """
     UPDATE transfers SET agent = NULL WHERE id IN (
@@ -93,6 +101,7 @@ class Session:
         self._server, self._describe, self._on_news = server, describe, on_news
         self._name = f"{socket.gethostname()}:{config.gateway.state_dir}"
         self._identity = f"{self._name} {_own_token(config)}"
+        self.key = _key_of(self._identity)
         self._control, self._listener = Connection(server), Connection(server)
         self._turn = asyncio.Lock()
         self._locks: set[tuple[int, int]] = set()
@@ -112,8 +121,7 @@ class Session:
         async with self._turn:
             await self._control.open()
             await self._query(f"{_END_BACKEND} identity = ?", self._identity)  # it may still have our locks
-            old = f"condition <> 'running' AND heard_at < now() - interval '{_FORGET_AFTER}'"
-            await self._query(f"DELETE FROM agents WHERE {old}")
+            await self._query(f"DELETE FROM agents WHERE {FORGOTTEN}")
             try:
                 joined = await self._query(_JOIN, self._identity, self._name, self._describe()[0])
             except InDoubt:
@@ -157,8 +165,9 @@ class Session:
         self._renewed_at, self.fault = asked_at, ""
 
     async def _free_the_lost(self) -> None:
-        for (name,) in await self.query(_MARK_LOST, LEASE_SECONDS):
+        for name, identity in await self.query(_MARK_LOST, LEASE_SECONDS):
             log.warning("the agent %s is lost; its mail goes to the others", name)
+            await self.query(_END_WRITERS, _key_of(identity))
         await self.query(f"{_END_BACKEND} condition = 'lost'")
         if await self.query(_FREE_LEASES):
             self._on_news(everything := News(everything=True))
@@ -201,6 +210,9 @@ class Session:
                 self._locks.add(key)
             return bool(granted)
 
+    def holds(self, key: tuple[int, int]) -> bool:
+        return key in self._locks
+
     async def unlock(self, key: tuple[int, int]) -> None:
         async with self._turn:
             if key in self._locks:
@@ -227,6 +239,10 @@ class Session:
                 await self._query("UPDATE agents SET condition = 'stopped' WHERE id = ?", self.agent)
                 await self._query(_FREE_LEASES)
                 await self._tell(News(everything=True))
+
+
+def _key_of(identity: str) -> int:
+    return zlib.crc32(identity.encode()) >> 1
 
 
 def _own_token(config: Config) -> str:

@@ -11,7 +11,7 @@ from x400milter.agent.queue.database import Sql
 from x400milter.agent.queue.postgresql import schema
 from x400milter.agent.queue.postgresql.database import Translating
 from x400milter.agent.queue.postgresql.server import Server
-from x400milter.agent.queue.postgresql.session import LEASE_SECONDS
+from x400milter.agent.queue.postgresql.session import FORGOTTEN, LEASE_SECONDS
 from x400milter.agent.queue.snapshot import AgentRecord, Snapshot
 from x400milter.agent.queue.sqlite.snapshot import read_nothing
 from x400milter.base.errors import Error
@@ -42,7 +42,7 @@ class DatabaseSnapshot(Snapshot):
         found = self._db.execute(
             "SELECT name, condition, extract(epoch FROM heard_at)::float8,"
             " heard_at > now() - make_interval(secs => ?), state, id IN (SELECT agent FROM pmul_term)"
-            " FROM agents ORDER BY name",
+            f" FROM agents WHERE NOT ({FORGOTTEN}) ORDER BY name",
             (LEASE_SECONDS,),
         )
         return [

@@ -9,7 +9,6 @@ import contextlib
 import logging
 import math
 import time
-import zlib
 from collections.abc import Callable, Collection
 from functools import partial
 
@@ -23,8 +22,9 @@ from x400milter.agent.queue.ids import Ids, id_at
 from x400milter.agent.queue.model import MAIL, Changes, Lease, Transfer
 from x400milter.agent.queue.pmul_store import PmulStore
 from x400milter.agent.queue.postgresql import schema
+from x400milter.agent.queue.postgresql.associations import Associations
 from x400milter.agent.queue.postgresql.committer import Committer, Result, document_of
-from x400milter.agent.queue.postgresql.connection import Connection
+from x400milter.agent.queue.postgresql.connection import COMMIT_HANGS, Connection
 from x400milter.agent.queue.postgresql.contacts import SharedContacts
 from x400milter.agent.queue.postgresql.database import PostgresDatabase
 from x400milter.agent.queue.postgresql.leases import AHEAD_SECONDS, Leases
@@ -73,12 +73,13 @@ class PostgresStore(QueueStore):
         self._lock = Lock(config.gateway.state_dir)  # so whoever had our identity before us is gone
         self._tasks = Tasks("the session with the queue's database")
         self._session = session = Session(config, server, self._describe, self._heard)
-        self.database = PostgresDatabase(server, lambda: session.fault)
+        self.database = PostgresDatabase(server, session.key, lambda: session.fault)
         self.ids = Ids(0, lambda number: False, step=schema.MOST_AGENTS, offset=self._own_number)
         self.pmul = PmulStore(self.database, SharedNode(session, self.database, self._tasks, self._wake_site))
         self._connections = Connection(server), Connection(server)
         self._committer = Committer(self._connections[0])
         self._leases = Leases(self._connections[1], session, self.ids.next, self._freed, self._recall_here)
+        self._associations = Associations(session, self._tasks, lambda hop: self.agent.wake([hop]))
         self._contacts = SharedContacts(session)
         self._news, self._clock = News(), Clock()
         self._contacts_changed = self._withheld = False
@@ -113,11 +114,17 @@ class PostgresStore(QueueStore):
 
     @property
     def fault(self) -> str:
-        return self._session.fault or self._committer.fault
+        return self._session.fault or self._commit_fault
+
+    @property
+    def _commit_fault(self) -> str:
+        """A lease is a commit too, and while no new mail comes it is the only one."""
+        hangs = any(connection.hangs for connection in self._connections)
+        return self._committer.doubt or (COMMIT_HANGS if hangs else "")
 
     @property
     def can_record(self) -> bool:
-        self._withheld |= not (can := self._session.is_live and not self._committer.fault)
+        self._withheld |= not (can := self._session.is_live and not self._commit_fault)
         return can
 
     def _own_number(self) -> int:
@@ -128,7 +135,7 @@ class PostgresStore(QueueStore):
     def _describe(self) -> tuple[str, list[str]]:
         state = self.agent.state()
         own = replace(state, hops={hop: one for hop, one in state.hops.items() if hop == MAIL})
-        return json.encode(replace(own, fault=self._committer.fault)).decode(), list(self.config.peer)
+        return json.encode(replace(own, fault=self._commit_fault)).decode(), list(self.config.peer)
 
     async def _join(self) -> None:
         await self.database.run(schema.upgrade, regardless=True)
@@ -168,6 +175,7 @@ class PostgresStore(QueueStore):
             with contextlib.suppress(Unavailable):
                 if self._session.fault:
                     continue
+                await self._associations.lock_again()
                 self._news.contacts |= await self._contacts.publish(self.agent)
                 if self._contacts_changed:
                     self._contacts_changed = False
@@ -259,10 +267,10 @@ class PostgresStore(QueueStore):
         return self._committer.commit(document_of(new, digests, token), small, committed, urgent)
 
     async def has_work(self, hop: str) -> bool:
-        return self.can_record and await self._leases.has_work(hop)
+        return self.can_record and not self._associations.too_many(hop) and await self._leases.has_work(hop)
 
     async def lease(self, *hops: str, largest: int | None = None, urgency: int | None = None) -> Lease | None:
-        if not self.can_record:
+        if not self.can_record or any(map(self._associations.too_many, hops)):
             return None
         if len(hops) == 1 and largest is None and urgency is None:
             return await self._leases.next_for(hops[0])
@@ -290,23 +298,7 @@ class PostgresStore(QueueStore):
             await asyncio.sleep(_RECALL_SECONDS)
 
     async def reserve_association(self, hop: str, most: int) -> Callable[[], None] | None:
-        async def reserve() -> tuple[int, int] | None:
-            for number in range(most):
-                if await self._session.try_lock(key := (zlib.crc32(hop.encode()) >> 2, number)):
-                    return key
-            return None
-
-        def give_up(reserving: asyncio.Task[tuple[int, int] | None]) -> None:
-            key = not reserving.cancelled() and not reserving.exception() and reserving.result()
-            if key and joins == self._session.joins:
-                self._tasks.start(self._session.unlock(key))
-
-        joins, reserving = self._session.joins, asyncio.ensure_future(self._tasks.shielded(reserve()))
-        try:
-            return partial(give_up, reserving) if await asyncio.shield(reserving) else None
-        except asyncio.CancelledError:
-            reserving.add_done_callback(give_up)
-            raise
+        return await self._associations.reserve(hop, most)
 
     async def peers_elsewhere(self) -> set[str]:
         query = "SELECT unnest(peers) FROM agents WHERE condition = 'running' AND id <> ?"
