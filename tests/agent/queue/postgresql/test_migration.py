@@ -1,14 +1,17 @@
 import contextlib
+import sqlite3
 from pathlib import Path
 from random import Random
 
 import pytest
 
+from tests.released.test_queue_formats import put_queue
 from tests.support.agent import core, message, queued, send_next
 from tests.support.multicast import PlayedNode, agent, join, loopback_link
 from x400milter.agent.admin.queue_migrate import migrate_queue
+from x400milter.agent.queue.ids import queue_id
 from x400milter.agent.queue.postgresql import migration
-from x400milter.agent.queue.sqlite.file import table_names
+from x400milter.agent.queue.sqlite.file import queue_file, table_names
 from x400milter.base.errors import Unavailable
 from x400milter.x400.p1.apdu import encode_apdu
 
@@ -52,6 +55,24 @@ async def test_a_queue_moves_whole_with_its_history_repeats_and_p_mul_state(gate
             assert bytes((await send_next(qmgr, "c")).content) == large
             await channel.emcon(["d"], False)
             assert await ship.take() == begun
+
+
+async def test_the_queue_of_release_c5d6cca_moves_although_it_was_restored_and_analyzed(gateway):
+    join(gateway, link := loopback_link(), "d")
+    gateway.settings["queue"].update(repeats=3e9, history=3e9)
+    number, origin, form, content = next(
+        row for row in put_queue(gateway, "queue-c5d6cca.sql") if row[1] != "(mail)"
+    )
+    with contextlib.closing(sqlite3.connect(queue_file(gateway.folder / "state"))) as db:
+        db.execute("ANALYZE")
+        (begun,) = db.execute("SELECT message FROM pmul_sending").fetchone()
+    assert migrate_queue(gateway.config()).startswith("Moved 7 queued messages")
+    with contextlib.closing(PlayedNode("d", link)) as ship:
+        async with agent(gateway) as (qmgr, channel):
+            assert await qmgr.accept(content, origin, form) == queue_id(number)
+            await channel.emcon((), False)
+            address, _, sent = await ship.take()
+    assert (address.message, sent[-9:]) == (begun, b"Order 4\r\n")
 
 
 @pytest.mark.parametrize(("owner", "step"), [(migration, "_copy_contents"), (Path, "rename")])

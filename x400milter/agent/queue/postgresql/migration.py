@@ -16,7 +16,14 @@ from msgspec import Struct
 from x400milter.agent.queue import rows
 from x400milter.agent.queue.postgresql import schema
 from x400milter.agent.queue.postgresql.server import Server, without_nul
-from x400milter.agent.queue.sqlite.file import Lock, explained, open_for_writing, queue_file, table_names
+from x400milter.agent.queue.sqlite.file import (
+    Lock,
+    empty_queue,
+    explained,
+    open_for_writing,
+    queue_file,
+    table_names,
+)
 from x400milter.base.errors import Error
 from x400milter.config.root import Config
 
@@ -35,6 +42,12 @@ class Migration(Struct, frozen=True):
     queued: int
     history: int  # messages, with the queued ones
     kept_as: Path
+
+
+def _tables() -> list[str]:
+    """Not as the file lists them: a restored one has another order, and ANALYZE adds a table."""
+    with contextlib.closing(empty_queue(":memory:")) as new:
+        return [table for table in table_names(new) if table != "contents"]
 
 
 def _copy_table(source: sqlite3.Connection, target: psycopg.Connection[Any], table: str) -> None:
@@ -81,9 +94,8 @@ def _copy(source: sqlite3.Connection, server: Server) -> None:
             with target.transaction():
                 note = "INSERT INTO migrations VALUES (%s) ON CONFLICT DO NOTHING"
                 if target.execute(note, (_mark_of(source),)).rowcount:
-                    for table in table_names(source):
-                        if table != "contents":
-                            _copy_table(source, target, table)
+                    for table in _tables():
+                        _copy_table(source, target, table)
                     _copy_contents(source, target)
             target.execute("ANALYZE messages, events, transfers, seen, names, search_terms")
     except psycopg.errors.UniqueViolation:
