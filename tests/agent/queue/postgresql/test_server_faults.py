@@ -109,6 +109,11 @@ async def test_a_database_of_a_later_release_is_left_alone(gateway):
             pass
 
 
+async def test_tables_that_go_under_the_agent_are_warned_of(gateway, qmgr, caplog):
+    common_server().sql("ALTER SCHEMA x400milter RENAME TO gone", database_of(gateway))
+    await until(lambda: "tables are gone, with any mail" in caplog.text and not qmgr.store.fault)
+
+
 def test_config_check_warns_of_settings_that_lose_commits(gateway):
     database, port = database_of(gateway), common_server().port
     common_server().sql(f"ALTER DATABASE {database} SET synchronous_commit = off")

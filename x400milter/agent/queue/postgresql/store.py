@@ -138,6 +138,8 @@ class PostgresStore(QueueStore):
         return json.encode(replace(own, fault=self._commit_fault)).decode(), list(self.config.peer)
 
     async def _join(self) -> None:
+        if self._session.joins and not await self.database.run(schema.format_of, regardless=True):
+            log.warning("the queue's tables are gone, with any mail that they held; empty ones are made")
         await self.database.run(schema.upgrade, regardless=True)
         last_commit = await self._session.join()
         self._committer.begin(self._own_number(), last_commit)
