@@ -1,5 +1,6 @@
 """A step of the clock stalls nothing, and expires nothing early."""
 
+import math
 import time
 from datetime import UTC, datetime, timedelta
 
@@ -8,6 +9,7 @@ import pytest
 from tests.support.agent import core, message, next_lease, queued, send_next
 from tests.support.environment import until
 from x400milter.agent.queue.ids import Ids, message_of, time_of
+from x400milter.agent.queue.postgresql import session
 from x400milter.base.failure import try_later
 from x400milter.x400.p1.apdu import encode_apdu
 from x400milter.x400.p1.mts_extensions import LATEST_DELIVERY_TIME
@@ -48,6 +50,28 @@ async def test_a_year_forward_and_back_loses_nothing_and_leaves_no_trace(gateway
         assert abs(time_of(message_of(last)) - time.time()) < 3600
         lifetimes = [round((each.expires_at - time.time()) / 86_400) for each in qmgr.transfers()]
         assert lifetimes == [5, 5, 5, 5]
+
+
+@pytest.mark.parametrize("store", ["postgresql"])
+async def test_agents_follow_a_step_that_their_database_makes_too(gateway, step, monkeypatch):
+    monkeypatch.setattr(session, "_MOST_SKEW", math.inf)  # as if the server's clock moved with ours
+    monkeypatch.setattr(session, "_BEAT_SECONDS", 0.1)
+    gateway.settings["queue"].update(first_retry=500, longest_retry=500)
+
+    def days_left():
+        return [round((each.expires_at - time.time()) / 86_400) for each in one.transfers()]
+
+    async with core(gateway) as one, core(gateway.second_host("two")) as two:
+        await one.accept(encode_apdu(message("cat@c", "dan@d")), "b")
+        being_sent = await next_lease(two, "d")
+        step(YEAR)
+        await two.failed(being_sent, try_later("not now"))
+        await until(lambda: days_left() == [5, 5])
+        assert await next_lease(one, "c")
+        step(-YEAR)
+        assert await next_lease(one, "d")
+        await until(lambda: days_left() == [5, 5])
+        assert [event.event for event in one.history()] == ["queued", "queued", "deferred"]
 
 
 async def test_a_step_back_while_the_agent_is_stopped(gateway, step):

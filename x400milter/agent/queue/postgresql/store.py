@@ -23,6 +23,7 @@ from x400milter.agent.queue.model import MAIL, Changes, Lease, Transfer
 from x400milter.agent.queue.pmul_store import PmulStore
 from x400milter.agent.queue.postgresql import schema
 from x400milter.agent.queue.postgresql.associations import Associations
+from x400milter.agent.queue.postgresql.clock_steps import ClockSteps
 from x400milter.agent.queue.postgresql.committer import Committer, Result, document_of
 from x400milter.agent.queue.postgresql.connection import COMMIT_HANGS, Connection
 from x400milter.agent.queue.postgresql.contacts import SharedContacts
@@ -81,7 +82,7 @@ class PostgresStore(QueueStore):
         self._leases = Leases(self._connections[1], session, self.ids.next, self._freed, self._recall_here)
         self._associations = Associations(session, self._tasks, lambda hop: self.agent.wake([hop]))
         self._contacts = SharedContacts(session)
-        self._news, self._clock = News(), Clock()
+        self._news, self._clock, self._steps = News(), Clock(), ClockSteps(self._leases)
         self._contacts_changed = self._withheld = False
         self._gather_until = self._look_around_at = 0.0
 
@@ -175,8 +176,7 @@ class PostgresStore(QueueStore):
             await asyncio.sleep(AHEAD_SECONDS / 2)
             self._leases.release_unused()
             with contextlib.suppress(Unavailable):
-                if self._session.fault:
-                    continue
+                await self._now()
                 await self._associations.lock_again()
                 self._news.contacts |= await self._contacts.publish(self.agent)
                 if self._contacts_changed:
@@ -239,9 +239,11 @@ class PostgresStore(QueueStore):
         )
 
     async def settle(self, lease: Lease, changes: Changes, *, urgent: bool = True) -> None:
+        await self._now()
         if all(transfer.id != lease.id for transfer in (*changes.finished, *changes.transfers)):
             # `apply_changes` deletes the row first.
             changes = replace(changes, transfers=[*changes.transfers, lease.transfer])
+        changes = self._steps.followed_in(changes, lease, self.config.queue.lifetime)
         await (await self._commit(changes, (), lease, urgent))
 
     async def _commit(
@@ -325,10 +327,13 @@ class PostgresStore(QueueStore):
     async def _now(self) -> float:
         """Not before a new time has been compared with the server's: one host must not expire all mail."""
         if step := self._clock.step():
+            self._steps.note(step)
             self.agent.clock_was_set(step)
+            self._withheld = True
             self._session.fault = "this host's clock was set"
         if self._session.fault:
             raise Unavailable(self._session.fault)
+        await self._steps.follow(self.config.queue.lifetime)
         return time.time()
 
     async def _update(self, where: str, parameters: tuple[object, ...], values: dict[str, object]) -> int:
