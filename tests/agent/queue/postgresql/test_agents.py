@@ -285,6 +285,19 @@ async def test_a_standby_takes_over_the_p_mul_node_with_its_message_and_silence(
                 assert following.destinations == ((node("c"), 2),)
 
 
+async def test_p_mul_mail_can_be_held_from_a_host_that_is_not_the_node(gateway):
+    join(gateway, link := loopback_link(), "c", "p1-pmul")
+    with contextlib.closing(PlayedNode("c", link)) as ship:
+        async with agent(gateway) as (one, _), agent(gateway.second_host("two")) as (two, _):
+            await one.accept(encode_apdu(message("cat@c")), "b")
+            begun, *_ = await ship.take()
+            (transfer,) = two.transfers()
+            assert (await act(two, Act("hold", {transfer.id: (0,)}))).done == (transfer.id,)
+            assert [(peer, state) for peer, state, _ in queued(one)] == [("c", "held")]
+            await act(two, Act("release", {transfer.id: (0,)}))
+            await ship.next(Address, lambda pdu: pdu.message != begun.message)
+
+
 async def test_a_frozen_p_mul_node_stands_down(gateway):
     join(gateway, link := loopback_link(), "c", "p1-pmul")
     with contextlib.closing(PlayedNode("c", link)) as ship:

@@ -52,6 +52,7 @@ class Leases:
         self._turn = asyncio.Lock()  # so that a release comes before the next lease
         self._tasks = Tasks("a lease")
         self.tokens: dict[int, int] = {}  # by transfer, for all that we hold
+        self.left_to_others: set[int] = set()  # recalled just now, so only `by_id` leases them
         self.unsure = False  # a statement failed, so the server may have other leases for us than we know
         self._ahead: defaultdict[str, list[Lease]] = defaultdict(list)
         self._leased_at: dict[str, float] = {}
@@ -151,6 +152,7 @@ class Leases:
                 return found
         if transfer in self.tokens:
             return None
+        self.left_to_others.discard(transfer)
         # One that has our number and no token is from before our restart.
         leases = await self.where(
             "id = ? AND (agent IS NULL OR agent = ?)", (transfer, self._session.agent), 1
@@ -175,7 +177,7 @@ class Leases:
         return granted
 
     async def _lease(self, where: str, parameters: Sequence[object], most: int) -> list[Lease]:
-        token, held = self._next_token(), "{" + ",".join(map(str, self.tokens)) + "}"
+        token, held = self._next_token(), "{" + ",".join(map(str, (*self.tokens, *self.left_to_others))) + "}"
         found = await self._query(_LEASE.format(where), held, *parameters, most, self._session.agent, token)
         self.tokens.update((row[0], token) for row in found)
         return list(map(rows.lease_of, found))

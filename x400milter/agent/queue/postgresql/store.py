@@ -48,6 +48,7 @@ _GATHER_SECONDS = 3.0  # after a restart, for our engines to claim the deliverie
 _LOOK_AROUND_SECONDS = 5.0  # in case news was missed
 _ADMIT_SECONDS = 30.0
 _RECALL_SECONDS = 0.5
+_HAND_OVER_SECONDS = 3.0
 _CLOSE_SECONDS = 5.0
 _MOST_HOPS_IN_NEWS = 50  # NOTIFY takes 8,000 octets
 _UPLOAD_SECONDS = 3600.0  # after which the pieces of a message that was never committed are deleted
@@ -201,7 +202,7 @@ class PostgresStore(QueueStore):
     def _heard(self, news: News) -> None:
         self._contacts_changed |= news.contacts
         for transfer in news.recalled:
-            self._recall_here(transfer)
+            self._hand_over(transfer)
         if news.silence:
             self.pmul.on_silence(*news.silence)
         if news.everything or news.hops:
@@ -211,6 +212,18 @@ class PostgresStore(QueueStore):
     def _wake_site(self) -> None:
         self._news.everything = True
         self._heard(News(everything=True))
+
+    def _hand_over(self, transfer: int) -> None:
+        """Our channel would lease it again before the other agent could."""
+
+        def take_back() -> None:
+            self._leases.left_to_others.discard(transfer)
+            self._withheld = True
+
+        if transfer in self._leases.tokens:
+            self._leases.left_to_others.add(transfer)
+            asyncio.get_running_loop().call_later(_HAND_OVER_SECONDS, take_back)
+            self._recall_here(transfer)
 
     def _recall_here(self, transfer: int) -> None:
         self.agent.recall(transfer)
