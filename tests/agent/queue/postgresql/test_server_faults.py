@@ -83,6 +83,15 @@ async def test_nothing_is_confirmed_while_the_database_is_away(gateway, caplog):
     assert PASSWORD not in caplog.text
 
 
+async def test_one_try_is_enough_to_join_again_after_every_connection_was_cut(qmgr):
+    await asyncio.gather(*(qmgr.execute("SELECT pg_sleep(0.05)") for _ in range(3)))  # each thread connects
+    join, tries = qmgr.store._join, []
+    qmgr.store._join = lambda: tries.append(1) or join()
+    qmgr.store._abort()
+    await until(lambda: qmgr.store._session.joins == 2)
+    assert tries == [1]
+
+
 async def test_agents_follow_a_promoted_standby(gateway, tmp_path):
     with Postgres(tmp_path / "primary") as primary:
         database = primary.new_database()

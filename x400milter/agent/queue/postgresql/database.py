@@ -55,16 +55,17 @@ class PostgresDatabase:
     async def run(self, work: Callable[[psycopg.Connection[Any]], T], *, regardless: bool = False) -> T:
         if not regardless and (fault := self._fault()):
             raise Unavailable(fault)
-        return await asyncio.get_running_loop().run_in_executor(self._threads, self._run, work)
+        return await asyncio.get_running_loop().run_in_executor(self._threads, self._run, work, regardless)
 
-    def _run(self, work: Callable[[psycopg.Connection[Any]], T]) -> T:
+    def _run(self, work: Callable[[psycopg.Connection[Any]], T], regardless: bool) -> T:
         thread = threading.get_ident()
         try:
             if (connection := self._connections.get(thread)) and not connection.closed:
                 try:
                     return work(connection)
                 except psycopg.Error:
-                    if not connection.closed or self._fault():  # or else it was cut, perhaps long ago
+                    # Or else it was cut, perhaps long ago.
+                    if not connection.closed or (self._fault() and not regardless):
                         raise
             connection = self._connections[thread] = self._server.connect()
             connection.execute(_SESSION.format(OWNER_CLASS, self._owner).encode())
