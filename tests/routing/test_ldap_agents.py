@@ -102,7 +102,7 @@ def test_three_agents_relay_and_the_backup_takes_over(community):
     b.stop()
     send(a, "cat@c.example", "by the backup")
     assert b"mta b in" not in sink.wait_for("by the backup")[0].content.replace(b'"', b"")
-    assert "transferred to c" in wait_for(lambda: not a.queue() and a.log(), "a's queue to empty")
+    wait_for(lambda: not a.queue() and "transferred to c" in a.log(), "the transfer to c to be recorded")
 
 
 def test_mail_survives_a_restart_without_the_directory_and_is_then_polled(community):
