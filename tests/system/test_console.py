@@ -238,14 +238,18 @@ def test_a_script_resends_pings_and_acts_on_a_peers_queue(gateway, sink):
     assert post(gateway, "/queue/release")[1]["done"] == held
 
 
-def test_a_ping_shows_that_a_peer_for_which_no_mail_waits_is_up_again(tmp_path, sink):
+@pytest.mark.parametrize("way", ["console", "command"])
+def test_a_ping_shows_that_a_peer_for_which_no_mail_waits_is_up_again(tmp_path, sink, way):
     with Gateway(tmp_path, "a", sink.port) as a, Gateway(tmp_path, "b", sink.port) as b:
         link(a, b)
         sent = send(with_console(a).start(), 30, "Given up")
         wait_for(lambda: data(a, "/peers/b")["status"]["state"] == "down", "the first attempt")
         wait_for(lambda: post(a, f"/messages/{sent}/bounce")[0] == 200, "the bounce")
         b.start()
-        assert post(a, "/peers/b/ping")[0] == 200
+        if way == "console":
+            assert post(a, "/peers/b/ping")[0] == 200
+        else:
+            assert a.run("ping", "b").returncode == 0
         assert data(a, "/")["findings"] == []
 
 

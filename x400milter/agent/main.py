@@ -21,7 +21,7 @@ from x400milter.base.errors import Error
 from x400milter.config.load import load
 from x400milter.config.reload import restart_warnings
 from x400milter.config.root import Config
-from x400milter.link.messages import Act, Dismiss, Done, Emcon, Message, OperatorRequest, Resend
+from x400milter.link.messages import Act, Dismiss, Done, Emcon, Message, OperatorRequest, Reached, Resend
 from x400milter.runtime import logs, service
 from x400milter.x400.p1 import apdu
 
@@ -89,6 +89,9 @@ class Agent:
         if isinstance(request, Emcon):
             await self._pmul.emcon(request.peers, request.silent)
             log.info("pmul: EMCON was set %s", by(request.operator))
+            return Done()
+        if isinstance(request, Reached):
+            self._manager.hop_up(request.peer)
             return Done()
         if isinstance(request, Resend):
             return await resend(self._manager, request)

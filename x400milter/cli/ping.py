@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from x400milter.agent.admin.ping import bind_and_release, last_ack, p1_peers
+from x400milter.agent.admin.ping import bind_and_release, last_ack, p1_peers, tell_agent
 from x400milter.base.errors import Unavailable
 from x400milter.cli import completion
 from x400milter.cli.options import config_option
@@ -57,3 +57,4 @@ def command(config_path: Path, name: str) -> None:
         "TLS verified" if peer.tls else "no TLS",
     )
     click.echo(", ".join(agreed))
+    tell_agent(config, name)

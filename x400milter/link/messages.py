@@ -216,6 +216,12 @@ class Dismiss(Message, frozen=True, tag="Dismiss"):
     operator: str = ""
 
 
+class Reached(Message, frozen=True, tag="Reached"):
+    """Operator to agent: this peer has just answered a ping. Answered by Done."""
+
+    peer: str
+
+
 class Acted(Message, frozen=True, tag="Acted"):
     done: tuple[int, ...]
     busy: tuple[int, ...]  # being sent at this moment
@@ -251,7 +257,7 @@ class State(Message, frozen=True, tag="State"):
     warnings: tuple[str, ...] = ()  # what needs attention, though mail flows
 
 
-OperatorRequest = Act | Resend | Dismiss | AskState | Emcon
+OperatorRequest = Act | Resend | Dismiss | Reached | AskState | Emcon
 EngineRequest = Resolve | Submit | FindMessageIds
 AnyMessage = (
     (EngineRequest | Resolved | Submitted | FoundMessageIds | Done | Failed)

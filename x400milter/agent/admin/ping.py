@@ -1,6 +1,7 @@
 """`ping`: a bind and a release, without mail."""
 
 import asyncio
+import contextlib
 
 from x400milter.agent.admin.status import status as read_status
 from x400milter.agent.channels.p1 import authentication, tls
@@ -10,8 +11,12 @@ from x400milter.base import human
 from x400milter.base.errors import Unavailable
 from x400milter.config.p1 import P1Peer
 from x400milter.config.root import Config
+from x400milter.link.control import ask
+from x400milter.link.messages import Done, Reached
 from x400milter.osi.events import Released
 from x400milter.osi.rtse_apdu import Terms
+
+_TELLING_SECONDS = 5.0
 
 
 def p1_peers(config: Config, wanted: str) -> dict[str, P1Peer]:
@@ -32,6 +37,12 @@ async def bind_and_release(config: Config, name: str, peer: P1Peer) -> Terms:
     finally:
         connection.cut()
     return connection.association.terms
+
+
+def tell_agent(config: Config, name: str) -> None:
+    """With no mail for the peer, the agent would never find out that it is up again."""
+    with contextlib.suppress(Unavailable):  # it need not be running
+        ask(config, Reached(name), Done, seconds=_TELLING_SECONDS)
 
 
 def last_ack(config: Config, name: str) -> str:
