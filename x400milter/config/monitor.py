@@ -18,7 +18,7 @@ class MonitorSection(Struct, frozen=True, kw_only=True):
     listen: Annotated[
         HostPort | None,
         Meta(
-            description=f"Where. Unset, it is {DEFAULT_LISTEN}, and the agent does without if that is taken."
+            description=f"Where to listen. Unset, it is {DEFAULT_LISTEN}, or nowhere if that port is taken."
         ),
     ] = None
     token: Annotated[
@@ -43,5 +43,5 @@ class LogSection(Struct, frozen=True, kw_only=True):
         "text"
     )
     level: Annotated[
-        Literal["debug", "info", "warning", "error"], Meta(description="The least that is logged.")
+        Literal["debug", "info", "warning", "error"], Meta(description="The lowest level that is logged.")
     ] = "info"

@@ -58,7 +58,8 @@ class P1Section(Struct, frozen=True, kw_only=True):
         int,
         Meta(
             ge=1,
-            description="Incoming connections at one time. At the limit, the peer that has most loses one.",
+            description="Incoming connections at one time. At the limit, a new caller takes the place"
+            " of a connection of the peer that has most.",
         ),
     ] = 200
     tls_certificate: Annotated[

@@ -119,7 +119,7 @@ class Peer(P1Peer, frozen=True, kw_only=True):
         Meta(
             ge=0,
             description="Seconds after which a report that we asked for is overdue."
-            " With 0 none is, but the acknowledgement of an SS message is due in 300.",
+            " With 0, only the acknowledgement of an SS message can be overdue.",
         ),
     ] = 0.0
     relay_to: Annotated[
