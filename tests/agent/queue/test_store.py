@@ -32,6 +32,38 @@ async def test_urgent_mail_overtakes_a_backlog_that_is_being_sent(qmgr):
     assert (await qmgr.lease("c")).queue_id == urgent
 
 
+@pytest.mark.parametrize("seed", range(3))
+async def test_the_order_holds_whatever_happens_between_two_leases(qmgr, seed):
+    """The hop mostly keeps up, which is when SQLite's store answers from memory."""
+    chance, ready, leases = Random(seed), set(), []
+    urgencies = {Priority.URGENT: 0, Priority.NORMAL: 1, Priority.NON_URGENT: 2}
+    places = {}
+    for step in chance.choices(["admit", "lease", "release", "send", "take"], [4, 5, 1, 2, 1], k=100):
+        if step == "admit":
+            priority = chance.choice(list(urgencies))
+            ready.add(new := await qmgr.accept(encode_apdu(message("cat@c", priority=priority)), "b"))
+            places[new] = urgencies[priority], new
+        elif step == "lease":
+            lease = await (next_lease(qmgr, "c") if ready else qmgr.lease("c"))
+            assert (lease and lease.queue_id) == min(ready, key=places.get, default=None)
+            leases += filter(None, [lease])
+        elif step == "take" and ready:
+            last = max(ready, key=places.get)
+            leases.append(await qmgr.lease_by_id(next(t.id for t in qmgr.transfers() if t.queue_id == last)))
+        elif step == "send" and leases:
+            await qmgr.sent(leases.pop(0))
+        elif step == "release" and leases:
+            qmgr.release(lease := leases.pop())
+            ready.add(lease.queue_id)
+            await until_free(qmgr, lease)
+        ready -= {lease.queue_id for lease in leases}
+
+
+async def until_free(qmgr, lease):
+    while await qmgr.is_leased(lease.id):
+        await asyncio.sleep(0.005)
+
+
 async def test_a_transfer_has_one_lease_at_a_time(qmgr):
     await qmgr.accept(encode_apdu(message("cat@c")), "b")
     (lease,) = filter(None, await asyncio.gather(*(qmgr.lease("c") for _ in range(5))))

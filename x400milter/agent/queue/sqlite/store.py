@@ -19,6 +19,7 @@ from x400milter.agent.queue.model import Changes, Lease, Transfer
 from x400milter.agent.queue.pmul_store import PmulStore, SoleNode
 from x400milter.agent.queue.sqlite import statements
 from x400milter.agent.queue.sqlite.database import SqliteDatabase
+from x400milter.agent.queue.sqlite.ready import ReadyLists, in_order
 from x400milter.agent.queue.store import BATCH, LIVE, Agent, QueueStore
 from x400milter.asn1.ber import Octets
 from x400milter.base import human
@@ -54,6 +55,7 @@ class SqliteStore(QueueStore):
         self._applying_step, self._making_room = asyncio.Lock(), asyncio.Lock()
         self._steps = 0.0  # the sum of those that the transfers have followed
         self._leased: dict[int, float] = {}  # with that sum as it was when the transfer was read
+        self._ready = ReadyLists()
 
     async def start(self, agent: Agent) -> None:
         await super().start(agent)
@@ -130,6 +132,7 @@ class SqliteStore(QueueStore):
                     await self.database.write(lambda db: db.execute(_FOLLOW_CLOCK, (step,)), large=True)
                     self._unapplied_step -= step
                     self._steps += step
+                    self._ready.give_up()
         return time.time()
 
     def _is_taken(self, number: int) -> bool:
@@ -172,7 +175,10 @@ class SqliteStore(QueueStore):
         def committed(repeats: dict[bytes, int]) -> None:
             if lease:
                 self._leased.pop(lease.id, None)
+                if lease.transfer not in changes.finished:
+                    self._ready.give_up()
             if not repeats:
+                self._list_ready(changes)
                 self.agent.committed(changes)
                 for transfer in changes.transfers:
                     self.agent.freed(transfer)
@@ -180,31 +186,65 @@ class SqliteStore(QueueStore):
         large = any(len(message.content) >= THREAD_THRESHOLD for message in changes.messages)
         return await self.database.write(write, large=large, urgent=urgent, then=committed)
 
+    def _list_ready(self, changes: Changes) -> None:
+        new = {message.id: message for message in changes.messages}
+        for transfer in changes.transfers:
+            # A search may have found it between the commit and now.
+            if not (message := new.get(transfer.message)) or transfer.id in self._leased:
+                self._ready.give_up()
+            elif transfer.state == "ready":
+                self._ready.add(Lease(transfer, message.origin, message.summary.form, len(message.content)))
+
+    async def follow_renames(self, identities: dict[str, str]) -> dict[str, str]:
+        try:
+            return await super().follow_renames(identities)
+        finally:
+            self._ready.give_up()
+
     async def has_work(self, hop: str) -> bool:
-        query = f"SELECT id FROM transfers WHERE {_READY}"
-        return self.can_record and bool(await self._unleased(query, (hop, await self._now()), 1))
+        return self.can_record and bool(await self._next_ready(hop, await self._now()))
 
     async def lease(self, *hops: str, largest: int | None = None, urgency: int | None = None) -> Lease | None:
         if not self.can_record:
             return None
-        query, now = f"{_LEASE} WHERE {_READY}", await self._now()
-        query += "" if largest is None else f" AND size <= {largest:d}"
-        query += "" if urgency is None else f" AND urgency <= {urgency:d}"
-        query += " ORDER BY urgency, message"
-        heads = [one for hop in hops for one in await self._unleased(query, (hop, now), 1, rows.lease_of)]
-        heads.sort(key=lambda head: (head.transfer.urgency, head.transfer.message))
-        return next(iter(self._grant(heads[:1])), None)
+        now = await self._now()
+        heads = [head for hop in hops if (head := await self._next_ready(hop, now, largest, urgency))]
+        if not heads:
+            return None
+        self._ready.remove(lease := min(heads, key=in_order))
+        self._leased[lease.id] = self._steps
+        return lease
+
+    async def _next_ready(
+        self, hop: str, now: float, largest: int | None = None, urgency: int | None = None
+    ) -> Lease | None:
+        if (listed := self._ready.of(hop)) is not None:
+            for lease in listed:
+                fits = largest is None or lease.size <= largest
+                if fits and lease.transfer.expires_at > now:
+                    return lease if urgency is None or lease.transfer.urgency <= urgency else None
+            return None
+        only = "" if largest is None else f" AND size <= {largest:d}"
+        only += "" if urgency is None else f" AND urgency <= {urgency:d}"
+        query = f"{_LEASE} WHERE {_READY}{only} ORDER BY urgency, message"
+        found: list[Lease] = await self._unleased(query, (hop, now), 1, rows.lease_of)
+        if not (found or only):
+            self._ready.begin(hop)
+        return found[0] if found else None
 
     async def lease_by_id(self, transfer: int) -> Lease | None:
         return next(iter(await self._lease_where("transfers.id = ?", (transfer,), 1)), None)
 
     async def _lease_where(self, where: str, parameters: tuple[object, ...], most: int) -> list[Lease]:
-        return self._grant(await self._unleased(f"{_LEASE} WHERE {where}", parameters, most, rows.lease_of))
+        found = await self._unleased(f"{_LEASE} WHERE {where}", parameters, most, rows.lease_of)
+        self._take(found)
+        return found
 
-    def _grant(self, leases: Iterable[Lease]) -> list[Lease]:
-        granted = list(leases)
-        self._leased.update((lease.id, self._steps) for lease in granted)
-        return granted
+    def _take(self, found: Iterable[Lease | Transfer]) -> None:
+        """Lease transfers out of their order."""
+        for each in found:
+            self._leased[each.id] = self._steps
+            self._ready.give_up()
 
     async def _unleased(
         self, query: str, parameters: Sequence[object], most: int, value_of: Callable[[Any], Any] = tuple
@@ -227,8 +267,12 @@ class SqliteStore(QueueStore):
         return transfer in self._leased
 
     def release(self, lease: Lease) -> None:
-        self._leased.pop(lease.id, None)
-        self.agent.freed(lease.transfer)
+        self._give_back(lease.transfer)
+
+    def _give_back(self, transfer: Transfer) -> None:
+        self._leased.pop(transfer.id, None)
+        self._ready.give_up()
+        self.agent.freed(transfer)
 
     async def recall(self, transfer: int) -> None:
         """There is no other agent."""
@@ -257,7 +301,7 @@ class SqliteStore(QueueStore):
         query = f"SELECT {rows.TRANSFER} FROM transfers WHERE {where}"
         if not (found := await self._unleased(query, parameters, BATCH, rows.transfer_of)):
             return 0
-        self._leased.update((transfer.id, self._steps) for transfer in found)
+        self._take(found)
         try:
             statement = f"UPDATE transfers SET {', '.join(f'{name} = ?' for name in values)} WHERE id = ?"
             changed = [(*values.values(), transfer.id) for transfer in found]
@@ -265,8 +309,7 @@ class SqliteStore(QueueStore):
             found = [replace(transfer, **values) for transfer in found]
         finally:
             for transfer in found:
-                self._leased.pop(transfer.id, None)
-                self.agent.freed(transfer)
+                self._give_back(transfer)
         return len(found)
 
     async def _reclaim_space(self) -> bool:
