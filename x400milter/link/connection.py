@@ -63,6 +63,7 @@ class Connection:
         self._fetching: dict[int, asyncio.Task[None]] = {}  # deliveries whose content is on its way
         self._unconfirmed: dict[int, Delivered] = {}
         self._requests: dict[int, asyncio.Future[AnyMessage]] = {}
+        self._timers: dict[int, asyncio.TimerHandle] = {}  # of those requests
         self._numbers = itertools.count(1)
         self._handler: Handler | None = None
         self._slots = 0
@@ -129,19 +130,24 @@ class Connection:
     async def _exchange(
         self, message: Message, contents: Sequence[bytes], seconds: float, offer: Offer | None = None
     ) -> AnyMessage:
-        number, left = next(self._numbers), seconds
-        answer = self._requests[number] = asyncio.get_running_loop().create_future()
+        number, loop = next(self._numbers), asyncio.get_running_loop()
+        answer = self._requests[number] = loop.create_future()
+        self._timers[number] = loop.call_later(seconds, self._time_is_up, number, seconds, offer)
         try:
-            if not self._send(number, message, contents):
-                return Failed(AGENT_DOWN)
-            while left > 0 and not (await asyncio.wait([answer], timeout=left))[0]:
-                left = self._pieces.progress_at(offer) + seconds - time.monotonic() if offer else 0
+            result = await answer if self._send(number, message, contents) else Failed(AGENT_DOWN)
         finally:
             del self._requests[number]
-        result: AnyMessage = answer.result() if answer.done() else Failed(_AGENT_SLOW)
+            self._timers.pop(number).cancel()
         if isinstance(result, Failed) and result.failure in (_AGENT_SLOW, KEY_REMOVED):
             self.suspect_until = time.monotonic() + _SUSPECT_SECONDS
         return result
+
+    def _time_is_up(self, number: int, seconds: float, offer: Offer | None) -> None:
+        if offer and (left := self._pieces.progress_at(offer) + seconds - time.monotonic()) > 0:
+            later = asyncio.get_running_loop().call_later
+            self._timers[number] = later(left, self._time_is_up, number, seconds, offer)
+        elif not self._requests[number].done():
+            self._requests[number].set_result(Failed(_AGENT_SLOW))
 
     def offer(self, handler: Handler, slots: int, check_relay: RelayCheck | None = None) -> None:
         self._handler, self._slots, self._check_relay = handler, slots, check_relay

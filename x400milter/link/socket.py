@@ -93,7 +93,13 @@ class Port:
         self.socket.close()
 
     def _receive(self) -> list[bytes]:
-        frames: list[bytes] = self.socket.recv_multipart(_NOBLOCK)
+        return [frame.bytes for frame in self._receive_frames()]
+
+    def _receive_frames(self) -> list[zmq.Frame]:
+        """As `recv_multipart`, without its question to the socket after each frame."""
+        frames = [self.socket.recv(_NOBLOCK, copy=False)]
+        while frames[-1].more:
+            frames.append(self.socket.recv(_NOBLOCK, copy=False))
         return frames
 
     def _read_soon(self) -> None:
@@ -118,5 +124,5 @@ class KeyedPort(Port):
     """Puts before each message's frames the User-Id that its connection was given (ZeroMQ RFC 27)."""
 
     def _receive(self) -> list[bytes]:
-        frames = self.socket.recv_multipart(_NOBLOCK, copy=False)
+        frames = self._receive_frames()
         return [str(frames[-1].get("User-Id")).encode(), *(frame.bytes for frame in frames)]

@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 import time
+from functools import lru_cache
 
 from x400milter.base.text import printable
 from x400milter.config.monitor import LogSection
@@ -21,6 +22,11 @@ def _goes_to_journal() -> bool:
     return os.environ.get("JOURNAL_STREAM") == f"{status.st_dev}:{status.st_ino}"
 
 
+@lru_cache(maxsize=1)
+def _time_text(second: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(second))
+
+
 class _OneLine(logging.Formatter):
     """A record may carry `fields`, which JSON gives as members of their own."""
 
@@ -34,7 +40,7 @@ class _OneLine(logging.Formatter):
         text, level = record.getMessage(), record.levelname.lower()
         if record.exc_info:
             text += "\n" + self.formatException(record.exc_info)
-        now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
+        now = _time_text(int(record.created))
         if self._as_json:
             members = {"time": now, "level": level, "process": self._process, "message": text}
             line = json.dumps(members | getattr(record, "fields", {}))
@@ -49,5 +55,7 @@ def start(process: str, settings: LogSection) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_OneLine(process, settings.format == "json"))
     logging.basicConfig(level=settings.level.upper(), handlers=[handler], force=True)
-    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False  # we print none of these
+    # We print none of what these switch off (Logging HOWTO, "Optimization").
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
+    logging._srcfile = None
     logging.getLogger("asyncio").setLevel(logging.WARNING)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
+from functools import lru_cache
 
 _DIGITS = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"  # without the letters that look like digits
 _LENGTH = 11
@@ -53,5 +54,6 @@ def message_of(text: str) -> int | None:
     return sum(digit << 5 * place for place, digit in enumerate(reversed(digits)))
 
 
+@lru_cache(maxsize=256)  # each line of the log names one
 def queue_id(message: int) -> str:
     return "".join([_DIGITS[message >> shift & 31] for shift in range(5 * (_LENGTH - 1), -1, -5)])

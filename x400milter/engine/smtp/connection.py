@@ -17,6 +17,7 @@ from x400milter.link.messages import Outcome
 from x400milter.mail.envelope import Envelope, Recipient
 from x400milter.mail.esmtp import write_mail_from, write_rcpt_to
 from x400milter.mixer.report.status import failure_from_smtp
+from x400milter.runtime.wakeup import Wakeup
 
 _COMMAND_SECONDS = 300  # RFC 5321 4.5.3.2
 _DATA_SECONDS = 600
@@ -57,7 +58,7 @@ def _says_too_many(response: Response) -> bool:
 class _Responses(asyncio.Protocol):
     def __init__(self, transport: asyncio.Transport) -> None:
         self._transport = transport
-        self._arrived = asyncio.Event()
+        self._arrived = Wakeup()
         self._lost = ""
         self.unread = b""
         transport.set_protocol(self)
@@ -79,8 +80,8 @@ class _Responses(asyncio.Protocol):
             if self._lost or not _UNFINISHED.fullmatch(self.unread):
                 raise ConnectionError(self._lost or "its reply is not SMTP")
             self._arrived.clear()
-            async with asyncio.timeout(seconds):
-                await self._arrived.wait()
+            if not await self._arrived.wait(seconds):
+                raise TimeoutError
         self.unread = self.unread[reply.end() :]
         text = b" ".join([line[4:] for line in reply[0].split(b"\n")]).decode("utf-8", "replace")
         return Response(int(reply[1]), " ".join(text.replace("\0", " ").split()))

@@ -11,6 +11,7 @@ from typing import cast
 from x400milter.agent.channels.p1 import tls
 from x400milter.osi.errors import Cut, ProtocolError
 from x400milter.osi.rtse import Association, Event
+from x400milter.runtime.wakeup import Wakeup
 
 _BEFORE_BIND = 16 * 1024
 _READ_AHEAD = 512 * 1024
@@ -24,7 +25,7 @@ class Connection(asyncio.Protocol):
 
     def __init__(self, association: Association) -> None:
         self.association = association
-        self._woken = asyncio.Event()
+        self._woken = Wakeup()
         self._unsent = memoryview(b"")
         self._unread = self._received = 0
         self._blocked = False
@@ -129,13 +130,7 @@ class Connection(asyncio.Protocol):
 
     async def wait(self, seconds: float) -> bool:
         """Whether anything has happened since the last `poll` or `wait`, or happens in that time."""
-        try:
-            async with asyncio.timeout(seconds):
-                return await self._woken.wait()
-        except TimeoutError:
-            return False
-        finally:
-            self._woken.clear()
+        return await self._woken.wait(seconds)
 
     @asynccontextmanager
     async def while_open(self, seconds: float) -> AsyncIterator[None]:
