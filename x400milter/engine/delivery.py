@@ -70,7 +70,8 @@ class Delivery:
         if converted.mail is None:  # a probe, or nobody is left to serve
             outcomes.update(dict.fromkeys(converted.positions, Outcome()))
             return Delivered(outcomes, converted.message_id, converted.references)
-        seen = history.with_recipients(history.as_mail(converted.mail), converted.mail.envelope.recipients)
+        seen = history.as_mail(converted.mail, converted.header)
+        seen = history.with_recipients(seen, converted.mail.envelope.recipients)
         outcomes.update(await self._send(converted.mail, converted.positions))
         return Delivered(outcomes, converted.message_id, converted.references, seen)
 

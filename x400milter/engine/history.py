@@ -24,9 +24,9 @@ _LOOKED_INTO = 65_536
 _FROM_X400 = re.compile(r"X\.400 (Inter-Personal|EDI) Notification( \([a-z ]{1,20}\))?")
 
 
-def as_mail(mail: Mail) -> AsMail:
-    """Without the recipients."""
-    header, sender = read_header(mail.content, WIDEST_LIMITS)[0], mail.envelope.sender
+def as_mail(mail: Mail, header: Header | None = None) -> AsMail:
+    """Without the recipients. `header` is the mail's, if that has been read."""
+    header, sender = header or read_header(mail.content, WIDEST_LIMITS)[0], mail.envelope.sender
     written = (header.value("From") or "")[:_LONGEST_FIELD]
     author = None if sender and sender in written else sole_address(written)
     return AsMail(

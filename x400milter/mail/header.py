@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 from msgspec import Struct
 
@@ -71,7 +72,7 @@ class Field(Struct, frozen=True):
         return _written_names[self.name] + raw + CRLF
 
 
-class Header(Struct, frozen=True):
+class Header(Struct, frozen=True, dict=True):
     """Names are looked up without regard to case."""
 
     fields: tuple[Field, ...] = ()
@@ -82,19 +83,20 @@ class Header(Struct, frozen=True):
     def __len__(self) -> int:
         return len(self.fields)
 
+    @cached_property
+    def _first(self) -> dict[str, Field]:
+        """A conversion asks for dozens of names, most of which are absent."""
+        return {field.name.lower(): field for field in reversed(self.fields)}
+
     def get(self, name: str) -> Field | None:
-        key = name.lower()
-        for field in self.fields:
-            if field.name.lower() == key:
-                return field
-        return None
+        return self._first.get(name.lower())
 
     def all(self, name: str) -> list[Field]:
         key = name.lower()
-        return [field for field in self.fields if field.name.lower() == key]
+        return [field for field in self.fields if field.name.lower() == key] if key in self._first else []
 
     def value(self, name: str) -> str | None:
-        field = self.get(name)
+        field = self._first.get(name.lower())
         return None if field is None else field.value
 
     def without(self, *names: str) -> "Header":

@@ -7,6 +7,7 @@ from msgspec import Struct
 from x400milter.base.failure import Failure
 from x400milter.base.limits import DEFAULT_LIMITS, Limits
 from x400milter.mail.envelope import Mail
+from x400milter.mail.header import Header
 from x400milter.mixer.address.mapper import AddressMapper
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.common import GlobalDomain
@@ -49,6 +50,7 @@ class ToX400(Struct, frozen=True):
     apdus: tuple[Converted, ...]
     refused: dict[int, Failure]  # by position among the mail's recipients
     message_id: str
+    header: Header  # the mail's, so that it need not be read again
 
 
 class ToMail(Struct, frozen=True):
@@ -58,3 +60,4 @@ class ToMail(Struct, frozen=True):
     message_id: str
     unknown_ids: tuple[str, ...] = ()  # keys of Message-IDs that `originals` lacked; see original_ids.py
     references: References = ()
+    header: Header | None = None  # the mail's, where that was at hand

@@ -15,7 +15,7 @@ from x400milter.base.failure import Diagnostic, Failure, bad_recipient
 from x400milter.base.profile import Profile
 from x400milter.mail import envelope as smtp
 from x400milter.mail.dates import format_date
-from x400milter.mail.header import CRLF, Field, make_field, write_fields
+from x400milter.mail.header import CRLF, Field, Header, make_field, write_fields
 from x400milter.mail.mime_writer import MIME_VERSION, MimeBody
 from x400milter.mixer.ats.fields import ATS_FIELDS
 from x400milter.mixer.ats.to_mail import about_own_mail, ats_to_mail
@@ -87,7 +87,9 @@ def to_mail(
         name = describe_content_type(apdu.content_type or 0)
         text = f"the content of type {name} cannot be read: {error}"
         raise Refused(Failure("5.6.0", text, diagnostic=Diagnostic.CONTENT_SYNTAX_ERROR)) from None
-    return ToMail(mail, tuple(recipients), refused, message_id, ids.unknown, delivery.references)
+    return ToMail(
+        mail, tuple(recipients), refused, message_id, ids.unknown, delivery.references, delivery.header
+    )
 
 
 def _report(
@@ -149,7 +151,9 @@ class _Delivery:
         ids: OriginalIds,
     ) -> None:
         self._message = message
-        self.references: References = ()  # known after `convert`
+        # These two are known after `convert`.
+        self.references: References = ()
+        self.header: Header | None = None
         self._ids = ids
         self._recipients = list(recipients.values())
         self._context = context
@@ -180,6 +184,7 @@ class _Delivery:
         sender, fields, body = self._from_ipm(content)
         self.references = references_in(content.body, self._context.limits) or self.references
         del content  # the decoded attachments go before the mail is joined
+        self.header = Header(tuple(fields))
         joined = b"".join([write_fields(fields), CRLF, *body.chunks])
         message_id = next(msg_id_of(field) for field in fields if field.key == "message-id")
         return to_smtp.to_mail(self._message, sender, self._recipients, fields, joined), message_id

@@ -108,7 +108,7 @@ class _Submission:
     def convert(self) -> ToX400:
         names, refused = self._recipient_names()
         if not names:
-            return ToX400((), refused, self._msg_id)
+            return ToX400((), refused, self._msg_id, self._header)
         reports = Reports()
         if not self._envelope.sender:
             reports = self._reports(names)
@@ -118,7 +118,7 @@ class _Submission:
         elif not reports.complete:
             apdus += self._messages(names)
         apdus = tuple(replace(one, apdu=self._for_peer(one.apdu)) for one in apdus)
-        return ToX400(apdus, refused, self._msg_id)
+        return ToX400(apdus, refused, self._msg_id, self._header)
 
     def _for_peer(self, apdu: Message | Report) -> Message | Report:
         if not self._profile.has_extensions:

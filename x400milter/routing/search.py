@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from msgspec.structs import replace
 
 from x400milter.base.failure import Diagnostic, Failure, Reason
+from x400milter.base.memo import Memo
 from x400milter.routing import choice, recipients, units, values
 from x400milter.routing.entry import BadEntry, Entry, Missing
 from x400milter.routing.expression import expression
@@ -24,6 +25,11 @@ _NOBODY = ORAddress()
 _STATUS = {Diagnostic.UNRECOGNISED_OR_NAME: "5.1.1", Diagnostic.AMBIGUOUS_OR_NAME: "5.1.4"}
 
 _Nodes = Iterator[tuple[int, Entry]]
+
+# A recipient from mail is routed at RCPT, and again with its message.
+_folded_paths = Memo[ORAddress, Name](
+    lambda address: folded(address_path(address)), lambda address, _: len(str(address))
+)
 
 
 class Search:
@@ -43,7 +49,7 @@ class Search:
     ) -> None:
         self._sources, self._recipient, self._query, self._notes = sources, recipient, query, notes
         self._address = recipient.address
-        self._path = self._normal_path = folded(address_path(self._address))
+        self._path = self._normal_path = _folded_paths[self._address]
         # For an address under the gateway's own, nodes above that are not used: they would send it away.
         self._shallowest = len(home) if self._path[: len(home)] == home else 0
         self._matched = 0
@@ -215,7 +221,9 @@ class Search:
             self._turn_down("every MTA", choice.not_allowed("our own mTAWillRoute does not cover it"))
             return None
         mta_routes: dict[str, MtaRoute] = {}
-        for info in sorted(infos, key=lambda one: (one.weight, self._query.lot(one.name))):
+        if len(infos) > 1:
+            infos = sorted(infos, key=lambda one: (one.weight, self._query.lot(one.name)))
+        for info in infos:
             for mta_route in self._mta_routes(source, info):
                 if objection := choice.unreachable(mta_route) or self._restriction(mta_route):
                     self._turn_down(f"the MTA {mta_route.hop}", objection)
@@ -254,7 +262,7 @@ class Search:
         """Its path with aliases resolved (section 21.1)."""
         if self._query.originator is None:
             return None
-        path = folded(address_path(self._query.originator))
+        path = _folded_paths[self._query.originator]
         for root in source.own.mta.trees:
             for depth, entry in source.longest(root, path):
                 if (normal := path_in(entry.name)) and normal != path[:depth]:

@@ -20,6 +20,7 @@ from x400milter.x400.address.model import (
     TeletexPersonalName,
     UnknownAttribute,
 )
+from x400milter.x400.address.rules import has_only_names
 from x400milter.x400.common import ORName
 from x400milter.x400.common_codec import optional, read_code, read_number, write_code
 
@@ -129,6 +130,8 @@ def _read_extension_attributes(encoding: bytes) -> dict[str, Any]:
 
 
 def _extension_attributes(address: ORAddress, strict: bool) -> Iterator[tuple[int, bytes]]:
+    if address.common_name is None and has_only_names(address):
+        return
     for number, known in _ATTRIBUTES.items():
         value = getattr(address, known.field)
         if value is not None and value != ():

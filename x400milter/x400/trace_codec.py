@@ -17,11 +17,23 @@ from x400milter.x400.times import read_mandatory_time, read_utc_time, write_utc_
 TRANSFER = Schema("Transfer")
 
 
-def read_domain(tree: Tree) -> GlobalDomain:
+def _read_domain(tree: Tree) -> GlobalDomain:
     found = members(tree)
     return GlobalDomain(
         read_code(found["country"]), read_code(found["admd"]), optional(read_code, found.get("prmd"))
     )
+
+
+def _size(domain: GlobalDomain) -> int:
+    return len(domain.country + domain.admd + (domain.prmd or ""))
+
+
+# An envelope names the same one or two domains several times.
+_domains_read: Memo[Tree, GlobalDomain] = Memo(_read_domain, lambda tree, domain: _size(domain) * len(tree))
+
+
+def read_domain(tree: Tree) -> GlobalDomain:
+    return _domains_read[tuple(tree)]
 
 
 def _write_domain(domain: GlobalDomain) -> Tree:
@@ -32,9 +44,7 @@ def _write_domain(domain: GlobalDomain) -> Tree:
     )
 
 
-write_domain = Memo(
-    _write_domain, lambda domain, _: len(domain.country + domain.admd + (domain.prmd or ""))
-).__getitem__
+write_domain = Memo(_write_domain, lambda domain, _: _size(domain)).__getitem__
 
 
 def read_identifier(tree: Tree) -> MTSIdentifier:

@@ -101,6 +101,7 @@ class AddressMapper:
             lambda key: self._to_x400(*key), lambda key, _: len(key[0])
         )
         self._as_mail = Memo(self._to_mail, lambda address, _: len(repr(address)))
+        self._levels = Memo(self._look_up_levels, lambda domain, _: len(domain))
 
     def to_x400(self, address: str, *, role: Role = "recipient", x400_1984: bool = False) -> ORAddress:
         """RFC 2156 4.3.4. Raises AddressError if this is not an address or is too long for X.400."""
@@ -227,6 +228,9 @@ class AddressMapper:
         return tuple(ascii_domain(hop) for hop in route if not self._is_ours(hop)), well_formed(address)
 
     def _domain_levels(self, domain: str) -> tuple[ORAddress | None, bool]:
+        return self._levels[domain] if self._is_fixed else self._look_up_levels(domain)
+
+    def _look_up_levels(self, domain: str) -> tuple[ORAddress | None, bool]:
         """Step 8: the attributes that a domain stands for, and whether all its labels fitted."""
         rule = self._by_domain(domain, gateway=False)
         if rule is None:

@@ -1,6 +1,7 @@
 """What X.402 and X.411 allow in an O/R address: its forms and its upper bounds."""
 
 from collections.abc import Iterator
+from operator import attrgetter
 
 from msgspec.structs import astuple
 
@@ -12,6 +13,10 @@ LEVEL_KEYS = ("C", "ADMD", "PRMD", "O", "OU", "OU", "OU", "OU")
 LEVEL_BOUNDS = (3, 16, 16, 64, 32, 32, 32, 32)
 
 _NAME_BOUNDS = (("S", 40), ("G", 16), ("I", 5), ("GQ", 3))
+
+_NAMES = ("country", "admd", "prmd", "organization", "units", "personal_name", "common_name")
+_other_attributes = attrgetter(*(name for name in AddressAttributes.__struct_fields__ if name not in _NAMES))
+_NO_OTHERS = _other_attributes(AddressAttributes())
 
 _Sizes = Iterator[tuple[str, str | bytes | None, int]]
 
@@ -30,6 +35,11 @@ def is_mnemonic(address: AddressAttributes) -> bool:
         and address.postal_address is None
         and not address.pds_parameters
     )
+
+
+def has_only_names(address: AddressAttributes) -> bool:
+    """Whether it has nothing but levels, a personal name and a common name, none of them in teletex."""
+    return _other_attributes(address) == _NO_OTHERS
 
 
 def is_whole(address: AddressAttributes) -> bool:

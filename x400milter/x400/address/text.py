@@ -16,7 +16,7 @@ from x400milter.x400.address.attributes import (
 )
 from x400milter.x400.address.equivalence import fold as fold
 from x400milter.x400.address.equivalence import without_empty
-from x400milter.x400.address.rules import LEVEL_KEYS
+from x400milter.x400.address.rules import LEVEL_KEYS, has_only_names
 from x400milter.x400.address.universal import universal_of, universal_pairs
 from x400milter.x400.charset import t61
 from x400milter.x400.charset.printable import encode_teletex, is_printable
@@ -122,8 +122,34 @@ def _name_pairs(address: AddressAttributes) -> Pairs:
         yield key, _either(printable[part], teletex[part])
 
 
+def _usual_pairs(address: AddressAttributes) -> list[tuple[str, str]] | None:
+    """The pairs of an address that has only levels and names, all printable. Nearly every address is such."""
+    if not has_only_names(address):
+        return None
+    name = address.personal_name
+    surname, given_name, initials, generation = astuple(name) if name else _NO_NAME
+    pairs = [
+        ("CN", address.common_name),
+        ("G", given_name),
+        ("I", initials),
+        ("S", surname),
+        ("GQ", generation),
+    ]
+    pairs += [("OU", unit) for unit in reversed(address.units)]
+    pairs += (
+        ("O", address.organization),
+        ("PRMD", address.prmd),
+        ("ADMD", address.admd),
+        ("C", address.country),
+    )
+    found = [(key, value) for key, value in pairs if value is not None]
+    return found if is_printable("".join([value for _, value in found])) else None
+
+
 def attribute_pairs(address: AddressAttributes) -> list[tuple[str, str]]:
     """Keys and values, the most significant last (RFC 2156 4.3.3), before `$` quoting."""
+    if (usual := _usual_pairs(address)) is not None:
+        return usual
     pairs = (
         *_dda_pairs(address),
         *((f"{UNKNOWN_KEY}{other.type}", other.value.hex().upper()) for other in address.unknown_attributes),
@@ -149,7 +175,7 @@ def _quoted(text: str) -> str:
 
 
 def _format(address: AddressAttributes) -> str:
-    return "/" + "".join(f"{_quoted(key)}={_quoted(value)}/" for key, value in attribute_pairs(address))
+    return "/" + "".join([f"{_quoted(key)}={_quoted(value)}/" for key, value in attribute_pairs(address)])
 
 
 format_address = Memo(_format, lambda _, text: len(text)).__getitem__

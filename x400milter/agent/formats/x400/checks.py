@@ -21,6 +21,7 @@ A = TypeVar("A", bound=Message | Probe | Report)
 # Ends a loop that trace cannot show, such as one among MTAs of 1984 within one domain.
 _MOST_HOPS = 128
 _SHORTEST_ELEMENT = 16  # octets
+_PRINTABLE_STRING = b"\x13"
 
 # Those that we obey, and those that ask nothing of an MTA that only relays.
 _SUPPORTED: tuple[ExtensionKind[Any], ...] = (
@@ -53,7 +54,11 @@ def _could_show_a_loop(extension: Extension, gateway: GatewaySection) -> bool:
     if extension.type != known.INTERNAL_TRACE.type:
         return False
     value, name = extension.value or b"", gateway.mta_name.lower().encode()
-    return len(value) > _MOST_HOPS * _SHORTEST_ELEMENT or bytes([len(name)]) + name in value.lower()
+    if len(value) > _MOST_HOPS * _SHORTEST_ELEMENT:
+        return True
+    # An MTA is often named as its PRMD is, but that is a PrintableString.
+    value, name = value.lower(), bytes([len(name)]) + name
+    return value.count(name) > value.count(_PRINTABLE_STRING + name)
 
 
 def loop(apdu: Message | Probe | Report, gateway: GatewaySection) -> Failure | None:

@@ -116,6 +116,10 @@ class X400Message:
         return []
 
     def subject_line(self) -> str | None:
+        return self._subject_line
+
+    @cached_property
+    def _subject_line(self) -> str | None:
         return subject_of(self._apdu) if isinstance(self._apdu, Message) else None
 
     def awaited(self, position: int, peer: Peer) -> list[Awaited]:
