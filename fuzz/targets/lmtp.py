@@ -17,6 +17,9 @@ _LOOP = asyncio.new_event_loop()
 
 
 class Submission:
+    async def resolve_ahead(self, addresses, sender):
+        assert 1 < len(addresses) <= 100
+
     async def resolve(self, address, sender):
         return Failure("5.1.1", f"no {address}") if address.startswith("n") else Reachable("peer")
 

@@ -9,7 +9,7 @@ from tests.support.agent import message, queued
 from tests.support.environment import until
 from x400milter.agent.channels.mail.requests import Requests
 from x400milter.base.errors import Refused, Unavailable
-from x400milter.link import client
+from x400milter.link import client, server
 from x400milter.link.client import AgentLink
 from x400milter.link.messages import FoundMessageIds, Reachable, Resolved
 from x400milter.x400.p1.apdu import encode_apdu
@@ -29,6 +29,37 @@ async def test_an_answer_is_remembered_for_its_sender_only(tmp_path, monkeypatch
         for sender in 2 * (None, "", "ann@a.example"):
             await link.resolve("bob@b.example", sender)
     assert senders == ["first", None, "", "ann@a.example"]
+
+
+@pytest.mark.parametrize(
+    ("features", "kinds"),
+    [(server._FEATURES, ["ResolveAhead", "Resolve"]), ((), 3 * ["Resolve"])],
+    ids=["this release", "an agent that cannot"],
+)
+async def test_the_reachable_recipients_of_a_mail_take_one_round_trip(tmp_path, monkeypatch, features, kinds):
+    gateway, asked, serve = site(tmp_path), [], Requests._serve
+    addresses = ["bob@b.example", "cat@c.example", "bea@b.example"]
+
+    async def noted(self, request, contents):
+        asked.append(type(request).__name__)
+        return await serve(self, request, contents)
+
+    monkeypatch.setattr(Requests, "_serve", noted)
+    monkeypatch.setattr(server, "_FEATURES", features)
+    monkeypatch.setattr(client, "_REMEMBER_SECONDS", 1000)
+    async with agent(gateway), AgentLink(gateway.config()) as link:
+        await link.resolve("first@b.example")
+        await link.resolve_ahead(addresses, "ann@a.example")
+        bob, cat, bea = [await link.resolve(address, "ann@a.example") for address in addresses]
+    assert (bob.peer, cat.status, bea.peer, asked[1:]) == ("b", "5.1.2", "b", kinds)
+
+
+async def test_asking_ahead_does_not_get_round_a_peers_senders(tmp_path):
+    gateway, addresses = site(tmp_path), ["bob@b.example", "bea@b.example"]
+    gateway.settings["peer"]["b"]["senders"] = ["erp@a.example"]
+    async with agent(gateway) as qmgr:
+        assert list(qmgr.resolve_ahead(addresses, "erp@a.example")) == addresses
+        assert qmgr.resolve_ahead(addresses, "ann@a.example") == {}
 
 
 async def test_message_ids_come_from_the_agent_or_it_is_unavailable(tmp_path, monkeypatch):

@@ -71,6 +71,10 @@ class Submission:
         self._context = context
         self._link = link
 
+    async def resolve_ahead(self, addresses: Sequence[str], sender: str) -> None:
+        """For recipients that `resolve` will be asked about next."""
+        await self._link.resolve_ahead(addresses, sender)
+
     async def resolve(self, address: str, sender: str) -> Reachable | Failure:
         """May this envelope sender, which is empty for a report, write to the address, and by which peer?"""
         try:
@@ -111,7 +115,7 @@ class Submission:
             groups.setdefault((route.form, route.profile), []).append(position)
         contents: list[_Content] = []
         refused: dict[int, Failure] = {}
-        message_id = ""
+        message_id, header = "", None
         now = datetime.now(UTC)
         for (form, profile), positions in groups.items():
             recipients = tuple(mail.envelope.recipients[position] for position in positions)
@@ -139,13 +143,13 @@ class Submission:
                 refused.update(dict.fromkeys(positions, failure_for(error)))
             else:
                 refused.update({positions[at]: failure for at, failure in converted.refused.items()})
-                message_id = converted.message_id
+                message_id, header = converted.message_id, converted.header
         return _Prepared(
             fingerprint_of(mail),
             tuple(contents),
             refused,
             message_id,
-            history.as_mail(mail) if contents else AsMail(),
+            history.as_mail(mail, header) if contents else AsMail(),
         )
 
     async def _hand_over(self, prepared: _Prepared, envelope: Envelope) -> dict[int, Queued | Failure]:

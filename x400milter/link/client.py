@@ -14,6 +14,7 @@ from x400milter.config.root import Config
 from x400milter.link.connection import AGENT_DOWN, Connection, Handler, RelayCheck
 from x400milter.link.messages import (
     MESSAGE_IDS,
+    RESOLVE_AHEAD,
     AnyMessage,
     Failed,
     FindMessageIds,
@@ -21,12 +22,15 @@ from x400milter.link.messages import (
     Message,
     Reachable,
     Resolve,
+    ResolveAhead,
     Resolved,
+    ResolvedAhead,
     Submit,
     Submitted,
 )
 
 _RESOLVE_SECONDS = 25.0  # within the 30 s that Postfix gives a milter
+_AHEAD_SECONDS = 5.0
 _SUBMIT_SECONDS = 240.0  # without progress
 _READY_SECONDS = 5.0
 _RESTART_SECONDS = 3.0  # requests wait this long for an agent that is starting
@@ -58,9 +62,25 @@ class AgentLink:
             connection.close()
         self._context.term()
 
-    async def resolve(self, address: str, sender: str | None = None) -> Reachable | Failure:
+    def _forget_old_answers(self) -> None:
         if (now := time.monotonic()) >= self._forget_at:
             self._reachable, self._forget_at = {}, now + _REMEMBER_SECONDS
+
+    async def resolve_ahead(self, addresses: Iterable[str], sender: str) -> None:
+        """One round trip in place of those that `resolve` is about to need. It may do nothing."""
+        self._forget_old_answers()
+        unknown = tuple(address for address in addresses if (address, sender) not in self._reachable)
+        if len(unknown) < 2 or not (connection := self._preferred()):
+            return
+        with contextlib.suppress(Unavailable):
+            if RESOLVE_AHEAD in await connection.features(_AHEAD_SECONDS):
+                answer = await connection.request(ResolveAhead(unknown, sender), (), _AHEAD_SECONDS)
+                if isinstance(answer, ResolvedAhead):
+                    self._forget_old_answers()
+                    self._reachable |= {(address, sender): one for address, one in answer.reachable.items()}
+
+    async def resolve(self, address: str, sender: str | None = None) -> Reachable | Failure:
+        self._forget_old_answers()
         if known := self._reachable.get((address, sender)):
             return known
         answer = await self.request(Resolve(address, sender), (), _RESOLVE_SECONDS)

@@ -19,6 +19,7 @@ VERSION = b"x400milter/1"
 
 PIECES = "pieces"  # InPieces, Fetch and Piece
 MESSAGE_IDS = "message-ids"  # FindMessageIds
+RESOLVE_AHEAD = "resolve-ahead"  # ResolveAhead
 RELAY_CHECK = "relay-check"  # CheckRelay
 
 _Count = Annotated[int, Meta(ge=0)]
@@ -48,6 +49,17 @@ class Resolve(Message, frozen=True, tag="Resolve"):
 
 class Resolved(Message, frozen=True, tag="Resolved"):
     answer: Reachable | Unreachable
+
+
+class ResolveAhead(Message, frozen=True, tag="ResolveAhead"):
+    """Engine to agent: which of these addresses can be reached, as far as that is known without a look-up?"""
+
+    addresses: tuple[str, ...]
+    sender: str
+
+
+class ResolvedAhead(Message, frozen=True, tag="ResolvedAhead"):
+    reachable: dict[str, Reachable]  # `Resolve` tells about the others
 
 
 class FindMessageIds(Message, frozen=True, tag="FindMessageIds"):
@@ -258,9 +270,9 @@ class State(Message, frozen=True, tag="State"):
 
 
 OperatorRequest = Act | Resend | Dismiss | Reached | AskState | Emcon
-EngineRequest = Resolve | Submit | FindMessageIds
+EngineRequest = Resolve | ResolveAhead | Submit | FindMessageIds
 AnyMessage = (
-    (EngineRequest | Resolved | Submitted | FoundMessageIds | Done | Failed)
+    (EngineRequest | Resolved | ResolvedAhead | Submitted | FoundMessageIds | Done | Failed)
     | (Deliver | Delivered | Ready | CheckRelay | RelayIsBack | Fetch | Piece)
     | (OperatorRequest | Acted | State)
 )

@@ -22,6 +22,7 @@ from x400milter.link.messages import (
     KEY_REMOVED,
     MESSAGE_IDS,
     PIECES,
+    RESOLVE_AHEAD,
     AnyMessage,
     Done,
     EngineRequest,
@@ -45,7 +46,7 @@ from x400milter.link.socket import (
 log = logging.getLogger(__name__)
 
 _ZAP_ADDRESS = "inproc://zeromq.zap.01"  # ZeroMQ RFC 27
-_FEATURES = (PIECES, MESSAGE_IDS)
+_FEATURES = (PIECES, MESSAGE_IDS, RESOLVE_AHEAD)
 
 
 class Caller(Struct, frozen=True):

@@ -22,9 +22,12 @@ ONE_MAIL = b"MAIL FROM:<a@b>\r\nRCPT TO:<c@d>\r\nDATA\r\n%b.\r\n"
 class Submission:
     def __init__(self):
         self.mails = []
-        self.asked = []
+        self.asked, self.ahead = [], []
         self.proceed = asyncio.Event()
         self.proceed.set()
+
+    async def resolve_ahead(self, addresses, sender):
+        self.ahead.append((sender, addresses))
 
     async def resolve(self, address, sender):
         self.asked.append((sender, address))
@@ -77,6 +80,16 @@ async def test_each_accepted_recipient_has_its_own_reply():
     assert replies[3] == r"550 5.1.1 no\r\n250 such \xfcser"
     assert replies[-2:] == ["250 2.0.0 queued as Q1", "451 4.3.0 full"]
     assert [one.address for one in intake.mails[0].envelope.recipients] == ["c@d", "late@d"]
+
+
+async def test_pipelined_recipients_are_asked_about_a_hundred_at_a_time():
+    addresses = [f"{'bad' if number == 7 else 'r'}{number}@d" for number in range(150)]
+    commands = [f"RCPT TO:<{address}> NOTIFY=NEVER\r\n".encode() for address in addresses]
+    async with served() as intake:
+        replies = await talk(intake, OPENING + b"".join(commands) + b"DATA\r\nRCPT TO:<text@d>\r\n.\r\n")
+        await talk(intake, OPENING + b"RCPT TO:<alone@d>\r\n")
+    assert intake.ahead == [("a@b", addresses[:100]), ("a@b", addresses[100:])]
+    assert [reply[:3] for reply in replies[2:152]] == 7 * ["250"] + ["550"] + 142 * ["250"]
 
 
 async def test_a_long_quoted_address_keeps_its_quotes_and_parameters():

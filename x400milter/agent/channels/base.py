@@ -52,6 +52,9 @@ class ChannelQueue(Protocol):
     async def resolve(self, address: str, sender: str = "") -> Reachable | Failure:
         """Whether a recipient of the mail system can be reached, and in what form."""
 
+    def resolve_ahead(self, addresses: Collection[str], sender: str) -> dict[str, Reachable]:
+        """Those that `resolve` finds reachable without asking DNS or LDAP."""
+
     async def find_message_ids(self, keys: Collection[str]) -> dict[str, str]:
         """The Message-IDs that the history has for shortened ones, or for MTS identifiers."""
 

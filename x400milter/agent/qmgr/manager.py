@@ -7,6 +7,7 @@ lease held meanwhile, because the next hop may have the message already.
 """
 
 import asyncio
+import contextlib
 import logging
 from collections import Counter
 from collections.abc import Awaitable, Callable, Collection
@@ -39,7 +40,7 @@ from x400milter.base.failure import Failure, try_later
 from x400milter.base.text import printable
 from x400milter.config.root import Config
 from x400milter.link.messages import Contact, Delivered, Outcome, Reachable, Receipt, State
-from x400milter.runtime.lookups import run_with_lookups
+from x400milter.runtime.lookups import CacheMiss, cached_only, run_with_lookups
 from x400milter.runtime.offload import offload
 from x400milter.runtime.spool import Spool
 from x400milter.runtime.tasks import Tasks
@@ -161,6 +162,16 @@ class QueueManager:
 
     async def resolve(self, address: str, sender: str = "") -> Reachable | Failure:
         return await run_with_lookups(partial(self.router.resolve, address, sender))
+
+    def resolve_ahead(self, addresses: Collection[str], sender: str) -> dict[str, Reachable]:
+        reachable = {}
+        for address in addresses:
+            with contextlib.suppress(CacheMiss):
+                if isinstance(
+                    answer := cached_only(partial(self.router.resolve, address, sender)), Reachable
+                ):
+                    reachable[address] = answer
+        return reachable
 
     def new_buffer(self) -> Spool:
         return Spool(self.config)

@@ -40,6 +40,8 @@ _EXTENSIONS = (
     "BINARYMIME",
 )
 _BDAT = re.compile(r"([0-9]{1,20})( +LAST)?", re.I)
+_RCPT_LINE = re.compile(rb"RCPT TO:([^\r\n]{1,%d}+)\r\n" % _COMMAND_LIMIT, re.I)
+_MOST_AHEAD = 99  # recipients; the agent does nothing else while it routes them
 _REPLY_CODES = {
     "5.1.7": 553,
     "5.3.4": 552,
@@ -74,6 +76,7 @@ class _Session:
         self._stage = stage
         self._envelope: Envelope | None = None
         self._recipients: list[tuple[Recipient, Reachable]] = []
+        self._rcpts_ahead = 0  # how many of the next RCPTs the agent has been asked about
         self._chunks: bytearray | None = None  # what BDAT has brought so far
         self._slot: Slot | None = None
         self._idle: asyncio.Timeout | None = None  # while it waits between transactions
@@ -185,7 +188,7 @@ class _Session:
         self._replies.append("252 2.1.5 try RCPT")
 
     def _reset(self) -> None:
-        self._envelope, self._recipients, self._chunks = None, [], None
+        self._envelope, self._recipients, self._chunks, self._rcpts_ahead = None, [], None, 0
         if self._slot:
             self._slot.release()
             self._slot = None
@@ -216,11 +219,26 @@ class _Session:
         recipient = read_rcpt_to(_after("TO:", argument))
         if len(self._recipients) >= (limit := self._server.limits.recipients):
             raise Refused(Failure("4.5.3", f"more recipients than limits.recipients, {limit}"))
+        self._rcpts_ahead = max(self._rcpts_ahead - 1, 0)
+        if not self._rcpts_ahead and (ahead := self._pipelined_recipients()):
+            self._rcpts_ahead = len(ahead) + 1
+            await self._server.submission.resolve_ahead([recipient.address, *ahead], self._envelope.sender)
         route = await self._server.submission.resolve(recipient.address, self._envelope.sender)
         if isinstance(route, Failure):
             raise Refused(route)
         self._recipients.append((recipient, route))
         self._replies.append("250 2.1.5 ok")
+
+    def _pipelined_recipients(self) -> list[str]:
+        """Those of the RCPT commands that have come already, and stay to be read (RFC 2920)."""
+        addresses, at = [], 0
+        for _ in range(_MOST_AHEAD):
+            if not (line := _RCPT_LINE.match(self._input, at)):
+                break
+            at = line.end()
+            with contextlib.suppress(Refused):
+                addresses.append(read_rcpt_to(line[1].decode("utf-8", "surrogateescape")).address)
+        return addresses
 
     def _open_envelope(self) -> Envelope:
         if not self._envelope or not self._recipients:

@@ -21,7 +21,9 @@ from x400milter.link.messages import (
     Message,
     OperatorRequest,
     Resolve,
+    ResolveAhead,
     Resolved,
+    ResolvedAhead,
     Submit,
     Submitted,
     Unreachable,
@@ -93,4 +95,6 @@ class Requests:
         if isinstance(request, Resolve):
             answer = await self._queue.resolve(request.address, request.sender or "")
             return Resolved(Unreachable(answer) if isinstance(answer, Failure) else answer)
+        if isinstance(request, ResolveAhead):
+            return ResolvedAhead(self._queue.resolve_ahead(request.addresses, request.sender))
         raise Error(f"{type(request).__name__} is not a request that an engine may make")
