@@ -58,5 +58,8 @@ def run(name: str, config: Config, main: Callable[[asyncio.Event], Awaitable[Non
 
     # Each message makes thousands of short-lived objects, and next to no cycles.
     gc.set_threshold(50_000)
+    # asyncio reads each socket into a new buffer of 256 KiB. glibc maps and unmaps every one, until it has
+    # once freed a larger block (mallopt(3), M_MMAP_THRESHOLD).
+    bytearray(512 * 1024)
     with asyncio.Runner(loop_factory=EventLoop) as runner:
         runner.run(with_signals())

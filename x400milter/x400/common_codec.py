@@ -7,6 +7,7 @@ from typing import TypeVar
 from x400milter.asn1 import ber
 from x400milter.asn1.schema import Tree, members, present
 from x400milter.base.errors import DecodeError
+from x400milter.base.memo import Memo
 from x400milter.x400.common import BuiltInType, Criticality, EncodedTypes, Extension, Priority
 
 A = TypeVar("A")
@@ -94,15 +95,21 @@ def read_types(tree: Tree) -> EncodedTypes | None:
     )
 
 
-def write_types(types: EncodedTypes | None) -> Tree:
-    if types is None:
-        return None
+def _write_types(types: EncodedTypes) -> Tree:
     return present(
         builtIn=write_bits(types.built_in),
         g3=optional(write_bits, types.g3_parameters),
         teletex=types.teletex_parameters or None,
-        extended=[ber.encode_oid(oid) for oid in types.extended] or None,
+        extended=tuple(map(ber.encode_oid, types.extended)) or None,
     )
+
+
+# The envelope and both kinds of trace name the same types.
+_types_written: Memo[EncodedTypes, Tree] = Memo(_write_types, lambda _, tree: len(repr(tree)))
+
+
+def write_types(types: EncodedTypes | None) -> Tree:
+    return None if types is None else _types_written[types]
 
 
 def _read_extension(tree: Tree) -> Extension:
