@@ -3,7 +3,7 @@
 import asyncio
 from unittest import mock
 
-from x400milter.engine.smtp.connection import Connection, TransactionFull
+from x400milter.engine.smtp.connection import SmtpConnection, TransactionFull
 from x400milter.mail.envelope import Envelope, Recipient
 
 ENVELOPE = Envelope(sender="a@a.example", recipients=(Recipient("b@b.example"), Recipient("c@b.example")))
@@ -56,7 +56,7 @@ async def _transact(connection, may_pipeline):
 async def _check(script, may_pipeline):
     relay = Relay(script, 7 if len(script) % 2 else len(script) + 1)
     smtp = mock.Mock(transport=relay)
-    transaction = asyncio.create_task(_transact(Connection(smtp), may_pipeline))
+    transaction = asyncio.create_task(_transact(SmtpConnection(smtp), may_pipeline))
     for _ in range(40):  # more turns than a transaction needs, unless it waits for the rest of a reply
         await asyncio.sleep(0)
     if not transaction.done():

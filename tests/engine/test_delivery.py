@@ -36,7 +36,7 @@ def message_to(config, *addresses):
 
 async def deliver(config, apdu):
     relay = Relay(config.mail, "gw", config.limits)
-    done = await delivery.Delivery(config, open_context(config), relay, None).deliver(
+    done = await delivery.DeliveryToMail(config, open_context(config), relay, None).deliver(
         Deliver("Q1", "x400"), encode_apdu(apdu)
     )
     relay.close()

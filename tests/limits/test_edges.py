@@ -13,7 +13,7 @@ from x400milter.base.failure import Diagnostic
 from x400milter.base.limits import DEFAULT_LIMITS, Limits
 from x400milter.base.profile import DEFAULT_PROFILE, Profile
 from x400milter.directory.mapping.context import open_context
-from x400milter.engine.delivery import Delivery
+from x400milter.engine.delivery import DeliveryToMail
 from x400milter.engine.smtp.relay import Relay
 from x400milter.engine.submission import Submission
 from x400milter.link.messages import Deliver, Reachable
@@ -70,7 +70,9 @@ async def deliver(folder, form, content, **limits):
         gateway.settings["limits"] = limits
         config = gateway.config()
         relay = Relay(config.mail, "gw", config.limits)
-        done = await Delivery(config, open_context(config), relay, None).deliver(Deliver("Q", form), content)
+        done = await DeliveryToMail(config, open_context(config), relay, None).deliver(
+            Deliver("Q", form), content
+        )
         relay.close()
     return done.outcomes[0].failure, len(sink.received)
 

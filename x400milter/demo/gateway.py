@@ -20,7 +20,7 @@ from x400milter.agent.queue.open import read_queue
 from x400milter.base.errors import Error
 from x400milter.base.text import printable
 from x400milter.config.load import load
-from x400milter.demo.mailbox import Mailbox
+from x400milter.demo.mailbox import DemoMailbox
 from x400milter.runtime.supervisor import Child
 
 _PATIENCE_SECONDS = 90
@@ -50,7 +50,7 @@ class DemoGateway:
         self.name = name
         self.domain = f"{name}.example"
         self.prefix = f"/PRMD={name}/ADMD= /C=GB/"
-        self.mailbox = Mailbox(f"{user}@{self.domain}")
+        self.mailbox = DemoMailbox(f"{user}@{self.domain}")
         self.folder = root / name
         self.config_path = self.folder / "x400milter.toml"
         self.more_config = ""

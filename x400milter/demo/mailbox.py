@@ -6,7 +6,7 @@ import email.policy
 from email.message import EmailMessage
 
 
-class Mailbox:
+class DemoMailbox:
     def __init__(self, user: str) -> None:
         self.user = user
         self._arrived: asyncio.Queue[bytes] = asyncio.Queue()

@@ -37,7 +37,7 @@ def _ours(apdu: Message | Probe | Report) -> list[int]:
     return [at for at, one in enumerate(apdu.recipients) if one.responsible]
 
 
-class Delivery:
+class DeliveryToMail:
     def __init__(
         self,
         config: Config,

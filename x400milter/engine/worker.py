@@ -4,7 +4,7 @@ import asyncio
 import signal
 
 from x400milter.config.root import Config
-from x400milter.engine.delivery import Delivery
+from x400milter.engine.delivery import DeliveryToMail
 from x400milter.engine.lmtp.entrance import Entrance
 from x400milter.engine.lmtp.server import LmtpServer
 from x400milter.engine.smtp.relay import Relay
@@ -28,7 +28,7 @@ def run_worker(config: Config, context: MixerContext, entrance: Entrance, reliev
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {relieve})
         relay = Relay(config.mail, config.gateway.domain, config.limits)
         async with AgentLink(config) as link, asyncio.TaskGroup() as tasks:
-            deliver = Delivery(config, context, relay, link.find_message_ids).deliver
+            deliver = DeliveryToMail(config, context, relay, link.find_message_ids).deliver
             server = LmtpServer(config.gateway.domain, Submission(context, link), config.limits)
             submission = tasks.create_task(server.serve(entrance, stop, relieved))
             deliveries = tasks.create_task(link.serve(deliver, _DELIVERIES_AT_ONCE, relay.check))

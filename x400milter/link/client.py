@@ -11,7 +11,7 @@ import zmq
 from x400milter.base.errors import Refused, Unavailable
 from x400milter.base.failure import Failure, try_later
 from x400milter.config.root import Config
-from x400milter.link.connection import AGENT_DOWN, Connection, Handler, RelayCheck
+from x400milter.link.connection import AGENT_DOWN, AgentConnection, Handler, RelayCheck
 from x400milter.link.messages import (
     MESSAGE_IDS,
     RESOLVE_AHEAD,
@@ -44,7 +44,7 @@ class AgentLink:
 
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._connections: list[Connection] = []
+        self._connections: list[AgentConnection] = []
         self._changed = asyncio.Event()
         self._changed_at = time.monotonic()
         self._reachable: dict[tuple[str, str | None], Reachable] = {}
@@ -53,7 +53,7 @@ class AgentLink:
     async def __aenter__(self) -> Self:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         for agent in self._config.link.agents or (None,):
-            self._connections.append(Connection(self._context, self._change))
+            self._connections.append(AgentConnection(self._context, self._change))
             self._connections[-1].connect(self._config, agent)
         return self
 
@@ -142,11 +142,11 @@ class AgentLink:
         self._forget_at = 0.0  # an agent that has gone must show at RCPT
         self._changed.set()
 
-    def _preferred(self) -> Connection | None:
+    def _preferred(self) -> AgentConnection | None:
         now = time.monotonic()
         return min((c for c in self._connections if c.up), key=lambda c: c.suspect_until > now, default=None)
 
-    async def _first_up(self) -> Connection | None:
+    async def _first_up(self) -> AgentConnection | None:
         seconds = max(self._changed_at + _RESTART_SECONDS - time.monotonic(), _RECONNECT_SECONDS)
         self._changed.clear()
         with contextlib.suppress(TimeoutError):

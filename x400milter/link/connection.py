@@ -52,7 +52,7 @@ _REFUSED_SECONDS = 5.0
 _LINGER_MS = 200  # for the word that we are stopping, without which the agent would suspect our mail
 
 
-class Connection:
+class AgentConnection:
     """ZeroMQ reconnects it."""
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], on_change: Callable[[], None]) -> None:

@@ -8,7 +8,7 @@ import pytest
 from tests.support.agent import core, message, next_lease, send_next
 from tests.support.gateway import Gateway
 from x400milter.agent.monitor.console.overview import overview
-from x400milter.agent.monitor.console.reader import Reader
+from x400milter.agent.monitor.console.reader import QueueReader
 from x400milter.agent.monitor.traffic import PeerTraffic, Step
 from x400milter.agent.queue.model import MAIL
 from x400milter.base.failure import Failure
@@ -22,7 +22,8 @@ def failures_since(qmgr, since):
     agent = SimpleNamespace(config=qmgr.config, manager=qmgr, state=qmgr.state)
     traffic = {MAIL: PeerTraffic(Step(since, since), [])}
     return [
-        each.id for each in qmgr.look(lambda queue: overview(Reader(agent, queue, True), traffic)).failures
+        each.id
+        for each in qmgr.look(lambda queue: overview(QueueReader(agent, queue, True), traffic)).failures
     ]
 
 

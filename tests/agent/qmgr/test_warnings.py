@@ -13,7 +13,7 @@ from x400milter.agent.channels.base import Incoming
 from x400milter.agent.qmgr import delay_notices
 from x400milter.agent.queue.ids import message_of
 from x400milter.agent.queue.model import MAIL, MailIds
-from x400milter.agent.queue.search import Search
+from x400milter.agent.queue.search import HistorySearch
 from x400milter.base.failure import Failure
 from x400milter.engine.history import delay_notice
 from x400milter.link.messages import AsMail, Dismiss, Outcome
@@ -82,11 +82,11 @@ async def test_a_report_is_overdue_until_it_comes_or_is_dismissed(gateway, tmp_p
         await send_next(qmgr, "d")
         await far.accept(encode_apdu(await send_next(qmgr, "c")), "a")
         await until(lambda: sorted(overdue()) == [("/S=cat", "c"), ("/S=col", "c")])
-        assert qmgr.look(lambda queue: queue.search(Search(outcome="overdue"), 5)) == [number]
+        assert qmgr.look(lambda queue: queue.search(HistorySearch(outcome="overdue"), 5)) == [number]
         await far.settle(await next_lease(far, MAIL), {0: Outcome(Failure("5.1.1", "unknown"))})
         await qmgr.accept(encode_apdu(await send_next(far, "a")), "c")
         assert overdue() == [("/S=col", "c")]
-        assert qmgr.look(lambda queue: queue.search(Search(outcome="failed"), 5)) == [number]
+        assert qmgr.look(lambda queue: queue.search(HistorySearch(outcome="failed"), 5)) == [number]
         await qmgr.store.forget(0, 0)
         assert qmgr.select("SELECT count(*) FROM awaited") == [(1,)]
         await dismiss(qmgr, Dismiss((number,), "olga"))

@@ -9,7 +9,7 @@ import pytest
 from tests.agent.queue.test_damage import assert_refused, drain, run
 from tests.support.agent import core, message
 from x400milter.agent.queue.open import read_queue
-from x400milter.agent.queue.search import Search
+from x400milter.agent.queue.search import HistorySearch
 from x400milter.agent.queue.sqlite.file import queue_file
 from x400milter.agent.queue.sqlite.wal import Log, log_of
 from x400milter.x400.p1.apdu import encode_apdu
@@ -95,7 +95,7 @@ async def test_salvage_saves_what_a_sound_log_holds(gateway, file, logs, harm):
 async def test_an_idle_agent_keeps_no_mail_in_the_log_once_a_reader_has_gone(gateway, file, tmp_path):
     async with core(gateway) as qmgr:
         with read_queue(qmgr.config) as reader:
-            reader.search(Search(), 1)
+            reader.search(HistorySearch(), 1)
             await order(qmgr, 1)
             for _ in range(3):
                 await qmgr.store.database.check()

@@ -7,7 +7,7 @@ from tests.support.mixer import sent
 from x400milter.agent.channels.base import Incoming
 from x400milter.agent.queue.ids import id_at, message_of
 from x400milter.agent.queue.model import MAIL, MailIds
-from x400milter.agent.queue.search import Search
+from x400milter.agent.queue.search import HistorySearch
 from x400milter.base.failure import Failure, try_later
 from x400milter.engine.history import as_mail
 from x400milter.link.messages import AsMail, Delivered, Outcome
@@ -21,7 +21,7 @@ LABEL = Extension(SECURITY_LABEL.type, b"\x31\x03\x02\x01\x04")
 
 
 def found(qmgr, **wanted):
-    return qmgr.look(lambda queue: queue.search(Search(**wanted), 10))
+    return qmgr.look(lambda queue: queue.search(HistorySearch(**wanted), 10))
 
 
 def subject(qmgr, number):

@@ -9,7 +9,7 @@ from x400milter.agent.admin.queue_list import Filter, id_of_age
 from x400milter.agent.queue.awaited import Overdue
 from x400milter.agent.queue.ids import message_of, queue_id
 from x400milter.agent.queue.open import read_queue
-from x400milter.agent.queue.search import Search
+from x400milter.agent.queue.search import HistorySearch
 from x400milter.agent.queue.snapshot import Snapshot
 from x400milter.base import human
 from x400milter.base.errors import Error
@@ -27,7 +27,7 @@ def _archived(queue: Snapshot, config: Config, name: str) -> int:
         return message
     if queue.transfers([message]):
         why = "it is still in the queue, where the `queue` commands reach it"
-    elif not queue.search(Search(message=message), 1):
+    elif not queue.search(HistorySearch(message=message), 1):
         why = "the history has no such message"
     elif config.queue.archive:
         why = f"messages are kept for {human.span(config.queue.archive)} while there is room"

@@ -26,7 +26,7 @@ from x400milter.agent.formats.x400.message import identifier_text
 from x400milter.agent.queue.ids import message_of, moment_of, queue_id, time_of
 from x400milter.agent.queue.model import NON_DELIVERY_REPORT, MessageRecord
 from x400milter.agent.queue.open import read_queue
-from x400milter.agent.queue.search import Outcome, Search, Whole, bracketed
+from x400milter.agent.queue.search import HistorySearch, Outcome, Whole, bracketed
 from x400milter.agent.queue.snapshot import PastEvent, Snapshot
 from x400milter.base import human
 from x400milter.base.errors import AddressError, ConfigError
@@ -159,7 +159,7 @@ def _storable(text: str) -> str:
     return text.strip().encode(errors="replace").decode().replace("\0", "")
 
 
-def _containing(queue: Snapshot, wanted: Search, mapper: AddressMapper, most: int) -> list[int]:
+def _containing(queue: Snapshot, wanted: HistorySearch, mapper: AddressMapper, most: int) -> list[int]:
     """A whole address hides those of which it is a part. One reading of the history mostly finds both."""
     whole = Whole(_as_stored(wanted.text), ())
     with contextlib.suppress(AddressError):
@@ -171,14 +171,14 @@ def _containing(queue: Snapshot, wanted: Search, mapper: AddressMapper, most: in
     return queue.search(replace(wanted, text="", addresses=whole.addresses, among=among), most) or found
 
 
-def _matches(queue: Snapshot, wanted: Search, mapper: AddressMapper, most: int) -> list[int]:
+def _matches(queue: Snapshot, wanted: HistorySearch, mapper: AddressMapper, most: int) -> list[int]:
     """An identifier finds only what has it, not what is like it."""
     identifier, conditions = _as_stored(wanted.text), replace(wanted, text="", text_in_subject=True)
-    most_named = most if conditions == Search() else _MOST_NAMED
+    most_named = most if conditions == HistorySearch() else _MOST_NAMED
     if not (named := queue.find_by_identifier(identifier, message_of(identifier), most_named)):
         return _containing(queue, wanted, mapper, most)
     named |= queue.find_by_reference(wanted.text, most_named)
-    if conditions == Search():
+    if conditions == HistorySearch():
         return list(named)
     return queue.search(replace(conditions, among=tuple(named), reports=True), most)
 
@@ -186,7 +186,7 @@ def _matches(queue: Snapshot, wanted: Search, mapper: AddressMapper, most: int) 
 def find(queue: Snapshot, query: Query, mapper: AddressMapper, most: int) -> list[int]:
     """The newest messages that match, the oldest first. With only `what`, also the reports on them."""
     text, in_queue = _storable(query.what), query.outcome in ("queued", "held", "aside")
-    base = Search(
+    base = HistorySearch(
         subject=_storable(query.subject),
         peer=_storable(query.peer),
         outcome=query.outcome,
@@ -195,7 +195,7 @@ def find(queue: Snapshot, query: Query, mapper: AddressMapper, most: int) -> lis
     )
     if base.subject and not query.subjects:
         return []
-    if not (only_what := bool(text) and base == Search()):
+    if not (only_what := bool(text) and base == HistorySearch()):
         base = replace(base, reports=in_queue)  # a report shows under its subject, unless it is stuck itself
     if not text:
         return sorted(queue.search(base, most))

@@ -89,7 +89,7 @@ class _Call(SimpleHandler):
 
 
 class _Handler(WSGIRequestHandler):
-    server: "Server"
+    server: "HttpServer"
     timeout = 10
     handle = BaseHTTPRequestHandler.handle  # which calls do_GET and the like
 
@@ -114,7 +114,7 @@ class _Handler(WSGIRequestHandler):
     do_HEAD = do_POST = do_GET
 
 
-class Server(socketserver.ThreadingTCPServer):
+class HttpServer(socketserver.ThreadingTCPServer):
     allow_reuse_address = True
     daemon_threads = True
     block_on_close = False

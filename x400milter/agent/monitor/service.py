@@ -9,7 +9,7 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from x400milter.agent.admin.status import problems, status_in
 from x400milter.agent.monitor import trend
-from x400milter.agent.monitor.http import Server, Text
+from x400milter.agent.monitor.http import HttpServer, Text
 from x400milter.agent.monitor.running import RunningAgent
 from x400milter.agent.qmgr.manager import QueueManager
 from x400milter.agent.queue.open import read_queue
@@ -29,7 +29,7 @@ class Monitor:
         self._loop = asyncio.get_running_loop()
         self._pages: WSGIApplication | None = None
         self._loading = threading.Lock()
-        self._server: Server | None = None
+        self._server: HttpServer | None = None
         self._where: HostPort | None = None
 
     async def start(self) -> None:
@@ -43,7 +43,7 @@ class Monitor:
         where = (settings.listen or DEFAULT_LISTEN) if settings.enabled else None
         if where != self._where:
             try:
-                self._replace(Server(where, settings.token, self._respond) if where else None, where)
+                self._replace(HttpServer(where, settings.token, self._respond) if where else None, where)
             except OSError as error:
                 why = f"cannot listen on {where}: {error.strerror}"
                 if settings.listen:
@@ -53,7 +53,7 @@ class Monitor:
         if self._server:
             self._server.token = settings.token
 
-    def _replace(self, server: Server | None, where: HostPort | None) -> None:
+    def _replace(self, server: HttpServer | None, where: HostPort | None) -> None:
         if self._server:
             self._loop.remove_reader(self._server.fileno())
             self._server.server_close()

@@ -49,10 +49,10 @@ class Whole(Struct, frozen=True):
     """What a text may stand for exactly. Any one will do."""
 
     identifier: str
-    addresses: tuple[str, ...]  # as `Search.addresses`
+    addresses: tuple[str, ...]  # as `HistorySearch.addresses`
 
 
-class Search(Struct, frozen=True, kw_only=True):
+class HistorySearch(Struct, frozen=True, kw_only=True):
     """Every part that is given must hold. Letter case never counts."""
 
     subject: str = ""  # each of its words is a part of the subject
@@ -129,7 +129,7 @@ def by_pattern(column: str, part: str) -> tuple[str, str]:
     return f"{column} LIKE ? ESCAPE '!'", "%" + re.sub(r"[!%_]", r"!\g<0>", part) + "%"
 
 
-def _conditions(wanted: Search, contains: Contains) -> Iterator[Condition]:
+def _conditions(wanted: HistorySearch, contains: Contains) -> Iterator[Condition]:
     def having(column: str, parts: Iterable[str], joint: str = " OR ") -> Condition:
         tests = [contains(column, part) for part in parts]
         return joint.join(sql for sql, _ in tests), [value for _, value in tests]
@@ -164,7 +164,7 @@ def _conditions(wanted: Search, contains: Contains) -> Iterator[Condition]:
         yield "(SELECT kind FROM messages WHERE id = message) != 'report'", []
 
 
-def find(db: Sql, wanted: Search, most: int, contains: Contains) -> list[int]:
+def find(db: Sql, wanted: HistorySearch, most: int, contains: Contains) -> list[int]:
     """The newest first."""
     conditions = [(f"({sql})", values) for sql, values in _conditions(wanted, contains) if sql]
     where = " AND ".join(sql for sql, _ in conditions) or "1 = 1"

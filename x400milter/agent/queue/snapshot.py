@@ -8,7 +8,7 @@ from msgspec import Struct
 from x400milter.agent.queue import archive, awaited, history, rows, search
 from x400milter.agent.queue.database import Sql
 from x400milter.agent.queue.model import Event, MessageRecord, Transfer
-from x400milter.agent.queue.search import Search
+from x400milter.agent.queue.search import HistorySearch
 from x400milter.agent.queue.traffic import Traffic
 from x400milter.link.messages import Contact, State
 
@@ -156,7 +156,7 @@ class Snapshot(ABC):
         query = "SELECT DISTINCT message FROM names WHERE value = ? COLLATE NOCASE"
         return self._ids(f"{query} ORDER BY message DESC LIMIT ?", value, most)
 
-    def search(self, wanted: Search, most: int) -> list[int]:
+    def search(self, wanted: HistorySearch, most: int) -> list[int]:
         """The newest first."""
         return search.find(self._db, wanted, most, self._contains)
 

@@ -34,12 +34,12 @@ class TransactionFull(Exception):
     """The relay takes this recipient only in another transaction (RFC 5321 4.5.3.1.10)."""
 
 
-class Response(Struct, frozen=True):
+class SmtpResponse(Struct, frozen=True):
     code: int
     text: str  # on one line
 
 
-def failure_in(response: Response) -> Failure:
+def failure_in(response: SmtpResponse) -> Failure:
     code, text = response.code, response.text
     # 530 asks for AUTH or STARTTLS, which is no fault of the message. For 552 see RFC 5321 4.5.3.1.10.
     if code == 530 or (code == 552 and text.startswith("5.5.3")):
@@ -49,7 +49,7 @@ def failure_in(response: Response) -> Failure:
     return failure_from_smtp(code, text)
 
 
-def _says_too_many(response: Response) -> bool:
+def _says_too_many(response: SmtpResponse) -> bool:
     if response.code == 452 and not _STATUS.match(response.text):
         return True
     return response.code in (451, 452, 552) and bool(_TOO_MANY.match(response.text))
@@ -74,7 +74,7 @@ class _Responses(asyncio.Protocol):
         self._lost = self._lost or "it closed the connection"
         self._arrived.set()
 
-    async def next(self, seconds: float) -> Response:
+    async def next(self, seconds: float) -> SmtpResponse:
         """Raises OSError."""
         while not (reply := _REPLY.match(self.unread)):
             if self._lost or not _UNFINISHED.fullmatch(self.unread):
@@ -84,10 +84,10 @@ class _Responses(asyncio.Protocol):
                 raise TimeoutError
         self.unread = self.unread[reply.end() :]
         text = b" ".join([line[4:] for line in reply[0].split(b"\n")]).decode("utf-8", "replace")
-        return Response(int(reply[1]), " ".join(text.replace("\0", " ").split()))
+        return SmtpResponse(int(reply[1]), " ".join(text.replace("\0", " ").split()))
 
 
-class Connection:
+class SmtpConnection:
     """Its coroutines raise OSError, after which it is of no more use."""
 
     def __init__(self, smtp: SMTP) -> None:
@@ -105,14 +105,14 @@ class Connection:
             raise ConnectionError("it closed the connection")
         self._transport.write(data)
 
-    async def _command(self, line: str) -> Response:
+    async def _command(self, line: str) -> SmtpResponse:
         if self._sent_ahead:
             self._sent_ahead -= 1
         else:
             self._write(f"{line}\r\n".encode())
         return await self._responses.next(_COMMAND_SECONDS)
 
-    async def _continue(self, line: str) -> Response:
+    async def _continue(self, line: str) -> SmtpResponse:
         """A command within a transaction. A 421 is about the connection, and no answer to it."""
         response = await self._command(line)
         if response.code == 421:
@@ -141,7 +141,7 @@ class Connection:
         self._write("\r\n".join([*lines, ""]).encode())
         self._sent_ahead = len(lines)
 
-    async def begin(self, envelope: Envelope, data: bytes, may_pipeline: bool) -> Response:
+    async def begin(self, envelope: Envelope, data: bytes, may_pipeline: bool) -> SmtpResponse:
         """`add` must follow for the recipients in their order, and for all if it `has_sent_ahead`."""
         if self._responses.unread:  # it would be taken for the reply to a later command
             raise ConnectionError("it spoke out of turn")

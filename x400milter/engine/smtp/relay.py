@@ -18,7 +18,7 @@ from x400milter.base.failure import try_later
 from x400milter.base.limits import Limits
 from x400milter.config.mail import MailSection
 from x400milter.engine.failures import failure_for
-from x400milter.engine.smtp.connection import Connection, TransactionFull, failure_in
+from x400milter.engine.smtp.connection import SmtpConnection, TransactionFull, failure_in
 from x400milter.link.messages import Outcome
 from x400milter.mail.envelope import Mail, Recipient
 from x400milter.mail.priority import with_priority_field
@@ -61,7 +61,7 @@ class _HungUp(Exception):
 
 
 async def _offer(
-    connection: Connection, recipients: dict[int, Recipient], outcomes: dict[int, Outcome]
+    connection: SmtpConnection, recipients: dict[int, Recipient], outcomes: dict[int, Outcome]
 ) -> list[int]:
     """RCPT and DATA. Refusals go into `outcomes`. Returns the positions for which the content may follow."""
     accepted: list[int] = []
@@ -91,7 +91,7 @@ class Relay:
         self._our_name = our_name
         self._limits = limits
         self._tls = tls_context(settings)
-        self._idle: dict[Connection, asyncio.TimerHandle] = {}
+        self._idle: dict[SmtpConnection, asyncio.TimerHandle] = {}
 
     async def send(self, mail: Mail) -> Sequence[Outcome]:
         """An outcome for each recipient."""
@@ -149,7 +149,7 @@ class Relay:
         finally:
             self._release(connection)
 
-    async def _begin(self, mail: Mail, careful: bool) -> tuple[Connection, bytes]:
+    async def _begin(self, mail: Mail, careful: bool) -> tuple[SmtpConnection, bytes]:
         """A connection on which MAIL was accepted, and the content in a form that it can carry."""
         if self._idle and not careful:
             connection, timer = self._idle.popitem()
@@ -165,7 +165,7 @@ class Relay:
         connection = await self._connect()
         return connection, await self._begin_on(connection, mail, careful)
 
-    async def _begin_on(self, connection: Connection, mail: Mail, careful: bool) -> bytes:
+    async def _begin_on(self, connection: SmtpConnection, mail: Mail, careful: bool) -> bytes:
         eight_bit = "8BITMIME" in connection.extensions
 
         def content() -> bytes:
@@ -184,7 +184,7 @@ class Relay:
             raise
         return data
 
-    async def _connect(self) -> Connection:
+    async def _connect(self) -> SmtpConnection:
         settings = self._settings
         smtp = SMTP(
             hostname=settings.relay.host,
@@ -204,7 +204,7 @@ class Relay:
         except BaseException:
             smtp.close()
             raise
-        return Connection(smtp)
+        return SmtpConnection(smtp)
 
     @staticmethod
     async def _greet(smtp: SMTP) -> None:
@@ -215,7 +215,7 @@ class Relay:
                 raise
             await smtp.helo()  # RFC 5321 3.2
 
-    def _release(self, connection: Connection) -> None:
+    def _release(self, connection: SmtpConnection) -> None:
         if connection.in_transaction:
             connection.close()
         else:
@@ -223,6 +223,6 @@ class Relay:
                 _IDLE_SECONDS, self._retire, connection
             )
 
-    def _retire(self, connection: Connection) -> None:
+    def _retire(self, connection: SmtpConnection) -> None:
         self._idle.pop(connection).cancel()
         connection.close()

@@ -15,7 +15,7 @@ from x400milter.agent.monitor.console import access, actions, pages, query
 from x400milter.agent.monitor.console.actions import Result
 from x400milter.agent.monitor.console.overview import overview
 from x400milter.agent.monitor.console.pages import link, show
-from x400milter.agent.monitor.console.reader import QUEUE_STATES, Reader
+from x400milter.agent.monitor.console.reader import QUEUE_STATES, QueueReader
 from x400milter.agent.monitor.console.structure import structure_of
 from x400milter.agent.monitor.console.words import sentence
 from x400milter.agent.monitor.running import RunningAgent
@@ -41,15 +41,15 @@ class _Console:
         self._results = deque[tuple[str, Result]](maxlen=100)
 
     @contextlib.contextmanager
-    def _reader(self) -> Iterator[Reader]:
+    def _reader(self) -> Iterator[QueueReader]:
         with self._agent.queue() as queue:
-            yield Reader(self._agent, queue, access.has_token())
+            yield QueueReader(self._agent, queue, access.has_token())
 
-    def _number(self, reader: Reader, name: str) -> int:
+    def _number(self, reader: QueueReader, name: str) -> int:
         kept = human.span(reader.config.queue.history)
         return reader.number_of(name) or abort(404, f"No trace of {name}. The history is kept for {kept}.")
 
-    def _traffic(self, reader: Reader) -> tuple[str, dict[str, PeerTraffic]]:
+    def _traffic(self, reader: QueueReader) -> tuple[str, dict[str, PeerTraffic]]:
         """The period that is asked for, and the traffic of all peers, also of those that are gone."""
         period = query.choice("period", PERIODS) or "day"
         counted = self._agent.traffic.by_peer(reader.queue, reader.config, PERIODS[period])
@@ -100,7 +100,7 @@ class _Console:
         with self._reader() as reader:
             return self._show_message(reader, name)
 
-    def _show_message(self, reader: Reader, name: str) -> Response:
+    def _show_message(self, reader: QueueReader, name: str) -> Response:
         number = self._number(reader, name)
         message = reader.message(number)
         in_timeline = {message_of(each.id) for each in message.notifications}

@@ -8,12 +8,12 @@ from msgspec import Struct
 from x400milter.agent.admin.status import Status
 from x400milter.agent.admin.track import TrackResult
 from x400milter.agent.admin.wording import place
-from x400milter.agent.monitor.console.reader import Reader
+from x400milter.agent.monitor.console.reader import QueueReader
 from x400milter.agent.monitor.console.words import sentence
 from x400milter.agent.monitor.traffic import PeerTraffic
 from x400milter.agent.queue.ids import id_at
 from x400milter.agent.queue.model import FAILURES, MAIL, NON_DELIVERY_REPORT
-from x400milter.agent.queue.search import Search
+from x400milter.agent.queue.search import HistorySearch
 from x400milter.agent.queue.snapshot import Snapshot
 from x400milter.base import human
 
@@ -72,16 +72,16 @@ def _lately_failed(queue: Snapshot, since: int) -> list[int]:
             queue.related(past.message) if past.event.event == NON_DELIVERY_REPORT else [past.message]
         )
     ]
-    wanted = Search(among=tuple(messages), outcome="failed", reports=False)
+    wanted = HistorySearch(among=tuple(messages), outcome="failed", reports=False)
     failed = queue.search(wanted, len(messages)) if messages else []
     return [message for message in messages if message in failed]
 
 
-def overview(reader: Reader, traffic: dict[str, PeerTraffic]) -> Overview:
+def overview(reader: QueueReader, traffic: dict[str, PeerTraffic]) -> Overview:
     queue, since = reader.queue, id_at(traffic[MAIL].total.since.timestamp())
-    failed = queue.search(Search(outcome="failed", first_message=since, reports=False), MOST_COUNTED)
+    failed = queue.search(HistorySearch(outcome="failed", first_message=since, reports=False), MOST_COUNTED)
     failures = list(dict.fromkeys([*_lately_failed(queue, since), *failed]))[:_RECENT_FAILURES]
-    newest = queue.search(Search(reports=False), _RECENT + len(failures))
+    newest = queue.search(HistorySearch(reports=False), _RECENT + len(failures))
     return Overview(
         findings=sorted(_findings(reader.status), key=lambda finding: finding.level != "bad"),
         status=reader.status,

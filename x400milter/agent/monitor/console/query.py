@@ -19,7 +19,7 @@ _MOST_WORDS = 50
 _END_OF_TIME = 2**62
 
 
-class Query(Struct, frozen=True, kw_only=True):
+class PageQuery(Struct, frozen=True, kw_only=True):
     text: str
     subject: str
     peer: str
@@ -67,13 +67,13 @@ def _moment(name: str) -> datetime | None:
         abort(400, f"{name} must be a time such as 2026-03-01T09:00, or an age such as 2h.")
 
 
-def read_query() -> Query:
+def read_query() -> PageQuery:
     outcome, direction, before = (
         choice("outcome", OUTCOMES),
         choice("direction", ("in", "out")),
         text("before"),
     )
-    query = Query(
+    query = PageQuery(
         text=text("q"),
         subject=text("subject"),
         peer=text("peer"),

@@ -12,11 +12,11 @@ from x400milter.agent.admin import track
 from x400milter.agent.admin.status import Status, status_in
 from x400milter.agent.admin.track import TrackResult
 from x400milter.agent.monitor.console import privacy
-from x400milter.agent.monitor.console.query import Query
+from x400milter.agent.monitor.console.query import PageQuery
 from x400milter.agent.monitor.running import RunningAgent
 from x400milter.agent.queue.ids import message_of, queue_id, time_of
 from x400milter.agent.queue.model import STATES, State
-from x400milter.agent.queue.search import Search
+from x400milter.agent.queue.search import HistorySearch
 from x400milter.agent.queue.snapshot import Snapshot
 
 PAGE = 50
@@ -34,7 +34,7 @@ class Page(Struct, frozen=True):
     next: dict[str, str] | None  # the parameters to add for the next page
 
 
-class Reader:
+class QueueReader:
     """Messages and the status leave only through here, so that `has_token` holds for pages and JSON alike."""
 
     def __init__(self, agent: RunningAgent, queue: Snapshot, has_token: bool) -> None:
@@ -50,7 +50,7 @@ class Reader:
     def number_of(self, text: str) -> int | None:
         """Of a queue ID, if the history has it."""
         number = message_of(text)
-        return number if number and self.queue.search(Search(message=number), 1) else None
+        return number if number and self.queue.search(HistorySearch(message=number), 1) else None
 
     def message(self, number: int) -> TrackResult:
         message = track.result_for(self.queue, self.config, number, self._hops, self._has_token, self._mapper)
@@ -59,12 +59,12 @@ class Reader:
     def messages(self, numbers: Iterable[int]) -> list[TrackResult]:
         return list(map(self.message, numbers))
 
-    def _matching(self, query: Query, most: int) -> list[int]:
+    def _matching(self, query: PageQuery, most: int) -> list[int]:
         """The newest first. Reports are mostly left out, since their news is in their subjects' timelines."""
         queue, ids = self.queue, range(query.ids.start, min(query.ids.stop, query.before))
         with_reports = query.outcome in QUEUE_STATES
         if not query.text:
-            wanted = Search(
+            wanted = HistorySearch(
                 subject=query.subject, peer=query.peer, outcome=query.outcome, reports=with_reports
             )
             return queue.search(replace(wanted, first_message=ids.start, last_message=ids.stop - 1), most)
@@ -96,7 +96,7 @@ class Reader:
             return False
         return text.lower() not in repr(self.message(number)).lower()
 
-    def history(self, query: Query) -> Page:
+    def history(self, query: PageQuery) -> Page:
         if query.direction:
             found = self.queue.traffic().messages(
                 query.direction, query.peer, query.ids, query.before, PAGE + 1
