@@ -1,15 +1,21 @@
 """A step of the clock stalls nothing, and expires nothing early."""
 
+import asyncio
+import contextlib
 import math
 import time
+from collections import Counter
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import pytest
 
 from tests.support.agent import core, message, next_lease, queued, send_next
 from tests.support.environment import until
+from x400milter.agent.queue.clock import Clock
 from x400milter.agent.queue.ids import Ids, message_of, time_of
-from x400milter.agent.queue.postgresql import session
+from x400milter.agent.queue.postgresql import session, taken_ids
+from x400milter.base.errors import Unavailable
 from x400milter.base.failure import try_later
 from x400milter.x400.p1.apdu import encode_apdu
 from x400milter.x400.p1.mts_extensions import LATEST_DELIVERY_TIME
@@ -98,3 +104,59 @@ def test_an_id_is_never_used_twice_after_a_step_back(monkeypatch):
     monkeypatch.setattr(time, "time_ns", lambda: 5_000_000)
     ids = Ids(10**12, {5000, 5001, 5003}.__contains__)
     assert [ids.next() for _ in range(3)] == [5002, 5004, 5005]
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """A clock that stands still between steps, so that after a step back it shows the same times again."""
+    monkeypatch.setattr(session, "_MOST_SKEW", math.inf)
+    monkeypatch.setattr(taken_ids, "_READ_AHEAD", 12)
+    now = [time.time_ns()]
+    monkeypatch.setattr(time, "time_ns", lambda: now[0])
+    monkeypatch.setattr(time, "time", lambda: now[0] / 1e9)
+    monkeypatch.setattr(Clock, "_read", staticmethod(float))
+    return lambda seconds: now.__setitem__(0, now[0] + seconds * 10**9)
+
+
+async def accepted(qmgr, recipient):
+    try:
+        return await qmgr.accept(encode_apdu(message(recipient)), "b")
+    except Unavailable as error:
+        if "clock was set back" not in str(error):
+            raise
+
+
+def new_id(qmgr):
+    with contextlib.suppress(Unavailable):
+        return qmgr.store.ids.next()
+
+
+@pytest.mark.both_stores
+@pytest.mark.parametrize("restarts", [False, True])
+async def test_new_mail_gets_no_id_that_the_queue_has_from_before_a_step_back(gateway, ticking, restarts):
+    async def accept_one_each_minute(domain):
+        for number in range(10):
+            while not await accepted(qmgr, f"user{number}@{domain}"):
+                await asyncio.sleep(0.01)
+            ticking(60)
+
+    async with contextlib.AsyncExitStack() as running:
+        qmgr = await running.enter_async_context(core(gateway))
+        await accept_one_each_minute("c")
+        if restarts:
+            await running.aclose()
+        ticking(-600)
+        if restarts:
+            qmgr = await running.enter_async_context(core(gateway))
+        await accept_one_each_minute("d")
+        assert Counter(each.hop for each in qmgr.transfers()) == {"c": 10, "d": 10}
+
+
+@pytest.mark.parametrize("store", ["postgresql"])
+async def test_nor_one_that_is_planned_and_not_yet_committed(gateway, ticking):
+    async with core(gateway) as qmgr:
+        planned = qmgr.store.ids.next()
+        ticking(60)
+        qmgr.store.ids.next()
+        ticking(-60)
+        assert await until(partial(new_id, qmgr)) > planned

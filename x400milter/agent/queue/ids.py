@@ -12,7 +12,7 @@ _MOST_AHEAD = 10 * _MICROSECONDS
 
 
 class Ids:
-    """`highest` is the last one in the queue, and `is_taken` looks for one there.
+    """None in the queue is above `highest`. `is_taken` looks for one there, and may raise Unavailable.
 
     Agents that share a queue make only multiples of `step`, each with its own `offset` added.
     """
@@ -24,13 +24,14 @@ class Ids:
         self._is_taken, self._step, self._offset = is_taken, step, offset
 
     def next(self) -> int:
+        offset = self._offset()  # first, since its error says why there is no queue yet
         now = time.time_ns() // 1000 // self._step * self._step
         # After the clock is set back they follow it, or every later message would seem to be from the future.
         self._last = now if self._last > now + _MOST_AHEAD else max(self._last + self._step, now)
         while self._last <= self._highest and self._is_taken(self._last):
             self._last += self._step
         self._highest = max(self._highest, self._last)
-        return self._last + self._offset()
+        return self._last + offset
 
 
 def time_of(identifier: int) -> float:

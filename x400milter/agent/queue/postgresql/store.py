@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import logging
 import math
+import sys
 import time
 from collections.abc import Callable, Collection
 from functools import partial
@@ -33,6 +34,7 @@ from x400milter.agent.queue.postgresql.node_lock import SharedNode
 from x400milter.agent.queue.postgresql.server import Server
 from x400milter.agent.queue.postgresql.session import News, Session
 from x400milter.agent.queue.postgresql.snapshot import read_content
+from x400milter.agent.queue.postgresql.taken_ids import TakenIds
 from x400milter.agent.queue.sqlite.file import Lock
 from x400milter.agent.queue.store import BATCH, LIVE, Agent, QueueStore
 from x400milter.asn1.ber import Octets
@@ -76,11 +78,13 @@ class PostgresStore(QueueStore):
         self._tasks = Tasks("the session with the queue's database")
         self._session = session = Session(config, server, self._describe, self._heard)
         self.database = PostgresDatabase(server, session.key, lambda: session.fault)
-        self.ids = Ids(0, lambda number: False, step=schema.MOST_AGENTS, offset=self._own_number)
+        self._taken = TakenIds(self.database)
+        self.ids = Ids(sys.maxsize, self._taken.is_taken, step=schema.MOST_AGENTS, offset=self._own_number)
         self.pmul = PmulStore(self.database, SharedNode(session, self.database, self._tasks, self._wake_site))
         self._connections = Connection(server), Connection(server)
         self._committer = Committer(self._connections[0])
-        self._leases = Leases(self._connections[1], session, self.ids.next, self._freed, self._recall_here)
+        tokens = Ids(0, lambda number: False, step=schema.MOST_AGENTS, offset=self._own_number)  # no keys
+        self._leases = Leases(self._connections[1], session, tokens.next, self._freed, self._recall_here)
         self._associations = Associations(session, self._tasks, lambda hop: self.agent.wake([hop]))
         self._contacts = SharedContacts(session)
         self._news, self._clock, self._steps = News(), Clock(), ClockSteps(self._leases)
@@ -145,6 +149,7 @@ class PostgresStore(QueueStore):
         await self.database.run(schema.upgrade, regardless=True)
         last_commit = await self._session.join()
         self._committer.begin(self._own_number(), last_commit)
+        await self._taken.read()
         await self._session.renew()
         self._gather_until = self._gather_until or time.monotonic() + _GATHER_SECONDS
         await self._contacts.adopt(self.agent)
@@ -178,6 +183,7 @@ class PostgresStore(QueueStore):
             self._leases.release_unused()
             with contextlib.suppress(Unavailable):
                 await self._now()
+                await self._taken.keep_ahead()
                 await self._associations.lock_again()
                 self._news.contacts |= await self._contacts.publish(self.agent)
                 if self._contacts_changed:
