@@ -2,12 +2,11 @@
 
 import re
 import smtplib
-import socket
-import struct
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from tests.limits.milter_client import MilterClient, listens
 from tests.support.environment import children, free_port, wait_for
 from tests.support.gateway import Gateway, link
 from tests.support.letters import hand_over, letter, number_of
@@ -28,42 +27,6 @@ class HoldingSink(SmtpSink):
         if (size := re.search(r"SIZE=(\d+)", line)) and int(size[1]) > MEGABYTE:
             self.held += 1
             self.go_on.wait(120)
-
-
-class MilterClient:
-    """An MTA's side of the milter protocol, up to the end of a mail for one X.400 recipient."""
-
-    def __init__(self, port, content):
-        self._socket = socket.create_connection(("127.0.0.1", port), 60)
-        self._answers = self._socket.makefile("rb")
-        self.ask(b"O" + struct.pack(">III", 6, 0x1FF, 0))
-        self.ask(b"M<ann@a.example>\0")
-        self._tell(b"DR{rcpt_mailer}\0x400\0")
-        self.ask(b"R<bob@b.example>\0")
-        for at in range(0, len(content), 65_535):
-            self.ask(b"B" + content[at : at + 65_535])
-
-    def _tell(self, packet):
-        self._socket.sendall(len(packet).to_bytes(4) + packet)
-
-    def ask(self, packet):
-        self._tell(packet)
-        return self._answers.read(int.from_bytes(self._answers.read(4)))
-
-    def hang_up(self):
-        self._answers.close()
-        self._socket.close()
-
-    def is_diverted(self):
-        """Whether the milter takes the recipient from the MTA."""
-        answer = self.ask(b"E")
-        self.hang_up()
-        return answer.startswith(b"-")
-
-
-def listens(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 def peak_memory(process):
