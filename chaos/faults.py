@@ -21,16 +21,35 @@ def _signal(pids, number):
 
 
 def kill(site, host, role, ledger, seconds):
-    started = time.time()
-    host.stop(role, how=signal.SIGKILL)
     if role == "engine":
-        ledger.note_outage(site.name, started, time.time())
-    time.sleep(seconds / 2)
-    host.start(role)
-    if role == "agent":
-        ledger.note_agent_absence(site.name, started, time.time())
-        if site.shares_queue and time.time() - started > LEASE_SECONDS / 2:  # the lease was not new
-            ledger.note_outage(site.name, started, time.time())
+        with _death_of_workers(host, ledger):
+            host.stop(role, how=signal.SIGKILL)
+        time.sleep(seconds / 2)
+        host.start(role)
+        return
+    with _absence(site, [host], ledger):
+        host.stop(role, how=signal.SIGKILL)
+        ledger.excuses.note_dead_agent(host, len(host.relay.received))
+        time.sleep(seconds / 2)
+        host.start(role)
+
+
+@contextlib.contextmanager
+def _death_of_workers(host, ledger):
+    with host.relay.end_of_generation() as generation:
+        workers = _workers(host)
+        yield workers
+    ledger.excuses.note_dead_workers(host, generation, len(workers))
+
+
+@contextlib.contextmanager
+def _absence(site, hosts, ledger):
+    """From the database. The lease may be half over when it begins."""
+    started, arrived = time.monotonic(), [len(host.relay.received) for host in hosts]
+    yield
+    if site.shares_queue and time.monotonic() - started > LEASE_SECONDS / 2:
+        for host, count in zip(hosts, arrived, strict=True):
+            ledger.excuses.note_lost_lease(host, count)
 
 
 def restart(host, role, ledger, seconds):
@@ -39,15 +58,19 @@ def restart(host, role, ledger, seconds):
     host.start(role)
 
 
-def kill_worker(site, host, ledger, seconds):
-    _signal(_workers(host), signal.SIGKILL)
-    ledger.note_outage(site.name, time.time(), time.time())
+def kill_worker(host, ledger, seconds):
+    with _death_of_workers(host, ledger) as workers:
+        _signal(workers, signal.SIGKILL)
 
 
 def freeze_past_the_lease(site, host, ledger, seconds):
-    started = time.time()
-    freeze(host, "agent", LEASE_SECONDS + 4 * seconds + 1)
-    ledger.note_outage(site.name, started, time.time())
+    with _absence(site, [host], ledger):
+        freeze(host, "agent", LEASE_SECONDS + 4 * seconds + 1)
+
+
+def lose_primary(site, ledger):
+    with _absence(site, site.hosts, ledger):
+        site.lose_primary()
 
 
 def freeze(host, role, seconds):
@@ -94,7 +117,7 @@ def faults_of(site, ledger):
     else:
         yield "full disks", 10, site.disk, partial(fill_disk, site)
     for host in site.hosts:
-        yield "kills of a worker", 8, (host, "engine"), partial(kill_worker, site, host, ledger)
+        yield "kills of a worker", 8, (host, "engine"), partial(kill_worker, host, ledger)
         for role, kills in (("agent", 10), ("engine", 3)):
             yield f"kills of an {role}", kills, (host, role), partial(kill, site, host, role, ledger)
             yield "restarts", 1, (host, role), partial(restart, host, role, ledger)

@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
-from chaos.faults import faults_of
+from chaos.faults import faults_of, lose_primary
 from chaos.ledger import Ledger
 from chaos.sites import SharedSite, Site
 from chaos.traffic import send
@@ -28,7 +28,7 @@ def _do_harm(sites, ledger, count, seed, progress):
             while progress() < number / count:
                 time.sleep(0.01)
             if a.shares_queue and number == count // 2:
-                threads.submit(a.lose_primary).result()
+                lose_primary(a, ledger)
                 done["kill of the primary, with promotion"] += 1
             if target in under_way:
                 under_way[target].result()

@@ -5,24 +5,22 @@ import json
 import time
 
 from chaos.proxy import Proxy
+from chaos.relay import Relay
 from tests.support.gateway import Gateway
 from tests.support.postgresql import Postgres, url_of
 from tests.support.small_disk import small_disk
-from tests.support.smtp_sink import SmtpSink
 
 _DISK_MEGABYTES = 128
 
 
 class Host(Gateway):
+    def __init__(self, folder, name, stack):
+        self.relay = stack.enter_context(Relay())
+        super().__init__(folder, name, self.relay.port)
+
     def write(self):
         """Only once, so that a restart never meets a half-written file."""
         return self.config_path if self.config_path.exists() else super().write()
-
-
-class _Arrivals(list):
-    def append(self, mail):
-        mail.time = time.time()
-        super().append(mail)
 
 
 class Site:
@@ -32,13 +30,11 @@ class Site:
 
     def __init__(self, folder, name, stack):
         self.name, self.domain = name, f"{name}.example"
-        self.sink = stack.enter_context(SmtpSink(replies={"^RCPT TO:<nobody@": "550 5.1.1 no such mailbox"}))
-        self.sink.received = _Arrivals()
         self.hosts = self.make_hosts(folder, stack)
         self.proxy = stack.enter_context(contextlib.closing(Proxy(*(host.p1_port for host in self.hosts))))
 
     def make_hosts(self, folder, stack):
-        host = Host(folder, self.name, self.sink.port)
+        host = Host(folder, self.name, stack)
         self.disk = stack.enter_context(small_disk(host.folder / "state", _DISK_MEGABYTES))
         host.prefix = self.disk.prefix
         return [host]
@@ -67,7 +63,7 @@ class SharedSite(Site):
             stack.enter_context(contextlib.closing(Proxy(server.port)))
             for server in (self.primary, self.standby)
         ]
-        hosts = [Host(folder / f"host-{number}", self.name, self.sink.port) for number in (1, 2, 3)]
+        hosts = [Host(folder / f"host-{number}", self.name, stack) for number in (1, 2, 3)]
         for host in hosts:
             host.settings["queue"]["database"] = url_of(
                 database, *(each.port for each in self.database_proxies)

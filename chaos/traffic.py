@@ -19,13 +19,14 @@ def _mail(number, sender, chance):
     return header.encode() + _LINE * (size // len(_LINE)) + b"End of order %d.\r\n" % number
 
 
-def _hand_over(host, sender, recipients, content):
+def _hand_over(host, sender, recipients, content, before_data):
     """The reply code for each recipient. Raises OSError if the answer is lost."""
     with smtplib.LMTP("127.0.0.1", host.lmtp_port, "mta.example", timeout=120) as lmtp:
         lmtp.ehlo()
         lmtp.mail(sender)
         codes = {recipient: lmtp.rcpt(recipient)[0] for recipient in recipients}
         if taken := [recipient for recipient, code in codes.items() if code == 250]:
+            before_data(taken)
             codes[taken[0]] = lmtp.data(content)[0]
             codes |= {recipient: lmtp.getreply()[0] for recipient in taken[1:]}
         return codes
@@ -39,14 +40,18 @@ def send(number, seed, sites, ledger):
     content, deadline = _mail(number, sender, chance), time.monotonic() + _PATIENCE_SECONDS
     ledger.bodies[number] = digest_of_body(content)
     ledger.sent[number] = source.name, destination.name, users
+
+    def note_submission(recipients):
+        for recipient in recipients:
+            ledger.submissions[number, recipient.partition("@")[0]] += 1
+
     while time.monotonic() < deadline:
         try:
-            codes = _hand_over(chance.choice(source.hosts), sender, waiting, content)
+            codes = _hand_over(chance.choice(source.hosts), sender, waiting, content, note_submission)
         except OSError:
             codes = dict.fromkeys(waiting, 421)
         if max(codes.values()) >= 500:
             ledger.wrongs.append(f"message {number} was refused for good: {codes}")
         if not (waiting := [recipient for recipient, code in codes.items() if 400 <= code < 500]):
             return
-        ledger.retried.add(number)
         time.sleep(0.1)
