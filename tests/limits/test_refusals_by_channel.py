@@ -218,8 +218,9 @@ async def test_mule_converts_nothing_and_so_delivers_a_mail_of_any_depth(site):
     assert delivered.content.endswith(mail)
 
 
-async def test_recipients_by_mule(site):
-    payload = mule("text", ["ann@a.example"] * 3 * RECIPIENTS)
+@pytest.mark.parametrize("count", [3 * RECIPIENTS, 500_000])
+async def test_recipients_by_mule(site, count):
+    payload = mule("text", ["ann@a.example"] * count)
     assert_names("recipients", await by_pmul(site, wrapper.wrap(wrapper.MULE, payload), wrapper.MULE))
 
 

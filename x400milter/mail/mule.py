@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from msgspec import Struct
 from msgspec.structs import replace
 
-from x400milter.base.errors import DecodeError, Refused
+from x400milter.base.errors import DecodeError, LimitExceeded, Refused
 from x400milter.base.limits import MOST_RECIPIENTS
 from x400milter.mail import esmtp
 from x400milter.mail.envelope import Envelope, Mail
@@ -74,6 +74,10 @@ def _lines(data: bytes, at: int) -> tuple[list[bytes], int]:
         if not line:
             return lines, at
         lines.append(line)
+    if len(lines) > MOST_RECIPIENTS + 1:
+        raise LimitExceeded(
+            f"the MULE envelope has more than {MOST_RECIPIENTS} recipients, the highest limits.recipients"
+        )
     raise DecodeError("the MULE envelope is too long, or no empty line ends it")
 
 
