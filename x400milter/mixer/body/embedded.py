@@ -12,7 +12,7 @@ from x400milter.mixer.body import reading
 from x400milter.mixer.body.leaf import file_entity
 
 _PICTURE = re.compile(  # RFC 2397
-    rb"""\bsrc\s*+=\s*+["']?data:(image/[\w.+-]{1,40})(?:;[\w-]++=[\w.%-]*+)*+;base64,([\w+/=\s]++)""",
+    rb"""\bsrc\s*+=\s*+["']?data:(image/[\w.+-]{1,40})(?>;[\w-]++=[\w.%-]*+)*+;base64,([\w+/=\s]++)""",
     re.IGNORECASE,
 )
 _UUENCODED = re.compile(
