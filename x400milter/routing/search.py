@@ -24,6 +24,13 @@ _MOST_POINTERS = 32  # filters and access MDs followed for one recipient
 _NOBODY = ORAddress()
 _STATUS = {Diagnostic.UNRECOGNISED_OR_NAME: "5.1.1", Diagnostic.AMBIGUOUS_OR_NAME: "5.1.4"}
 
+_WHAT_FOLLOWS: dict[values.FailureAction, str] = {
+    "next-level": "the level above is tried",
+    "next-tree-only": "the next tree is tried",
+    "next-tree-first": "the next tree is tried, and then the level above",
+    "stop": "the search ends",
+}
+
 _Nodes = Iterator[tuple[int, Entry]]
 
 # A recipient from mail is routed at RCPT, and again with its message.
@@ -105,7 +112,7 @@ class Search:
         for depth, entry in nodes:
             self._say(1, "node", entry)
             if depth < self._shallowest:
-                self._say(2, "is wider than the gateway's own address, which stays here")
+                self._say(2, "is not used, since addresses under the gateway's own are not sent away")
                 break
             if longest := self._matched < 0:
                 self._matched = depth
@@ -113,7 +120,7 @@ class Search:
             outcome = self._examine(source, entry, depth, longest)
             if not isinstance(outcome, str):
                 return outcome
-            self._say(2, "no route here:", outcome)
+            self._say(2, f"has no route, so {_WHAT_FOLLOWS[outcome]} ({outcome})")
             if outcome == "stop":
                 text = f"routing stops at {entry}"
                 stopped = Failure("5.1.2", text, diagnostic=Diagnostic.UNRECOGNISED_OR_NAME)
