@@ -72,7 +72,7 @@ class AgentConnection:
         self._worker = secrets.token_hex(8)
         self._features: tuple[str, ...] | None = None
         self._on_change = on_change
-        self._complained = False
+        self._has_keys = self._complained = False
         socket = context.socket(zmq.DEALER)
         socket.immediate = True  # a request must fail, not wait in a buffer, while the agent is down
         socket.sndhwm = 0
@@ -83,7 +83,7 @@ class AgentConnection:
     def connect(self, config: Config, agent: RemoteAgent | None) -> None:
         socket = self._port.socket
         if agent and config.link.key_file:
-            self.name = f"the agent at {agent.address}"
+            self.name, self._has_keys = f"the agent at {agent.address}", True
             socket.curve_publickey, socket.curve_secretkey = read_key(config.link.key_file)
             socket.curve_serverkey = agent.key.text.encode()
             self._address = use_tcp(socket, agent.address)
@@ -183,7 +183,7 @@ class AgentConnection:
                 if not answer.done():
                     answer.set_result(Failed(AGENT_DOWN))
             self._on_change()
-        else:
+        elif self._has_keys:  # otherwise the agent has only died while we called
             if not self._complained:
                 log.error(
                     "%s ended the handshake: check its key here, and ours in its engine_keys", self.name
