@@ -8,6 +8,7 @@ import pytest
 from tests.link.ends import agent, bare_engine, for_mail, in_background, next_delivery, site, take
 from tests.support.agent import queued
 from tests.support.environment import until
+from tests.support.faulty_queue import Faults
 from x400milter.agent.channels import unavailable
 from x400milter.agent.channels.mail import channel, losses, relay, worker
 from x400milter.agent.queue.model import MAIL
@@ -231,3 +232,16 @@ async def test_handing_out_stops_while_outcomes_cannot_be_committed(gateway):
             room.set()
             await until(lambda: not queued(qmgr))
     assert sorted(served) == sorted(ids)
+
+
+async def test_an_outcome_that_came_while_the_queue_was_away_outlives_its_worker(gateway):
+    async with agent(gateway) as qmgr:
+        faults = Faults(qmgr, ["lease_by_id"], failing=["lease_by_id"])
+        await for_mail(qmgr)
+        (transfer,) = qmgr.transfers()
+        with bare_engine(gateway) as worker:  # it delivered for the agent that ran before this one
+            await worker.send_multipart(to_frames(transfer.id, Delivered({0: Outcome(reply="250 ok")})))
+            await until(lambda: faults.failed)
+        faults.failing.clear()
+        await until(lambda: not queued(qmgr))
+        assert [event.event for event in qmgr.history()] == ["queued", "delivered"]

@@ -65,6 +65,7 @@ class MailChannel(Channel):
         self._tasks = Tasks("a delivery")
         self._claiming = asyncio.Lock()  # so that nothing is handed out while its outcome is being looked up
         self._settling: set[int] = set()
+        self._unasked: set[tuple[Caller, int]] = set()  # outcomes for which we have no lease yet
         self._relay = RelayState(queue)
         self._pause = QueuePause("the delivery of mail")
         self._stopping = False
@@ -187,7 +188,8 @@ class MailChannel(Channel):
             self._tasks.start(self._requests.answer(caller, number, message, contents))
         elif worker and number in worker.holds:
             self._commit_outcomes(caller, worker.give_up(number), message)
-        elif number not in self._settling:
+        elif number not in self._settling and (caller, number) not in self._unasked:
+            self._unasked.add((caller, number))
             self._tasks.start(self._delivered_unasked(caller, number, message))
 
     def _ready(self, caller: Caller, ready: Ready) -> None:
@@ -233,15 +235,29 @@ class MailChannel(Channel):
         return None
 
     async def _delivered_unasked(self, caller: Caller, number: int, delivered: Delivered) -> None:
-        """Until we answer, the worker repeats its outcome."""
-        with contextlib.suppress(Unavailable):
-            async with self._claiming:
-                if lease := await self._claim(number, delivered):
-                    self._commit_outcomes(caller, lease, delivered)
-                elif not await self._queue.is_leased(number):
-                    self._server.send(caller, number, Done())
-                if worker := self._workers.get(caller):
-                    worker.unclaimed.discard(number)
+        """The worker repeats its outcome until we answer. But it may die first, so we keep trying."""
+        try:
+            while True:
+                with contextlib.suppress(Unavailable):
+                    if await self._take_outcome(caller, number, delivered):
+                        return
+                if self._stopping:
+                    return
+                await asyncio.sleep(_WATCH_SECONDS)
+        finally:
+            self._unasked.discard((caller, number))
+
+    async def _take_outcome(self, caller: Caller, number: int, delivered: Delivered) -> bool:
+        """False if the transfer is leased, perhaps still to the agent that we were before a restart."""
+        async with self._claiming:
+            taken = True
+            if lease := await self._claim(number, delivered):
+                self._commit_outcomes(caller, lease, delivered)
+            elif taken := not await self._queue.is_leased(number):
+                self._server.send(caller, number, Done())
+            if worker := self._workers.get(caller):
+                worker.unclaimed.discard(number)
+            return taken
 
     def _commit_outcomes(self, caller: Caller, lease: Lease, delivered: Delivered) -> None:
         async def commit() -> None:
