@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import traceback
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
@@ -36,9 +35,10 @@ class Tasks:
         except asyncio.CancelledError:
             task.add_done_callback(self._check_abandoned)
             raise
-        except Exception as error:
+        except Error as error:
             # Frames that hold a failed future form a cycle with its error, which would keep their messages.
-            traceback.clear_frames(error.__traceback__)
+            # They must not be cleared: one may be another task's, which would never wake again.
+            error.__traceback__ = error.__context__ = None
             del task
             raise
 
