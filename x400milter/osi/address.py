@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+from collections.abc import Iterator
 
 from msgspec import Struct
 
@@ -27,6 +28,8 @@ _ENCODED = re.compile(
 )
 _OTHER_NETWORK = re.compile(r"(?:NS|X121|DCC|TELEX|PSTN|ISDN|ICD|LOCAL|[0-9]+)\+.*|[^=]+=.*", re.I | re.A)
 _NEXT_ADDRESS = re.compile(r"[_|](?=[^_|+=]+[+=])")
+# An underscore parts two addresses, but may also stand in a host's name: `Internet=mta_1+102` is one.
+_PORT_AFTER_NAME = re.compile(r"_[^_|+=]+\+[0-9]{1,5}(?:\+[0-9]{1,5})?(?:[_|]|\Z)")
 _TCP = 1
 
 
@@ -66,7 +69,7 @@ class PresentationAddress(Struct, frozen=True):
     @classmethod
     def from_text(cls, text: str) -> "PresentationAddress":
         selectors, rest = _split_selectors(text.strip())
-        networks = tuple(filter(None, map(_network, _NEXT_ADDRESS.split(rest))))
+        networks = tuple(filter(None, map(_network, _split_networks(rest))))
         if not networks:
             raise AddressError(f"{text!r} holds no TCP/IP address; other networks are out of reach")
         return cls(networks, selectors)
@@ -104,6 +107,16 @@ def _split_selectors(text: str) -> tuple[Selectors, str]:
         if len(value) > longest:
             raise AddressError(f"a {layer} selector has at most {longest} octets, not {len(value)}")
     return Selectors(*values), text
+
+
+def _split_networks(text: str) -> Iterator[str]:
+    start = 0
+    for found in _NEXT_ADDRESS.finditer(text):
+        so_far = _RFC_1006.fullmatch(text, start, found.start())
+        if not (so_far and so_far[2] is None and _PORT_AFTER_NAME.match(text, found.start())):
+            yield text[start : found.start()]
+            start = found.end()
+    yield text[start:]
 
 
 def _network(text: str) -> NetworkAddress | None:
