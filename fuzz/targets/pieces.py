@@ -56,7 +56,7 @@ class Link:
         if fate in (REPEAT, HOLD_BACK):
             self.wire.append(sent)
         elif fate in (SHORTEN, LENGTHEN):
-            frames = [frame[1:] if fate == SHORTEN else frame + b"x" for frame in frames]
+            frames = [frame[1:] if fate == SHORTEN else frame + frame[-1:] for frame in frames]
         elif fate == WITHDRAW:
             self.sender.withdraw(self.offer)
         elif fate == BREAK:
