@@ -20,6 +20,7 @@ from x400milter.osi.rtse import Association
 from x400milter.pmul import wrapper
 from x400milter.pmul.pdu import Data
 from x400milter.runtime import spool
+from x400milter.x400 import trace_codec
 from x400milter.x400.p1.apdu import encode_apdu
 
 LARGE = bytes(2 * MEGABYTE)
@@ -140,3 +141,9 @@ async def test_an_association_that_is_cut_while_it_waits_for_a_slot():
             slot.release()
         await until(lambda: sender.confirmed)
     assert receiver.received == [2 * LARGE]
+
+
+def test_a_domain_with_many_unknown_members_is_not_remembered():
+    tree = [("country", ("printable", "")), ("admd", ("printable", "")), *1000 * [(None, None)]]
+    assert trace_codec.read_domain(tree).country == ""
+    assert tuple(tree) not in trace_codec._domains_read

@@ -29,7 +29,9 @@ def _size(domain: GlobalDomain) -> int:
 
 
 # An envelope names the same one or two domains several times.
-_domains_read: Memo[Tree, GlobalDomain] = Memo(_read_domain, lambda tree, domain: _size(domain) * len(tree))
+_domains_read: Memo[Tree, GlobalDomain] = Memo(
+    _read_domain, lambda tree, domain: _size(domain) + 64 * len(tree)
+)
 
 
 def read_domain(tree: Tree) -> GlobalDomain:
