@@ -245,3 +245,22 @@ async def test_an_outcome_that_came_while_the_queue_was_away_outlives_its_worker
         faults.failing.clear()
         await until(lambda: not queued(qmgr))
         assert [event.event for event in qmgr.history()] == ["queued", "delivered"]
+
+
+async def test_a_transfer_whose_outcome_is_waiting_goes_to_no_other_worker(gateway):
+    served = []
+
+    async def handler(request, content):
+        served.append(request.queue_id)
+        return await take(request, content)
+
+    async with agent(gateway) as qmgr, AgentLink(gateway.config()) as link:
+        faults = Faults(qmgr, ["lease_by_id"], failing=["lease_by_id"])
+        await for_mail(qmgr)
+        (transfer,) = qmgr.transfers()
+        with bare_engine(gateway) as worker:
+            await worker.send_multipart(to_frames(transfer.id, Delivered({0: Outcome(reply="250 ok")})))
+            await until(lambda: faults.failed)
+        async with in_background(link.serve(handler, 1)):
+            await until(lambda: not queued(qmgr))
+    assert served == []

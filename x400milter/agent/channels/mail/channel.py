@@ -65,7 +65,7 @@ class MailChannel(Channel):
         self._tasks = Tasks("a delivery")
         self._claiming = asyncio.Lock()  # so that nothing is handed out while its outcome is being looked up
         self._settling: set[int] = set()
-        self._unasked: set[tuple[Caller, int]] = set()  # outcomes for which we have no lease yet
+        self._unasked: dict[tuple[Caller, int], Delivered] = {}  # outcomes for which we have no lease yet
         self._relay = RelayState(queue)
         self._pause = QueuePause("the delivery of mail")
         self._stopping = False
@@ -137,6 +137,10 @@ class MailChannel(Channel):
             largest = None if any(worker.takes_large for worker in free) else MEMORY_SLOT_THRESHOLD
             if not (lease := await self._queue.lease(MAIL, largest=largest)):
                 return False
+            for caller, number in self._unasked:
+                if number == lease.id:  # it has been delivered already
+                    self._commit_outcomes(caller, lease, self._unasked.pop((caller, number)))
+                    return True
             # Either may have changed while we waited for the lease.
             free = self._free_workers(lease.size)
             if not free or any(lease.id in worker.unclaimed for worker in self._workers.values()):
@@ -189,7 +193,7 @@ class MailChannel(Channel):
         elif worker and number in worker.holds:
             self._commit_outcomes(caller, worker.give_up(number), message)
         elif number not in self._settling and (caller, number) not in self._unasked:
-            self._unasked.add((caller, number))
+            self._unasked[caller, number] = message
             self._tasks.start(self._delivered_unasked(caller, number, message))
 
     def _ready(self, caller: Caller, ready: Ready) -> None:
@@ -237,7 +241,7 @@ class MailChannel(Channel):
     async def _delivered_unasked(self, caller: Caller, number: int, delivered: Delivered) -> None:
         """The worker repeats its outcome until we answer. But it may die first, so we keep trying."""
         try:
-            while True:
+            while (caller, number) in self._unasked:
                 with contextlib.suppress(Unavailable):
                     if await self._take_outcome(caller, number, delivered):
                         return
@@ -245,7 +249,7 @@ class MailChannel(Channel):
                     return
                 await asyncio.sleep(_WATCH_SECONDS)
         finally:
-            self._unasked.discard((caller, number))
+            self._unasked.pop((caller, number), None)
 
     async def _take_outcome(self, caller: Caller, number: int, delivered: Delivered) -> bool:
         """False if the transfer is leased, perhaps still to the agent that we were before a restart."""
