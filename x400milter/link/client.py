@@ -30,7 +30,6 @@ from x400milter.link.messages import (
 )
 
 _RESOLVE_SECONDS = 25.0  # within the 30 s that Postfix gives a milter
-_AHEAD_SECONDS = 5.0
 _SUBMIT_SECONDS = 240.0  # without progress
 _READY_SECONDS = 5.0
 _RESTART_SECONDS = 3.0  # requests wait this long for an agent that is starting
@@ -73,8 +72,8 @@ class AgentLink:
         if len(unknown) < 2 or not (connection := self._preferred()):
             return
         with contextlib.suppress(Unavailable):
-            if RESOLVE_AHEAD in await connection.features(_AHEAD_SECONDS):
-                answer = await connection.request(ResolveAhead(unknown, sender), (), _AHEAD_SECONDS)
+            if RESOLVE_AHEAD in await connection.features(_RESOLVE_SECONDS):
+                answer = await connection.request(ResolveAhead(unknown, sender), (), _RESOLVE_SECONDS)
                 if isinstance(answer, ResolvedAhead):
                     self._forget_old_answers()
                     self._reachable |= {(address, sender): one for address, one in answer.reachable.items()}
