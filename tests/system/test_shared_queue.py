@@ -26,7 +26,7 @@ def test_the_mail_of_a_killed_agent_is_sent_by_the_other(tmp_path, capsys):
             assert hand_over(partner, letter(1, "bob@b.example"), "bob@b.example", "ann@a.example")[0] == 250
             with hanging_relay.accept()[0]:
                 two.start()
-                one.stop(how=signal.SIGKILL)
+                one.stop("agent", "engine", how=signal.SIGKILL)  # so the agent cannot defer it
                 killed_at = time.monotonic()
                 sink.wait_for("Order number 1")
             with capsys.disabled():
