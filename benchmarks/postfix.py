@@ -62,10 +62,7 @@ class Bench:
     def _use_milter(self, name):
         wait_for(self.postfix.is_empty, "Postfix's queue to empty")
         where = f"unix:x400milter/{name}.sock" if name else ""
-        self.machine.sh(
-            f"postconf -e smtpd_milters={where}; touch -d -1min /etc/postfix/*.cf; postfix reload"
-        )
-        time.sleep(1)
+        self.postfix.reconfigure(f"postconf -e smtpd_milters={where}")
 
     def _cpu(self):
         (master,) = (

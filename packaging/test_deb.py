@@ -93,8 +93,8 @@ def set_up_old_release(site, options):
     for name in ("release", "wheels"):
         shutil.copytree(CACHE / name, host.path(f"/run/{name}"), symlinks=True)
     host.sh(f"{OFFLINE}release/tools/install --no-milter; /opt/x400milter/bin/pip install -q pymilter")
-    host.sh(OLD_INIT + options)
-    site.mta.wait_until_reloaded()
+    with site.mta.reloading():
+        host.sh(OLD_INIT + options)
     site.configure(OLD_PEER)
     host.sh("sed -i '/^Type=/a Environment=SITE=ours' /etc/systemd/system/x400milter.service")
     host.sh("systemctl daemon-reload; systemctl enable --now x400milter")

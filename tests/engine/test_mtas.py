@@ -264,9 +264,8 @@ def test_a_hand_made_postfix_set_up_over_tcp(tmp_path):
         gateway.write()
         for role in ("agent", "engine"):
             machine.start("x400milter", role, "-c", "/run/a/x400milter.toml")
-        machine.sh(
-            "postconf -e smtpd_milters=inet:127.0.0.1:8890 default_transport=lmtp:inet:[127.0.0.1]:2424\n"
-            "postfix reload"
+        mta.reconfigure(
+            "postconf -e smtpd_milters=inet:127.0.0.1:8890 default_transport=lmtp:inet:[127.0.0.1]:2424"
         )
         wait_for(lambda: machine.listens(8890) and machine.listens(gateway.p1_port), "the gateway")
         site = MailSite(machine, mta, None, None)
@@ -286,9 +285,8 @@ def test_the_milter_follows_a_reload(tmp_path):
         _, engine = (
             machine.start("x400milter", role, "-c", "/run/a/x400milter.toml") for role in ("agent", "engine")
         )
-        machine.sh(
-            "postconf -e smtpd_milters=inet:127.0.0.1:8890 default_transport=lmtp:inet:[127.0.0.1]:2424\n"
-            "postfix reload"
+        mta.reconfigure(
+            "postconf -e smtpd_milters=inet:127.0.0.1:8890 default_transport=lmtp:inet:[127.0.0.1]:2424"
         )
         wait_for(lambda: machine.listens(8890) and machine.listens(gateway.p1_port), "the gateway")
         site = MailSite(machine, mta, None, None)

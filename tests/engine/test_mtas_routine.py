@@ -27,21 +27,22 @@ define(`confDIRECT_SUBMISSION_MODIFIERS', `C')dnl
 FEATURE(`nocanonify')dnl
 FEATURE(`msp', `[127.0.0.1]', `25')dnl
 """
-LOCAL_SUBMISSION = {
-    "postfix": "postconf -e 'non_smtpd_milters = $smtpd_milters'\n"
-    "touch -d -1min /etc/postfix/main.cf; postfix reload",
-    "sendmail": "id smmsp || useradd --system --user-group smmsp\n"
-    "install -d -o smmsp -g smmsp -m 770 /var/spool/clientmqueue\n"
-    "m4 /run/submit.mc >/etc/mail/submit.cf",
-}
+SUBMIT_CF = """
+id smmsp || useradd --system --user-group smmsp
+install -d -o smmsp -g smmsp -m 770 /var/spool/clientmqueue
+m4 /run/submit.mc >/etc/mail/submit.cf
+"""
 
 
 @pytest.fixture(scope="module", params=[Postfix, Sendmail], ids=lambda mta: mta.name)
 def running_site(request, tmp_path_factory):
     with mail_site(tmp_path_factory.mktemp("site"), request.param) as site:
         site.connect("--milter check")
-        site.machine.path("/run/submit.mc").write_text(SUBMIT_MC)
-        site.machine.sh(LOCAL_SUBMISSION[site.mta.name])
+        if site.mta.name == "postfix":
+            site.mta.reconfigure("postconf -e 'non_smtpd_milters = $smtpd_milters'")
+        else:
+            site.machine.path("/run/submit.mc").write_text(SUBMIT_MC)
+            site.machine.sh(SUBMIT_CF)
         site.start("agent", "engine")
         site.settle()
         yield site
@@ -149,13 +150,11 @@ def test_twenty_reloads_under_load_defer_no_mail(site):
 def test_postfix_with_its_limits_on_errors_and_recipients_takes_all_good_ones_at_once(tmp_path):
     busy, good = [f"busy{n}@example.org" for n in range(25)], [f"good{n}@example.org" for n in range(7)]
     with Machine(tmp_path) as machine, machine.network(), SmtpSink(2600) as sink:
-        Postfix(machine, sink.port)
-        machine.sh(
+        Postfix(machine, sink.port).reconfigure(
             "echo '/^busy/ 450 4.2.0 busy' >/etc/postfix/busy\n"
             "postconf -M '127.0.0.1:26/inet=127.0.0.1:26 inet n - n - - smtpd -o smtpd_recipient_limit=3"
             " -o smtpd_soft_error_limit=100"  # or it sleeps a second for each error
-            " -o smtpd_recipient_restrictions=check_recipient_access,regexp:/etc/postfix/busy'\n"
-            "touch -d -1min /etc/postfix/*.cf; postfix reload"
+            " -o smtpd_recipient_restrictions=check_recipient_access,regexp:/etc/postfix/busy'"
         )
         wait_for(lambda: machine.listens(26), "the port")
         assert statuses(asyncio.run(send(26, mail_to(*busy, *good)))) == ["4.2.0"] * 25 + ["ok"] * 7

@@ -105,8 +105,8 @@ class MailSite:
     def connect(self, options):
         """Follow the manual's `init`, with these options in place of its own, and add the partner by hand."""
         init = init_command(self.mta)
-        self.machine.sh(init.replace("--milter check --senders local", options))
-        self.mta.wait_until_reloaded()
+        with self.mta.reloading():
+            self.machine.sh(init.replace("--milter check --senders local", options))
         self.configure(_PEER)
 
     def configure(self, more):

@@ -40,16 +40,31 @@ class Postfix:
         machine.sh(_INSTALL.format(etc=etc, host=HOST_NAME, smart_host=smart_host))
         wait_for(lambda: machine.listens(25), "Postfix")
 
-    def wait_until_reloaded(self):
-        wait_for(lambda: self._machine.listens(10400), "Postfix's port for mail from X.400")
-
     @contextlib.contextmanager
     def reloading(self):
-        """For commands that end with a reload."""
+        """For commands that end with a reload. No client may stay connected to port 25 meanwhile.
+
+        The master logs a reload before it acts, and its old daemons keep the old settings until they end.
+        """
+        machine = self._machine
+        old = [machine.path(f"/proc/{pid}") for pid in wait_for(self._daemons, "Postfix's queue manager")]
         before = self.log().count("reload --")
         yield
         wait_for(lambda: self.log().count("reload --") > before, "Postfix's reload")
-        self.wait_until_reloaded()
+        wait_for(lambda: not any(process.exists() for process in old), "Postfix's old daemons to end")
+        if "127.0.0.1:10400" in machine.path("/etc/postfix/master.cf").read_text():
+            wait_for(lambda: machine.listens(10400), "Postfix's port for mail from X.400")
+
+    def _daemons(self):
+        """Those that take in mail, but for the gateway's port, where its connections keep them alive."""
+        return self._machine.sh(
+            "pgrep -x qmgr && pgrep -f '^(pickup|cleanup|smtpd -n smtp) ' || true"
+        ).split()
+
+    def reconfigure(self, script):
+        """Runs a script that changes the configuration, and brings that into force."""
+        with self.reloading():
+            self._machine.sh(f"{script}\ntouch -d -1min /etc/postfix/*.cf; postfix reload")
 
     def _files(self, *queues):
         spool = self._machine.path("/var/spool/postfix")
@@ -65,13 +80,10 @@ class Postfix:
         self._machine.sh("postqueue -f")
 
     def route_to_x400(self, domain):
-        self._machine.sh(
-            f"sed -i '/^x400.example.org/{{p;s//{domain}/}}' /etc/postfix/x400_transport; postfix reload"
-        )
+        self.reconfigure(f"sed -i '/^x400.example.org/{{p;s//{domain}/}}' /etc/postfix/x400_transport")
 
     def alias(self, name, target):
-        self._machine.sh(f"postconf -e 'virtual_alias_maps = inline:{{{{{name} = {target}}}}}'")
-        self._machine.sh("touch -d -1min /etc/postfix/main.cf; postfix reload")
+        self.reconfigure(f"postconf -e 'virtual_alias_maps = inline:{{{{{name} = {target}}}}}'")
 
     def has_delivered(self, queue_id):
         wait_for(lambda: re.search(f"{queue_id}: (removed|milter-)", self.log()), "Postfix's log")

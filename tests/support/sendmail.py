@@ -57,7 +57,7 @@ class Sendmail:
         self._machine = machine
         machine.path("/etc/mail/sendmail.mc").write_text(_MC.format(smart_host=smart_host))
         machine.sh(_INSTALL)
-        self._first_pid = wait_for(self._pid, "Sendmail")
+        wait_for(self._pid, "Sendmail")
 
     def _pid(self):
         try:
@@ -67,15 +67,12 @@ class Sendmail:
         except FileNotFoundError:
             return None
 
-    def wait_until_reloaded(self):
-        wait_for(lambda: self._pid() not in (None, False, "", self._first_pid), "Sendmail's restart")
-
     @contextlib.contextmanager
     def reloading(self):
         """For commands that end with a reload."""
-        self._first_pid = wait_for(self._pid, "Sendmail")
+        before = wait_for(self._pid, "Sendmail")
         yield
-        self.wait_until_reloaded()
+        wait_for(lambda: self._pid() not in (None, False, "", before), "Sendmail's restart")
 
     def _control_files(self):
         for path in self._machine.path("/var/spool/mqueue").glob("qf*"):

@@ -140,8 +140,8 @@ def test_the_manual_from_a_partners_sheet_to_a_tracked_order(tmp_path):
         def saved(folder):
             return [path.read_bytes() for path in machine.path(f"/var/spool/edi/{folder}").iterdir()]
 
-        machine.sh(manual_commands("getting-started.md", "Connect"))
-        site.mta.wait_until_reloaded()
+        with site.mta.reloading():
+            machine.sh(manual_commands("getting-started.md", "Connect"))
         machine.sh(manual_commands("getting-started.md", "Without systemd"))
         log = machine.path("/var/log/x400milter.log")
         wait_for(lambda: log.exists() and "connected to the local agent" in log.read_text(), "the gateway")

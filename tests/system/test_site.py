@@ -1,5 +1,6 @@
 """What `init --senders local` and `peer add` make of real Postfix and real Sendmail."""
 
+import contextlib
 import re
 import smtplib
 import socketserver
@@ -96,9 +97,22 @@ class AnyLogin(socketserver.StreamRequestHandler):
                 self.wfile.write(b"OK\t%b\tuser=anna\n" % line.split()[1])
 
 
-def reconfigure(site, settings):
-    with site.mta.reloading():
-        site.machine.sh(f"postconf -e {settings}; touch -d -1min /etc/postfix/main.cf; postfix reload")
+@contextlib.contextmanager
+def logins(site):
+    with site.machine.network():
+        accounts = socketserver.ThreadingTCPServer(("127.0.0.1", 2700), AnyLogin)
+    accounts.daemon_threads = True
+    threading.Thread(target=accounts.serve_forever, daemon=True).start()
+    with accounts:
+        site.mta.reconfigure(
+            "postconf -e smtpd_sasl_auth_enable=yes smtpd_sasl_type=dovecot"
+            " smtpd_sasl_path=inet:127.0.0.1:2700"
+        )
+        try:
+            yield
+        finally:  # without its accounts, Postfix would serve no later test
+            site.mta.reconfigure("postconf -e smtpd_sasl_auth_enable=no")
+            accounts.shutdown()
 
 
 def test_an_authenticated_user_may_send_from_anywhere(site):
@@ -109,23 +123,15 @@ def test_an_authenticated_user_may_send_from_anywhere(site):
         before, after = re.findall(r"(?m)^check_rcpt +returns: (.*)", said)
         assert ("Only local users" in before, "error" in after) == (True, False)
         return
-    with site.machine.network():
-        accounts = socketserver.ThreadingTCPServer(("127.0.0.1", 2700), AnyLogin)
-    accounts.daemon_threads = True
-    threading.Thread(target=accounts.serve_forever, daemon=True).start()
-    reconfigure(
-        site, "smtpd_sasl_auth_enable=yes smtpd_sasl_type=dovecot smtpd_sasl_path=inet:127.0.0.1:2700"
-    )
-    with site.machine.network():
-        client = smtplib.SMTP("127.0.0.1", 25, "client", timeout=60, source_address=(STRANGER, 0))
-    with client, accounts:
-        assert converse(client, "anna@example.org", IN_X400[:1], b"")[0].startswith("550 5.7.1")
-        client.rset()
-        client.login("anna", "secret")
-        client.mail("anna@example.org")
-        assert client.rcpt("smith@kunde.example")[0] == 250
-        reconfigure(site, "smtpd_sasl_auth_enable=no")
-        accounts.shutdown()
+    with logins(site):
+        with site.machine.network():
+            client = smtplib.SMTP("127.0.0.1", 25, "client", timeout=60, source_address=(STRANGER, 0))
+        with client:
+            assert converse(client, "anna@example.org", IN_X400[:1], b"")[0].startswith("550 5.7.1")
+            client.rset()
+            client.login("anna", "secret")
+            client.mail("anna@example.org")
+            assert client.rcpt("smith@kunde.example")[0] == 250
 
 
 def test_many_recipients_stay_one_message(site):

@@ -1,6 +1,5 @@
 """`init --undo` on the real MTAs, after today's `init` and after that of release 0.1.0."""
 
-import contextlib
 import smtplib
 from shlex import quote
 
@@ -42,8 +41,7 @@ def test_the_mta_is_as_it_was_and_no_mail_goes_astray(tmp_path, mta_class):
                 return token, converse(client, SENDER, [recipient], mail)[-1]
 
         def reloading(script):
-            # Postfix's own wait is for the gateway's port, which undoing closes.
-            with mta.reloading() if name == "sendmail" else contextlib.nullcontext():
+            with mta.reloading():
                 return machine.sh(script)
 
         machine.sh(OWN[name])
@@ -59,7 +57,6 @@ def test_the_mta_is_as_it_was_and_no_mail_goes_astray(tmp_path, mta_class):
 
         reloading(INIT.format(name))
         reloading("x400milter config route acme.example --apply")
-        mta.wait_until_reloaded()
         connected = machine.sh(STATE[name])
         waiting, _ = send(x400("Smith"))
         wait_for(mta.has_deferred, "the MTA to defer the mail")
