@@ -34,9 +34,9 @@ venv: debian-packages wheels
 debian-packages:
 	@tools/get-debian-packages
 
-# Only a head start, while apt is at work. Python itself may be among the packages that are still to come.
+# A head start, while apt is at work.
 wheels:
-	@! $(or $(PYTHON),python3) -c 'import ensurepip' 2>/dev/null || tools/make-venv --wheels || true
+	@tools/make-venv --wheels
 
 fuzz: venv
 	$(BIN)/pip install --quiet --requirement fuzz/requirements.txt

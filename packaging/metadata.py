@@ -1,4 +1,4 @@
-"""`metadata.py ROOT LIBRARIES` writes the package's control file, copyright file and changelog."""
+"""`metadata.py ROOT LIBRARIES DEPENDS...` writes the package's control file, copyright file and changelog."""
 
 import os
 import platform
@@ -37,6 +37,9 @@ def _copyright(libraries: list[Distribution], folder: Path) -> str:
     own = CHECKOUT / "LICENSE"
     return (
         (own.read_text() if own.exists() else "The owner of x400milter has not yet chosen its licence.\n")
+        + f"\nThe package holds Python {platform.python_version()}. Its licence is in\n"
+        + f"/{folder.parent}/LICENSE.txt.\n"
+        + "The shared libraries that came with that Python are beside its folder, under their own licences.\n"
         + "\nThe package also holds these libraries. Their copyright notices and licences are in\n"
         + f"/{folder}/*.dist-info.\n"
         + "The Apache License 2.0 is also in /usr/share/common-licenses/Apache-2.0.\n\n"
@@ -53,19 +56,18 @@ def _changelog() -> str:
     )
 
 
-def _control(root: Path) -> str:
+def _control(root: Path, depends: list[str]) -> str:
     return Template((CHECKOUT / "packaging/debian/control").read_text()).substitute(
         version=version("x400milter"),
         architecture=subprocess.check_output(["dpkg", "--print-architecture"], text=True).strip(),
         maintainer=MAINTAINER,
         size=sum(path.lstat().st_size // 1024 + 1 for path in root.rglob("*")),
-        python=f"3.{sys.version_info.minor}",
-        next_python=f"3.{sys.version_info.minor + 1}",
+        depends=", ".join(sorted({*depends, "libgcc-s1", "libstdc++6"} - {"libc6"})),  # pyzmq needs those two
         libc=platform.libc_ver()[1],  # pip chose wheels that this one can run
     )
 
 
-def main(root: Path, folder: Path) -> None:
+def main(root: Path, folder: Path, depends: list[str]) -> None:
     libraries = [one for one in distributions(path=[str(folder)]) if one.name != "x400milter"]
     libraries.sort(key=lambda one: _normal(one.name))
     if loose := unpinned(libraries):
@@ -73,8 +75,8 @@ def main(root: Path, folder: Path) -> None:
     doc = root / "usr/share/doc/x400milter"
     (doc / "copyright").write_text(_copyright(libraries, folder.relative_to(root)))
     (doc / "changelog").write_text(_changelog())
-    (root / "DEBIAN/control").write_text(_control(root))
+    (root / "DEBIAN/control").write_text(_control(root, depends))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]))
+    main(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:])

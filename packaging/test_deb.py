@@ -8,6 +8,7 @@ import os
 import runpy
 import shutil
 import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -127,7 +128,10 @@ def test_from_install_to_a_delivery_and_its_reply_and_to_a_purge(site):
     host.sh(manual_commands("install.md", "Install the package").replace("apt ", "apt-get -y "))
     assert "--or-address" in host.sh("man x400milter-init")
     assert "delay_warning" in host.sh("man x400milter.toml")
-    host.sh("/usr/lib/x400milter/bin/python3 -c 'import Milter, ldap, psycopg'")
+    confined = "systemd-run --wait --pipe -p MemoryDenyWriteExecute=yes -p SystemCallFilter=@system-service"
+    host.sh(f"{confined} /usr/lib/x400milter/bin/python3 -c 'import Milter, ldap, psycopg'")
+    trusted = "import ssl; print(len(ssl.create_default_context().get_ca_certs()))"
+    assert int(host.sh(f"/usr/lib/x400milter/bin/python3 -c '{trusted}'")) > 100
     site.start_partner("", 102)
     manual.connect(site, PAGE)
     host.sh(manual_commands(PAGE, "Start"))
@@ -156,11 +160,11 @@ def test_it_takes_over_from_the_old_release_and_no_removal_loses_mail(site):
     host = site.machine
     token = set_up_old_release(site, "--milter check --transport pipe")
     before = main_process(host)
-    host.sh("dpkg -r python3-milter")
-    assert "python3-milter" in host.sh("! dpkg -i x400milter_*.deb")
+    host.sh("dpkg -r libmilter1.0.1")
+    assert "install libmilter1.0.1" in host.sh("! dpkg -i x400milter_*.deb")
     host.sh("dpkg --purge x400milter; systemctl is-enabled x400milter; ! dpkg -i x400milter_*.deb")
     assert main_process(host) == before
-    host.sh("dpkg -i /var/cache/apt/archives/python3-milter_*.deb; dpkg --configure x400milter")
+    host.sh("dpkg -i /var/cache/apt/archives/libmilter1.0.1_*.deb; dpkg --configure x400milter")
     host.sh("rm -r /opt/x400milter; ! grep /usr/local /etc/postfix/master.cf")
     assert "/usr/bin/x400milter" in host.sh(f"cat /proc/{main_process(host)}/cmdline")
     assert_upgraded(site, before, token)
@@ -193,7 +197,12 @@ def test_the_script_upgrades_the_old_release_and_uninstalls(site):
     before = main_process(host)
     copy_checkout(host.path("/run/checkout"))
     stale = "checkout/build/lib/x400milter"
-    host.sh(f"mkdir -p {stale}; touch {stale}/deleted.py; {OFFLINE}checkout/tools/install --no-milter")
+    assert "needs Python 3.14" in host.sh("! checkout/tools/install --no-milter")
+    assert main_process(host) == before
+    shutil.copytree(sys.base_prefix, host.path("/opt/python"), symlinks=True)
+    python = Path("/opt/python/bin", Path(sys.executable).resolve().name)
+    host.sh(f"mkdir -p {stale}; touch {stale}/deleted.py")
+    host.sh(f"{OFFLINE}PYTHON={python} checkout/tools/install --no-milter")
     installed = "/opt/x400milter/lib/*/site-packages/x400milter"
     found = host.sh(f"cd {installed}; find . -name '*.py'").split()
     assert [name for name in found if not (ROOT / "x400milter" / name).exists()] == []

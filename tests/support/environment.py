@@ -16,8 +16,6 @@ SHARED = ROOT.parent / "shared"
 COMMAND = str(Path(sys.executable).parent / "x400milter")
 # Servers that `make test` unpacks, so as not to install them on the machine.
 UNPACKED = ROOT / ".cache" / "servers"
-# It may be an older release than ours, with other bugs. It must be able to share our packages.
-DEBIANS_PYTHON = shutil.which("/usr/bin/python{}.{}".format(*sys.version_info)) or sys.executable
 
 _handed_out = set()
 

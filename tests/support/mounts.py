@@ -29,7 +29,8 @@ def emptying(folders, mode):
 
 def opening():
     """Lets unprivileged users through folders such as /root. It needs the function `layer` of a Machine."""
-    above = {folder for place in _NEEDED for folder in (place, *place.parents)}
+    places = (*_NEEDED, Path(sys.base_prefix).parent.resolve())  # the Python's folder may be a link
+    above = {folder for place in places for folder in (place, *place.parents)}
     commands = []
     for folder in (closed := sorted(one for one in above if not one.stat().st_mode & 0o001)):
         if set(folder.parents).isdisjoint(closed):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.environment import DEBIANS_PYTHON, ROOT, copy_checkout, program
+from tests.support.environment import ROOT, copy_checkout, program
 from x400milter.cli.root import root
 
 
@@ -30,17 +30,15 @@ def source(tmp_path):
     return copy
 
 
-@pytest.mark.parametrize(
-    ("way", "python"), [("wheel", DEBIANS_PYTHON), ("git", sys.executable)], ids=["wheel", "git"]
-)
-def test_the_demo_runs_from_an_installation(source, tmp_path, way, python):
+@pytest.mark.parametrize("way", ["wheel", "git"])
+def test_the_demo_runs_from_an_installation(source, tmp_path, way):
     if way == "wheel":
         run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, cwd=source)
         (package,) = tmp_path.glob("*.whl")
     else:
         package = f"git+file://{source}"
     venv = tmp_path / "venv"
-    run(python, "-m", "venv", "--without-pip", venv, cwd=tmp_path)
+    run(sys.executable, "-m", "venv", "--without-pip", venv, cwd=tmp_path)
     # The dependencies come from the tests' own environment, so that the test needs no network.
     (site_packages,) = venv.glob("lib/*/site-packages")
     (site_packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))

@@ -8,7 +8,7 @@ from shlex import quote
 
 import pytest
 
-from tests.support.environment import DEBIANS_PYTHON, ROOT, copy_checkout, wait_for
+from tests.support.environment import ROOT, copy_checkout, wait_for
 from tests.support.mail_site import UNROUTABLE, mail_site, manual_commands, new_mail
 from tests.support.postfix import Postfix
 from tests.support.sendmail import Sendmail
@@ -55,20 +55,19 @@ def install(machine, page):
         "rm -rf /opt/x400milter /usr/local/bin/x400milter"
     )
     shutil.copy("/var/lib/dpkg/status", machine.path("/var/lib/dpkg"))
-    packages = machine.path("/opt/x400milter/lib/python{}.{}/site-packages".format(*sys.version_info))
-    packages.mkdir(parents=True)
-    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    libraries = quote(sysconfig.get_path("purelib"))
     machine.sh(
-        f"export PYTHON={quote(DEBIANS_PYTHON)} PIP_NO_INDEX=1 PIP_NO_BUILD_ISOLATION=0 PIP_NO_DEPS=1\n"
-        f"export PIP_IGNORE_INSTALLED=1; umask 077; cd checkout\ntools/install\n"
-        "rm -r /run/checkout"
+        f"export PYTHON={quote(sys.executable)} PYTHONPATH={libraries} PIP_NO_INDEX=1 PIP_NO_DEPS=1\n"
+        "export PIP_NO_BUILD_ISOLATION=0 PIP_IGNORE_INSTALLED=1; umask 077; cd checkout; tools/install\n"
+        "rm -r /run/checkout; cd /opt/x400milter/lib/*/site-packages\n"
+        f"echo {libraries} >dependencies.pth; chmod 644 dependencies.pth"
     )
 
 
 def connect(site, page):
     machine = site.machine
-    machine.sh("umask 077\n" + section(page, "Connect"))
-    site.mta.wait_until_reloaded()
+    with site.mta.reloading():
+        machine.sh("umask 077\n" + section(page, "Connect"))
     before = machine.sh(MTA_FILES)
     with site.mta.reloading():
         machine.sh(section(page, "Connect").replace("--apply", "> connect.sh; sh connect.sh"))

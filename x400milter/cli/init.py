@@ -1,6 +1,5 @@
 """`x400milter init`."""
 
-import importlib.util
 import json
 import os
 import re
@@ -22,6 +21,7 @@ from x400milter.cli.setup.plan import RELAYS, SYSTEM_STATE_DIR, Mta, Plan, progr
 from x400milter.config import DEFAULT_PATH, DEFAULT_STATE_DIR
 from x400milter.config.load import load, load_text
 from x400milter.config.root import Config
+from x400milter.runtime.extras import require_extra
 
 _PLAIN_PATH = re.compile(r"[\w./+@-]+")  # neither master.cf nor sendmail.cf has a way to quote one
 
@@ -276,7 +276,5 @@ def _check(plan: Plan) -> None:
                 f"--senders local would close {domain} to the Internet, since it lies in {plan.domain};"
                 " give the gateway a domain of its own"
             )
-    if plan.milter and not importlib.util.find_spec("Milter"):
-        raise ConfigError(
-            "--milter needs pymilter: install python3-milter or x400milter[milter], or leave the option out"
-        )
+    if plan.milter:
+        require_extra("milter", "--milter")

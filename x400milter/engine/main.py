@@ -2,14 +2,13 @@
 
 import contextlib
 import gc
-import importlib.util
 import logging
 import os
 import signal
 import time
 from functools import partial
 
-from x400milter.base.errors import ConfigError, Error
+from x400milter.base.errors import Error
 from x400milter.config.load import load
 from x400milter.config.reload import restart_warnings
 from x400milter.config.root import Config
@@ -21,6 +20,7 @@ from x400milter.engine.lmtp.sockets import listen, lmtp_endpoint, wait_for_liste
 from x400milter.engine.smtp.relay import tls_context
 from x400milter.engine.worker import STOP_SECONDS, run_worker
 from x400milter.runtime import logs, service, watchdog
+from x400milter.runtime.extras import require_extra
 from x400milter.x400.p1 import apdu as p1
 from x400milter.x400.p2 import content as p2
 
@@ -41,9 +41,7 @@ def _workers(config: Config, entrance: Entrance) -> Children:
 def _milter(config: Config, entrance: Entrance) -> Children:
     endpoint = config.mail.milter
     if endpoint:
-        if not importlib.util.find_spec("Milter"):
-            advice = "install Debian's package python3-milter, or x400milter[milter] with pip"
-            raise ConfigError(f"{config.path}: mail.milter: needs pymilter; {advice}")
+        require_extra("milter", f"{config.path}: mail.milter:")
         listen(endpoint, "mail.milter").close()  # libmilter opens it again, but would not say what is wrong
 
     return Children("milter", partial(_run_milter, config, config, entrance), 1 if endpoint else 0)

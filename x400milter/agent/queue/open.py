@@ -1,21 +1,19 @@
 """Opens the queue that the configuration names. The driver for PostgreSQL is loaded only if it is needed."""
 
-import importlib.util
 from contextlib import AbstractContextManager
 
 from x400milter.agent.queue.snapshot import Snapshot
 from x400milter.agent.queue.sqlite.snapshot import read_file
 from x400milter.agent.queue.sqlite.store import SqliteStore
 from x400milter.agent.queue.store import QueueStore
-from x400milter.base.errors import ConfigError
 from x400milter.config.root import Config
+from x400milter.runtime.extras import require_extra
 
 
 def uses_postgresql(config: Config) -> bool:
     """Raises ConfigError if it does, and the driver is missing."""
-    if config.queue.database and not importlib.util.find_spec("psycopg"):
-        advice = "install x400milter[postgresql], or with Debian's package python3-psycopg"
-        raise ConfigError(f"{config.path}: queue.database: needs psycopg; {advice}")
+    if config.queue.database:
+        require_extra("postgresql", f"{config.path}: queue.database:")
     return bool(config.queue.database)
 
 

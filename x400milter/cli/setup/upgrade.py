@@ -5,7 +5,6 @@ restart the service. The units that `init` wrote give way to the new ones, and w
 to a drop-in. The package also takes over the command in /usr/local/bin and the MTA's pipe.
 """
 
-import importlib.util
 import re
 import shlex
 import subprocess
@@ -13,12 +12,14 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from x400milter.base.errors import ConfigError
 from x400milter.cli.output import say
 from x400milter.cli.setup import files, postfix, sendmail
 from x400milter.cli.setup.plan import DROP_IN, EXAMPLE_PROGRAM, PACKAGED_PROGRAM, TEMPLATES, UNITS
 from x400milter.cli.setup.shell import PREAMBLE, run_script
 from x400milter.config import DEFAULT_PATH
 from x400milter.config.load import load
+from x400milter.runtime.extras import require_extra
 
 _SITE_UNITS = Path("/etc/systemd/system")
 _PACKAGED_UNITS = Path("/lib/systemd/system")
@@ -92,8 +93,11 @@ def _check_can_serve(config: Path) -> None:
     )
     if subprocess.call([PACKAGED_PROGRAM, "config", "check", "--warn-only", "-c", config]):
         sys.exit(advice)
-    if load(config).mail.milter and not importlib.util.find_spec("Milter"):
-        sys.exit(f"{config}: mail.milter needs the package python3-milter.\n{advice}")
+    if load(config).mail.milter:
+        try:
+            require_extra("milter", f"{config}: mail.milter:")
+        except ConfigError as error:
+            sys.exit(f"{error}\n{advice}")
 
 
 def _take_over_command() -> None:

@@ -1,12 +1,12 @@
 """Opens the directories that the configuration names. Nothing here uses the network."""
 
-from x400milter.base.errors import ConfigError
 from x400milter.config.root import Config
 from x400milter.directory.routes.compile import LocalRecords, own_common_name
 from x400milter.directory.routes.entries import mta_name
 from x400milter.directory.routes.memory import MemoryDirectory
 from x400milter.routing.names import Name, folded, rdn
 from x400milter.routing.source import Source
+from x400milter.runtime.extras import require_extra
 
 _LOCAL_BASE = (rdn("CN", "Local"),)
 
@@ -23,11 +23,9 @@ def open_local(config: Config) -> Source:
 def open_ldap(config: Config) -> Source | None:
     if not config.ldap.servers:
         return None
-    try:
-        from x400milter.directory.ldap_client import LdapDirectory
-    except ImportError as error:
-        advice = "install it with pip install 'x400milter[ldap]', or with Debian's package python3-ldap"
-        raise ConfigError(f"{config.path}: ldap.servers: needs python-ldap ({error}); {advice}") from None
+    require_extra("ldap", f"{config.path}: ldap.servers:")
+    from x400milter.directory.ldap_client import LdapDirectory
+
     own = own_ldap_name(config, config.ldap.base.name if config.ldap.base else ())
     return Source(LdapDirectory(config.ldap), folded(own), config.peer)
 
