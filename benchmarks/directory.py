@@ -139,7 +139,7 @@ class Trickle:
         try:
             async with Lmtp(self._gateway) as lmtp:
                 await lmtp.send(text_mail(number), f"bob@p{self._random.randrange(SIZES[-1])}.example")
-        except (AssertionError, OSError):
+        except AssertionError, OSError:
             self.deferred += 1
 
     async def delays(self, goes_on):

@@ -5,7 +5,6 @@ and /run is gone when it stops, so a mail system on the real host is neither see
 """
 
 import contextlib
-import ctypes
 import os
 import signal
 import subprocess
@@ -22,7 +21,6 @@ from tests.support.mounts import emptying, opening
 HOST_NAME = "mail.example.org"
 
 _NAMESPACES = ("--mount", "--uts", "--net", "--pid")
-_CLONE_NEWNET = 0x40000000
 _ENVIRONMENT = {"PATH": "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "LANG": "C.UTF-8"}
 _EMPTY = ("/etc/postfix", "/etc/mail", "/var/spool", "/var/lib", "/var/log", "/run")
 _BOOT = """
@@ -166,10 +164,9 @@ class Machine:
     @contextlib.contextmanager
     def network(self):
         """Sockets that this thread opens meanwhile are on the machine's loopback."""
-        setns = ctypes.CDLL(None).setns
         with open("/proc/thread-self/ns/net") as ours, open(f"/proc/{self.pid}/ns/net") as its:
-            assert setns(its.fileno(), _CLONE_NEWNET) == 0
+            os.setns(its, os.CLONE_NEWNET)
             try:
                 yield
             finally:
-                assert setns(ours.fileno(), _CLONE_NEWNET) == 0
+                os.setns(ours, os.CLONE_NEWNET)

@@ -46,7 +46,7 @@ remote-control:
         assert self._process.poll() is None, (self.folder / "log").read_text()
         try:
             return dns.query.udp(dns.message.make_query(self._zone, "SOA"), self.host, 0.1, self.port).answer
-        except (dns.exception.Timeout, OSError):
+        except dns.exception.Timeout, OSError:
             return False
 
     def __enter__(self):

@@ -5,7 +5,6 @@ The keeper enters the namespaces, since only its children get the new process ID
 
 import atexit
 import contextlib
-import ctypes
 import gc
 import importlib
 import json
@@ -20,8 +19,6 @@ import x400milter
 from x400milter.cli import main
 from x400milter.x400.p1 import apdu
 from x400milter.x400.p2 import content
-
-_libc = ctypes.CDLL(None)
 
 
 def warm_up():
@@ -52,7 +49,7 @@ def enter(namespaces):
     ours = {os.stat(entry).st_ino for entry in os.scandir("/proc/self/ns")}
     for namespace in namespaces:
         if os.fstat(namespace).st_ino not in ours:
-            assert _libc.setns(namespace, 0) == 0
+            os.setns(namespace)
         os.close(namespace)
 
 

@@ -82,7 +82,7 @@ class AftnAddresses:
             return None
         try:
             again = self.to_x400(aftn)
-        except (AddressError, Unavailable):
+        except AddressError, Unavailable:
             return f"{address} is {aftn}, for which the tables give no O/R address"
         if again.key == plainest(upgrade_address(address)).key:
             return None

@@ -75,7 +75,7 @@ class AtsHeader(Struct, frozen=True):
     filing_time: str = ""  # DDhhmm in UTC
     ohi: str = ""
 
-    def over(self, other: "AtsHeader") -> "AtsHeader":
+    def over(self, other: AtsHeader) -> AtsHeader:
         """With the other's values where this has none."""
         return AtsHeader(
             self.priority or other.priority, self.filing_time or other.filing_time, self.ohi or other.ohi

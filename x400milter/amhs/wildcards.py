@@ -2,18 +2,16 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from itertools import combinations
-from typing import Generic, TypeVar
 
 from msgspec import Struct
 
 from x400milter.base.errors import Unavailable
 
 WILDCARD = "*"
-V = TypeVar("V", bound=Hashable)
 _Mask = tuple[bool, ...]  # true where a key has a letter
 
 
-class Row(Struct, Generic[V], frozen=True):
+class Row[V: Hashable](Struct, frozen=True):
     place: str  # FILE:LINE
     key: str  # as the file has it
     value: V
@@ -23,11 +21,11 @@ def _masked(text: str, mask: _Mask) -> str:
     return "".join(letter if kept else WILDCARD for letter, kept in zip(text, mask, strict=True))
 
 
-def _ambiguity(first: Row[V], second: Row[V]) -> str:
+def _ambiguity[V: Hashable](first: Row[V], second: Row[V]) -> str:
     return f"{second.place}: {second.key} is ambiguous: {first.place} says otherwise for {first.key}"
 
 
-class WildcardTable(Generic[V]):
+class WildcardTable[V: Hashable]:
     """Of the keys that match, that of the highest `rank` wins: by default the one with the most letters.
 
     Values are the same if `identity` gives the same for them.

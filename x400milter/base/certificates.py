@@ -1,10 +1,10 @@
 """Says why a certificate was not trusted, in words that lead to the remedy."""
 
 # OpenSSL's codes for what only X509_V_FLAG_X509_STRICT refuses, from a path length on a certificate that is
-# no CA's to extensions in one of version 1. `ssl.create_default_context` sets that flag since Python 3.13.
+# no CA's to extensions in one of version 1. `ssl.create_default_context` sets that flag.
 _STRICT_CODES = range(80, 94)
 _STRICT = (
-    "Python 3.13 and later hold certificates to RFC 5280, which those made with openssl's defaults do not "
+    "Python holds certificates to RFC 5280, which those made with openssl's defaults do not "
     "meet. Make the CA's anew with -addext keyUsage=critical,keyCertSign,cRLSign, and give those that it "
     "signs an authorityKeyIdentifier"
 )

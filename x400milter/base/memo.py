@@ -3,16 +3,12 @@ message.
 """
 
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
-
-K = TypeVar("K", bound=Hashable)
-V = TypeVar("V")
 
 _MOST_ENTRIES = 1024
 _LARGEST_ENTRY = 1024
 
 
-class Memo(dict[K, V], Generic[K, V]):
+class Memo[K: Hashable, V](dict[K, V]):
     """A function's results by argument: `memo[argument]` calls the function only the first time.
 
     Unlike lru_cache it keeps no large entry, so a message cannot fill memory through it. `size` estimates

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, TypeVar, get_args, get_type_hints
+from typing import Any, get_args, get_type_hints
 
 import click
 from msgspec.structs import replace
@@ -20,7 +20,6 @@ from x400milter.config.root import Config
 from x400milter.directory.mapping.context import open_context
 from x400milter.mixer.convert import apdu_to_mail, mail_to_apdus
 
-F = TypeVar("F", bound=Callable[..., Any])
 Conversion = Callable[[bytes], list[bytes]]
 
 _MANY_FILES = 20
@@ -30,7 +29,7 @@ def _choices(setting: str) -> click.Choice[str]:
     return click.Choice(get_args(get_type_hints(Profile)[setting]), case_sensitive=False)
 
 
-def _common_options(function: F) -> F:
+def _common_options[F: Callable[..., Any]](function: F) -> F:
     decorators = (
         config_option,
         click.option(

@@ -42,7 +42,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
         _print_wrapped(headings, cells, widths)
         return
     for row in (headings, *cells):
-        click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+        click.echo("  ".join(map(str.ljust, row, widths, strict=True)).rstrip())
 
 
 def _print_wrapped(headings: Sequence[str], cells: list[list[str]], widths: list[int]) -> None:

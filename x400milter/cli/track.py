@@ -45,7 +45,7 @@ def _since(context: click.Context, option: click.Parameter, text: str | None) ->
             when = datetime.fromisoformat(str(day or text.strip()))
             return time.time() - when.replace(tzinfo=when.tzinfo or UTC).timestamp()
         return age(context, option, text)
-    except (ValueError, click.BadParameter):
+    except ValueError, click.BadParameter:
         raise click.BadParameter(
             f"{text!r} is not a time such as 2026-01-13, '2026-01-13 09:30', tuesday or yesterday,"
             " nor an age such as 15m, 2h or 3d"

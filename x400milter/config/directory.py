@@ -30,7 +30,7 @@ class LdapServer(Struct, frozen=True):
     address: HostPort
 
     @classmethod
-    def from_text(cls, text: str) -> "LdapServer":
+    def from_text(cls, text: str) -> LdapServer:
         url = urlsplit(text.strip())
         if url.scheme not in _PORTS or not url.hostname or url.path.strip("/") or url.username:
             raise ValueError("must be ldap://HOST[:PORT] or ldaps://HOST[:PORT]")
@@ -44,7 +44,7 @@ class DistinguishedName(Struct, frozen=True):
     name: Name
 
     @classmethod
-    def from_text(cls, text: str) -> "DistinguishedName":
+    def from_text(cls, text: str) -> DistinguishedName:
         return cls(parse_name(text))
 
     def __str__(self) -> str:

@@ -18,7 +18,7 @@ class PublicKey(Struct, frozen=True):
     text: str
 
     @classmethod
-    def from_text(cls, text: str) -> "PublicKey":
+    def from_text(cls, text: str) -> PublicKey:
         if not _Z85_KEY.fullmatch(text):
             raise ValueError("must be the 40 characters that `x400milter keys` prints")
         return cls(text)

@@ -17,7 +17,7 @@ class NameServer(Struct, frozen=True):
     address: HostPort | None = None
 
     @classmethod
-    def from_text(cls, text: str) -> "NameServer":
+    def from_text(cls, text: str) -> NameServer:
         text = text.strip().lower().replace("localhost", "127.0.0.1")
         if text == "system":
             return cls()

@@ -20,7 +20,7 @@ class Source(Struct, frozen=True):
     network: ipaddress.IPv4Network | ipaddress.IPv6Network
 
     @classmethod
-    def from_text(cls, text: str) -> "Source":
+    def from_text(cls, text: str) -> Source:
         try:
             return cls(ipaddress.ip_network(text.strip(), strict=False))
         except ValueError:
@@ -125,7 +125,7 @@ class P1Peer(Struct, frozen=True, kw_only=True):
 
     # A bilateral agreement in the directory can say more than these settings can.
 
-    def as_caller(self) -> "P1Peer | None":
+    def as_caller(self) -> P1Peer | None:
         """The settings for a call from it, if it may call."""
         return self
 

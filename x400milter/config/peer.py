@@ -33,7 +33,7 @@ class Scope(Struct, frozen=True):
     domain: str = ""  # in lower case; ".example.org" for all domains below that, or ANY_DOMAIN
 
     @classmethod
-    def from_text(cls, text: str) -> "Scope":
+    def from_text(cls, text: str) -> Scope:
         if "=" in text or "/" in text:
             return cls(ORAddress.from_text(text))
         domain = text.strip().lower().removesuffix(".")
@@ -52,7 +52,7 @@ class Sender(Struct, frozen=True):
     local_part: str = ""  # in lower case and without quotes; empty for all
 
     @classmethod
-    def from_text(cls, text: str) -> "Sender":
+    def from_text(cls, text: str) -> Sender:
         local_part, _, domain = text.strip().lower().rpartition("@")
         domain = domain.removesuffix(".")
         local_part = "" if local_part == "*" else local_part

@@ -13,7 +13,7 @@ class IPv4(Struct, frozen=True):
     number: int
 
     @classmethod
-    def from_text(cls, text: str) -> "IPv4":
+    def from_text(cls, text: str) -> IPv4:
         try:
             return cls(int(IPv4Address(text.strip())))
         except ValueError:

@@ -5,7 +5,7 @@ import re
 from functools import cache
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import msgspec
 from msgspec import Struct
@@ -14,8 +14,6 @@ from msgspec.structs import FieldInfo
 from x400milter.base.errors import ConfigError, Error
 from x400milter.base.text import decode_saved
 from x400milter.config.values import Endpoint, HostPort, Secret, UnixSocket, unseen_in
-
-S = TypeVar("S", bound=Struct)
 
 _WANTED = {
     str: "text in quotes",
@@ -84,7 +82,7 @@ class Reader:
     def note(self, key: str, problem: str) -> None:
         self.problems.append(f"{self._path}: {key}: {problem}")
 
-    def read(self, section: type[S], table: dict[str, Any], key: str = "") -> S | None:
+    def read[S: Struct](self, section: type[S], table: dict[str, Any], key: str = "") -> S | None:
         """The section, with defaults in place of wrong values; None if a required value is wrong."""
         prefix = f"{key}." if key else ""
         self._top = self._top or section

@@ -50,7 +50,7 @@ class HostPort(Struct, frozen=True):
     port: int
 
     @classmethod
-    def from_text(cls, text: str) -> "HostPort":
+    def from_text(cls, text: str) -> HostPort:
         host, _, port = text.strip().rpartition(":")
         bracketed = host.startswith("[") and host.endswith("]")
         if not host or (":" in host and not bracketed) or not (port.isascii() and port.isdigit()):

@@ -6,18 +6,15 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from functools import partial
-from typing import Generic, TypeVar
 
 from x400milter.base.errors import Unavailable
 from x400milter.runtime.lookups import before_lookup
-
-T = TypeVar("T")
 
 _MOST_ANSWERS = 20_000
 _FAILURE_SECONDS = 2.0  # so that the recipients of one message do not each wait for the same dead server
 
 
-class Cache(Generic[T]):
+class Cache[T]:
     """Keeps answers for their lifetime, and drops the least recently used when it is full.
 
     It is safe for threads. Those that miss the same key at the same time share one look-up.

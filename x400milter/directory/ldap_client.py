@@ -134,7 +134,7 @@ class LdapDirectory:
         idle = self._idle[server]
         try:
             return self._search(idle, idle.pop(), name, scope, test)
-        except (IndexError, ldap.SERVER_DOWN, ldap.TIMEOUT):
+        except IndexError, ldap.SERVER_DOWN, ldap.TIMEOUT:
             # A server closes idle connections, and a firewall drops them in silence. The rest are older.
             idle.clear()
         return self._search(idle, connect(server, self._settings), name, scope, test)

@@ -42,7 +42,7 @@ class Header(Struct, frozen=True):
     agreement: str = ""
     test: bool = False
     message_types: tuple[str, ...] = ()
-    following: tuple["Header", ...] = ()  # of the later interchanges in the same file
+    following: tuple[Header, ...] = ()  # of the later interchanges in the same file
 
     @property
     def file_name(self) -> str:

@@ -33,9 +33,8 @@ _RELOAD = signal.SIGUSR1
 def _workers(config: Config, entrance: Entrance) -> Children:
     context = open_context(config)
     tls_context(config.mail)  # a bad file stops the start, and not each worker in turn
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     job = partial(run_worker, config, context, entrance, _RELOAD)
-    return Children("worker", job, config.mail.workers or cores)
+    return Children("worker", job, config.mail.workers or os.process_cpu_count() or 1)
 
 
 def _milter(config: Config, entrance: Entrance) -> Children:

@@ -63,7 +63,7 @@ class _Engine:
         try:
             try:
                 return self._ask(self._idle.pop(), question)
-            except (IndexError, ConnectionError):  # there was none, or its worker has hung up since
+            except IndexError, ConnectionError:  # there was none, or its worker has hung up since
                 return self._ask(LmtpClient(self._address), question)
         except OSError as error:
             log.warning("the milter cannot reach the LMTP server: %s", error)

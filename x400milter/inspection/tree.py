@@ -24,7 +24,7 @@ _HEADER_TAG = re.compile(rb"UN[AB]|ISA|STX")
 class Line(Struct):
     label: str
     value: str = ""
-    children: "list[Line]" = []
+    children: list[Line] = []
 
     def lines(self, lead: str = "", indent: str = "") -> Iterator[str]:
         yield f"{lead}{self.label}: {self.value}" if self.value else f"{lead}{self.label}"

@@ -6,7 +6,6 @@ import pwd
 import socket
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TypeVar
 
 import zmq
 
@@ -14,8 +13,6 @@ from x400milter.base.errors import Refused, Unavailable
 from x400milter.config.root import Config
 from x400milter.link.messages import AskState, Contact, Failed, Message, State
 from x400milter.link.socket import from_frames, ipc_address, local_socket, to_frames
-
-M = TypeVar("M", bound=Message)
 
 _ANSWER_SECONDS = 120.0
 _STATE_SECONDS = 5.0  # the answer needs no disk and no network
@@ -57,7 +54,7 @@ def _address(config: Config) -> str:
     return address
 
 
-def ask(
+def ask[M: Message](
     config: Config,
     request: Message,
     expected: type[M],

@@ -26,6 +26,6 @@ def read_key(path: Path) -> tuple[bytes, bytes]:
         if label == _FORMAT:
             secret = PublicKey.from_text(text).text.encode()
             return zmq.curve_public(secret), secret
-    except (ValueError, struct.error, zmq.ZMQError):
+    except ValueError, struct.error, zmq.ZMQError:
         pass
     raise ConfigError(f"{path}: is not a key file; make one with `x400milter keys FILE`")

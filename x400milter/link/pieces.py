@@ -119,7 +119,7 @@ class Pieces:
             contents.append(whole.finish())
         return contents
 
-    async def stream(self, label: InPieces, index: int) -> AsyncGenerator[bytes, None]:
+    async def stream(self, label: InPieces, index: int) -> AsyncGenerator[bytes]:
         """One content, in order and no faster than it is taken. Raises Unavailable."""
         offset, size = 0, label.sizes[index]
         ahead: deque[int] = deque()

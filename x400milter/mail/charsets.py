@@ -45,7 +45,7 @@ def decode_text(data: bytes, charset: str) -> str | None:
         return None
     try:
         text = data.decode(codec)
-    except (LookupError, ValueError, RuntimeError):  # CPython's ISO 2022 codecs raise the last
+    except LookupError, ValueError, RuntimeError:  # CPython's ISO 2022 codecs raise the last
         return None
     return None if codec == "utf-7" and _SURROGATE.search(text) else text
 

@@ -99,7 +99,7 @@ class Header(Struct, frozen=True, dict=True):
         field = self._first.get(name.lower())
         return None if field is None else field.value
 
-    def without(self, *names: str) -> "Header":
+    def without(self, *names: str) -> Header:
         if not self.fields:
             return self
         keys = set(map(str.lower, names))

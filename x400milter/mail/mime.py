@@ -37,7 +37,7 @@ class Entity(Struct, frozen=True):
     start: int
     body_start: int
     end: int
-    parts: tuple["Entity", ...] = ()  # of a multipart; a message/rfc822 has its message here
+    parts: tuple[Entity, ...] = ()  # of a multipart; a message/rfc822 has its message here
 
     @property
     def fields(self) -> tuple[Field, ...]:
@@ -76,7 +76,7 @@ class Entity(Struct, frozen=True):
         data = self.decoded()
         return decode_text(data, self.parameters.get("charset", "ascii")) or decode_8bit(data)
 
-    def walk(self) -> Iterator["Entity"]:
+    def walk(self) -> Iterator[Entity]:
         yield self
         for part in self.parts:
             yield from part.walk()

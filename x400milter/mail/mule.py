@@ -33,7 +33,7 @@ class Payload(Struct, frozen=True):
         """Where each of its recipients stood in the payload from which they were chosen."""
         return self.chosen or range(len(self.mail.envelope.recipients))
 
-    def only(self, positions: Collection[int]) -> "Payload":
+    def only(self, positions: Collection[int]) -> Payload:
         kept, others = sorted(positions), self.other_rcpt_parameters
         envelope = replace(
             self.mail.envelope, recipients=tuple(self.mail.envelope.recipients[p] for p in kept)
@@ -45,7 +45,7 @@ class Payload(Struct, frozen=True):
             other_rcpt_parameters={new: others[old] for new, old in enumerate(kept) if old in others},
         )
 
-    def with_field(self, field: bytes) -> "Payload":
+    def with_field(self, field: bytes) -> Payload:
         """With a header field on top."""
         return replace(self, mail=Mail(self.mail.envelope, field + self.mail.content))
 

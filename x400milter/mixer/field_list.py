@@ -6,15 +6,12 @@ is "set aside": it is written under another name, so that no program acts on it.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
 
 from x400milter.base.profile import Profile
 from x400milter.mail.header import Field, field_from_text, text_field
 from x400milter.mail.sevenbit import ascii_field
 from x400milter.x400.common import Extension
 from x400milter.x400.p2.ipm_extensions import RFC822_FIELDS, RFC1148_FIELD, RFC1327_FIELDS
-
-T = TypeVar("T")
 
 FIELD_LIST_KINDS = (RFC822_FIELDS, RFC1327_FIELDS, RFC1148_FIELD)
 # Begins the name of a field that the heading holds only in part. Other gateways pass it on as it is.
@@ -61,7 +58,7 @@ class FieldPool:
             places += self._places.pop(name.lower(), ())
         return [self._fields[place] for place in sorted(places)] if places else []
 
-    def read(self, name: str, parse: Callable[[str], T | None]) -> T | None:
+    def read[T](self, name: str, parse: Callable[[str], T | None]) -> T | None:
         """Takes the field if there is just one and `parse` can read it. Otherwise it travels as text."""
         places = self._places.get(name.lower(), ())
         value = parse(self._fields[places[0]].value) if len(places) == 1 else None

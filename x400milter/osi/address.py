@@ -41,7 +41,7 @@ class Selectors(Struct, frozen=True):
     presentation: bytes = b""
 
     @classmethod
-    def from_text(cls, text: str) -> "Selectors":
+    def from_text(cls, text: str) -> Selectors:
         selectors, rest = _split_selectors(text.strip().removesuffix("/") + "/")
         if rest:
             raise AddressError(f"""{text!r} is not selectors, such as "x400" or #1/#2/'0a'H""")
@@ -67,7 +67,7 @@ class PresentationAddress(Struct, frozen=True):
     selectors: Selectors = Selectors()
 
     @classmethod
-    def from_text(cls, text: str) -> "PresentationAddress":
+    def from_text(cls, text: str) -> PresentationAddress:
         selectors, rest = _split_selectors(text.strip())
         networks = tuple(filter(None, map(_network, _split_networks(rest))))
         if not networks:

@@ -38,7 +38,7 @@ class Terms(Struct, frozen=True):
     window: int = _DEFAULT_WINDOW
     two_way: bool = False
 
-    def answer(self, checkpoint_size: int, window: int) -> "Terms":
+    def answer(self, checkpoint_size: int, window: int) -> Terms:
         """The responder's terms, given its own bounds. A proposed size of 0 leaves the choice to it."""
         size = min(self.checkpoint_size or checkpoint_size, checkpoint_size)
         return Terms(size, min(self.window, window), self.two_way)

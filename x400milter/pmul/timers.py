@@ -3,9 +3,6 @@
 import heapq
 import math
 from collections.abc import Callable, Iterator
-from typing import Generic, TypeVar
-
-K = TypeVar("K", int, tuple[int, int])
 
 # Timers run on a clock that is never set. Only the expiry times in PDUs are times of day, and each is turned
 # into a timer when it is first seen. This gives the time of day for the present reading of that clock.
@@ -16,7 +13,7 @@ def same_clock(now: float) -> float:
     return now
 
 
-class Timers(Generic[K]):
+class Timers[K: (int, tuple[int, int])]:
     def __init__(self) -> None:
         self._deadlines: dict[K, float] = {}
         self._heap: list[tuple[float, K]] = []  # may hold deadlines that were replaced

@@ -34,13 +34,13 @@ class _Anchor(Struct, frozen=True):
 
 
 class _Repeat(Struct, frozen=True):
-    term: "_Term"
+    term: _Term
     least: int
     most: int | None
 
 
 class _Choice(Struct, frozen=True):
-    branches: "tuple[tuple[_Term, ...], ...]"
+    branches: tuple[tuple[_Term, ...], ...]
 
 
 _Term = _Characters | _Anchor | _Repeat | _Choice

@@ -20,7 +20,7 @@ class MtaRoute(Struct, frozen=True):
     hop: str
     entry: Entry  # the MTA's, with the attributes of the agreement laid over it
     agreement: Entry | None
-    source: "Source"
+    source: Source
 
 
 class Source:

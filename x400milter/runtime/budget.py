@@ -32,7 +32,7 @@ WAITING_FOR_LOOKUPS = Allowance(slots=128, octets=256 * MEGABYTE)  # of any size
 
 
 class Slot:
-    def __init__(self, budget: "MemoryBudget", size: int, holder: Hashable) -> None:
+    def __init__(self, budget: MemoryBudget, size: int, holder: Hashable) -> None:
         self._budget, self.size, self.holder = budget, size, holder
 
     def release(self) -> None:

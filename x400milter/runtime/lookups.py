@@ -9,11 +9,8 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from contextvars import ContextVar
 from functools import partial
-from typing import TypeVar
 
 from x400milter.runtime.loop import WAITING_THREADS
-
-T = TypeVar("T")
 
 _MOST_STARTS = 16  # then answers are too many, or too short-lived, to be fetched one by one
 
@@ -32,7 +29,7 @@ def before_lookup(fetch: Callable[[], object]) -> None:
         raise CacheMiss(fetch)
 
 
-def cached_only(work: Callable[[], T]) -> T:
+def cached_only[T](work: Callable[[], T]) -> T:
     """Raises CacheMiss where the work would use the network. It must be safe to start again."""
     token = _cached_only.set(True)
     try:
@@ -41,11 +38,11 @@ def cached_only(work: Callable[[], T]) -> T:
         _cached_only.reset(token)
 
 
-async def _run(threads: Executor, work: Callable[[], T]) -> T:
+async def _run[T](threads: Executor, work: Callable[[], T]) -> T:
     return await asyncio.get_running_loop().run_in_executor(threads, work)
 
 
-async def run_with_lookups(work: Callable[[], T], scarce: Executor | None = None) -> T:
+async def run_with_lookups[T](work: Callable[[], T], scarce: Executor | None = None) -> T:
     """Do work that may need look-ups. Heavy work runs in `scarce`, but does its waiting elsewhere."""
     if scarce is None:
         with contextlib.suppress(CacheMiss):

@@ -9,14 +9,11 @@ import socket
 import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
-from typing import Any, ParamSpec, TypeVar
-
-P = ParamSpec("P")
-T = TypeVar("T")
+from typing import Any
 
 
 class _ThreadForEach(Executor):
-    def submit(self, work: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+    def submit[**P, T](self, work: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         result: Future[T] = Future()
         result.set_running_or_notify_cancel()
 
@@ -39,7 +36,7 @@ class EventLoop(asyncio.SelectorEventLoop):
         super().__init__()
         self._lookups: dict[object, asyncio.Future[Any]] = {}
 
-    def run_in_executor(self, executor: Any, func: Callable[..., T], *args: Any) -> asyncio.Future[T]:  # type: ignore[override]
+    def run_in_executor[T](self, executor: Any, func: Callable[..., T], *args: Any) -> asyncio.Future[T]:  # type: ignore[override]
         return super().run_in_executor(executor or WAITING_THREADS, func, *args)
 
     async def getaddrinfo(

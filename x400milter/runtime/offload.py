@@ -4,12 +4,9 @@ import asyncio
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
 from x400milter.base.limits import THREAD_THRESHOLD
 from x400milter.runtime.lookups import run_with_lookups
-
-T = TypeVar("T")
 
 _content_threads = ThreadPoolExecutor(6, "content")
 # One at a time, because conversion needs a few times the message's size in memory.
@@ -18,14 +15,14 @@ _converting_since: float | None = None
 _STUCK_SECONDS = 1800  # the largest message takes seconds
 
 
-async def offload(work: Callable[[], T], size: int) -> T:
+async def offload[T](work: Callable[[], T], size: int) -> T:
     """`work()`, in a thread if its input is large."""
     if size < THREAD_THRESHOLD:
         return work()
     return await asyncio.get_running_loop().run_in_executor(_content_threads, work)
 
 
-async def offload_conversion(work: Callable[[], T], size: int) -> T:
+async def offload_conversion[T](work: Callable[[], T], size: int) -> T:
     """The same for the engine's work, which may also have to wait for a look-up."""
     if size < THREAD_THRESHOLD:
         return await run_with_lookups(work)

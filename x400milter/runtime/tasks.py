@@ -3,13 +3,11 @@
 import asyncio
 import logging
 from collections.abc import Callable, Coroutine
-from typing import Any, TypeVar
+from typing import Any
 
 from x400milter.base.errors import Error
 
 log = logging.getLogger(__name__)
-
-T = TypeVar("T")
 
 
 class Tasks:
@@ -27,7 +25,7 @@ class Tasks:
         task.add_done_callback(self._check)
         return task
 
-    async def shielded(self, work: Coroutine[Any, Any, T]) -> T:
+    async def shielded[T](self, work: Coroutine[Any, Any, T]) -> T:
         """Await work that goes on to its end even if the caller is cancelled."""
         task = self._add(work)
         try:
@@ -51,7 +49,7 @@ class Tasks:
                 task.cancel()
             await asyncio.wait(self._running)
 
-    def _add(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+    def _add[T](self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         self._running.add(task := asyncio.create_task(work))
         task.add_done_callback(self._running.discard)
         return task

@@ -32,7 +32,7 @@ class GlobalDomain(Struct, frozen=True):
     prmd: str | None = None
 
     @classmethod
-    def of(cls, address: ORAddress) -> "GlobalDomain":
+    def of(cls, address: ORAddress) -> GlobalDomain:
         """The management domain in which an address lies."""
         return cls(address.country or "", address.admd or " ", address.prmd or None)
 

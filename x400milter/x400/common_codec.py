@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import TypeVar
 
 from x400milter.asn1 import ber
 from x400milter.asn1.schema import Tree, members, present
@@ -10,16 +9,12 @@ from x400milter.base.errors import DecodeError
 from x400milter.base.memo import Memo
 from x400milter.x400.common import BuiltInType, Criticality, EncodedTypes, Extension, Priority
 
-A = TypeVar("A")
-B = TypeVar("B")
-E = TypeVar("E", bound=IntEnum)
-
 REVERSED_BITS = bytes(int(f"{octet:08b}"[::-1], 2) for octet in range(256))
 _LARGEST_NUMBER = 2**63
 FAX_PARAMETER_BITS = 256
 
 
-def optional(convert: Callable[[A], B], value: A | None) -> B | None:
+def optional[A, B](convert: Callable[[A], B], value: A | None) -> B | None:
     return None if value is None else convert(value)
 
 
@@ -30,7 +25,7 @@ def read_number(number: int) -> int:
     return number
 
 
-def read_enum(kind: type[E], number: int | None) -> E | None:
+def read_enum[E: IntEnum](kind: type[E], number: int | None) -> E | None:
     """None if absent or unknown."""
     if number is None:
         return None

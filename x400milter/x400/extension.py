@@ -5,21 +5,19 @@ its value in a module in asn1/modules/ and make an ExtensionKind for it; the cod
 """
 
 from collections.abc import Callable, Iterable
-from typing import Generic, TypeVar
 
 from x400milter.asn1 import ber
 from x400milter.asn1.schema import Schema, Tree
 from x400milter.base.errors import DecodeError
 from x400milter.x400.common import Criticality, Extension
 
-T = TypeVar("T")
 Extensions = tuple[Extension, ...]
 
 _NULL = ber.tlv(ber.NULL)
 _NOT_CRITICAL = Criticality(0)
 
 
-class ExtensionKind(Generic[T]):
+class ExtensionKind[T]:
     """One type of extension: how to find it in a list, read its value, and make one.
 
     `read` turns asn1tools' tree into a value, and gives None or raises DecodeError for a malformed one.

@@ -337,7 +337,7 @@ def faults_in(original, parts):
         elif kind == "text/plain":
             try:
                 text = content.decode(leaf.get_content_charset("ascii"))
-            except (LookupError, ValueError):
+            except LookupError, ValueError:
                 text = max(re.findall(r"[ -~]*", content.decode("latin-1")), key=len)
             if letters(text) not in letters(first):
                 yield f"the text {text[:60]!r}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import batched
 
 from x400milter.agent.admin.address_match import AddressMatcher
 from x400milter.agent.admin.export import Contents, contents_of
@@ -84,6 +85,6 @@ def dismiss(config: Config, wanted: Filter, operator: str = "") -> list[str]:
         messages = tuple(dict.fromkeys(late.message for late in _selected(queue, wanted)))
     if not messages:
         raise Error("no report is overdue" + ("" if wanted == Filter() else " for that"))
-    for start in range(0, len(messages), _BATCH):
-        ask(config, Dismiss(messages[start : start + _BATCH], operator or operator_name()), Done)
+    for batch in batched(messages, _BATCH, strict=False):
+        ask(config, Dismiss(batch, operator or operator_name()), Done)
     return list(map(queue_id, messages))

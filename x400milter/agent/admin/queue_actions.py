@@ -3,6 +3,7 @@
 import asyncio
 import time
 from functools import partial
+from itertools import batched
 
 from msgspec.structs import replace
 
@@ -37,8 +38,8 @@ def request(
 ) -> tuple[list[Transfer], list[Transfer]]:
     """Ask the agent. Gives the transfers that were changed, and those that were being sent."""
     done, busy = [], []
-    for start in range(0, len(transfers), _BATCH):
-        batch = {transfer.id: transfer for transfer in transfers[start : start + _BATCH]}
+    for some in batched(transfers, _BATCH, strict=False):
+        batch = {transfer.id: transfer for transfer in some}
         positions = {number: tuple(transfer.recipients) for number, transfer in batch.items()}
         answer = ask(config, Act(action, positions, reason, operator or operator_name()), Acted)
         done += [batch[number] for number in answer.done]

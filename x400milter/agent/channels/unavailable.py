@@ -4,11 +4,8 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable
-from typing import TypeVar
 
 from x400milter.base.errors import Unavailable
-
-T = TypeVar("T")
 
 _SHORTEST, _LONGEST = 0.1, 2.0  # seconds
 _LOG_INTERVAL = 60.0
@@ -42,7 +39,7 @@ class QueuePause:
         while self.active:
             await asyncio.sleep(self._until - time.monotonic())
 
-    async def retry(self, work: Callable[[], Awaitable[T]]) -> T:
+    async def retry[T](self, work: Callable[[], Awaitable[T]]) -> T:
         """`work()`, as often as it takes."""
         while True:
             try:

@@ -35,7 +35,7 @@ class StoredMessage(Protocol):
     def answers(self) -> list[str]:
         """The keys of what this message answers."""
 
-    def resent(self, message: int, config: Config) -> "StoredMessage":
+    def resent(self, message: int, config: Config) -> StoredMessage:
         """The same content, which no MTA takes for a repeat. It has no deadline."""
 
     def check(self, origin: str, config: Config) -> dict[int, Failure]:
@@ -49,7 +49,7 @@ class StoredMessage(Protocol):
 
     def report(
         self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config
-    ) -> "StoredMessage | None":
+    ) -> StoredMessage | None:
         """The report that these final outcomes call for."""
 
 

@@ -110,7 +110,7 @@ class MuleMessage:
             if address and each.action != "delayed"
         ]
 
-    def resent(self, message: int, config: Config) -> "MuleMessage":
+    def resent(self, message: int, config: Config) -> MuleMessage:
         """With the fields of RFC 5322 3.6.6."""
         now, gateway = moment_of(message), config.gateway
         fields = (
@@ -159,7 +159,7 @@ class MuleMessage:
 
     def report(
         self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config
-    ) -> "MuleMessage | None":
+    ) -> MuleMessage | None:
         by, statuses = self.envelope.deliver_by, []
         for position, outcome in outcomes.items():
             recipient = self.envelope.recipients[position]
@@ -182,7 +182,7 @@ class MuleMessage:
 
     def warning(
         self, reasons: dict[int, Failure], message: int, own_id: int, config: Config
-    ) -> "MuleMessage | None":
+    ) -> MuleMessage | None:
         """The DSN that says why these recipients are delayed."""
         delayed = ((self.envelope.recipients[position], why) for position, why in reasons.items())
         statuses = [recipient_status(each, "delayed", why) for each, why in delayed if each.asks_for("DELAY")]
@@ -190,7 +190,7 @@ class MuleMessage:
 
     def _dsn_for(
         self, statuses: list[RecipientStatus], message: int, own_id: int, config: Config
-    ) -> "MuleMessage | None":
+    ) -> MuleMessage | None:
         envelope, gateway, now = self.envelope, config.gateway, moment_of(own_id)
         if not statuses or not envelope.sender:
             return None

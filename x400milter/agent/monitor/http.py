@@ -89,7 +89,7 @@ class _Call(SimpleHandler):
 
 
 class _Handler(WSGIRequestHandler):
-    server: "HttpServer"
+    server: HttpServer
     timeout = 10
     handle = BaseHTTPRequestHandler.handle  # which calls do_GET and the like
 

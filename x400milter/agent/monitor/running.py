@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import threading
 from collections.abc import Callable, Coroutine, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 from x400milter.agent.monitor import trend
 from x400milter.agent.monitor.traffic import TrafficCounter
@@ -14,8 +14,6 @@ from x400milter.agent.queue.snapshot import Snapshot
 from x400milter.base.errors import Unavailable
 from x400milter.config.root import Config
 from x400milter.link.messages import State
-
-T = TypeVar("T")
 
 _ANSWER_SECONDS = 10.0
 _MOST_READERS = 2  # they share the interpreter with mail
@@ -33,14 +31,14 @@ class RunningAgent:
     def config(self) -> Config:
         return self.manager.config
 
-    def run(self, work: Coroutine[Any, Any, T], seconds: float = _ANSWER_SECONDS) -> T:
+    def run[T](self, work: Coroutine[Any, Any, T], seconds: float = _ANSWER_SECONDS) -> T:
         """On the agent's event loop."""
         try:
             return asyncio.run_coroutine_threadsafe(work, self._loop).result(seconds)
         except TimeoutError:
             raise Unavailable("the agent does not answer") from None
 
-    def look(self, question: Callable[[], T]) -> T:
+    def look[T](self, question: Callable[[], T]) -> T:
         """At what only the event loop may touch."""
 
         async def answer() -> T:

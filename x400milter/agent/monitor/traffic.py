@@ -4,6 +4,7 @@ import threading
 import time
 from collections import Counter, defaultdict
 from datetime import datetime
+from itertools import pairwise, starmap
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -75,7 +76,7 @@ class TrafficCounter:
         first = (int(now) // HOUR // period.hours - period.steps + 1) * period.hours
         edges = [moment((first + number * period.hours) * HOUR) for number in range(period.steps + 1)]
         found = defaultdict[str, PeerTraffic](
-            lambda: PeerTraffic(Step(edges[0], edges[-1]), list(map(Step, edges, edges[1:])))
+            lambda: PeerTraffic(Step(edges[0], edges[-1]), list(starmap(Step, pairwise(edges))))
         )
         remembered = max(first, int(now - config.queue.history) // HOUR)
         for (peer, direction, hour), number in self._counted(queue, config).counts.items():

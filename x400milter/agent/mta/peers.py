@@ -56,7 +56,7 @@ class PeerRegistry:
                 self._peer_of(route)
         return tuple(route.hop for route in routes)
 
-    def register(self, hops: Hops, routed_by: "PeerRegistry") -> None:
+    def register(self, hops: Hops, routed_by: PeerRegistry) -> None:
         """Put MTAs of the directory into use before mail is queued for them, so that they get called."""
         for hop in hops:
             peer, known = routed_by.get(hop), self._in_use.get(hop)
@@ -75,7 +75,7 @@ class PeerRegistry:
     def added_to(self, config: Config) -> Config:
         return replace(config, peer=self._in_use | config.peer)
 
-    def take_over(self, old: "PeerRegistry") -> None:
+    def take_over(self, old: PeerRegistry) -> None:
         """After a reload. The directory's peers stay in use until it has been read again."""
         self.stale, self.on_change, old.on_change = old.stale, old.on_change, lambda: None
         self._use(old._in_use)

@@ -57,7 +57,7 @@ class Admission:
     async def admit(self, origin: str, messages: Sequence[Incoming], mail_ids: MailIds) -> list[Receipt]:
         try:
             return await self._commit(origin, [await self._open(origin, one) for one in messages], mail_ids)
-        except (Unavailable, TooLargeToReport):
+        except Unavailable, TooLargeToReport:
             raise
         except Exception as error:
             if origin == MAIL:

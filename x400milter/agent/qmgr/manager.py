@@ -187,7 +187,7 @@ class QueueManager:
                 self._cache.keep_for_outcome(lease, stored)
             encode = partial(stored.encode_for, lease.hop, positions, lease.transfer.message, self.config)
             return await offload(encode, lease.size)
-        except (Refused, Unavailable):
+        except Refused, Unavailable:
             raise
         except ContentDamaged as error:
             raise Refused(try_later(str(error))) from None  # `failed` then meets it too, and sets it aside

@@ -5,9 +5,7 @@ translates two things: the marks for parameters, and `a = b COLLATE NOCASE`.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Protocol, TypeVar
-
-T = TypeVar("T")
+from typing import Any, Protocol
 
 
 class Rows(Protocol):
@@ -27,7 +25,7 @@ class Sql(Protocol):
 class Database(Protocol):
     """Both methods raise Unavailable. `large` work takes long, and must stay off the event loop."""
 
-    async def read(self, query: Callable[[Sql], T], *, large: bool = False) -> T: ...
+    async def read[T](self, query: Callable[[Sql], T], *, large: bool = False) -> T: ...
 
-    async def write(self, change: Callable[[Sql], T], *, large: bool = False) -> T:
+    async def write[T](self, change: Callable[[Sql], T], *, large: bool = False) -> T:
         """In one transaction. It may be run twice, and must do no harm if it is committed twice."""

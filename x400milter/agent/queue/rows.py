@@ -82,7 +82,7 @@ def transfer_of(row: Sequence[Any]) -> Transfer:
         raise RowDamaged("a transfer has no known state")
     try:
         recipients = _decode_recipients(text)
-    except (msgspec.DecodeError, TypeError):
+    except msgspec.DecodeError, TypeError:
         raise RowDamaged("a transfer's recipients cannot be read") from None
     return Transfer(
         id=number,

@@ -86,6 +86,6 @@ def output_of(*command: str, given: str = "") -> str | None:
         done = subprocess.run(
             command, input=given, env=environment, capture_output=True, errors="replace", timeout=30
         )
-    except (OSError, subprocess.TimeoutExpired):
+    except OSError, subprocess.TimeoutExpired:
         return None
     return None if done.returncode and done.stderr else done.stdout

@@ -35,7 +35,7 @@ def read_tables(section: MappingSection) -> Tables:
     return tables
 
 
-def open_mapper(config: Config, ldap: "Source | None" = None) -> AddressMapper:
+def open_mapper(config: Config, ldap: Source | None = None) -> AddressMapper:
     """The address mapper with all configured sources. It does not use the network until an address is
     mapped.
 

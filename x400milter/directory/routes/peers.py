@@ -35,7 +35,7 @@ class DirectoryPeer(Peer, frozen=True, kw_only=True):
 
     entry: Name
     name_for_it: str = ""
-    caller: "DirectoryPeer | None" = None
+    caller: DirectoryPeer | None = None
     pulls: bool = False
 
     def as_caller(self) -> P1Peer | None:

@@ -5,6 +5,7 @@
 
 import socket
 from collections.abc import Iterable
+from itertools import batched
 
 DEFAULT_SOCKET = "lmtp.sock"  # in state_dir
 
@@ -90,8 +91,7 @@ class LmtpClient:
         commands[:0] = b"RSET\r\n", _command(b"MAIL FROM:", sender)
         commands[-1] += then
         replies: list[Reply] = []
-        for start in range(0, len(commands), _RECIPIENTS_AT_ONCE):
-            batch = commands[start : start + _RECIPIENTS_AT_ONCE]
+        for batch in batched(commands, _RECIPIENTS_AT_ONCE, strict=False):
             self._socket.sendall(b"".join(batch))
             replies += [self._reply() for _ in batch]
         return replies[2:] if replies[1].accepted else [replies[1]] * len(recipients)

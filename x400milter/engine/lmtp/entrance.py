@@ -51,7 +51,7 @@ class Entrance:
         def admit(source: socket.socket) -> None:
             try:
                 serve(*sources[source]())
-            except (BlockingIOError, ConnectionError):
+            except BlockingIOError, ConnectionError:
                 pass  # another worker was quicker, or the client has left
             except OSError as error:
                 log.error("cannot take an LMTP connection: %s", error)

@@ -66,7 +66,7 @@ def _after(prefix: str, argument: str) -> str:
 
 class _Session:
     def __init__(
-        self, server: "LmtpServer", reader: asyncio.StreamReader, writer: asyncio.StreamWriter, stage: Stage
+        self, server: LmtpServer, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, stage: Stage
     ) -> None:
         self._server = server
         self._reader = reader
@@ -100,7 +100,7 @@ class _Session:
                     self._replies.append(_refusal(refused.failure))
         except TimeoutError:
             self._replies.append("421 4.4.2 the connection was idle for too long")
-        except (OSError, EOFError):
+        except OSError, EOFError:
             pass  # the client still has whatever it got no reply for
         finally:
             self._reset()

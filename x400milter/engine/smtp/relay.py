@@ -117,7 +117,7 @@ class Relay:
         """Whether the relay takes a connection."""
         try:
             self._release(await self._connect())
-        except (SMTPException, OSError):
+        except SMTPException, OSError:
             return False
         return True
 
@@ -160,7 +160,7 @@ class Relay:
             except Refused as refused:
                 if not refused.failure.temporary:
                     raise
-            except (SMTPException, ConnectionError):
+            except SMTPException, ConnectionError:
                 pass
         connection = await self._connect()
         return connection, await self._begin_on(connection, mail, careful)

@@ -56,7 +56,7 @@ def _forwarded(entity: Entity, forward: Callable[[Entity], MappedPart]) -> Mappe
         return None
     try:
         return forward(entity)
-    except (Refused, AddressError):
+    except Refused, AddressError:
         return None
 
 

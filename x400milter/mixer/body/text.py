@@ -160,7 +160,7 @@ def with_parameters(leaf: Leaf, parameters: dict[str, str]) -> Leaf:
     if wanted != own and codec and text is not None:
         try:
             data, charset = text.encode(codec), "UTF-8" if codec.startswith("utf-8") else wanted
-        except (LookupError, ValueError):
+        except LookupError, ValueError:
             data = leaf.data
     return make_leaf(PLAIN, data, {**parameters, "charset": charset})
 

@@ -166,7 +166,7 @@ class BodyToX400:
     def _message(self, entity: Entity) -> MappedPart:
         try:
             return self._forwarded(entity)
-        except (Refused, AddressError):
+        except Refused, AddressError:
             if self._chooser.profile.unmappable != "encapsulate":
                 raise
             return self._chooser.choose(entity, None)

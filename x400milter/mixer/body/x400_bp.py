@@ -40,7 +40,7 @@ def to_x400(data: bytes, limits: Limits) -> BodyPart | None:
         encode_body_part(part)  # it is about to be written strictly, as part of an IPM
     except LimitExceeded:
         raise
-    except (DecodeError, Refused):
+    except DecodeError, Refused:
         return None
     # The decoder keeps a malformed part of a known type as a bare number, and peers would choke on it.
     malformed = isinstance(part, body.OtherBasicPart) and part.number in (*_TYPES.values(), 15)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Generic, TypeVar
 
 from x400milter.mail.header import Field, harmless, make_field, one_line, text_field
 from x400milter.mail.lexer import INNERMOST_COMMENT
@@ -13,8 +12,6 @@ from x400milter.x400.charset import t61
 from x400milter.x400.p2.heading import Heading
 from x400milter.x400.p2.ipm_extensions import AUTO_SUBMITTED, EXTENDED_SUBJECT, INCOMPLETE_COPY, LANGUAGES
 
-T = TypeVar("T")
-
 _UB_SUBJECT = 128
 _LANGUAGE = re.compile(r"\s*([A-Za-z]{2})(?:-[A-Za-z0-9-]+)?\s*")
 _LANGUAGE_TAG = re.compile(r"[A-Za-z]{2,8}(?:[ -][A-Za-z0-9]{1,8})*")
@@ -23,7 +20,7 @@ _AUTO_SUBMITTED = ("not-auto-submitted", "auto-generated", "auto-replied", "auto
 _AUTO_FORWARDED = 3  # RFC 2156 has it, but X.420 does not, so it is read and never written
 
 
-class Keywords(Generic[T]):
+class Keywords[T]:
     """The words that a field may hold, and what each means."""
 
     def __init__(self, words: Mapping[T, str]) -> None:
@@ -59,7 +56,7 @@ class Subject(HeadingRule):
         return [make_field("Subject", subject) if subject.isascii() else text_field("Subject", subject)]
 
 
-class SingleValue(HeadingRule, Generic[T]):
+class SingleValue[T](HeadingRule):
     """One member of the heading as one field.
 
     The first of `names` is written, or the second for a gateway of RFC 1327. All of them are read.

@@ -21,7 +21,7 @@ def _absence_note(part: BodyPart, context: MixerContext, profile: Profile) -> st
     try:
         _, body = IPMToMail(context, profile).convert(IPM(Heading(this_ipm=IPMIdentifier("")), (part,)))
         entity = mime.parse(body.to_bytes(), context.limits)
-    except (DecodeError, Refused):
+    except DecodeError, Refused:
         return "The recipient left a note, in a form that cannot be converted."
     if entity.media_type == "text/plain":
         return entity.text()

@@ -97,7 +97,7 @@ def _returned(ipn: IPN, context: MixerContext, profile: Profile, ids: OriginalId
     ipm = ipn.outcome.returned_ipm
     try:
         return mime_writer.message(IPMToMail(context, profile, ids=ids).whole(ipm))
-    except (DecodeError, Refused):
+    except DecodeError, Refused:
         return None  # the sender has the original, and has only this to learn what became of it
 
 

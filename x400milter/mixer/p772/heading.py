@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import Generic, TypeVar
 
 from x400milter.mail.dates import format_date
 from x400milter.mail.header import Field, make_field
@@ -17,8 +16,6 @@ from x400milter.x400.extension import ExtensionKind
 from x400milter.x400.p2.heading import Heading
 from x400milter.x400.p772 import military_extensions as mm
 
-T = TypeVar("T")
-
 AUTHORISATION = "MMHS-Extended-Authorisation-Info"
 
 _UB_STRING = 69
@@ -31,7 +28,7 @@ _MESSAGE_TYPE = re.compile(
 )
 
 
-class _Value(HeadingRule, Generic[T]):
+class _Value[T](HeadingRule):
     """One field as one extension. Where `fit` must change the value, the original travels too."""
 
     def __init__(

@@ -95,7 +95,7 @@ def _returned(
             if header_only:
                 return returned_part(bytes(chunks[0]), context.limits, header_only=True)
             return mime_writer.message(chunks)
-    except (DecodeError, Refused):
+    except DecodeError, Refused:
         pass
     return None if header_only else mime_writer.leaf("application/octet-stream", report.returned_content)
 

@@ -36,7 +36,7 @@ def with_long_dda(base: ORAddress, types: tuple[str, ...], value: str) -> ORAddr
     if len(value) > room:
         raise AddressError(f"it takes {len(value)} characters in an O/R address, which has room for {room}")
     pieces = (value[at : at + MAX_DDA_VALUE] for at in range(0, len(value), MAX_DDA_VALUE))
-    return replace(base, ddas=(*map(DDA, types, pieces), *base.ddas))
+    return replace(base, ddas=(*map(DDA, types, pieces, strict=False), *base.ddas))
 
 
 def long_dda(ddas: tuple[DDA, ...], types: tuple[str, ...]) -> str | None:

@@ -1,7 +1,7 @@
 """The plainest of the forms that name one recipient. Routing, rights and mapping all go by it."""
 
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import astuple, replace
@@ -18,9 +18,6 @@ from x400milter.x400.address.attributes import (
 )
 from x400milter.x400.address.rules import bounds_fault
 from x400milter.x400.charset.printable import complete_encoding, is_printable
-
-A = TypeVar("A", bound=AddressAttributes)
-Name = TypeVar("Name", PersonalName, TeletexPersonalName)
 
 COMMON_DDA = "Common"  # RFC 1328 3.2
 
@@ -86,7 +83,7 @@ def _printable_forms(address: AddressAttributes) -> Iterator[tuple[int, str, Any
                 yield number, "pds_parameters", tuple(more[key] for key in sorted(more))
 
 
-def without_needless_universal(address: A) -> A:
+def without_needless_universal[A: AddressAttributes](address: A) -> A:
     """Universal attributes that say no more than a PrintableString could become one."""
     if not address.unknown_attributes:
         return address
@@ -99,7 +96,7 @@ def without_needless_universal(address: A) -> A:
     )
 
 
-def _with_common_name(address: A) -> A:
+def _with_common_name[A: AddressAttributes](address: A) -> A:
     """DD.Common as CN (RFC 1328 3.2), unless the address has another common name."""
     common = [dda for dda in address.ddas if dda.type.lower() == COMMON_DDA.lower()]
     if len(common) != 1 or not common[0].value:
@@ -110,12 +107,12 @@ def _with_common_name(address: A) -> A:
     return replace(address, common_name=name, ddas=tuple(d for d in address.ddas if d is not common[0]))
 
 
-def plainest(address: A) -> A:
+def plainest[A: AddressAttributes](address: A) -> A:
     address = without_needless_universal(address)
     return _with_common_name(address) if address.ddas else address
 
 
-def _filled_name(name: Name) -> Name | None:
+def _filled_name[Name: (PersonalName, TeletexPersonalName)](name: Name) -> Name | None:
     surname, *others = astuple(name)
     if not surname:  # the other parts cannot stand alone
         return name if any(others) else None
@@ -152,7 +149,7 @@ def _has_empty(values: tuple[Any, ...]) -> bool:
     return False
 
 
-def without_empty(address: A) -> A:
+def without_empty[A: AddressAttributes](address: A) -> A:
     """Without attributes of length zero, of which 1988 allows only the ADMD (RFC 2156 Appendix B)."""
     if not _has_empty(astuple(address)):
         return address

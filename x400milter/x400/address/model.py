@@ -24,7 +24,7 @@ class ORAddress(AddressAttributes, frozen=True):
     """An address, or the leading part of one."""
 
     @classmethod
-    def from_text(cls, text: str) -> "ORAddress":
+    def from_text(cls, text: str) -> ORAddress:
         """Reads `/S=Doe/O=Org/ADMD= /C=US/` or `C=US; A= ; O=Org; S=Doe`, however it was pasted.
 
         Prefixes such as `/C=GB/` and `/` are read too: `rules.fault` says whether the
@@ -33,7 +33,7 @@ class ORAddress(AddressAttributes, frozen=True):
         return cls(**parse_attributes(text, pasted=True))
 
     @classmethod
-    def from_standard_text(cls, text: str) -> "ORAddress":
+    def from_standard_text(cls, text: str) -> ORAddress:
         """Reads only the spellings of RFC 2156 4.1, for text that may well be something else."""
         return cls(**parse_attributes(text, pasted=False))
 
@@ -54,6 +54,6 @@ class ORAddress(AddressAttributes, frozen=True):
         """
         return levels(self)
 
-    def is_under(self, prefix: "ORAddress") -> bool:
+    def is_under(self, prefix: ORAddress) -> bool:
         wanted = prefix.levels
         return self.levels[: len(wanted)] == wanted

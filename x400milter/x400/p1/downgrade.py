@@ -1,6 +1,6 @@
 """Envelopes for an MTA of 1984 (X.419 Annex B, with the addresses of RFC 1328). Content is not touched."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -24,8 +24,6 @@ from x400milter.x400.p1.mixer_marker import without_mixer_marker
 from x400milter.x400.p1.mts_extensions import SECURITY_LABEL, name_of
 from x400milter.x400.p1.report import Report, ReportedRecipient
 from x400milter.x400.p2.external import write_external
-
-A = TypeVar("A", bound=Message | Report | Probe)
 
 # X.411 also gives each built-in encoded information type an object identifier.
 _BUILT_IN_BY_OID = {f"2.6.3.4.{bit}": BuiltInType(1 << bit) for bit in range(10)}
@@ -143,7 +141,7 @@ def _report_changes(report: Report, gateway: ORAddress | None) -> dict[str, Any]
     }
 
 
-def to_1984(apdu: A, gateway: ORAddress | None = None) -> A:
+def to_1984[A: Message | Report | Probe](apdu: A, gateway: ORAddress | None = None) -> A:
     """Raises Refused if a label or a critical extension would be lost, or an address has no form for 1984.
 
     `gateway` is where addresses wrapped in DD.X400-88 are sent to be unwrapped. Content of an extended

@@ -3,7 +3,7 @@
 RFC 2156 5.1.5 lists that type in the envelope and in trace, to mark a conversion from Internet mail.
 """
 
-from typing import Any, TypeVar
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -12,8 +12,6 @@ from x400milter.x400.oids import EIT_MIXER
 from x400milter.x400.p1.envelope import Message, Probe
 from x400milter.x400.p1.mts_extensions import INTERNAL_TRACE
 from x400milter.x400.p1.report import Report
-
-A = TypeVar("A", bound=Message | Report | Probe)
 
 
 def _is_marked(types: EncodedTypes | None) -> bool:
@@ -33,7 +31,7 @@ def _trace(trace: tuple[Trace, ...]) -> tuple[Trace, ...]:
     return tuple(replace(element, converted_types=_types(element.converted_types)) for element in trace)
 
 
-def without_mixer_marker(apdu: A) -> A:
+def without_mixer_marker[A: Message | Report | Probe](apdu: A) -> A:
     changes: dict[str, Any] = {"trace": _trace(apdu.trace), "original_types": _types(apdu.original_types)}
     internal = INTERNAL_TRACE.get(apdu.extensions) or ()
     if any(_is_marked(element.converted_types) for element in internal):

@@ -21,7 +21,7 @@ from x400milter.x400.p2.heading import Heading
 
 class IPM(Struct, frozen=True):
     heading: Heading
-    body: "tuple[BodyPart, ...]"
+    body: tuple[BodyPart, ...]
 
 
 class DeliveryEnvelope(Struct, frozen=True, kw_only=True):

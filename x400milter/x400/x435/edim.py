@@ -122,7 +122,7 @@ class AdditionalPart(Struct, frozen=True):
 
 class EDIM(Struct, frozen=True):
     heading: EDIHeading
-    primary: "bytes | ForwardedEDIM | None"  # None only in a forwarded EDIM, whose forwarder removed it
+    primary: bytes | ForwardedEDIM | None  # None only in a forwarded EDIM, whose forwarder removed it
     additional: tuple[AdditionalPart, ...] = ()
 
 

@@ -35,10 +35,9 @@ def site(tmp_path_factory):
     return settings
 
 
-def test_a_ca_with_openssls_defaults_that_python_3_13_refuses_is_explained(site):
+def test_a_ca_with_openssls_defaults_that_python_refuses_is_explained(site):
     files = site("a")
     client = ssl.create_default_context(cafile=files["tls_ca"])
-    client.verify_flags |= ssl.VERIFY_X509_STRICT  # as 3.13 has it
     server = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     server.load_cert_chain(files["tls_certificate"], files["tls_key"])
     there, back = ssl.MemoryBIO(), ssl.MemoryBIO()
@@ -51,7 +50,7 @@ def test_a_ca_with_openssls_defaults_that_python_3_13_refuses_is_explained(site)
     wrapped = OSError()
     assert why_untrusted(wrapped) is None
     wrapped.__cause__ = refused.value
-    assert "key usage extension: Python 3.13" in why_untrusted(wrapped)
+    assert "key usage extension: Python holds" in why_untrusted(wrapped)
     assert "keyUsage=critical,keyCertSign" in why_untrusted(wrapped)
 
 

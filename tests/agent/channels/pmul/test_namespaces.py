@@ -3,11 +3,11 @@
 import asyncio
 import contextlib
 import json
+import os
 import signal
 import subprocess
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from ctypes import CDLL
 from random import Random
 from smtplib import LMTP
 
@@ -39,7 +39,6 @@ table inet radio {
     chain said { type filter hook output priority 0; oifname "radio" ip protocol udp counter name sent; }
 }
 """
-CLONE_NEWNET = 0x40000000
 
 
 def host(name):
@@ -62,7 +61,7 @@ class Namespace:
 
         def inside():
             with open(f"/run/netns/{self.name}") as handle:
-                assert CDLL(None).setns(handle.fileno(), CLONE_NEWNET) == 0
+                os.setns(handle, os.CLONE_NEWNET)
             return function()
 
         with ThreadPoolExecutor(1) as thread:

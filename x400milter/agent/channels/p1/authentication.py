@@ -18,7 +18,7 @@ class CallOrigin(Struct, frozen=True):
     certificate: dict[str, Any] | None = None
 
     @classmethod
-    def of(cls, host: str, certificate: dict[str, Any] | None) -> "CallOrigin":
+    def of(cls, host: str, certificate: dict[str, Any] | None) -> CallOrigin:
         address = ipaddress.ip_address(host.partition("%")[0])
         return cls(getattr(address, "ipv4_mapped", None) or address, certificate)
 

@@ -160,7 +160,6 @@ class Connection(asyncio.Protocol):
         """Send the last words, and let the peer hang up first: a reset could overtake them."""
         try:
             self._flush()
-            # After a second close, a TLS transport of early 3.11 raises on abort.
             if not self._transport.is_closing():
                 if self._transport.can_write_eof():
                     with suppress(OSError):

@@ -80,7 +80,7 @@ class Listener:
     def _accept(self, listening: socket.socket) -> None:
         try:
             accepted, (host, *_) = listening.accept()
-        except (BlockingIOError, ConnectionError):
+        except BlockingIOError, ConnectionError:
             return
         except OSError as error:
             log.error("p1: cannot take calls: %s", error)

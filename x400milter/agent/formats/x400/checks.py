@@ -2,7 +2,7 @@
 
 from datetime import datetime
 from itertools import takewhile
-from typing import Any, TypeVar
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -15,8 +15,6 @@ from x400milter.x400.p1 import mts_extensions as known
 from x400milter.x400.p1.envelope import Message, Probe
 from x400milter.x400.p1.report import Report
 from x400milter.x400.p772.precedence import PRIORITY_QUALIFIER
-
-A = TypeVar("A", bound=Message | Probe | Report)
 
 # Ends a loop that trace cannot show, such as one among MTAs of 1984 within one domain.
 _MOST_HOPS = 128
@@ -96,7 +94,9 @@ def critical(extensions: tuple[Extension, ...], *, labels: bool = False) -> Fail
     return None
 
 
-def traced(apdu: A, gateway: GatewaySection, arrival: datetime, *, always_external: bool = False) -> A:
+def traced[A: Message | Probe | Report](
+    apdu: A, gateway: GatewaySection, arrival: datetime, *, always_external: bool = False
+) -> A:
     """With our internal trace element, and an external one if the APDU enters our domain here."""
     internal = known.INTERNAL_TRACE.get(apdu.extensions) or ()
     if internal and _is_us(internal[-1], gateway):

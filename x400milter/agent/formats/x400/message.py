@@ -141,7 +141,7 @@ class X400Message:
     def answers(self) -> list[str]:
         return acknowledgements.receipt_keys(self._apdu)
 
-    def resent(self, message: int, config: Config) -> "X400Message":
+    def resent(self, message: int, config: Config) -> X400Message:
         extensions = LATEST_DELIVERY_TIME.remove(self._apdu.extensions)
         apdu = replace(self._apdu, identifier=_own_identifier(message, config), extensions=extensions)
         return X400Message(apdu, _encode(apdu, config), traced=self._traced)
@@ -199,7 +199,7 @@ class X400Message:
         address = self._apdu.recipients[position].name.address
         return self._aftn_refusals[addresses] or aftn_gateway.recipient_refusal(address, addresses)
 
-    def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> "X400Message":
+    def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> X400Message:
         apdu = redirect_message(self._apdu, redirects, config.gateway, moment_of(message))
         return X400Message(apdu, _encode(apdu, config))
 
@@ -229,7 +229,7 @@ class X400Message:
 
     def report(
         self, outcomes: dict[int, Outcome], message: int, own_id: int, config: Config
-    ) -> "X400Report | None":
+    ) -> X400Report | None:
         report = make_report(
             self._apdu,
             outcomes,
@@ -274,7 +274,7 @@ class X400Report:
             *(answer_key("non-delivery", subject, each.number) for each in failed),
         ]
 
-    def resent(self, message: int, config: Config) -> "X400Report":
+    def resent(self, message: int, config: Config) -> X400Report:
         report = replace(self._report, identifier=_own_identifier(message, config))
         return X400Report(report, _encode(report, config), traced=self._traced)
 
@@ -291,7 +291,7 @@ class X400Report:
         query = RoutingQuery(size=len(self.content), is_report=True, earlier=earlier, seed=seed)
         return self._report.destination, query
 
-    def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> "X400Report":
+    def redirected(self, redirects: Mapping[int, Redirected], message: int, config: Config) -> X400Report:
         report = redirect_report(self._report, redirects[0], config.gateway, moment_of(message))
         return X400Report(report, _encode(report, config))
 

@@ -2,19 +2,16 @@
 
 from collections.abc import Mapping
 from datetime import datetime
-from typing import TypeVar
 
 from msgspec.structs import replace
 
-from x400milter.agent.formats.x400.checks import A, traced
+from x400milter.agent.formats.x400.checks import traced
 from x400milter.config.gateway import GatewaySection
 from x400milter.routing.query import Redirected
 from x400milter.x400.common import Extension, ORName, OtherActions, Trace
 from x400milter.x400.p1.envelope import Message, Probe, RecipientFlags
 from x400milter.x400.p1.mts_extensions import INTERNAL_TRACE, REDIRECTION_HISTORY, Redirection
 from x400milter.x400.p1.report import Report
-
-M = TypeVar("M", bound=Message | Probe)
 
 
 def earlier_names(extensions: tuple[Extension, ...]) -> tuple[ORName, ...]:
@@ -26,7 +23,7 @@ def _with_step(extensions: tuple[Extension, ...], step: Redirection) -> tuple[Ex
     return REDIRECTION_HISTORY.put(extensions, (*history, step), strict=False)
 
 
-def _marked(apdu: A, gateway: GatewaySection, now: datetime) -> A:
+def _marked[A: Message | Probe | Report](apdu: A, gateway: GatewaySection, now: datetime) -> A:
     """The action in our trace lets the message pass an MTA again without being taken for a loop."""
 
     def mark(trace: tuple[Trace, ...]) -> tuple[Trace, ...]:
@@ -44,7 +41,7 @@ def _marked(apdu: A, gateway: GatewaySection, now: datetime) -> A:
     )
 
 
-def redirect_message(
+def redirect_message[M: Message | Probe](
     apdu: M, redirects: Mapping[int, Redirected], gateway: GatewaySection, now: datetime
 ) -> M:
     """A copy for the new recipients alone. The further members of a group come last, with new numbers."""

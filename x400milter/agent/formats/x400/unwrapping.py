@@ -4,8 +4,6 @@ Routes and rights were checked for the inner addresses, so no peer is shown the 
 1984 the downgrade then wraps each again, under its own domain.
 """
 
-from typing import TypeVar
-
 from msgspec.structs import replace
 
 from x400milter.x400.address.downgrade import unwrapped
@@ -14,15 +12,13 @@ from x400milter.x400.p1.apdu import APDU
 from x400milter.x400.p1.envelope import Recipient
 from x400milter.x400.p1.report import Report, ReportedRecipient
 
-R = TypeVar("R", Recipient, ReportedRecipient)
-
 
 def _name(name: ORName) -> ORName:
     inner = unwrapped(name.address)
     return name if inner is name.address else replace(name, address=inner)
 
 
-def unwrapped_recipient(recipient: R) -> R:
+def unwrapped_recipient[R: (Recipient, ReportedRecipient)](recipient: R) -> R:
     if isinstance(recipient, ReportedRecipient) and recipient.intended_name:
         recipient = replace(recipient, intended_name=_name(recipient.intended_name))
     name = _name(recipient.name)

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Collection
+from itertools import batched
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -50,8 +51,8 @@ def change(
     if not (transfers := [transfer for transfer in transfers if transfer.state in APPLIES_TO[action]]):
         raise Error(f"there is nothing to {action}")
     done, busy = set[str](), set[str]()
-    for start in range(0, len(transfers), _BATCH):
-        batch = {transfer.id: transfer for transfer in transfers[start : start + _BATCH]}
+    for some in batched(transfers, _BATCH, strict=False):
+        batch = {transfer.id: transfer for transfer in some}
         positions = {number: tuple(transfer.recipients) for number, transfer in batch.items()}
         acted = agent.run(act(agent.manager, Act(action, positions, reason, operator)), _SECONDS)
         done.update(batch[number].queue_id for number in acted.done)

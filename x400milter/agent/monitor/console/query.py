@@ -63,7 +63,7 @@ def _moment(name: str) -> datetime | None:
     try:
         when = datetime.fromisoformat(value)
         return when.astimezone(UTC) if when.tzinfo else when.replace(tzinfo=UTC)
-    except (ValueError, OverflowError):
+    except ValueError, OverflowError:
         abort(400, f"{name} must be a time such as 2026-03-01T09:00, or an age such as 2h.")
 
 

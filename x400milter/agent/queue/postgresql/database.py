@@ -4,7 +4,7 @@ import asyncio
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import psycopg
 
@@ -12,8 +12,6 @@ from x400milter.agent.queue.database import Rows, Sql
 from x400milter.agent.queue.postgresql.schema import OWNER_CLASS
 from x400milter.agent.queue.postgresql.server import Server, abort, named, translated
 from x400milter.base.errors import Unavailable
-
-T = TypeVar("T")
 
 _THREADS = 3
 # An agent that freezes in a transaction must not keep its locks. In the middle of a statement it does not
@@ -42,22 +40,22 @@ class PostgresDatabase:
         self._threads = ThreadPoolExecutor(_THREADS, "database")
         self._connections: dict[int, psycopg.Connection[Any]] = {}  # by thread
 
-    async def read(self, query: Callable[[Sql], T], *, large: bool = False) -> T:
+    async def read[T](self, query: Callable[[Sql], T], *, large: bool = False) -> T:
         return await self.run(lambda connection: query(Translating(connection)))
 
-    async def write(self, change: Callable[[Sql], T], *, large: bool = False) -> T:
+    async def write[T](self, change: Callable[[Sql], T], *, large: bool = False) -> T:
         def in_transaction(connection: psycopg.Connection[Any]) -> T:
             with connection.transaction():
                 return change(Translating(connection))
 
         return await self.run(in_transaction)
 
-    async def run(self, work: Callable[[psycopg.Connection[Any]], T], *, regardless: bool = False) -> T:
+    async def run[T](self, work: Callable[[psycopg.Connection[Any]], T], *, regardless: bool = False) -> T:
         if not regardless and (fault := self._fault()):
             raise Unavailable(fault)
         return await asyncio.get_running_loop().run_in_executor(self._threads, self._run, work, regardless)
 
-    def _run(self, work: Callable[[psycopg.Connection[Any]], T], regardless: bool) -> T:
+    def _run[T](self, work: Callable[[psycopg.Connection[Any]], T], regardless: bool) -> T:
         thread = threading.get_ident()
         try:
             if (connection := self._connections.get(thread)) and not connection.closed:

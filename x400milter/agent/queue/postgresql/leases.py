@@ -10,7 +10,7 @@ import contextlib
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Coroutine, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from x400milter.agent.queue import rows
 from x400milter.agent.queue.model import Lease, Transfer
@@ -19,8 +19,6 @@ from x400milter.agent.queue.postgresql.session import Session
 from x400milter.base.errors import Unavailable
 from x400milter.base.limits import MEMORY_SLOT_THRESHOLD
 from x400milter.runtime.tasks import Tasks
-
-T = TypeVar("T")
 
 AHEAD_SECONDS = 0.1
 _MOST_AHEAD = 16
@@ -84,7 +82,7 @@ class Leases:
     async def query(self, query: str, *parameters: object) -> list[Any]:
         return await self._in_turn(self._query(query, *parameters))
 
-    async def _in_turn(self, work: Coroutine[Any, Any, T]) -> T:
+    async def _in_turn[T](self, work: Coroutine[Any, Any, T]) -> T:
         async def in_turn() -> T:
             with contextlib.closing(work):
                 async with self._turn:

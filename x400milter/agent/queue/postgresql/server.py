@@ -51,7 +51,7 @@ class Server:
             given = {
                 key: str(value) for key, value in conninfo_to_dict(config.queue.database.reveal()).items()
             }
-        except (psycopg.Error, ValueError):
+        except psycopg.Error, ValueError:
             raise wrong from None
         if "@" in given.get("host", "") + given.get("dbname", "") or re.search(
             "[^0-9,]", given.get("port", "")

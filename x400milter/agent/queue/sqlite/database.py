@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 from msgspec import Struct
 
@@ -36,8 +36,7 @@ from x400milter.runtime.offload import offload
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
-Work = Callable[[sqlite3.Connection], T]
+type Work[T] = Callable[[sqlite3.Connection], T]
 
 _LINGER_SECONDS = 0.01
 _PAGES_GIVEN_BACK = 2000  # in one commit
@@ -190,7 +189,7 @@ class SqliteDatabase:
             await self.write(vacuum, large=True)
         return bool(spare)
 
-    async def read(self, query: Work[T], *, large: bool = False) -> T:
+    async def read[T](self, query: Work[T], *, large: bool = False) -> T:
         """A small read never gives way to another task, so nothing changes between it and its use."""
 
         def read_large() -> T:
@@ -202,7 +201,7 @@ class SqliteDatabase:
         except (sqlite3.Error, QueueDamaged, RowDamaged) as error:
             raise self.note_fault(error) from None
 
-    async def write(
+    async def write[T](
         self,
         change: Work[T],
         *,

@@ -30,7 +30,7 @@ def _has_its_schema(path: Path) -> bool:
     try:
         with contextlib.closing(_open(path)) as db:
             format_of(db, path)
-    except (sqlite3.Error, QueueDamaged):
+    except sqlite3.Error, QueueDamaged:
         return False
     return True
 

@@ -75,7 +75,7 @@ class _Table:
             for row in self._db.execute(query, (value,)):
                 count += 1
                 yield row
-        except (sqlite3.Error, MemoryError):
+        except sqlite3.Error, MemoryError:
             self._failed, self.complete = True, False
             # sqlite3 reads a row ahead, and drops the last good one with the bad.
             with contextlib.suppress(sqlite3.Error, MemoryError):

@@ -42,7 +42,7 @@ STEPS = (
     );
     CREATE INDEX messages_by_mts_id ON messages (mts_id);
 
-    -- Debian 12's Python opens a blob only by a row ID of 32 bits (CPython gh-100370), hence the small id.
+    -- A large content is read and written in pieces, as a blob that is opened by `id`.
     CREATE TABLE contents (id INTEGER PRIMARY KEY, message INTEGER NOT NULL UNIQUE, data BLOB NOT NULL);
 
     -- The recipients of one message that share a next hop.
