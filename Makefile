@@ -1,5 +1,5 @@
 .PHONY: deb deb-test demo test fuzz bench soak chaos lint venv generated clean
-.PHONY: suite lowest debian-packages wheels
+.PHONY: debian-packages wheels
 
 BIN := .venv/bin
 # Many tests wait for other processes, so there are two workers for each core.
@@ -12,15 +12,8 @@ demo:
 	@$(BIN)/x400milter demo
 
 test:
-	@$(MAKE) --no-print-directory --jobs 2 suite lowest
-
-suite: lint
+	@$(MAKE) --no-print-directory --jobs 2 lint
 	$(BIN)/pytest $(PARALLEL)
-
-# It runs beside the suite, so its output is held back.
-lowest: venv
-	@said=$$(tools/test-lowest 2>&1) || { printf '\n%s\n' "$$said"; exit 1; }; \
-		printf '\ntools/test-lowest: %s\n' "$$(printf '%s\n' "$$said" | tail -n 1)"
 
 lint: venv
 	$(BIN)/ruff check .

@@ -5,9 +5,12 @@ import subprocess
 import sys
 import sysconfig
 import tomllib
+from importlib import metadata
+from itertools import chain
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 from tests.support.environment import ROOT, copy_checkout, program
 from x400milter.cli.root import root
@@ -67,3 +70,16 @@ def test_every_command_and_setting_has_its_place_in_the_man_pages(tmp_path):
 def test_the_changelog_starts_with_this_version():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     assert (ROOT / "CHANGELOG.md").read_text().startswith(f"# Changelog\n\n## {version}\n")
+
+
+def test_the_lowest_version_that_is_allowed_of_each_library_is_the_one_that_is_tested():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    for line in chain(project["dependencies"], *project["optional-dependencies"].values()):
+        needed = Requirement(line)
+        lowest = [one.version for one in needed.specifier if one.operator == ">="]
+        assert lowest == [metadata.version(needed.name)], line
+
+
+def test_the_scripts_ask_for_the_python_that_the_wheel_does():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert project["requires-python"] == ">=" + (ROOT / ".python-version").read_text().strip()
