@@ -24,8 +24,14 @@ from x400milter.mail.rtf_text import rtf_to_text
         ("<blockquote>5 EUR<br>each</blockquote>No, 6", "> 5 EUR\n> each\n\nNo, 6\n"),
         ("<xml><w:View>Normal</w:View></xml><ol start=4><li>a", "4. a\n"),
         ("News &zwnj;&nbsp;&#847;&zwnj;<p>a&zwnj;b", "News\n\na\u200cb\n"),
+        ('<p>A</p><xml id="d" src="a.xml"/><p>Pay 500', "A\n\nPay 500\n"),
+        ("In an <xml> element. Pay <xml><total>500</total></xml>", "In an element. Pay 500\n"),
+        ("<xml><o:a>Pay 500", "Pay 500\n"),
+        ("Total 10<table><td>20</td><td>30</td></table>", "Total 10\n\n20 | 30\n"),
+        ('<blockquote><a href="http://x.example">http://x.example</a>', "> http://x.example\n"),
+        ('<td>1<td><a href="http://x.example">http://x.example</a>', "1 | http://x.example\n"),
     ],
-    ids=range(16),
+    ids=range(22),
 )
 def test_html(markup, text):
     assert html_to_text(markup) == text

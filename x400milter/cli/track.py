@@ -43,7 +43,8 @@ def _since(context: click.Context, option: click.Parameter, text: str | None) ->
     try:
         if (day := _day(text)) or "-" in text:
             when = datetime.fromisoformat(str(day or text.strip()))
-            return time.time() - when.replace(tzinfo=when.tzinfo or UTC).timestamp()
+            now: float = context.meta.setdefault("now", time.time())  # the same for both options
+            return now - when.replace(tzinfo=when.tzinfo or UTC).timestamp()
         return age(context, option, text)
     except ValueError, click.BadParameter:
         raise click.BadParameter(

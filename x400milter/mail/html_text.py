@@ -9,7 +9,8 @@ import re
 
 _TOKEN = re.compile(
     r"<!--.*?(?:-->|\Z)"
-    r"|<(?P<unseen>script|style|title|xml)(?![^\s>])(?:.*?</(?P=unseen)\s*+>|.*)"
+    r"|<(?P<unseen>script|style|title)(?![^\s>])(?:.*?</(?P=unseen)\s*+>|.*)"
+    r"|<xml\s*+>\s*+<[mowvx]:(?:(?!<xml).)*?</xml\s*+>"  # Office's settings
     r"|<(?P<end>/?)(?P<tag>[a-z][^\s/>]*+)(?P<attributes>(?>[^>=]++|=\s*+(?:\"[^\"]*+\"|'[^']*+')?)*+)>?"
     r"|<[!?][^>]*+>?"
     r"|(?P<text>[^<]++|<)",
@@ -65,7 +66,7 @@ def _attribute(attributes: str, name: str) -> str:
 
 class _Page:
     def __init__(self) -> None:
-        self.pieces: list[str] = []
+        self.pieces: list[str] = []  # each text follows a piece with its line ends and marks
         self._line_ends = 0  # those that are due before the next text
         self._gap = ""  # what is due before it on the same line
         self._marker = ""  # of a list item that has no text yet
@@ -94,7 +95,7 @@ class _Page:
             self._break_at(tag)
         if tag == "br":
             self._line_ends += 1
-        elif tag == "tr":
+        elif tag in ("table", "tr"):
             self._line_ends, self._in_row, self._cell_is_empty = max(self._line_ends, 1), False, False
             self._bars, self._row_has_text = 0, False
         elif tag in ("td", "th"):
@@ -133,7 +134,7 @@ class _Page:
             self._preformatted = False
         elif tag == "a" and self._link:
             (target, first), self._link = self._link, None
-            shown = "".join(self.pieces[first:]).strip().rstrip("/")
+            shown = "".join(self.pieces[first + 1 :]).strip().rstrip("/")
             is_address = target.lower().startswith(("http:", "https:", "ftp:", "mailto:", "tel:"))
             if is_address and shown not in (target.rstrip("/"), target.partition(":")[2].strip("/")):
                 self.text(f" <{target}>")
@@ -163,6 +164,6 @@ class _Page:
             before = "\n" * self._line_ends + quote
         else:
             before = " " if self._bars else self._gap
-        self.pieces.append(before + "| " * self._bars + self._marker + text)
+        self.pieces += before + "| " * self._bars + self._marker, text
         self._line_ends, self._gap, self._marker, self._bars = 0, "", "", 0
         self._row_has_text, self._cell_is_empty = True, False

@@ -169,6 +169,35 @@ def test_a_picture_inside_html_that_is_left_out_becomes_a_file(entity, profile):
     assert (words_in(first)[:14], files([picture])) == ("Ship 40 boxes.", {"picture.png": b"\x89PNG"})
 
 
+def test_a_picture_is_whole_although_its_base64_is_escaped():
+    entity = part("text/html", b'<p>Ship<img src="data:image/png;base64,iVBO&#x2B;%2F&#47;+">')
+    first, picture = ipm_of(send(entity, unmappable="mark")).body
+    assert files([picture]) == {"picture.png": b"\x89PN\xfb\xff\xfe"}
+    assert "kept only the text of a part of type text/html" in words_in(first)
+
+
+@pytest.mark.parametrize(("field", "status"), [(b"Conversion-With-Loss", "5.6.2"), (b"Conversion", "5.6.3")])
+def test_a_picture_in_html_does_not_lift_the_senders_ban_on_loss(field, status):
+    with pytest.raises(Refused) as refused:
+        send(field + b": Prohibited\r\n" + PASTED, unmappable="mark")
+    assert refused.value.failure.status == status
+
+
+@pytest.mark.parametrize(
+    ("fields", "rule"), [(b"", "reject"), (b"Conversion-With-Loss: Prohibited\r\n", "mark")]
+)
+def test_windows_text_under_an_iso_label_is_no_reason_to_refuse_a_mail(fields, rule):
+    entity = fields + part("text/plain; charset=iso-8859-1", b"It\x92s M\xfcller\r\n")
+    (only,) = ipm_of(send(entity, unmappable=rule)).body
+    assert only.data.endswith(b"It\x92s M\xfcller\r\n")
+
+
+def test_a_uuencoded_file_keeps_a_name_in_utf_8():
+    text = "Here:\r\nbegin 644 Müller.pdf\r\n$)5!$1@``\r\n`\r\nend\r\n".encode()
+    back = round_trip(part("text/plain; charset=utf-8", text), audience="people")
+    assert back.get_payload()[1].get_filename() == "Müller.pdf"
+
+
 def test_a_uuencoded_file_is_taken_out_of_the_text():
     file = b"begin 644 order.pdf\r\n$)5!$1@``\r\n`\r\nend\r\n"
     first, pdf = body(part("text/plain", b"Here:\r\n" + file + b"Ann\r\n"))
@@ -189,8 +218,28 @@ def test_mime_mail_that_a_bounce_quotes_is_a_forwarded_mail(quoted, after):
     assert (mail.ipm.heading.subject, words_in(mail.ipm.body[0])) == ("Order", "Grüße aus Köln.\r\n")
 
 
-def test_a_quoted_header_alone_stays_text():
-    text = b"Subject: a\r\nContent-Transfer-Encoding: base64\r\n\r\nThat was its header.\r\n"
+QUOTED = b'From: a@b.example\r\nContent-Type: multipart/mixed; boundary="q"\r\n\r\n'
+QUOTED_FILE = b"--q\r\nContent-Type: application/pdf\r\nContent-Transfer-Encoding: base64\r\n\r\nJVBERg==\r\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        QUOTED + QUOTED_FILE + b"\r\n[cut here] Urgent: pay 500\r\n",
+        b"Urgent: pay 500\r\n" + QUOTED + QUOTED_FILE + b"--q--\r\n",
+        QUOTED + b"Urgent: pay 500\r\n" + QUOTED_FILE + b"--q--\r\n",
+    ],
+    ids=["after one that is cut", "above its header", "below its header"],
+)
+def test_the_writers_words_beside_a_quoted_mail_stay_in_the_text(text):
+    first, mail = body(part("text/plain", text))
+    assert "Urgent: pay 500" in words_in(first)
+    assert mail.ipm.body[-1].data == b"%PDF"
+
+
+@pytest.mark.parametrize("words", [b"That was its header.", b"Thanks\r\nAnna", b"Best\r\nAnna", b"Anna"])
+def test_a_quoted_header_alone_stays_text(words):
+    text = b"Subject: a\r\nContent-Transfer-Encoding: base64\r\n\r\n" + words + b"\r\n"
     assert body(part("text/plain", text)) == (IA5Text(text),)
 
 

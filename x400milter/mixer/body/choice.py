@@ -26,7 +26,7 @@ from x400milter.mixer.body.leaf import (
     read_leaf,
 )
 from x400milter.mixer.body.requested_conversion import Wish
-from x400milter.mixer.body.rules import Prohibitions, marker_for
+from x400milter.mixer.body.rules import Prohibitions, marker_for, with_loss_noted
 from x400milter.mixer.body.unpacking import interchange_as_file
 from x400milter.x400.p2.body import BilaterallyDefined, IA5Text
 from x400milter.x400.p2.ipm import BodyPart
@@ -101,7 +101,7 @@ class Chooser(Struct, frozen=True):
         if not words.strip():
             return MappedPart(IA5Text(marker))
         if leaf.media_type != text.PLAIN:
-            words += f"\r\n[The gateway kept only the text of a part of type {leaf.media_type}.]\r\n"
+            words = with_loss_noted(words, leaf.media_type)
         part = text.from_text(words, general_text=general_text)
         return MappedPart(part or readable_copy.with_stand_ins(words, general_text=general_text))
 
@@ -127,13 +127,22 @@ class Chooser(Struct, frozen=True):
 
     def _text(self, leaf: Leaf, recode: bool) -> MappedPart | None:
         part = text.to_x400(
-            leaf, general_text=self.profile.has_extended_parts, recode=recode, most_pages=self.limits.parts
+            leaf,
+            general_text=self.profile.has_extended_parts,
+            recode=recode,
+            most_pages=self.limits.parts,
+            allow_c1=self._refuses_unmappable,
         )
         if part is None:
             return None
         parameters = text.lost_parameters(leaf, part)
         own = (content_type(text.PLAIN, parameters),) if parameters else ()
         return MappedPart(part, (*own, *leaf.header.without(CONTENT_TYPE)))
+
+    @property
+    def _refuses_unmappable(self) -> bool:
+        rule = self.profile.unmappable
+        return rule == "reject" or (rule == "mark" and self.prohibitions.forbid_loss)
 
     def _attached(self, entity: Entity, leaf: Leaf) -> MappedPart:
         carrier = self.profile.attachments

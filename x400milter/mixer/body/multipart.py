@@ -7,6 +7,7 @@ from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity, media_type_of
 from x400milter.mail.mime_writer import CONTENT_TYPE
 from x400milter.mail.parameters import is_token
 from x400milter.mixer.body import embedded, reading, text
+from x400milter.mixer.body.rules import with_loss_noted
 from x400milter.x400.charset import t61
 from x400milter.x400.p2.heading import Heading
 from x400milter.x400.p2.ipm_extensions import MULTIPART, MULTIPART_1495
@@ -68,8 +69,9 @@ def with_pictures(entity: Entity) -> Entity:
     pictures = tuple(embedded.pictures_in(entity))
     if not pictures:
         return entity
-    words = _in_plain_text(entity)
-    return _mixed(entity, Header(), pictures if _is_blank(words) else (words, *pictures))
+    words = reading.entity_text(entity)
+    kept = [_text_entity(with_loss_noted(words, entity.media_type))] if words.strip() else []
+    return _mixed(entity, Header(), (*kept, *pictures))
 
 
 def _mixed(entity: Entity, header: Header, parts: tuple[Entity, ...]) -> Entity:
@@ -81,7 +83,10 @@ def _is_blank(part: Entity) -> bool:
 
 
 def _in_plain_text(part: Entity) -> Entity:
-    if not reading.is_body_text(part, *reading.FORMATTED):
-        return part
-    leaf = text.utf_8_leaf(reading.entity_text(part))
+    is_formatted = reading.is_body_text(part, *reading.FORMATTED)
+    return _text_entity(reading.entity_text(part)) if is_formatted else part
+
+
+def _text_entity(words: str) -> Entity:
+    leaf = text.utf_8_leaf(words)
     return Entity(leaf.header, leaf.media_type, leaf.parameters, "binary", leaf.data, 0, 0, len(leaf.data))

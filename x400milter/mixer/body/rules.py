@@ -62,6 +62,11 @@ def marker_for(kind: str, profile: Profile, prohibitions: Prohibitions) -> bytes
     return f"[The gateway removed a {what}, which it could not convert.]\r\n".encode()
 
 
+def with_loss_noted(words: str, kind: str) -> str:
+    """The words of a part of which nothing else is kept."""
+    return f"{words}\r\n[The gateway kept only the text of a {_part_of_type(kind)}.]\r\n"
+
+
 def _part_of_type(kind: str) -> str:
     return f"part of type {printable_ascii(kind[:200])}"
 

@@ -30,8 +30,14 @@ _NOT_CONTROLS = b"\t\r\n" + bytes(range(0x20, 0x7F)) + bytes(range(0x80, 0x100))
 TextPart = IA5Text | GeneralText | Teletex
 
 
-def to_x400(leaf: Leaf, *, general_text: bool, recode: bool, most_pages: int) -> TextPart | None:
-    """The most widely readable part that has every character. None if there is none."""
+def to_x400(
+    leaf: Leaf, *, general_text: bool, recode: bool, most_pages: int, allow_c1: bool = False
+) -> TextPart | None:
+    """The most widely readable part that has every character. None if there is none.
+
+    C1 controls mean Windows text under an ISO label, whose euro signs and quotes would not show. `allow_c1`
+    is for when the mail would otherwise be refused.
+    """
     charset = leaf.parameters.get("charset", "us-ascii").strip().lower()
     if charset == _TELETEX.lower():
         pages = tuple(leaf.data.removesuffix(_PAGE_END).split(_PAGE_END, most_pages))
@@ -50,8 +56,8 @@ def to_x400(leaf: Leaf, *, general_text: bool, recode: bool, most_pages: int) ->
         data = transfer.with_crlf(text.encode("ascii"))
         unchanged = recode or text.encode("ascii") == leaf.data
         return IA5Text(data) if unchanged and not _RESERVED_START.match(data) else None
-    if recode and _C1_CONTROL.search(text):
-        return None  # Windows text under an ISO label, whose euro signs and quotes would not show
+    if recode and not allow_c1 and _C1_CONTROL.search(text):
+        return None
     own_set = _SET_OF_CODEC.get(codec_name(charset))
     if not general_text or not (recode or own_set or codec_name(charset) == "iso2022_jp"):
         return None

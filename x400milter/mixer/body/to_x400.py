@@ -56,6 +56,7 @@ class BodyToX400:
         self._forward = forward
         self._seed = seed
         self._text_only = profile.text_only and not prohibitions.forbid_loss
+        self._marks = profile.unmappable == "mark" and not prohibitions.forbid_loss
         self._nesting = Nesting(limits)
         self._flat = profile.wants_flat_body and not prohibitions.forbid_loss
         self._unpacker = Unpacker(
@@ -120,7 +121,7 @@ class BodyToX400:
 
     def _simplified(self, entity: Entity) -> Entity:
         entity = multipart.without_html(entity) if self._text_only else entity
-        return multipart.with_pictures(entity) if self._chooser.profile.unmappable == "mark" else entity
+        return multipart.with_pictures(entity) if self._marks else entity
 
     def _single(self, entity: Entity) -> X400Body:
         """A body of one part. Its Content- fields go in the heading (RFC 2157 2.4), its type in
