@@ -53,9 +53,13 @@ def need_root():
 
 
 def free_port():
-    """A port below the ephemeral range, so that no outgoing connection takes it meanwhile."""
+    """A port below the ephemeral range, so that no outgoing connection takes it meanwhile.
+
+    Each of pytest's workers has ports of its own: a free one may be that of a server that restarts.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
     while True:
-        port = 10_000 + int.from_bytes(os.urandom(2)) % 22_000
+        port = 10_000 + int.from_bytes(os.urandom(2)) % 2750 * 8 + worker % 8
         with socket.socket() as probe:
             try:
                 probe.bind(("127.0.0.1", port))
@@ -71,8 +75,10 @@ def children(pid):
 
 
 def has_ended(pid):
+    """A process is a zombie once its first thread ends, while the others may still hold its sockets."""
     try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].startswith("Z")
+        status = Path(f"/proc/{pid}/status").read_text()
+        return "\nState:\tZ" in status and "\nThreads:\t1\n" in status
     except FileNotFoundError, ProcessLookupError:
         return True
 
