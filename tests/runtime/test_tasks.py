@@ -30,3 +30,19 @@ async def test_an_error_that_ends_one_task_does_not_stop_another_that_met_it_too
         await admitting
     next_try.set_result("recorded")
     assert await settling == "recorded"
+
+
+async def test_a_foreseen_error_of_work_that_its_caller_has_left_is_not_logged(caplog):
+    tasks, commit = Tasks("a change"), asyncio.get_running_loop().create_future()
+
+    async def admit():
+        await commit
+
+    caller = asyncio.create_task(tasks.shielded(admit()))
+    await asyncio.sleep(0)
+    caller.cancel()
+    await asyncio.wait([caller])
+    assert len(tasks) == 1
+    commit.set_exception(Unavailable("the database is away"))
+    await tasks.finish(None)
+    assert caplog.messages == []

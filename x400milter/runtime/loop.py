@@ -11,6 +11,8 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any
 
+from x400milter.runtime.tasks import result_of
+
 
 class _ThreadForEach(Executor):
     def submit[**P, T](self, work: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
@@ -52,4 +54,4 @@ class EventLoop(asyncio.SelectorEventLoop):
         if question not in self._lookups:
             self._lookups[question] = self.run_in_executor(None, socket.getaddrinfo, *question)
             self._lookups[question].add_done_callback(forget)
-        return list(await asyncio.shield(self._lookups[question]))
+        return list(await result_of(self._lookups[question]))

@@ -10,6 +10,15 @@ from x400milter.base.errors import Error
 log = logging.getLogger(__name__)
 
 
+async def result_of[T](future: asyncio.Future[T]) -> T:
+    """Cancelling the caller leaves the future running.
+
+    Unlike `asyncio.shield` in Python 3.14, this does not log an error that the future has after that.
+    """
+    await asyncio.wait((future,))
+    return future.result()
+
+
 class Tasks:
     """A task that fails stops no other. Its error is logged as that of `what`, and given to `on_error`."""
 
@@ -29,7 +38,7 @@ class Tasks:
         """Await work that goes on to its end even if the caller is cancelled."""
         task = self._add(work)
         try:
-            return await asyncio.shield(task)
+            return await result_of(task)
         except asyncio.CancelledError:
             task.add_done_callback(self._check_abandoned)
             raise

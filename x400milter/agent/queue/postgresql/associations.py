@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import partial
 
 from x400milter.agent.queue.postgresql.session import Session
-from x400milter.runtime.tasks import Tasks
+from x400milter.runtime.tasks import Tasks, result_of
 
 _Key = tuple[int, int]
 
@@ -25,7 +25,7 @@ class Associations:
     async def reserve(self, hop: str, most: int) -> Callable[[], None] | None:
         reserving = asyncio.ensure_future(self._tasks.shielded(self._lock_one(hop, most)))
         try:
-            return partial(self._give_up, reserving) if await asyncio.shield(reserving) else None
+            return partial(self._give_up, reserving) if await result_of(reserving) else None
         except asyncio.CancelledError:
             reserving.add_done_callback(self._give_up)
             raise
