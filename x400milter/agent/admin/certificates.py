@@ -40,7 +40,7 @@ def _end_and_subject(certificate: bytes) -> tuple[datetime, bytes]:
     text = bytes(end.value).decode()
     if end.tag == _UTC_TIME:
         text = ("19" if text >= "50" else "20") + text
-    return datetime.strptime(text, "%Y%m%d%H%M%S%z"), bytes(subject.raw)
+    return datetime.strptime(text, "%Y%m%d%H%M%SZ").replace(tzinfo=UTC), bytes(subject.raw)
 
 
 def _expiries_in(path: Path) -> list[datetime]:
