@@ -22,6 +22,7 @@ from x400milter.config import DEFAULT_PATH, DEFAULT_STATE_DIR
 from x400milter.config.load import load, load_text
 from x400milter.config.root import Config
 from x400milter.runtime.extras import require_extra
+from x400milter.runtime.paths import exists
 
 _PLAIN_PATH = re.compile(r"[\w./+@-]+")  # neither master.cf nor sendmail.cf has a way to quote one
 
@@ -95,7 +96,7 @@ def _configuration(plan: Plan, or_address: str, mta_name: str) -> str:
 
 def _write(path: Path, text: str) -> None:
     content = text.encode("utf-8", "replace")
-    if path.exists() and path.read_bytes() != content:
+    if exists(path) and path.read_bytes() != content:
         say(f"The old file is {files.back_up(path)}.")
     os.umask(0o022)  # whatever root's is, the gateway's user must get at the file
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -224,7 +225,7 @@ def command(
         config = load_text(config_path, text)
     except ConfigError as error:
         raise ConfigError(*(problem.removeprefix(f"{config_path}: ") for problem in error.problems)) from None
-    if force or not config_path.exists():
+    if force or not exists(config_path):
         _check(plan)
         _write(config_path, text)
     else:

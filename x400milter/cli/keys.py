@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from x400milter.link.keys import make_key, read_key
+from x400milter.runtime.paths import exists
 
 
 @click.command("keys")
@@ -18,7 +19,7 @@ def command(file: Path) -> None:
     Example:
       x400milter keys /etc/x400milter/host.key
     """
-    if not file.exists():
+    if not exists(file):
         make_key(file)
         click.echo(f"Wrote {file}. Name it in link.key_file, and give the other hosts this key:", err=True)
     click.echo(read_key(file)[0].decode())

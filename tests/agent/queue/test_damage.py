@@ -211,3 +211,13 @@ async def test_a_queue_that_was_deleted_is_warned_of_once(gateway, file, caplog)
 
 async def test_salvage_needs_the_agent_stopped(qmgr, gateway):
     assert "another agent" in run(gateway, "queue", "salvage").stderr
+
+
+@pytest.mark.parametrize("command", ["queue list", "queue bounce --all", "queue salvage", "backup copy"])
+def test_a_queue_that_cannot_be_reached_does_not_pass_for_none(gateway, file, command, monkeypatch):
+    monkeypatch.chdir(gateway.folder)
+    file.parent.rename("elsewhere")
+    file.parent.symlink_to(file.parent)  # unlike a closed folder, this stops root too
+    result = run(gateway, *command.split())
+    assert result.exit_code != 0
+    assert "Too many levels of symbolic links" in result.stderr

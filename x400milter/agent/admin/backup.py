@@ -10,13 +10,14 @@ from x400milter.agent.queue.sqlite.file import QueueDamaged, queue_file
 from x400milter.agent.queue.sqlite.snapshot import read_file
 from x400milter.base.errors import Error, Unavailable
 from x400milter.config.root import Config
+from x400milter.runtime.paths import exists
 
 
 def backup(config: Config, file: Path) -> int:
     """Gives the number of queued messages. The file is replaced only by a complete copy of a sound queue."""
     if config.queue.database:
         raise Error("the queue is on PostgreSQL; copy it with `pg_dump --schema=x400milter DATABASE`")
-    if not queue_file(config.gateway.state_dir).exists():
+    if not exists(queue_file(config.gateway.state_dir)):
         raise Error(f"there is no queue in {config.gateway.state_dir}")
     with read_file(config.gateway.state_dir) as queue:
         if file.resolve().parent == config.gateway.state_dir.resolve():

@@ -8,11 +8,12 @@ from x400milter.agent.queue.sqlite.salvage import salvage
 from x400milter.base import human
 from x400milter.base.errors import Error
 from x400milter.config.root import Config
+from x400milter.runtime.paths import exists
 
 
 def salvage_queue(config: Config) -> Iterator[str]:
     """What was done, in sentences."""
-    if config.queue.database and not queue_file(config.gateway.state_dir).exists():
+    if config.queue.database and not exists(queue_file(config.gateway.state_dir)):
         raise Error("the queue is on PostgreSQL, which has its own tools; this is for an SQLite file")
     result = salvage(config.gateway.state_dir)
     yield f"Saved {human.count(result.whole, 'queued message')} whole."

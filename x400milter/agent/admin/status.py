@@ -23,6 +23,7 @@ from x400milter.base.errors import Unavailable
 from x400milter.config.root import Config
 from x400milter.link.control import AgentFrozen, agent_state
 from x400milter.link.messages import Contact, State
+from x400milter.runtime.paths import exists
 
 # "idle": nothing has been tried since the agent started, or the agent is not running.
 # "silent": EMCON, the peer's or our own, so that nobody can tell whether it is up.
@@ -156,7 +157,7 @@ def _site_problems(agents: list[AgentStatus], config: Config) -> Iterator[str]:
         yield "no agent is running"
     elif config.pmul.node_id and not any(agent.pmul_node for agent in agents):
         yield f"no agent is the P_Mul node; one must have the address {config.pmul.interface}"
-    if queue_file(config.gateway.state_dir).exists():
+    if exists(queue_file(config.gateway.state_dir)):
         yield "this host still has an SQLite queue, which no agent serves; run `x400milter queue migrate`"
 
 

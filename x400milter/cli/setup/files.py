@@ -14,6 +14,7 @@ from pathlib import Path
 from x400milter.cli.setup.plan import USER
 from x400milter.config import DEFAULT_PATH
 from x400milter.config.root import Config
+from x400milter.runtime.paths import exists
 
 
 @contextlib.contextmanager
@@ -35,7 +36,7 @@ def write(path: Path, content: bytes, *, mode: int, like: Path | None = None) ->
     try:
         with open(handle, "wb") as file:
             os.fchmod(handle, mode)
-            if like.exists():
+            if exists(like):
                 os.fchown(handle, like.stat().st_uid, like.stat().st_gid)
                 shutil.copystat(like, draft)
             file.write(content)
@@ -49,7 +50,7 @@ def write(path: Path, content: bytes, *, mode: int, like: Path | None = None) ->
 def back_up(path: Path) -> Path:
     """A copy beside it, which replaces no earlier one."""
     names = (path.with_name(f"{path.name}.bak{f'.{n}' if n else ''}") for n in itertools.count())
-    backup = next(name for name in names if not name.exists())
+    backup = next(name for name in names if not exists(name))
     write(backup, path.read_bytes(), mode=0o600, like=path)
     return backup
 
@@ -63,10 +64,10 @@ def _service_user(config: Config) -> pwd.struct_passwd | None:
     """The owner of the queue, or else the user that `init` makes, if this file seems to be for it."""
     state_dir = config.gateway.state_dir
     with contextlib.suppress(KeyError):
-        if state_dir.exists() and state_dir.stat().st_uid:
+        if exists(state_dir) and state_dir.stat().st_uid:
             return pwd.getpwuid(state_dir.stat().st_uid)
         user = pwd.getpwnam(USER)
-        if config.path == Path(DEFAULT_PATH) or (not state_dir.exists() and _can_read(user, config.path)):
+        if config.path == Path(DEFAULT_PATH) or (not exists(state_dir) and _can_read(user, config.path)):
             return user
     return None
 

@@ -9,6 +9,7 @@ from x400milter.cli.setup import postfix, sendmail
 from x400milter.cli.setup.plan import Mta, Plan, socket_of
 from x400milter.config.peer import domain_scopes
 from x400milter.config.root import Config
+from x400milter.runtime.paths import exists
 
 
 class MtaModule(Protocol):
@@ -44,7 +45,7 @@ def mta_of(config: Config) -> Mta | None:
             return mta
     domain = [config.gateway.domain.lower()]
     return next(
-        (mta for mta in MTAS if Path(MTAS[mta].MAIN_FILE).exists() and _astray(mta, domain) == []), None
+        (mta for mta in MTAS if exists(Path(MTAS[mta].MAIN_FILE)) and _astray(mta, domain) == []), None
     )
 
 
@@ -65,7 +66,7 @@ def routing_problems(config: Config, domains: Iterable[str]) -> Iterator[str]:
     wanted = list(dict.fromkeys([own, *domains]))
     wanted += [f".{d}" for d in wanted if not any(m.lower().endswith(f".{d}") for m in config.mail.domains)]
     astray = _astray(mta, wanted) or []
-    if own in astray and not Path(MTAS[mta].TABLE).exists():
+    if own in astray and not exists(Path(MTAS[mta].TABLE)):
         return  # `init` has written the file, and its script is yet to run
     for domain in astray:
         what = f"the subdomains of {domain[1:]}" if domain.startswith(".") else domain

@@ -27,6 +27,7 @@ from x400milter.directory.mapping.open import read_tables
 from x400milter.mail.address import ascii_domain
 from x400milter.mixer.address.rule import hierarchy
 from x400milter.mixer.address.tables import TableName, Tables
+from x400milter.runtime.paths import exists
 from x400milter.x400.address.model import ORAddress
 from x400milter.x400.address.rules import LEVEL_KEYS
 from x400milter.x400.address.text import has_only_levels
@@ -201,7 +202,7 @@ def add(config: Config, new: NewPeer) -> tuple[Config, list[str]]:
         for name, line in _lines(tables, domain, prefix):
             table = getattr(config.mapping, name) or path.parent / _TABLE_FILES[name]
             document.setdefault("mapping", tomlkit.table()).setdefault(name, _TABLE_FILES[name])
-            old = contents.get(table) or (read_saved(table) if table.exists() else "")
+            old = contents.get(table) or (read_saved(table) if exists(table) else "")
             if not getattr(config.mapping, name) and (problems := tables.read(name, old, str(table))):
                 raise ConfigError(*problems)  # a file of that name, which was not in use
             contents[table] = "".join(f"{one}\n" for one in (*old.splitlines(), line))

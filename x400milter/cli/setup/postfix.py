@@ -7,6 +7,7 @@ from shlex import join, quote
 
 from x400milter.cli.setup.plan import SOCKET_DIRS, TEMPLATES, USER, Plan
 from x400milter.cli.setup.shell import here_document, output_of, route_domains, unroute_domains
+from x400milter.runtime.paths import exists
 
 MAIN_FILE = "/etc/postfix/main.cf"
 TABLE = "/etc/postfix/x400_transport"
@@ -121,7 +122,7 @@ cd /etc/postfix
 
 
 def is_connected() -> bool:
-    return Path(TABLE).exists()
+    return exists(Path(TABLE))
 
 
 def disconnect(bounce: bool, force: bool) -> str:

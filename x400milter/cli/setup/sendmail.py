@@ -7,6 +7,7 @@ from shlex import join, quote
 
 from x400milter.cli.setup.plan import SOCKET_DIRS, TEMPLATES, USER, Plan
 from x400milter.cli.setup.shell import REMOVED, here_document, output_of, route_domains, unroute_domains
+from x400milter.runtime.paths import exists
 
 MAIN_FILE = "/etc/mail/sendmail.mc"
 TABLE = "/etc/mail/mailertable"
@@ -82,8 +83,8 @@ makemap hash access <access
 
 def is_connected() -> bool:
     table = Path(TABLE)
-    return Path("/etc/mail/x400milter.mc").exists() or (
-        table.exists() and REMOVED.encode() in table.read_bytes()
+    return exists(Path("/etc/mail/x400milter.mc")) or (
+        exists(table) and REMOVED.encode() in table.read_bytes()
     )
 
 

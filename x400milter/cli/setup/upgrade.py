@@ -20,6 +20,7 @@ from x400milter.cli.setup.shell import PREAMBLE, run_script
 from x400milter.config import DEFAULT_PATH
 from x400milter.config.load import load
 from x400milter.runtime.extras import require_extra
+from x400milter.runtime.paths import exists
 
 _SITE_UNITS = Path("/etc/systemd/system")
 _PACKAGED_UNITS = Path("/lib/systemd/system")
@@ -61,8 +62,8 @@ def _replace_unit(path: Path, program: Path) -> None:
     if old == new and program != PACKAGED_PROGRAM:
         return
     drop_in = path.with_name(f"{path.name}.d") / DROP_IN
-    earlier = drop_in.read_text() if drop_in.exists() else "[Service]\n"
-    if (lines := list(site_lines(old, new))) or drop_in.exists():
+    earlier = drop_in.read_text() if exists(drop_in) else "[Service]\n"
+    if (lines := list(site_lines(old, new))) or exists(drop_in):
         drop_in.parent.mkdir(mode=0o755, exist_ok=True)
         text = _OLD_PROGRAM.sub(str(program), earlier + "".join(f"{line}\n" for line in lines))
         files.write(drop_in, text.encode(), mode=0o644, like=path)
@@ -86,7 +87,7 @@ def _point(link: Path, target: Path) -> None:
 
 def _check_can_serve(config: Path) -> None:
     """Before anything changes: the old environment may have had libraries that the package lacks."""
-    if not config.exists():
+    if not exists(config):
         return
     advice = (
         f"The gateway in {_OLD_HOME} is left as it was. Mend that, and run `dpkg --configure x400milter`."
@@ -103,7 +104,7 @@ def _check_can_serve(config: Path) -> None:
 def _take_over_command() -> None:
     for name, reload in _PIPE_FILES.items():
         path = Path(name)
-        text = path.read_text("latin-1") if path.exists() else ""
+        text = path.read_text("latin-1") if exists(path) else ""
         if _OLD_PROGRAM.search(text):
             files.write(path, _OLD_PROGRAM.sub(str(PACKAGED_PROGRAM), text).encode("latin-1"), mode=0o644)
             say(f"{path} now names {PACKAGED_PROGRAM}.")
@@ -112,7 +113,7 @@ def _take_over_command() -> None:
     if link.is_symlink() and link.readlink().is_relative_to(_OLD_HOME):
         _point(link, PACKAGED_PROGRAM)  # not deleted, since the site's scripts may name it
         say(f"{_OLD_HOME} is no longer used, and you can delete it.")
-    elif link.exists() and not link.samefile(PACKAGED_PROGRAM):
+    elif exists(link) and not link.samefile(PACKAGED_PROGRAM):
         say(f"Warning: {link} is another installation, and hides {PACKAGED_PROGRAM}. Remove it.")
 
 

@@ -26,6 +26,7 @@ from x400milter.agent.queue.sqlite.file import (
 )
 from x400milter.base.errors import Error
 from x400milter.config.root import Config
+from x400milter.runtime.paths import exists
 
 # What the database may know already, from another host's queue or from agents that are running.
 _MERGED = {
@@ -108,8 +109,8 @@ def migrate(config: Config) -> Migration | None:
     """None if it was moved before. Raises Unavailable while an agent runs with this state folder."""
     path, server = queue_file(config.gateway.state_dir), Server(config)
     kept_as = path.with_name("migrated.sqlite")
-    if not path.exists():
-        if kept_as.exists():
+    if not exists(path):
+        if exists(kept_as):
             return None
         raise Error(f"there is no SQLite queue in {path.parent}")
     with contextlib.closing(Lock(path.parent)):

@@ -25,6 +25,7 @@ from x400milter.agent.queue.postgresql.server import Server
 from x400milter.agent.queue.sqlite.file import give_to_owner_of_folder
 from x400milter.base.errors import Unavailable
 from x400milter.config.root import Config
+from x400milter.runtime.paths import exists
 
 log = logging.getLogger(__name__)
 
@@ -248,7 +249,7 @@ def _key_of(identity: str) -> int:
 def _own_token(config: Config) -> str:
     """Tells apart two hosts that have the same name, as containers may."""
     path = config.gateway.state_dir / "agent.id"
-    if not (path.exists() and path.stat().st_size):
+    if not (exists(path) and path.stat().st_size):
         path.touch(0o600)
         give_to_owner_of_folder(path)
         path.write_text(secrets.token_hex(8))

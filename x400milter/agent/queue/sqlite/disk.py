@@ -13,6 +13,7 @@ from x400milter.agent.queue.sqlite.wal import log_of
 from x400milter.base import human
 from x400milter.base.limits import MEGABYTE
 from x400milter.config.root import Config
+from x400milter.runtime.paths import exists
 
 _LARGEST_MARGIN = 8 * MEGABYTE
 _LARGEST_IDLE_LOG = 32 * MEGABYTE
@@ -56,7 +57,7 @@ class Disk:
         """Take whatever is missing of the log's room and the reserve, if the disk can spare it."""
         for path in (self._log, self._reserve):
             with contextlib.suppress(OSError):
-                if path.exists() and path.stat().st_size >= self.margin:
+                if exists(path) and path.stat().st_size >= self.margin:
                     continue
                 if path == self._reserve and self.free() >= 3 * self.margin:
                     path.touch(0o600)

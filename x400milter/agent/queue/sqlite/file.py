@@ -17,6 +17,7 @@ from x400milter.agent.queue.sqlite.schema import APPLICATION_ID, STEPS, TERMS_OF
 from x400milter.agent.queue.sqlite.wal import Log, log_of
 from x400milter.base.errors import Error, Unavailable
 from x400milter.mixer.identifiers import short_form
+from x400milter.runtime.paths import exists
 
 log = logging.getLogger(__name__)
 
@@ -96,15 +97,15 @@ def check_log(path: Path) -> None:
 
 
 def has_log(path: Path) -> bool:
-    return log_of(path).exists() and log_of(path).stat().st_size > 0
+    return exists(log_of(path)) and log_of(path).stat().st_size > 0
 
 
-def _exists(path: Path) -> bool:
+def _has_queue(path: Path) -> bool:
     """Raises QueueDamaged if only its log does, which SQLite would replay onto a new file."""
-    if has_log(path) and not path.exists():
+    if has_log(path) and not exists(path):
         how = f"the file is gone, but {log_of(path).name} is left; to start with no mail, remove that too"
         raise QueueDamaged(path, how)
-    return path.exists()
+    return exists(path)
 
 
 def _connect(path: Path, mode: str) -> sqlite3.Connection:
@@ -121,7 +122,7 @@ def reading(state_dir: Path) -> Iterator[sqlite3.Connection]:
     path = queue_file(state_dir)
     try:
         with contextlib.closing(
-            _connect(path, "ro") if _exists(path) else empty_queue(":memory:")
+            _connect(path, "ro") if _has_queue(path) else empty_queue(":memory:")
         ) as connection:
             connection.execute("BEGIN")
             if format_of(connection, path) < len(STEPS):
@@ -221,8 +222,8 @@ def creating(path: Path) -> Iterator[sqlite3.Connection]:
 
 def open_for_writing(path: Path) -> sqlite3.Connection:
     """Checked, and in the newest format. The caller has the lock."""
-    if not _exists(path):
-        if reserve_file(path.parent).exists():
+    if not _has_queue(path):
+        if exists(reserve_file(path.parent)):
             log.warning("the queue %s is gone, with any mail that it held; an empty one is made", path)
         with creating(path):
             pass

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from x400milter.agent.queue.sqlite.file import QueueDamaged, empty_queue, format_of
 from x400milter.agent.queue.sqlite.wal import PAGE, Log
+from x400milter.runtime.paths import exists
 
 _PAGE_COUNT = slice(28, 32)  # in the file's header; with 0, SQLite goes by the file's size
 
@@ -25,7 +26,7 @@ def _open(path: Path) -> sqlite3.Connection:
 
 
 def _has_its_schema(path: Path) -> bool:
-    if not path.exists() or not path.stat().st_size:  # SQLite would delete the log
+    if not exists(path) or not path.stat().st_size:  # SQLite would delete the log
         return False
     try:
         with contextlib.closing(_open(path)) as db:

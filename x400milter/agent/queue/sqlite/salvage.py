@@ -24,6 +24,7 @@ from x400milter.agent.queue.sqlite.schema import TERMS_OF_FORMAT_1
 from x400milter.agent.queue.sqlite.statements import read_content, write_rows
 from x400milter.agent.queue.sqlite.wal import Log
 from x400milter.base.errors import Error, Unavailable
+from x400milter.runtime.paths import exists
 
 _UNKNOWN_ORIGIN = "(salvaged)"
 _DIGEST = 20  # octets in the one key that is not a number
@@ -169,7 +170,7 @@ def _mend(db: sqlite3.Connection, result: Salvage) -> None:
 def salvage(state_dir: Path) -> Salvage:
     """Raises Unavailable while an agent runs."""
     path = queue_file(state_dir)
-    if not path.exists() and not has_log(path):
+    if not exists(path) and not has_log(path):
         raise Error(f"there is no queue in {state_dir}")
     result = Salvage(path.with_name(f"damaged-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}.sqlite"))
     with contextlib.closing(Lock(state_dir)):
