@@ -30,6 +30,12 @@ INSTALL = "apt-get install -y ./x400milter_*.deb"
 OFFLINE = "export PIP_NO_INDEX=1 PIP_FIND_LINKS=/run/wheels\n"
 OLD_INIT = """x400milter init --mta postfix --domain x400.example.org --mail-domain example.org \
     --or-address "/O=Gateway/PRMD=Example/ADMD= /C=GB/" --apply """
+PIPE_AGAIN_AND_AGAIN = """
+until [ -e /run/upgraded ]; do
+    printf 'Subject: a\\n\\nb\\n' | x400milter pipe -f anna@example.org -- /S=a/C=XX/@x400.example.org
+    echo $? >>/run/exit-codes
+done >/dev/null 2>&1
+"""
 OLD_PEER = """
 [p1]
 listen = "127.0.0.1:102"
@@ -202,7 +208,11 @@ def test_the_script_upgrades_the_old_release_and_uninstalls(site):
     shutil.copytree(sys.base_prefix, host.path("/opt/python"), symlinks=True)
     python = Path("/opt/python/bin", Path(sys.executable).resolve().name)
     host.sh(f"mkdir -p {stale}; touch {stale}/deleted.py")
-    host.sh(f"{OFFLINE}PYTHON={python} checkout/tools/install --no-milter")
+    host.sh("echo '#!/bin/sh' >checkout/tools/apt-install")  # the wheels are built, so it needs no compiler
+    piping = host.start("sh", "-c", PIPE_AGAIN_AND_AGAIN)
+    host.sh(f"{OFFLINE}PYTHON={python} checkout/tools/install --no-milter; touch /run/upgraded")
+    wait_for(lambda: not piping.is_running(), "the last pipe")
+    assert set(host.sh("cat /run/exit-codes").split()) == {str(os.EX_NOUSER), str(os.EX_TEMPFAIL)}
     installed = "/opt/x400milter/lib/*/site-packages/x400milter"
     found = host.sh(f"cd {installed}; find . -name '*.py'").split()
     assert [name for name in found if not (ROOT / "x400milter" / name).exists()] == []

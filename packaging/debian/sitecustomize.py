@@ -1,4 +1,4 @@
-"""Points the package's own OpenSSL at Debian's files. It would look where it was installed for the build."""
+"""Makes a Python that came with its own OpenSSL use Debian's settings and trusted CAs."""
 
 import os
 
