@@ -15,7 +15,7 @@ from x400milter.config.load import load
 from x400milter.directory.mapping.context import open_context
 from x400milter.mail.envelope import Envelope, Mail, Recipient
 from x400milter.mail.transfer import is_7bit
-from x400milter.mixer.body.header_part import split_header_part
+from x400milter.mixer.body.parts.header_part import split_header_part
 from x400milter.mixer.to_mail import to_mail
 from x400milter.mixer.to_x400 import to_x400
 from x400milter.x400.charset import iso2022

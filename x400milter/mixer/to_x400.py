@@ -22,7 +22,7 @@ from x400milter.mail.header import make_field, with_usual_line_ends
 from x400milter.mail.report import returned_fields
 from x400milter.mixer.ats.to_x400 import MailToAts, plain_report
 from x400milter.mixer.body.information_types import information_types
-from x400milter.mixer.body.leaf import ENCODING_FIELDS, is_content_field
+from x400milter.mixer.body.parts.leaf import ENCODING_FIELDS, is_content_field
 from x400milter.mixer.body.rules import NO_PROHIBITIONS, Prohibitions, check_loss
 from x400milter.mixer.context import Converted, MixerContext, ToX400
 from x400milter.mixer.edi.body_part import to_body_part

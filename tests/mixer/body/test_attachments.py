@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests.support.bodies import attachment, leaves, multipart, part, parts_of, receive, round_trip
 from x400milter.asn1 import ber
 from x400milter.base.errors import Refused
-from x400milter.mixer.body import x400_bp
+from x400milter.mixer.body.parts import x400_bp
 from x400milter.x400.common import Extension
 from x400milter.x400.p2.body import (
     BilaterallyDefined,

@@ -14,8 +14,9 @@ from x400milter.base.text import printable_ascii
 from x400milter.mail.dates import parse_date
 from x400milter.mail.mime import Entity
 from x400milter.mail.parameters import read_parameters
-from x400milter.mixer.body import oids, reading
-from x400milter.mixer.body.leaf import DISPOSITION, has_private_encoding
+from x400milter.mixer.body import reading
+from x400milter.mixer.body.parts import oids
+from x400milter.mixer.body.parts.leaf import DISPOSITION, has_private_encoding
 from x400milter.mixer.body.rules import Nesting
 from x400milter.mixer.body.unpacking import S_MIME, Unpacker
 from x400milter.x400.charset import stand_ins

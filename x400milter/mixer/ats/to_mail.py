@@ -15,7 +15,7 @@ from x400milter.base.profile import Profile
 from x400milter.base.text import printable_ascii
 from x400milter.mail.header import Field, text_field
 from x400milter.mixer.ats.fields import WARNING_FIELD, write_fields
-from x400milter.mixer.body.interchange import interchange_in
+from x400milter.mixer.body.parts.interchange import interchange_in
 from x400milter.mixer.identifiers import is_from_mail, short_form_in
 from x400milter.x400.common import ORName, Priority
 from x400milter.x400.oids import EIT_MIXER

@@ -14,9 +14,10 @@ from x400milter.mail.header import Field
 from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity
 from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
 from x400milter.mail.parameters import parameter_field
-from x400milter.mixer.body import bp15, ftbp, g3fax, harpoon, oda, oids, readable_copy, reading, text, x400_bp
+from x400milter.mixer.body import readable_copy, reading
 from x400milter.mixer.body.information_types import is_extended, walk
-from x400milter.mixer.body.leaf import (
+from x400milter.mixer.body.parts import bp15, ftbp, g3fax, harpoon, oda, oids, text, x400_bp
+from x400milter.mixer.body.parts.leaf import (
     DISPOSITION,
     OCTET_STREAM,
     Leaf,

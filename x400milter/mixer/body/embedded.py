@@ -12,7 +12,7 @@ from x400milter.mail.header import CRLF
 from x400milter.mail.mime import Entity, parse
 from x400milter.mail.words import decode_8bit
 from x400milter.mixer.body import reading
-from x400milter.mixer.body.leaf import file_entity
+from x400milter.mixer.body.parts.leaf import file_entity
 
 _PICTURE = re.compile(  # RFC 2397
     rb"""\bsrc\s*+=\s*+["']?data:(image/[\w.+-]{1,40})(?>;[\w-]++=[\w.%-]*+)*+;base64,"""

@@ -12,9 +12,10 @@ from x400milter.base.errors import AddressError, Refused
 from x400milter.mail.header import Header, one_line
 from x400milter.mail.mime import Entity
 from x400milter.mail.parameters import parameter_field
-from x400milter.mixer.body import file_names, readable_copy, text
+from x400milter.mixer.body import readable_copy
 from x400milter.mixer.body.choice import Chooser, MappedPart
-from x400milter.mixer.body.leaf import DISPOSITION, file_entity, has_private_encoding
+from x400milter.mixer.body.parts import file_names, text
+from x400milter.mixer.body.parts.leaf import DISPOSITION, file_entity, has_private_encoding
 from x400milter.mixer.body.unpacking import Contents
 from x400milter.x400.charset.stand_ins import in_ascii
 from x400milter.x400.p2.body import BilaterallyDefined, ExtendedPart

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from x400milter.mixer.body import oda, oids, x400_bp
+from x400milter.mixer.body.parts import oda, oids, x400_bp
 from x400milter.x400.common import BuiltInType, EncodedTypes
 from x400milter.x400.oids import EIT_CHARACTER_SETS, EIT_FILE_TRANSFER
 from x400milter.x400.p2.body import ExtendedPart, FileTransfer, G3Fax, GeneralText

@@ -6,7 +6,8 @@ from x400milter.mail.header import Header
 from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity, media_type_of
 from x400milter.mail.mime_writer import CONTENT_TYPE
 from x400milter.mail.parameters import is_token
-from x400milter.mixer.body import embedded, reading, text
+from x400milter.mixer.body import embedded, reading
+from x400milter.mixer.body.parts import text
 from x400milter.mixer.body.rules import with_loss_noted
 from x400milter.x400.charset import t61
 from x400milter.x400.p2.heading import Heading

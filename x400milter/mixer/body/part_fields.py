@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterable
 
 from x400milter.mail.header import Field, Header, make_field
-from x400milter.mixer.body.leaf import ENCODING_FIELDS, from_lines, to_lines
+from x400milter.mixer.body.parts.leaf import ENCODING_FIELDS, from_lines, to_lines
 
 NAME = "X-MIME-Part"
 _NOTE = re.compile(r"([0-9]{1,6});(.*)")

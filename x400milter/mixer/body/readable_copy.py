@@ -11,8 +11,9 @@ from itertools import pairwise
 
 from x400milter.base.limits import Limits
 from x400milter.mail.transfer import with_crlf
-from x400milter.mixer.body import bp15, ftbp, harpoon, reading, text
-from x400milter.mixer.body.leaf import Leaf, is_attachment, read_leaf
+from x400milter.mixer.body import reading
+from x400milter.mixer.body.parts import bp15, ftbp, harpoon, text
+from x400milter.mixer.body.parts.leaf import Leaf, is_attachment, read_leaf
 from x400milter.x400.charset import iso2022
 from x400milter.x400.charset.stand_ins import TYPOGRAPHY, in_ascii, stand_in
 from x400milter.x400.p2.body import FileTransfer, GeneralText, IA5Text, MimePart

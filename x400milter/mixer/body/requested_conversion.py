@@ -12,8 +12,8 @@ from x400milter.mail.header import Header
 from x400milter.mail.lexer import INNERMOST_COMMENT
 from x400milter.mail.mime import media_type_of
 from x400milter.mail.parameters import read_parameters
-from x400milter.mixer.body import ftbp, oids, x400_bp
-from x400milter.mixer.body.leaf import Leaf, make_leaf
+from x400milter.mixer.body.parts import ftbp, oids, x400_bp
+from x400milter.mixer.body.parts.leaf import Leaf, make_leaf
 from x400milter.x400.p2 import body
 from x400milter.x400.p2.external import octets_of
 from x400milter.x400.p2.heading import Heading

@@ -10,26 +10,13 @@ from x400milter.mail.mime import Entity, media_type_of, parse
 from x400milter.mail.mime_writer import CONTENT_TYPE, MIME_VERSION, TRANSFER_ENCODING, MimeBody
 from x400milter.mail.parameters import read_parameters
 from x400milter.mail.transfer import Chunk
-from x400milter.mixer.body import (
-    bp15,
-    ftbp,
-    g3fax,
-    harpoon,
-    multipart,
-    oda,
-    oids,
-    part_fields,
-    readable_copy,
-    requested_conversion,
-    rfc934,
-    text,
-    x400_bp,
-)
-from x400milter.mixer.body.header_part import split_header_part
-from x400milter.mixer.body.interchange import MEDIA_TYPES as EDI_TYPES
-from x400milter.mixer.body.interchange import interchange_in, is_interchange
-from x400milter.mixer.body.interchange_file import labelled
-from x400milter.mixer.body.leaf import (
+from x400milter.mixer.body import multipart, part_fields, readable_copy, requested_conversion, rfc934
+from x400milter.mixer.body.parts import bp15, ftbp, g3fax, harpoon, oda, oids, text, x400_bp
+from x400milter.mixer.body.parts.header_part import split_header_part
+from x400milter.mixer.body.parts.interchange import MEDIA_TYPES as EDI_TYPES
+from x400milter.mixer.body.parts.interchange import interchange_in, is_interchange
+from x400milter.mixer.body.parts.interchange_file import labelled
+from x400milter.mixer.body.parts.leaf import (
     DISPOSITION,
     ENCODING_FIELDS,
     OCTET_STREAM,

@@ -17,9 +17,9 @@ from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
 from x400milter.mixer.body import multipart, part_fields, requested_conversion, rfc934
 from x400milter.mixer.body.choice import Chooser, MappedPart
 from x400milter.mixer.body.flat_body import flat_body, header_notes
-from x400milter.mixer.body.header_part import header_part
 from x400milter.mixer.body.information_types import information_types, is_extended, walk
-from x400milter.mixer.body.leaf import ENCODING_FIELDS, is_content_field, part_header, to_lines
+from x400milter.mixer.body.parts.header_part import header_part
+from x400milter.mixer.body.parts.leaf import ENCODING_FIELDS, is_content_field, part_header, to_lines
 from x400milter.mixer.body.rules import NO_PROHIBITIONS, Nesting, Prohibitions
 from x400milter.mixer.body.unpacking import Unpacker
 from x400milter.x400.common import EncodedTypes, Extension

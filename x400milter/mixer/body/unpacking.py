@@ -19,8 +19,8 @@ from x400milter.mail.mime import Entity, media_type_of, parse
 from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
 from x400milter.mail.rtf_text import rtf_to_text
 from x400milter.mixer.body import embedded, reading
-from x400milter.mixer.body.interchange import standard_of
-from x400milter.mixer.body.leaf import OCTET_STREAM, file_entity, has_private_encoding, is_attachment
+from x400milter.mixer.body.parts.interchange import standard_of
+from x400milter.mixer.body.parts.leaf import OCTET_STREAM, file_entity, has_private_encoding, is_attachment
 from x400milter.mixer.body.rules import Nesting
 
 _SIGNED = "This mail was signed. The signature was not carried, and the gateway has not checked it."

@@ -11,9 +11,9 @@ from x400milter.base.failure import Diagnostic, Failure, Reason
 from x400milter.base.profile import Profile
 from x400milter.base.text import printable_ascii
 from x400milter.mail.parameters import parameter_field
-from x400milter.mixer.body import file_names, ftbp
-from x400milter.mixer.body.interchange import CODE_EXTENSION
-from x400milter.mixer.body.leaf import DISPOSITION, OCTET_STREAM, make_leaf
+from x400milter.mixer.body.parts import file_names, ftbp
+from x400milter.mixer.body.parts.interchange import CODE_EXTENSION
+from x400milter.mixer.body.parts.leaf import DISPOSITION, OCTET_STREAM, make_leaf
 from x400milter.mixer.edi.finding import Interchange
 from x400milter.x400.charset import iso2022
 from x400milter.x400.p2.body import BilaterallyDefined, GeneralText, IA5Text

@@ -21,8 +21,8 @@ from x400milter.mail.header import one_line
 from x400milter.mail.mime import Entity
 from x400milter.mail.parameters import main_value
 from x400milter.mixer.body import embedded, reading
-from x400milter.mixer.body.interchange import CONSENT, MEDIA_TYPES, is_interchange
-from x400milter.mixer.body.leaf import has_private_encoding, is_attachment
+from x400milter.mixer.body.parts.interchange import CONSENT, MEDIA_TYPES, is_interchange
+from x400milter.mixer.body.parts.leaf import has_private_encoding, is_attachment
 from x400milter.mixer.body.rules import Nesting
 from x400milter.mixer.body.unpacking import S_MIME, Unpacker, is_winmail
 

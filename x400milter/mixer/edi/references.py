@@ -9,9 +9,9 @@ from x400milter.base.limits import Limits
 from x400milter.edi.header import Header, Party
 from x400milter.edi.reader import MOST_MESSAGE_TYPES, read_header
 from x400milter.mail.header import one_line
-from x400milter.mixer.body import harpoon
 from x400milter.mixer.body.information_types import walk
-from x400milter.mixer.body.interchange import interchange_in, standard_of
+from x400milter.mixer.body.parts import harpoon
+from x400milter.mixer.body.parts.interchange import interchange_in, standard_of
 from x400milter.mixer.context import References
 from x400milter.x400.p2.body import IA5Text
 from x400milter.x400.p2.ipm import BodyPart

@@ -7,7 +7,7 @@ from x400milter.mail.dates import format_date
 from x400milter.mail.header import CRLF, Field, make_field, write_fields
 from x400milter.mail.mime_writer import MimeBody
 from x400milter.mail.transfer import Chunk
-from x400milter.mixer.body.header_part import split_header_part
+from x400milter.mixer.body.parts.header_part import split_header_part
 from x400milter.mixer.body.rules import NO_PROHIBITIONS, Prohibitions
 from x400milter.mixer.body.to_mail import BodyToMail
 from x400milter.mixer.context import MixerContext

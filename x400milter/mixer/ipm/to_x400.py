@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from x400milter.base.profile import Profile
 from x400milter.mail.header import Field
 from x400milter.mail.mime import Entity
-from x400milter.mixer.body.header_part import header_part
+from x400milter.mixer.body.parts.header_part import header_part
 from x400milter.mixer.body.rules import NO_PROHIBITIONS, Prohibitions
 from x400milter.mixer.body.to_x400 import BodyToX400, X400Body
 from x400milter.mixer.context import MixerContext

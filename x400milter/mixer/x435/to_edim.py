@@ -13,10 +13,10 @@ from x400milter.base.profile import Profile
 from x400milter.mail.header import Field, Header
 from x400milter.mail.mime import Entity
 from x400milter.mail.parameters import main_value
-from x400milter.mixer.body import ftbp
 from x400milter.mixer.body.information_types import information_types
-from x400milter.mixer.body.interchange import is_interchange
-from x400milter.mixer.body.leaf import DISPOSITION, has_private_encoding, is_attachment, read_leaf
+from x400milter.mixer.body.parts import ftbp
+from x400milter.mixer.body.parts.interchange import is_interchange
+from x400milter.mixer.body.parts.leaf import DISPOSITION, has_private_encoding, is_attachment, read_leaf
 from x400milter.mixer.body.unpacking import is_winmail
 from x400milter.mixer.context import MixerContext
 from x400milter.mixer.edi.finding import Found

@@ -10,8 +10,8 @@ from x400milter.base.text import printable_ascii
 from x400milter.edi.interchange import Standard, recognise
 from x400milter.mail.header import Field, make_field, one_line, text_field
 from x400milter.mixer.body import part_fields
-from x400milter.mixer.body.interchange import CONSENT
-from x400milter.mixer.body.leaf import to_lines
+from x400milter.mixer.body.parts.interchange import CONSENT
+from x400milter.mixer.body.parts.leaf import to_lines
 from x400milter.mixer.context import MixerContext, References
 from x400milter.mixer.edi.references import references_from
 from x400milter.mixer.heading.descriptors import mail_address

@@ -6,8 +6,8 @@ from x400milter.asn1 import ber
 from x400milter.base.errors import DecodeError
 from x400milter.mail.header import Field
 from x400milter.mail.mime_writer import content_type
-from x400milter.mixer.body import oids
-from x400milter.mixer.body.leaf import Leaf, make_leaf
+from x400milter.mixer.body.parts import oids
+from x400milter.mixer.body.parts.leaf import Leaf, make_leaf
 from x400milter.x400.p2.body import ExtendedPart, External
 
 MEDIA_TYPE = "application/oda"

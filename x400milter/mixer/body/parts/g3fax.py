@@ -3,7 +3,7 @@
 import base64
 
 from x400milter.mail import transfer
-from x400milter.mixer.body.leaf import Leaf, make_leaf
+from x400milter.mixer.body.parts.leaf import Leaf, make_leaf
 from x400milter.x400.common_codec import REVERSED_BITS
 from x400milter.x400.p2.body import G3Fax
 

@@ -11,7 +11,7 @@ from x400milter.mail.charsets import codec_name, decode_text
 from x400milter.mail.header import Header
 from x400milter.mail.mime_writer import content_type
 from x400milter.mail.sevenbit import guess_charset
-from x400milter.mixer.body.leaf import Leaf, make_leaf
+from x400milter.mixer.body.parts.leaf import Leaf, make_leaf
 from x400milter.x400.charset import iso2022
 from x400milter.x400.p2.body import GeneralText, IA5Text, OtherBasicPart, Teletex
 from x400milter.x400.p2.body_iso6937 import iso6937_text

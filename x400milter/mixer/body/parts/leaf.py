@@ -11,7 +11,7 @@ from x400milter.mail.mime import Entity, media_type_of
 from x400milter.mail.mime_writer import CONTENT_TYPE, MimeBody
 from x400milter.mail.parameters import main_value, parameter_field, read_parameters
 from x400milter.mail.sevenbit import ascii_field, guess_charset, to_7bit
-from x400milter.mixer.body import interchange
+from x400milter.mixer.body.parts import interchange
 
 OCTET_STREAM = "application/octet-stream"
 DISPOSITION = "Content-Disposition"

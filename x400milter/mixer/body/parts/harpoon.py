@@ -14,7 +14,7 @@ from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity, parse
 from x400milter.mail.mime_writer import CONTENT_TYPE, MIME_VERSION, TRANSFER_ENCODING, MimeBody
 from x400milter.mail.parameters import is_token
 from x400milter.mail.sevenbit import seven_bit_entity
-from x400milter.mixer.body.leaf import Leaf, exact_encoding, part_header
+from x400milter.mixer.body.parts.leaf import Leaf, exact_encoding, part_header
 from x400milter.x400.p2.body import IA5Text
 
 _START = re.compile(rb"MIME-Version[ \t]*:[ \t]*1\.0", re.IGNORECASE)

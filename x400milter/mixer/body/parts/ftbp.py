@@ -9,8 +9,8 @@ from x400milter.mail.mime import media_type_of
 from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
 from x400milter.mail.parameters import main_value, parameter_field, read_parameters
 from x400milter.mail.words import decode_8bit, encode_words
-from x400milter.mixer.body import file_names, oids
-from x400milter.mixer.body.leaf import DISPOSITION, OCTET_STREAM, Leaf, from_lines, to_lines
+from x400milter.mixer.body.parts import file_names, oids
+from x400milter.mixer.body.parts.leaf import DISPOSITION, OCTET_STREAM, Leaf, from_lines, to_lines
 from x400milter.mixer.identifiers import to_ipm_identifier, to_msg_id
 from x400milter.x400.charset import iso2022
 from x400milter.x400.p2.body import FileTransfer, RelatedFile

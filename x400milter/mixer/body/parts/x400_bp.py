@@ -2,8 +2,8 @@
 
 from x400milter.base.errors import DecodeError, LimitExceeded, Refused
 from x400milter.base.limits import Limits
-from x400milter.mixer.body import oids
-from x400milter.mixer.body.leaf import Leaf, make_leaf
+from x400milter.mixer.body.parts import oids
+from x400milter.mixer.body.parts.leaf import Leaf, make_leaf
 from x400milter.x400.p2 import body
 from x400milter.x400.p2.content import decode_body_part, encode_body_part
 from x400milter.x400.p2.ipm import BodyPart, ForwardedMessage

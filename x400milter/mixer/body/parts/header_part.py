@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from x400milter.mail.header import Field, write_fields
 from x400milter.mail.sevenbit import ascii_field
 from x400milter.mail.words import decode_8bit
-from x400milter.mixer.body.leaf import from_lines
+from x400milter.mixer.body.parts.leaf import from_lines
 from x400milter.x400.p2.body import IA5Text
 from x400milter.x400.p2.ipm import BodyPart
 

@@ -5,8 +5,8 @@ from x400milter.mail.mime import media_type_of
 from x400milter.mail.mime_writer import CONTENT_TYPE
 from x400milter.mail.parameters import is_token, quoted, written_parameters
 from x400milter.mail.sevenbit import ascii_field
-from x400milter.mixer.body import oids
-from x400milter.mixer.body.leaf import OCTET_STREAM, Leaf, from_lines, make_leaf, to_lines
+from x400milter.mixer.body.parts import oids
+from x400milter.mixer.body.parts.leaf import OCTET_STREAM, Leaf, from_lines, make_leaf, to_lines
 from x400milter.x400.p2.body import ExtendedPart, MimePart
 from x400milter.x400.p2.external import holding_octets, octets_of
 

@@ -5,8 +5,8 @@ from x400milter.edi.reader import file_name
 from x400milter.mail.header import Header
 from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
 from x400milter.mail.parameters import parameter_field, read_parameters
-from x400milter.mixer.body.interchange import MEDIA_TYPES
-from x400milter.mixer.body.leaf import DISPOSITION, OCTET_STREAM, Leaf
+from x400milter.mixer.body.parts.interchange import MEDIA_TYPES
+from x400milter.mixer.body.parts.leaf import DISPOSITION, OCTET_STREAM, Leaf
 
 
 def _says_nothing(media_type: str) -> bool:
