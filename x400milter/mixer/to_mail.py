@@ -187,7 +187,7 @@ class _Delivery:
         self.header = Header(tuple(fields))
         joined = b"".join([write_fields(fields), CRLF, *body.chunks])
         message_id = next(msg_id_of(field) for field in fields if field.key == "message-id")
-        return to_smtp.to_mail(self._message, sender, self._recipients, fields, joined), message_id
+        return to_smtp.to_mail(self._message, sender, self._recipients, self.header, joined), message_id
 
     def _fields_without_heading(self, message_id: str) -> list[Field]:
         date = make_field("Date", format_date(self._submitted))
@@ -205,7 +205,8 @@ class _Delivery:
             *body.fields,
         ]
         content = MimeBody(tuple(fields), body.chunks).to_bytes()
-        return to_smtp.to_mail(message, self._sender, self._recipients, fields, content), message_id
+        header = Header(tuple(fields))
+        return to_smtp.to_mail(message, self._sender, self._recipients, header, content), message_id
 
     def _from_notification(self, notification: IPN | EDIN) -> tuple[smtp.Mail, str]:
         message_id = self._new_id()
@@ -221,7 +222,8 @@ class _Delivery:
         else:
             content, is_mdn = edin_to_mail(notification, *given)
         sender = "" if is_mdn else self._sender  # RFC 8098 3
-        return to_smtp.to_mail(self._message, sender, self._recipients, fields, content), message_id
+        header = Header(tuple(fields))
+        return to_smtp.to_mail(self._message, sender, self._recipients, header, content), message_id
 
     def _new_id(self) -> str:
         """The same at every attempt to deliver the message."""

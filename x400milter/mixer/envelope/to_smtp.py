@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from x400milter.mail import envelope as smtp
-from x400milter.mail.header import Field, Header
+from x400milter.mail.header import Header
 from x400milter.mail.precedence import precedence_level
 from x400milter.mixer.notation import format_mts_identifier
 from x400milter.x400.p1.envelope import Message, MessageFlags, Recipient, RecipientFlags
@@ -44,16 +44,16 @@ def to_mail(
     message: Message,
     sender: str,
     recipients: Sequence[smtp.Recipient],
-    fields: Sequence[Field],
+    header: Header,
     content: bytes,
 ) -> smtp.Mail:
-    """`fields` are those of `content`."""
+    """`header` is that of `content`."""
     envelope = smtp.Envelope(
         sender,
         tuple(recipients),
         envid=ENVID_PREFIX + format_mts_identifier(message.identifier),
         ret="FULL" if MessageFlags.RETURN_CONTENT in message.flags else "HDRS",
         body=None if content.isascii() else "8BITMIME",
-        priority=_priority(message, Header(tuple(fields)), recipients),
+        priority=_priority(message, header, recipients),
     )
     return smtp.Mail(envelope, content)
