@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks.figures import table, verdict
 from benchmarks.load import cpu_seconds, pids
-from tests.support.environment import ROOT, wait_for
+from tests.support.environment import ROOT, children, wait_for
 from tests.support.gateway import Gateway
 from tests.support.machine import Machine
 from tests.support.postfix import Postfix
@@ -69,8 +69,7 @@ class Bench:
             pid for pid in pids(self.machine.pid) if Path(f"/proc/{pid}/comm").read_text() == "master\n"
         )
         engine = pids(self.gateway.processes["engine"])
-        # The milter is the one child that has loaded libmilter.
-        milter = [pid for pid in engine[1:] if "libmilter" in Path(f"/proc/{pid}/maps").read_text()][-1:]
+        milter = children(self.gateway.processes["engine"].pid)[:1]  # it is forked first
         groups = {
             "Agent": [self.gateway.processes["agent"].pid],
             "Workers": [pid for pid in engine if pid not in milter],
