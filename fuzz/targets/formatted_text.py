@@ -4,9 +4,9 @@ from compressed_rtf import compress
 
 from fuzz.common import attempt, text_of
 from fuzz.targets.people import RTF
-from x400milter.mail.html_text import html_to_text
-from x400milter.mail.rtf_text import rtf_to_text
-from x400milter.mail.tnef import expand_rtf
+from x400milter.mail.formatted.html_text import html_to_text
+from x400milter.mail.formatted.rtf_text import rtf_to_text
+from x400milter.mail.formatted.tnef import expand_rtf
 
 _HTML = (
     b"<!DOCTYPE html><title>t</title><style>p {}</style><!-- c --><h1>Gr&uuml;n &#x1F642; &#0;</h1>"

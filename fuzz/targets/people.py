@@ -4,9 +4,9 @@ from compressed_rtf import compress
 
 from fuzz.common import attempt, samples
 from tests.support.bodies import HEADER, attachment, mapi, multipart, part, send_whole, tnef, tnef_file
-from x400milter.mail.html_text import html_to_text
-from x400milter.mail.rtf_text import rtf_to_text
-from x400milter.mail.tnef import SIGNATURE
+from x400milter.mail.formatted.html_text import html_to_text
+from x400milter.mail.formatted.rtf_text import rtf_to_text
+from x400milter.mail.formatted.tnef import SIGNATURE
 
 RTF = rb"{\rtf1\ansicpg1251{\fonttbl{\f0 A;}}\uc1 a\'e0\u-10179?\u-8638?\par}"
 

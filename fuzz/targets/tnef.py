@@ -3,7 +3,7 @@
 from fuzz.common import attempt
 from fuzz.targets import people
 from x400milter.base.limits import DEFAULT_LIMITS
-from x400milter.mail import tnef
+from x400milter.mail.formatted import tnef
 
 
 def seeds():

@@ -1,8 +1,8 @@
 import pytest
 
 from x400milter.mail.charsets import decode_leniently
-from x400milter.mail.html_text import html_to_text
-from x400milter.mail.rtf_text import rtf_to_text
+from x400milter.mail.formatted.html_text import html_to_text
+from x400milter.mail.formatted.rtf_text import rtf_to_text
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 
 from x400milter.mail.charsets import decode_leniently
-from x400milter.mail.html_text import declared_charset, html_to_text
+from x400milter.mail.formatted.html_text import declared_charset, html_to_text
+from x400milter.mail.formatted.rtf_text import rtf_to_text
 from x400milter.mail.mime import SECURITY_MULTIPARTS, Entity
-from x400milter.mail.rtf_text import rtf_to_text
 from x400milter.mixer.body.parts.leaf import is_attachment
 from x400milter.x400.charset import t61
 

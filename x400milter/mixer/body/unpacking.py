@@ -12,12 +12,12 @@ from msgspec.structs import replace
 
 from x400milter.base.errors import DecodeError, LimitExceeded
 from x400milter.base.limits import Limits
-from x400milter.mail import tnef
+from x400milter.mail.formatted import tnef
+from x400milter.mail.formatted.html_text import html_to_text
+from x400milter.mail.formatted.rtf_text import rtf_to_text
 from x400milter.mail.header import CRLF, Field, Header, make_field, text_field, write_fields
-from x400milter.mail.html_text import html_to_text
 from x400milter.mail.mime import Entity, media_type_of, parse
 from x400milter.mail.mime_writer import CONTENT_TYPE, content_type
-from x400milter.mail.rtf_text import rtf_to_text
 from x400milter.mixer.body import embedded, reading
 from x400milter.mixer.body.parts.interchange import standard_of
 from x400milter.mixer.body.parts.leaf import OCTET_STREAM, file_entity, has_private_encoding, is_attachment
